@@ -1,0 +1,33 @@
+"""The legendre-bump command: arguments in, one library call, text out.
+
+Each command imports the library when it runs, so that --help is immediate.
+"""
+
+import sys
+from typing import Any
+
+import click
+
+from .. import __version__
+from ..errors import FitError, InputError
+from .search import demo, fit, scan
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):  # a batch job's ASCII locale cannot print σ
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="replace")
+        try:
+            return super().invoke(ctx)
+        except (InputError, FitError) as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2 if isinstance(error, InputError) else 1)
+
+
+@click.group(
+    cls=_Group, commands=[demo, fit, scan], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__)
+def main() -> None:
+    """Search a mass spectrum for a narrow resonance on an unknown background."""

@@ -1,0 +1,108 @@
+"""Results in words, as text and as HTML."""
+
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Table = Mapping[str, NDArray[Any]]
+Lines = list[tuple[str, str]]
+
+MEANINGS = {
+    "poor_fit": "the wide model does not describe the data",
+    "sparse": "too few events for the asymptotic formulae",
+    "edge": "the window is cut by the end of the spectrum",
+    "failed": "no result",
+}
+MOST_FLAGGED = 8
+NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distance
+
+
+def as_text(title: str, lines: Lines) -> str:
+    width = max(len(name) for name, _ in lines)
+    return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in lines)])
+
+
+def as_html(title: str, lines: Lines) -> str:
+    rows = "".join(
+        f'<tr><th style="text-align:left">{escape(name)}</th>'
+        f'<td style="text-align:left">{escape(value)}</td></tr>'
+        for name, value in lines
+    )
+    return f"<table><caption>{escape(title)}</caption>{rows}</table>"
+
+
+def to_precision(value: float, error: float, sign: str = "") -> str:
+    """As many decimals as give the error three digits."""
+    if not 1e-4 < abs(error) < 1e9:
+        return f"{value:{sign}.4g}"
+    return f"{value:{sign}.{max(0, 2 - int(np.floor(np.log10(abs(error)))))}f}"
+
+
+def pvalue_text(pvalue: float) -> str:
+    return f"p = {pvalue:.3g}" if pvalue > 1e-300 else "p < 1e-300"
+
+
+def _explained(flags: Sequence[str]) -> str:
+    return "; ".join(f"{flag} ({MEANINGS[flag]})" for flag in flags)
+
+
+def describe_fit(columns: Table) -> tuple[str, Lines]:
+    row = {name: column[0] for name, column in columns.items()}
+    best, flags = row["signal_yield"], row["flags"].split()
+    error = 0.5 * (row["yield_high"] - row["yield_low"])
+    up, down = (to_precision(row[end] - best, error, "+") for end in ("yield_high", "yield_low"))
+    wide = " ± ".join(to_precision(row[name], error) for name in ("wide_yield", "wide_error"))
+    doubt = f"  [FLAGGED: {row['flags']}]" if flags else ""
+    gof = row["gof_pvalue"]
+    lines = [
+        ("signal yield", f"{to_precision(best, error)} {up} {down}"),
+        (
+            "local significance",
+            f"z = {row['significance']:.2f}, {pvalue_text(row['pvalue'])}{doubt}",
+        ),
+        ("95% upper limit", to_precision(row["upper_limit"], error)),
+        ("selected modes", str(row["modes"])),
+        ("wide model", f"{wide}, z = {row['wide_significance']:.2f}"),
+        ("goodness of fit", "too few events to test" if np.isnan(gof) else pvalue_text(gof)),
+        ("flags", _explained(flags) or "none"),
+    ]
+    return f"Fit at mass {row['mass']:g} (σ = {row['sigma']:.4g})", lines
+
+
+def excesses(columns: Table) -> list[int]:
+    """The rows at which z > 0 peaks, the highest first. A peak's shoulders are not excesses."""
+    z, mass = np.nan_to_num(columns["significance"], nan=-np.inf), columns["mass"]
+    order = np.argsort(mass, kind="stable")
+    reach = NEIGHBOURHOOD * columns["sigma"]
+    starts = mass[order].searchsorted(mass - reach)
+    stops = mass[order].searchsorted(mass + reach, side="right")
+    peaks = [k for k in np.flatnonzero(z > 0) if z[k] >= z[order[starts[k] : stops[k]]].max()]
+    return sorted(map(int, peaks), key=lambda k: -z[k])
+
+
+def _excess_text(columns: Table, k: int) -> str:
+    z, wide = columns["significance"][k], columns["wide_significance"][k]
+    return f"local z = {z:.2f} at mass {columns['mass'][k]:.5g} (wide model: {wide:.2f})"
+
+
+def describe_scan(columns: Table, failures: Mapping[float, str]) -> tuple[str, Lines]:
+    mass, flags, z = columns["mass"], columns["flags"], columns["significance"]
+    peaks = excesses(columns)
+    plain = next((k for k in peaks if not flags[k]), None)
+    lines = [
+        ("largest unflagged excess", "none" if plain is None else _excess_text(columns, plain))
+    ]
+    doubtful = [k for k in peaks if flags[k] and (plain is None or z[k] > min(z[plain], 5.0))]
+    for k in doubtful[:MOST_FLAGGED]:
+        lines.append(("flagged, not a result", f"{_excess_text(columns, k)} [{flags[k]}]"))
+    if len(doubtful) > MOST_FLAGGED:
+        lines.append(("", f"and {len(doubtful) - MOST_FLAGGED} more flagged excesses"))
+    for flag, meaning in MEANINGS.items():
+        if count := sum(flag in words.split() for words in flags.tolist()):
+            lines.append((flag, f"{count} of {len(mass)} masses: {meaning}"))
+    if failures:
+        lines.append(("first failure", next(iter(failures.values()))))
+    return f"Scan of {len(mass)} masses from {np.nanmin(mass):.5g} to {np.nanmax(mass):.5g}", lines

@@ -1,0 +1,1 @@
+"""From the solver's fits to intervals, limits, p-values and flags."""

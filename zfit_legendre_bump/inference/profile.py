@@ -1,0 +1,191 @@
+"""The profile Λ(S) at one test mass, and the answers that follow from any such profile."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..errors import FitError
+from ..model.channel import Channel
+from ..solver import problem as field
+from ..solver.batch import solve
+from ..solver.problem import FIELDS, Request
+from ..solver.query import Minima, query
+from ..solver.roots import cls_limit, crossing
+from ..spectrum import Floats
+
+EVERYWHERE = (-math.inf, math.inf)
+NO_PROBES = np.empty(0)
+Lowest = tuple[float, float, float, int]  # value, slope, yield, submodel
+
+
+class Wanted(NamedTuple):
+    """Which answers to compute besides the estimate and the significance; see Request."""
+
+    level: float = 0.0
+    alpha: float = 0.0
+    cells: int = 0
+    probes: Floats = NO_PROBES
+    each: bool = False
+
+    def request(self, first: int, last: int) -> Request:
+        return Request(first, last, self.each, self.level, self.alpha, self.cells, self.probes)
+
+
+class Solution(NamedTuple):
+    """The fit of one channel."""
+
+    value: float
+    strength: float
+    submodel: int
+    linear: Floats  # in the order of the columns
+    nuisances: Floats
+    total: Floats
+    pulls: Floats  # that would centre the constraints on this fit
+
+
+class Profile(ABC):
+    @property
+    @abstractmethod
+    def channels(self) -> tuple[Channel, ...]: ...
+
+    @abstractmethod
+    def lowest(self, low: float, high: float) -> Lowest:
+        """The least value for yields in [low, high]."""
+
+    @abstractmethod
+    def solutions(self, low: float, high: float) -> list[Solution]:
+        """The fit of each channel there."""
+
+    @abstractmethod
+    def only(self, submodels: Sequence[int]) -> Self:
+        """The profile of one submodel of each channel; -1 is the wide model."""
+
+    @abstractmethod
+    def on(self, counts: Sequence[Floats], pulls: Sequence[Floats]) -> Self:
+        """The same model on other data."""
+
+    @abstractmethod
+    def describe_wide(self, cells: int) -> Floats:
+        """A row whose fields for the goodness of fit and the flags are set."""
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """Roughly the error of the yield, as a first step for searches."""
+
+    def values(self, yields: Floats) -> Floats:
+        return np.array([self.lowest(at, at)[0] for at in yields.tolist()])
+
+    def asimov(self, strength: float) -> Self:
+        fits = self.solutions(strength, strength)
+        return self.on([fit.total for fit in fits], [fit.pulls for fit in fits])
+
+    def rows(self, wanted: Wanted) -> Floats:
+        """The solver's answers, (answer, field), for a profile that it cannot take whole."""
+        row = np.append(self.describe_wide(wanted.cells), wanted.probes)
+        minimum, _, best, row[field.SUBMODEL] = self.lowest(*EVERYWHERE)
+        rise = max(self.lowest(0.0, 0.0)[0] - minimum, 0.0)
+        row[field.YIELD], row[field.MINIMUM] = best, minimum
+        row[field.SIGNIFICANCE] = math.copysign(math.sqrt(rise), best)
+        row[FIELDS:] = np.maximum(self.values(wanted.probes) - minimum, 0.0)
+        if wanted.level and minimum < math.inf:
+            step = self.scale * math.sqrt(wanted.level)
+            row[field.LOW] = crossing(self, best, minimum, wanted.level, best - step)
+            row[field.HIGH] = crossing(self, best, minimum, wanted.level, best + step)
+        if wanted.alpha and minimum < math.inf:
+            asimov, guess = self.asimov(0.0), max(best, 0.0) + 2 * self.scale
+            null = asimov.lowest(0.0, 0.0)[0]
+            row[field.LIMIT] = cls_limit(self, asimov, best, minimum, null, wanted.alpha, guess)
+        if wanted.cells:
+            wide = self.only([-1] * len(self.channels)).rows(Wanted(level=1.0))[0]
+            row[field.WIDE_YIELD] = wide[field.YIELD]
+            row[field.WIDE_ERROR] = 0.5 * (wide[field.HIGH] - wide[field.LOW])
+            row[field.WIDE_SIGNIFICANCE] = wide[field.SIGNIFICANCE]
+        return row[None]
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelProfile(Profile):
+    """The envelope of one channel's submodels first <= m < last."""
+
+    channel: Channel
+    first: int
+    last: int
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return (self.channel,)
+
+    def only(self, submodels: Sequence[int]) -> Self:
+        (first,) = (submodel % len(self.channel.family.submodels) for submodel in submodels)
+        return replace(self, first=first, last=first + 1)
+
+    def on(self, counts: Sequence[Floats], pulls: Sequence[Floats]) -> Self:
+        return replace(self, channel=self.channel.with_data(counts[0], pulls[0]))
+
+    @cached_property
+    def scale(self) -> float:
+        problems = self.channel.problems(self.channel.nominal)
+        signal, counts = problems.columns[0, -1], self.channel.data.counts[0]
+        return float(np.sum(signal**2 / (counts + 1)) ** -0.5)
+
+    @abstractmethod
+    def each_lowest(self, low: float, high: float, margin: float = math.inf) -> Floats:
+        """Value, slope and yield, (3, submodel). Those above the least by margin may be NaN."""
+
+    def _ask(self, nuisances: Floats, questions: Floats, *, fits: bool = False) -> Minima:
+        return query(self.channel.problems(nuisances), self.channel.data, questions, fits=fits)
+
+    def _each_question(self, low: float, high: float) -> Floats:
+        return np.array([[m, m + 1, low, high] for m in range(self.first, self.last)], dtype=float)
+
+    def _solution(self, nuisances: Floats, question: Sequence[float]) -> Solution:
+        found = self._ask(nuisances, np.array([question], dtype=float), fits=True)
+        if not np.isfinite(found.total).all():
+            raise FitError("The fit did not converge, or no submodel can be positive in every bin.")
+        total, rows = np.split(found.total[0], [len(self.channel.edges) - 1])
+        return Solution(
+            value=found.value[0] + self.channel.surcharge(nuisances),
+            strength=found.strength[0],
+            submodel=int(found.submodel[0]),
+            linear=found.parameters[0],
+            nuisances=nuisances,
+            total=total,
+            pulls=self.channel.pulls_for(nuisances, rows),
+        )
+
+
+class CompiledProfile(ChannelProfile):
+    """A channel with no floating shape: the solver answers everything."""
+
+    def _minima(self, questions: Floats) -> Minima:
+        found = self._ask(self.channel.nominal, questions)
+        if np.isnan(found.value).any():
+            raise FitError("The fit did not converge.")
+        return found
+
+    def lowest(self, low: float, high: float) -> Lowest:
+        found = self._minima(np.array([[self.first, self.last, low, high]], dtype=float))
+        return found.value[0], found.slope[0], found.strength[0], int(found.submodel[0])
+
+    def each_lowest(self, low: float, high: float, margin: float = math.inf) -> Floats:
+        return np.array(self._minima(self._each_question(low, high))[:3])
+
+    def values(self, yields: Floats) -> Floats:
+        ranges = np.full((len(yields), 2), (self.first, self.last))
+        return self._minima(np.column_stack([ranges, yields, yields])).value
+
+    def solutions(self, low: float, high: float) -> list[Solution]:
+        return [self._solution(self.channel.nominal, [self.first, self.last, low, high])]
+
+    def describe_wide(self, cells: int) -> Floats:
+        return self.only([-1]).rows(Wanted(cells=cells))[0]
+
+    def rows(self, wanted: Wanted) -> Floats:
+        problems = self.channel.problems(self.channel.nominal)
+        return solve(problems, self.channel.data, wanted.request(self.first, self.last))[0, 0]

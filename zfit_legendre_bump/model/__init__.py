@@ -1,0 +1,1 @@
+"""Windows, modes, shapes and families: a design matrix comes out."""

@@ -1,0 +1,70 @@
+"""One window of one category, as a function of its non-linear parameters."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..solver.problem import CENTRE, SPREAD, Data, Problems
+from ..spectrum import Floats
+from .families import Family
+from .parameters import Nuisance
+
+# A free yield is held within this many times its natural error. That changes no fit that the data
+# determine, and keeps a component that the modes can mimic from fitting its own rounding errors.
+LOOSE = 1e10
+
+
+def side_terms(parameter: Nuisance, natural_error: float = math.inf) -> list[float]:
+    measured = parameter.error < math.inf
+    weight = (parameter.error if measured else LOOSE * natural_error) ** -2
+    spread = parameter.error if measured else 0.0
+    return [parameter.value, weight, spread, parameter.low, parameter.high]
+
+
+def natural_error(events: float, share: float) -> float:
+    """Roughly how well a window fixes the yield of a shape that has this share in it."""
+    return math.sqrt(events + 1) / share if share > 1e-100 else 1 / LOOSE
+
+
+def with_constraints(problems: Problems, nuisances: Sequence[Nuisance], values: Floats) -> Problems:
+    """Add a side row for each constrained non-linear parameter; it has no linear part."""
+    terms = [
+        side_terms(n._replace(value=n.value - value, low=-math.inf, high=math.inf))
+        for n, value in zip(nuisances, values, strict=True)
+        if n.error < math.inf
+    ]
+    if not terms:
+        return problems
+    rows = np.zeros((1, len(terms), problems.columns.shape[1]))
+    return problems._replace(
+        side_rows=np.concatenate([problems.side_rows, rows], axis=1),
+        side_terms=np.concatenate([problems.side_terms, [terms]], axis=1),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    edges: Floats
+    data: Data  # one data set, of the window's bins alone
+    family: Family
+    linear_names: tuple[str, ...]  # of the columns before the modes
+    nuisances: tuple[Nuisance, ...]
+    problems: Callable[[Floats], Problems]  # for given values of the nuisances
+    surcharge: Callable[[Floats], float] = lambda _: 0.0  # constraints that are not Gaussian
+
+    @property
+    def nominal(self) -> Floats:
+        return np.array([nuisance.value for nuisance in self.nuisances])
+
+    def with_data(self, counts: Floats, pulls: Floats) -> "Channel":
+        return replace(self, data=Data(counts[None], pulls[None]))
+
+    def pulls_for(self, nuisances: Floats, fitted_rows: Floats) -> Floats:
+        """The pulls that move each constraint's centre onto its fitted value."""
+        terms = self.problems(nuisances).side_terms[0]
+        spread = terms[:, SPREAD]
+        return np.divide(
+            fitted_rows - terms[:, CENTRE], spread, out=np.zeros(len(terms)), where=spread > 0
+        )

@@ -1,0 +1,116 @@
+"""Background components that stand beside the modes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, checked_number
+from ..spectrum import Floats, Spectrum, histogram_parts
+from .parameters import Floating, Nuisance, Parameter, check_fixed
+from .quadrature import bin_integrals
+from .shapes import ParametricShape, Shape, Signal, Values
+
+
+@dataclass(frozen=True)
+class Exponential(ParametricShape):
+    """exp(slope * x), normalised over the window."""
+
+    slope: Parameter
+
+    def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
+        # Measured from the higher end, nothing overflows; expm1 keeps a small slope exact.
+        rising = values["slope"] > 0
+        rate = np.maximum(np.abs(values["slope"]), 1e-200)
+        distance = np.where(rising, edges[:, -1:] - edges[:, 1:], edges[:, :-1] - edges[:, :1])
+        parts = np.exp(-rate * distance) * -np.expm1(-rate * np.diff(edges))
+        return parts / parts.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Density(ParametricShape):
+    """Any function(x, **parameters) of an array of masses, normalised over the window."""
+
+    function: Callable[..., Floats]
+    arguments: dict[str, Parameter]
+
+    def __init__(self, function: Callable[..., Floats], /, **parameters: Parameter) -> None:
+        if not callable(function):
+            raise InputError(f"Density needs a function of an array of masses, not {function!r}.")
+        vars(self).update(function=function, arguments=parameters)
+        self.__post_init__()
+
+    def parameters(self) -> dict[str, Parameter]:
+        return self.arguments
+
+    def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
+        def row(k: int) -> Floats:
+            given = {name: float(column[k, 0]) for name, column in values.items()}
+            parts = bin_integrals("The density", lambda x: self.function(x, **given), edges[k])
+            return parts / (parts.sum() or 1.0)
+
+        return np.array([row(k) for k in range(len(edges))])
+
+
+@dataclass(frozen=True, eq=False)
+class HistogramShape(Shape):
+    """A histogram that stays where it is, normalised over all its bins."""
+
+    histogram: Spectrum
+
+    @classmethod
+    def of(cls, source: Any) -> "HistogramShape":
+        histogram = Spectrum(*histogram_parts(source)[:2])
+        if not histogram.counts.any():
+            raise InputError("The histogram that gives a shape is empty.")
+        return cls(histogram)
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        own, counts = self.histogram.edges, self.histogram.counts
+        places = np.interp(edges, own, np.arange(len(own)))
+        nearest = np.rint(places).astype(int)
+        if (off := np.abs(places - nearest) > 1e-6).any():
+            raise InputError(
+                f"The histogram that gives a shape has no edge at {edges[off][0]:g}. It needs "
+                "every edge of the data within its range: interpolation would add structure."
+            )
+        # Summed bin by bin: differences of a running sum would lose the tail of a steep spectrum.
+        padded = np.append(counts, 0.0) / counts.sum()
+        sums = np.array([np.add.reduceat(padded, row)[:-1] for row in nearest])
+        return np.where(np.diff(nearest) > 0, sums, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A background shape in every submodel, with a yield that is free, fixed or Floating.
+
+    A peak, such as lb.Gaussian, needs the mass at which it stays.
+    """
+
+    shape: Any
+    _: KW_ONLY
+    events: Parameter | None = None
+    mass: float | None = None
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        if self.events is not None and not isinstance(self.events, Floating):
+            check_fixed("events", self.events)
+        if self.mass is not None:
+            checked_number("The component's mass", self.mass)
+        elif isinstance(self.shape, Signal):
+            raise InputError(
+                f"A {type(self.shape).__name__} in the background needs its position: "
+                "lb.Component(shape, mass=...)."
+            )
+
+    @property
+    def has_column(self) -> bool:
+        return self.events is None or isinstance(self.events, Floating)
+
+    def floating_yield(self, name: str, mass: float) -> Nuisance:
+        if isinstance(self.events, Floating):
+            return self.events.at(name, mass)
+        return Nuisance(name, 0.0, math.inf, -math.inf, math.inf)

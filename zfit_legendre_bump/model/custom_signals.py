@@ -1,0 +1,111 @@
+"""Signal shapes that the user supplies, as a function or as a histogram."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..errors import InputError, checked_number
+from ..spectrum import Floats, Spectrum, histogram_parts
+from .parameters import Fixed, at_masses, check_fixed
+from .quadrature import bin_integrals, evaluated, peak_breaks
+from .shapes import Signal
+
+ShapeFunction = Callable[[Floats, float], Floats]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CustomSignal(Signal):
+    """Any shape, as pdf(x, mass) or cdf(x, mass) on an array x; sigma sizes the window.
+
+    It is zero outside support. A pdf need not be normalised; a cdf runs from 0 to 1.
+    """
+
+    sigma: Fixed
+    pdf: ShapeFunction | None = None
+    cdf: ShapeFunction | None = None
+    support: tuple[float, float] = (-math.inf, math.inf)
+
+    def __post_init__(self) -> None:
+        check_fixed("sigma", self.sigma, above=0.0)
+        if callable(self.pdf) == callable(self.cdf):
+            raise InputError("CustomSignal needs one function: pdf(x, mass) or cdf(x, mass).")
+        if np.shape(self.support) != (2,) or not self.support[0] < self.support[1]:
+            raise InputError(f"support must be (low, high), not {self.support!r}.")
+
+    def resolution(self, masses: Floats) -> Floats:
+        return at_masses("sigma", self.sigma, masses, above=0.0)
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        row = self._from_pdf if self.pdf else self._from_cdf
+        inside = np.clip(edges, *self.support)
+        return np.array(list(map(row, inside, masses.tolist(), self.resolution(masses))))
+
+    def _from_cdf(self, edges: Floats, mass: float, sigma: float) -> Floats:
+        cdf: Any = self.cdf
+        name = f"The signal's cdf for mass {mass:g}"
+        cumulative = evaluated(name, lambda x: cdf(x, mass), edges)
+        if cumulative.max() > 1 + 1e-9 or np.diff(cumulative).min() < -1e-12:
+            raise InputError(f"{name} must rise from 0 to 1. If it is a density, pass it as pdf=.")
+        return np.maximum(np.diff(cumulative), 0.0)
+
+    def _from_pdf(self, edges: Floats, mass: float, sigma: float) -> Floats:
+        pdf: Any = self.pdf
+        name = f"The signal's pdf for mass {mass:g} (give support= if it has a limited range)"
+        breaks = peak_breaks(mass, sigma)
+        far = np.clip(breaks[[0, 8, -9, -1]], *self.support)
+        whole = np.concatenate([far[:2], edges, far[2:]])
+        parts = bin_integrals(name, lambda x: pdf(x, mass), whole, breaks)
+        if not parts[0] + parts[-1] < 1e-6 * parts.sum():
+            raise InputError(f"{name} cannot be normalised: its area is zero or infinite.")
+        return parts[2:-2] / parts.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Template(Signal):
+    """A histogram of the signal at one mass, moved to each test mass; it may be weighted.
+
+    With sigma it is also stretched to that width. Its own is half its central 68% range.
+    """
+
+    histogram: Any
+    _: KW_ONLY
+    mass: float
+    sigma: Fixed | None = None
+
+    def __post_init__(self) -> None:
+        shape = Spectrum(*histogram_parts(self.histogram)[:2])
+        if not shape.counts.any():
+            raise InputError("The template histogram is empty.")
+        checked_number(
+            "The template's mass", self.mass, above=shape.edges[0], below=shape.edges[-1]
+        )
+        if self.sigma is not None:
+            check_fixed("sigma", self.sigma, above=0.0)
+        object.__setattr__(self, "histogram", shape)
+
+    @cached_property
+    def _cumulative(self) -> Any:
+        from scipy.interpolate import PchipInterpolator
+
+        # A monotonic cubic: steps in the density would beat against the bins of the data.
+        summed = np.append(0.0, np.cumsum(self.histogram.counts))
+        return PchipInterpolator(self.histogram.edges - self.mass, summed / summed[-1])
+
+    @cached_property
+    def _own_sigma(self) -> float:
+        low, high = (self._cumulative.solve(ndtr(z), extrapolate=False)[0] for z in (-1, 1))
+        return 0.5 * (high - low)
+
+    def resolution(self, masses: Floats) -> Floats:
+        sigma = self._own_sigma if self.sigma is None else self.sigma
+        return at_masses("sigma", sigma, masses, above=0.0)
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        own = (edges - masses[:, None]) * (self._own_sigma / self.resolution(masses))[:, None]
+        knots = self._cumulative.x
+        return np.maximum(np.diff(self._cumulative(np.clip(own, knots[0], knots[-1]))), 0.0)

@@ -1,0 +1,99 @@
+"""What the fit needs from any shape, be it the signal or a background component."""
+
+import math
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..spectrum import Floats
+from .parameters import Floating, Nuisance, Parameter, at_masses, check_parameter
+
+Values = dict[str, Floats]
+
+
+class BoundShape(NamedTuple):
+    """A shape in one window: its share of each bin as a function of its floating parameters."""
+
+    nuisances: tuple[Nuisance, ...]
+    fractions: Callable[[Floats], Floats]
+
+
+class Shape(ABC):
+    @abstractmethod
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        """The share of the shape in each bin, for one row of edges per mass."""
+
+    @property
+    def floats(self) -> bool:
+        return False
+
+    def bind(self, edges: Floats, mass: float) -> BoundShape:
+        fixed = self.fractions(edges[None], np.array([mass]))[0]
+        return BoundShape((), lambda _: fixed)
+
+
+class Signal(Shape):
+    """A peak that can be put at any test mass."""
+
+    @abstractmethod
+    def resolution(self, masses: Floats) -> Floats:
+        """The σ that sets the size of the window at each mass."""
+
+
+@dataclass(frozen=True)
+class ParametricShape(Shape):
+    """A shape whose fields are its parameters."""
+
+    ABOVE: ClassVar[dict[str, float]] = {}  # the bound that a parameter must exceed
+
+    def __post_init__(self) -> None:
+        for name, parameter in self.parameters().items():
+            check_parameter(name, parameter, self.ABOVE.get(name, -math.inf))
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def floats(self) -> bool:
+        return any(isinstance(parameter, Floating) for parameter in self.parameters().values())
+
+    def value(self, name: str, masses: Floats) -> Floats:
+        return at_masses(name, self.parameters()[name], masses, self.ABOVE.get(name, -math.inf))
+
+    def _values(self, masses: Floats) -> Values:
+        return {name: self.value(name, masses)[:, None] for name in self.parameters()}
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        return self._evaluate(edges, masses, self._values(masses))
+
+    def bind(self, edges: Floats, mass: float) -> BoundShape:
+        nuisances = tuple(
+            parameter.at(name, mass, self.ABOVE.get(name, -math.inf))
+            for name, parameter in self.parameters().items()
+            if isinstance(parameter, Floating)
+        )
+        if not nuisances:
+            return super().bind(edges, mass)
+        masses = np.array([mass])
+        nominal = self._values(masses)
+
+        def fractions(values: Floats) -> Floats:
+            moved = {n.name: v for n, v in zip(nuisances, values[:, None, None], strict=True)}
+            return self._evaluate(edges[None], masses, nominal | moved)[0]
+
+        return BoundShape(nuisances, fractions)
+
+    @abstractmethod
+    def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
+        """The fractions, given a column of values for each parameter."""
+
+
+def is_from_zfit(thing: Any) -> bool:
+    """Without importing zfit: if it has not been imported, nothing can come from it."""
+    return "zfit" in sys.modules and any(
+        kind.__module__.partition(".")[0] == "zfit" for kind in type(thing).__mro__
+    )

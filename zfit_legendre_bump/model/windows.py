@@ -1,0 +1,123 @@
+"""The bins that each test mass uses, and the masses that a scan tests."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..spectrum import Floats, Spectrum
+
+ROUNDING = 1e-9  # a bin centre exactly at the end of a window belongs to it, on both sides
+
+
+class Windows(NamedTuple):
+    masses: Floats
+    sigmas: Floats
+    first_bin: NDArray[np.int64]
+    bins: NDArray[np.int64]
+    clipped: NDArray[np.bool_]
+
+    def edges(self, spectrum: Spectrum) -> Floats:
+        """One row of edges per window. The shorter rows repeat their last edge."""
+        steps = np.minimum(np.arange(self.bins.max() + 1), self.bins[:, None])
+        return spectrum.edges[self.first_bin[:, None] + steps]
+
+
+def to_unit_interval(edges: Floats) -> Floats:
+    low, high = edges[..., :1], edges[..., -1:]
+    return (edges - low) * (2 / (high - low)) - 1
+
+
+def check_inside(spectrum: Spectrum, masses: Floats) -> None:
+    low, high = spectrum.edges[0], spectrum.edges[-1]
+    if not (inside := (masses >= low) & (masses <= high)).all():
+        raise InputError(
+            f"mass={masses[~inside][0]:g} is outside the range of the spectrum, {low:g} to "
+            f"{high:g}. Check the units of the mass."
+        )
+
+
+def _too_wide(sigma: float, mass: float, size: float, low: float, high: float) -> InputError:
+    return InputError(
+        f"sigma={sigma:g} at mass {mass:g} makes a window of {size * sigma:g} ({size:g} sigma), "
+        f"but the data span only {high - low:g}, from {low:g} to {high:g}. "
+        "Check the units of sigma, or use a smaller window."
+    )
+
+
+def find_windows(
+    spectrum: Spectrum, masses: Floats, sigmas: Floats, size: float, needed: int
+) -> Windows:
+    """Take the bins whose centres lie within size / 2 sigma of each mass."""
+    edges, centres = spectrum.edges, spectrum.centres
+    reach = (0.5 + ROUNDING) * size * sigmas
+    low, high = masses - reach, masses + reach
+    if (wide := reach > edges[-1] - edges[0]).any():
+        raise _too_wide(sigmas[wide][0], masses[wide][0], size, edges[0], edges[-1])
+    first = centres.searchsorted(low)
+    bins = centres.searchsorted(high, side="right") - first
+    if (few := bins < needed).any():
+        sigma, mass = sigmas[few][0], masses[few][0]
+        width = np.diff(edges)[min(centres.searchsorted(mass), len(centres) - 1)]
+        cause = "is narrower than" if sigma < width else "is too small for"
+        raise InputError(
+            f"sigma={sigma:g} {cause} the bins ({width:g}) at mass {mass:g}: the window holds "
+            f"{bins[few][0]} bins and the model needs {needed}. Use finer bins or a lower lmax, "
+            "or check the units of sigma."
+        )
+    # Clipped means that one more bin at the end of the spectrum would have been in the window.
+    clipped = (low < 2 * edges[0] - centres[0]) | (high > 2 * edges[-1] - centres[-1])
+    return Windows(masses, sigmas, first, bins, clipped)
+
+
+def mass_steps(
+    spectrum: Spectrum, sigma_at: Callable[[float], float], low: float, high: float
+) -> Floats:
+    """Masses from low to high in steps of σ/2. Where σ is unusable, the steps follow the bins."""
+    check_inside(spectrum, np.array([low, high]))
+    if not low <= high:
+        raise InputError(f"The range {low:g} to {high:g} is backwards.")
+    centres, widths = spectrum.centres, np.diff(spectrum.edges)
+    masses, mass = [], low
+    while mass <= high + ROUNDING * (high - low):
+        masses.append(min(mass, high))
+        width = widths[min(centres.searchsorted(mass), len(widths) - 1)]
+        step = 0.5 * sigma_at(masses[-1])
+        mass += step if step > width / 50 else width
+    return np.array(masses)
+
+
+def default_range(
+    spectrum: Spectrum, sigma_at: Callable[[float], float], size: float
+) -> tuple[float, float]:
+    """The extreme masses whose whole window lies between the first and the last filled bin."""
+    filled = np.flatnonzero(spectrum.counts)
+    if not filled.size:
+        raise InputError("The spectrum is empty, so it has no default range. Name the masses.")
+    edges = spectrum.edges[filled[0] : filled[-1] + 2].tolist()
+    low, high = edges[0], edges[-1]
+
+    def outermost(inward: list[float]) -> float:
+        """The mass nearest to inward[0] whose window does not pass it; NaN if there is none."""
+
+        def fits(mass: float) -> bool:
+            return abs(mass - inward[0]) >= 0.5 * size * sigma_at(mass)
+
+        place = next((i for i in range(1, len(inward)) if fits(inward[i])), None)
+        if place is None:
+            return np.nan
+        outside, inside = inward[place - 1], inward[place]
+        for _ in range(50):
+            middle = 0.5 * (outside + inside)
+            outside, inside = (outside, middle) if fits(middle) else (middle, inside)
+        return float(f"{inside:.13g}")
+
+    first, last = outermost(edges), outermost(edges[::-1])
+    if not first <= last + ROUNDING * (high - low):
+        middle = 0.5 * (low + high)
+        if np.isnan(sigma_at(middle)):
+            return low, high  # the fits will say what is wrong with σ
+        raise _too_wide(sigma_at(middle), middle, size, low, high)
+    return first, max(first, last)

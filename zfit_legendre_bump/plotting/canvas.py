@@ -1,0 +1,51 @@
+"""What all the plots share: figures, colours, labels and saving."""
+
+from os import PathLike
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..errors import InputError
+from ..io.files import check_writable, replacing
+
+# Petroff's colours, which readers with colour blindness can tell apart.
+BLUE, ORANGE, RED, GREY, PURPLE, BROWN = (
+    "#3f90da",
+    "#ffa90e",
+    "#bd1f01",
+    "#94a4a2",
+    "#832db6",
+    "#a96b59",
+)
+FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
+
+
+def figure_or_new(figure: Figure | None, width: float, height: float) -> Figure:
+    """A new figure is pyplot's, so that plt.show() and notebooks display it."""
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure()
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def label_mass(ax: Axes, label: str) -> None:
+    # The label comes from the user's file, and must not be read as TeX.
+    ax.set_xlabel(label[:120] or "mass", parse_math=False, usetex=False)
+
+
+def check_plot_path(path: Path) -> None:
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(
+            f"Cannot write a plot to {path}: its name must end in {', '.join(FORMATS)}."
+        )
+    check_writable(path)
+
+
+def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
+    check_plot_path(Path(path))
+    with replacing(Path(path)) as draft:
+        figure.savefig(draft, dpi=130)

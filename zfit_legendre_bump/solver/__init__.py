@@ -1,0 +1,1 @@
+"""Compiled Poisson fits: arrays in, arrays out, no physics."""

@@ -1,0 +1,123 @@
+"""Rows of answers for many windows and many spectra."""
+
+import math
+
+import numpy as np
+
+from . import problem as field
+from .adequacy import goodness_of_fit
+from .envelope import fit_at, lowest, prepare, prepare_asimov
+from .jit import entry, kernel
+from .problem import FIELDS, Data, Floats, Problems, Request, uniform
+from .roots import cls_limit, crossing
+from .workspace import Memory, Workspace, allocate, attach, load, new_workspace
+
+
+@kernel
+def _interval(w: Workspace, best: float, minimum: float, level: float) -> tuple[float, float]:
+    w.exact = False
+    floor, _, centre, model = lowest(w, -math.inf, math.inf)
+    width = math.sqrt(level / w.predicted_precision[model])
+    below = crossing(w, centre, floor, level, centre - width) - centre
+    above = crossing(w, centre, floor, level, centre + width) - centre
+    w.exact = True
+    low = crossing(w, best, minimum, level, best + below)
+    return low, crossing(w, best, minimum, level, best + above)
+
+
+@kernel
+def _limit(w: Workspace, asimov: Workspace, best: float, minimum: float, alpha: float) -> float:
+    w.exact = asimov.exact = False
+    floor, _, centre, model = lowest(w, -math.inf, math.inf)
+    guess = max(centre, 0.0) + 2 / math.sqrt(w.predicted_precision[model])
+    null = lowest(asimov, 0.0, 0.0)[0]
+    guess = cls_limit(w, asimov, centre, floor, null, alpha, guess)
+    guess += max(best, 0.0) - max(centre, 0.0)
+    w.exact = asimov.exact = True
+    null = lowest(asimov, 0.0, 0.0)[0]
+    return cls_limit(w, asimov, best, minimum, null, alpha, guess)
+
+
+@kernel
+def _estimate(w: Workspace) -> tuple[float, float, int, float, int]:
+    """The yield, the minimum, its submodel, the significance, and the best submodel at S = 0."""
+    minimum, _, best, model = lowest(w, -math.inf, math.inf)
+    null, _, _, null_model = lowest(w, 0.0, 0.0)
+    significance = math.copysign(math.sqrt(max(null - minimum, 0.0)), best)
+    return best, minimum, model, significance, null_model
+
+
+@kernel
+def _background_under_signal(w: Workspace) -> float:
+    """The wide fit's background in the signal's effective width, 3.5 sigma for a Gaussian."""
+    signal, total, strength = w.signal, w.centre_total, w.free_yield[len(w.members) - 1]
+    overlap = content = square = 0.0
+    for i in range(w.bins):
+        overlap += signal[i] * (total[i] - max(strength, 0.0) * signal[i])
+        content += signal[i]
+        square += signal[i] ** 2
+    return overlap * content / square
+
+
+@kernel
+def _describe_wide(w: Workspace, request: Request, edges: Floats, row: Floats) -> None:
+    row[field.UNDER_SIGNAL] = _background_under_signal(w)
+    row[field.ON_BOUNDARY] = w.centre_on_boundary
+    if request.cells:
+        row[field.CHI2], row[field.DEGREES] = goodness_of_fit(w, edges, request.cells)
+        w.first = w.last - 1
+        best, minimum, _, row[field.WIDE_SIGNIFICANCE], _ = _estimate(w)
+        low, high = _interval(w, best, minimum, 1.0)
+        row[field.WIDE_YIELD], row[field.WIDE_ERROR] = best, 0.5 * (high - low)
+
+
+@kernel
+def _answer(w: Workspace, asimov: Workspace, request: Request, row: Floats) -> None:
+    best, minimum, row[field.SUBMODEL], row[field.SIGNIFICANCE], null_model = _estimate(w)
+    row[field.YIELD], row[field.MINIMUM] = best, minimum
+    if not minimum < math.inf:
+        return
+    if request.alpha > 0 and not w.failed and fit_at(w, null_model, 0.0)[0] < math.inf:
+        prepare_asimov(asimov, w)
+        if not asimov.failed:
+            row[field.LIMIT] = _limit(w, asimov, best, minimum, request.alpha)
+    if request.level > 0:
+        row[field.LOW], row[field.HIGH] = _interval(w, best, minimum, request.level)
+    for k in range(len(request.probes)):
+        row[FIELDS + k] = max(lowest(w, request.probes[k], request.probes[k])[0] - minimum, 0.0)
+
+
+@entry
+def _solve(
+    problems: Problems, data: Data, request: Request, one: Memory, other: Memory, rows: Floats
+) -> None:
+    w, asimov = new_workspace(), new_workspace()
+    attach(w, one, problems)
+    attach(asimov, other, problems)
+    for index in range(len(problems.bins)):
+        for toy in range(len(data.counts)):
+            answers = rows[toy, index]
+            load(w, problems, index, data, toy)
+            prepare(w)
+            if not w.failed:
+                _describe_wide(w, request, problems.edges[index], answers[0])
+            for k in range(len(answers)):
+                w.first = request.first + k
+                w.last = w.first + 1 if request.each else request.last
+                if not w.failed:
+                    _answer(w, asimov, request, answers[k])
+            for k in range(len(answers) if w.failed else 0):
+                for j in range(answers.shape[1]):
+                    answers[k, j] = math.nan
+
+
+def solve(problems: Problems, data: Data, request: Request) -> Floats:
+    """Answer every problem on every data set: an array (data set, problem, answer, field).
+
+    There is one answer, or one for each submodel. The wide model's fields are in the first.
+    """
+    answers = request.last - request.first if request.each else 1
+    shape = (len(data.counts), len(problems.bins), answers, FIELDS + len(request.probes))
+    rows = np.full(shape, math.nan)
+    _solve(problems, uniform(data), request, allocate(problems), allocate(problems), rows)
+    return rows

@@ -1,0 +1,172 @@
+"""Keep a Newton step inside the domain: total >= lower and background >= 0 in every bin.
+
+This is the dual active-set method of Goldfarb and Idnani (Math. Program. 27 (1983) 1). It starts
+from the unconstrained step, so a fit away from the boundary pays only for one check, and it does
+not cycle where many constraints meet, as all do in an empty window.
+
+Constraint 2 i is the lower limit of row i. Constraint 2 i + 1 is the background of a bin, or the
+upper limit of a side row.
+"""
+
+import math
+
+from .jit import kernel
+from .likelihood import expectation
+from .problem import Floats
+from .workspace import Workspace
+
+SOLVED, INFEASIBLE, STUCK = range(3)
+PARALLEL = 1e-24  # of its squared norm: a normal with less of its own depends on the active ones
+
+
+@kernel
+def yield_at(w: Workspace, point: Floats) -> float:
+    last = w.size - 1
+    return float(point[last] / w.triangle[last, last])
+
+
+@kernel
+def take_trial(w: Workspace, share: float) -> None:
+    trial, point, step = w.trial, w.point, w.step
+    for j in range(w.size):
+        trial[j] = point[j] + share * step[j]
+    expectation(w, trial, w.trial_total)
+
+
+@kernel
+def trial_is_inside(w: Workspace) -> bool:
+    total, lower, signal, slack = w.trial_total, w.lower, w.signal, w.tolerance
+    strength = yield_at(w, w.trial)
+    outside = 0
+    for i in range(w.bins):
+        outside += total[i] + slack < max(lower[i], strength * signal[i])
+    for i in range(w.bins, w.rows):
+        outside += not lower[i] - slack <= total[i] <= w.upper[i] + slack
+    return outside == 0
+
+
+@kernel
+def _most_violated(w: Workspace, slack: float) -> tuple[int, float]:
+    total, lower, signal = w.trial_total, w.lower, w.signal
+    strength = yield_at(w, w.trial)
+    worst, violation = -1, slack
+    for i in range(w.rows):
+        below = lower[i] - total[i]
+        beyond = strength * signal[i] - total[i] if i < w.bins else total[i] - w.upper[i]
+        if max(below, beyond) > violation:
+            constraint = 2 * i + (beyond > below)
+            known = False
+            for k in range(w.active_count):
+                known |= w.active[k] == constraint
+            if not known:
+                worst, violation = constraint, max(below, beyond)
+    return worst, violation
+
+
+@kernel
+def set_normal(w: Workspace, constraint: int) -> None:
+    """The gradient of a constraint, pointing into the domain."""
+    row, second, last = constraint // 2, constraint % 2 == 1, w.size - 1
+    sign = -1.0 if second and row >= w.bins else 1.0
+    for j in range(w.size):
+        w.normal[j] = sign * w.basis[j, row]
+    if second and row < w.bins:
+        w.normal[last] -= w.signal[row] / w.triangle[last, last]  # background = total - S signal
+
+
+@kernel
+def _rotate(matrix: Floats, row: int, cosine: float, sine: float) -> None:
+    for j in range(matrix.shape[1]):
+        upper, lower = matrix[row, j], matrix[row + 1, j]
+        matrix[row, j] = cosine * upper + sine * lower
+        matrix[row + 1, j] = cosine * lower - sine * upper
+
+
+@kernel
+def _activate(w: Workspace, constraint: int, multiplier: float, free: int) -> None:
+    count, rotated = w.active_count, w.rotated
+    for k in range(free - 2, count - 1, -1):
+        length = math.sqrt(rotated[k] ** 2 + rotated[k + 1] ** 2)
+        if length > 0:
+            _rotate(w.directions, k, rotated[k] / length, rotated[k + 1] / length)
+            rotated[k] = length
+    for k in range(free):
+        w.active_triangle[k, count] = rotated[k] if k <= count else 0.0
+    w.active[count], w.multipliers[count] = constraint, multiplier
+    w.active_count = count + 1
+
+
+@kernel
+def _release(w: Workspace, position: int) -> None:
+    triangle = w.active_triangle
+    w.active_count -= 1
+    for k in range(position, w.active_count):
+        w.active[k], w.multipliers[k] = w.active[k + 1], w.multipliers[k + 1]
+        for j in range(w.active_count + 1):
+            triangle[j, k] = triangle[j, k + 1]
+    for k in range(position, w.active_count):
+        length = math.sqrt(triangle[k, k] ** 2 + triangle[k + 1, k] ** 2)
+        cosine, sine = triangle[k, k] / length, triangle[k + 1, k] / length
+        _rotate(triangle, k, cosine, sine)
+        _rotate(w.directions, k, cosine, sine)
+
+
+@kernel
+def _enforce(w: Workspace, constraint: int, violation: float, free: int) -> bool:
+    """Move w.step onto one constraint, releasing the active ones that are in the way."""
+    directions, rotated, dual_step, normal = w.directions, w.rotated, w.dual_step, w.normal
+    set_normal(w, constraint)
+    multiplier = 0.0
+    while True:
+        count = w.active_count
+        own = whole = 0.0
+        for k in range(free):
+            overlap = 0.0
+            for j in range(w.size):
+                overlap += directions[k, j] * normal[j]
+            rotated[k] = overlap
+            whole += overlap**2
+            own += overlap**2 if k >= count else 0.0
+        blocking, room = -1, math.inf
+        for k in range(count - 1, -1, -1):
+            rest = rotated[k]
+            for j in range(k + 1, count):
+                rest -= w.active_triangle[k, j] * dual_step[j]
+            dual_step[k] = rest / w.active_triangle[k, k]
+            if dual_step[k] > 0 and w.multipliers[k] < room * dual_step[k]:
+                blocking, room = k, w.multipliers[k] / dual_step[k]
+        needed = violation / own if own > PARALLEL * whole else math.inf
+        length = min(needed, room)
+        if not length < math.inf:
+            return False
+        if needed < math.inf:
+            for k in range(count, free):
+                for j in range(w.size):
+                    w.step[j] += length * rotated[k] * directions[k, j]
+            violation -= length * own
+        for k in range(count):
+            w.multipliers[k] = max(w.multipliers[k] - length * dual_step[k], 0.0)
+        multiplier += length
+        if needed <= room:
+            _activate(w, constraint, multiplier, free)
+            return True
+        _release(w, blocking)
+
+
+@kernel
+def confine(w: Workspace, free: int) -> int:
+    """Turn the unconstrained step, already in w.trial, into the best one inside the domain."""
+    reach = 0.0
+    for i in range(w.bins):
+        reach = max(reach, abs(w.trial_total[i]))
+    slack = w.tolerance + 1e-15 * reach  # coming back from far away costs digits
+    for _ in range(100 * w.size):
+        constraint, violation = _most_violated(w, slack)
+        if constraint < 0:
+            return SOLVED
+        if not _enforce(w, constraint, violation, free):
+            if violation > 1e4 * w.tolerance + 1e-11 * reach:
+                return INFEASIBLE
+            slack = 2 * violation
+        take_trial(w, 1.0)
+    return STUCK

@@ -1,0 +1,118 @@
+"""How kernels are compiled and cached. Every JIT option is set here."""
+
+import hashlib
+import sys
+import threading
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite.binding import add_symbol
+from llvmlite.ir import FunctionType
+from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import lower_builtin, register_jitable, type_callable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    # Kernels allocate nothing, so they need not count references. That is faster, and numba
+    # 0.68's pruning of the counts frees an array too early in query.py.
+    "_nrt": False,
+}
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+_FIRST_CALL = threading.Lock()
+_UNLINKED: list[tuple[str, Callable[..., Any], Callable[..., Any]]] = []
+_LINKED: list[Any] = []  # keeps the machine code alive
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return cast(Function, compiled)
+
+
+def portable(function: Function) -> Function:
+    """Keep a function as plain Python, and let kernels call a compiled copy."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function))
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause, once, when nothing is found in the cache."""
+
+    text = "Compiling the fit engine. This takes under a minute, and is cached for next time."
+
+    def on_start(self, _: event.Event) -> None:
+        if self.text:
+            print(self.text, file=sys.stderr, flush=True)
+            self.text = ""
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+_NOTICE = _CompileNotice()
+
+
+def _cacheable(function: Callable[..., Any]) -> bool:
+    """Can it be cached, beside the source or else in the user's cache folder?"""
+    # numba checks only the function's own file for changes, so the name stands for all the others.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        FunctionCache(function)
+    except RuntimeError:
+        _NOTICE.text = "Compiling the fit engine. To keep the result, set NUMBA_CACHE_DIR."
+        return False
+    return True
+
+
+def unit(signature: Any) -> Callable[[Function], Function]:
+    """Compile a large kernel on its own, and let its callers link to it by name.
+
+    numba would optimise its whole body again inside every function that leads to it, which
+    triples the time of the first compilation.
+    """
+
+    def declare(function: Function) -> Function:
+        name = f"legendre_bump_{function.__name__}_{_DIGEST}"
+        compiler = numba.cfunc(signature, cache=_cacheable(function), **OPTIONS)
+        _UNLINKED.append((name, compiler, function))
+
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            returned, *taken = map(context.get_value_type, (signature.return_type, *signature.args))
+            callee = get_or_insert_function(builder.module, FunctionType(returned, taken), name)
+            return builder.call(callee, arguments)
+
+        type_callable(function)(lambda _: wraps(function)(lambda *given: signature))
+        lower_builtin(function, *signature.args)(generate)
+        return function
+
+    return declare
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls, always with the same types, and cache it on disk."""
+    compiled = numba.njit(cache=_cacheable(function), nogil=True, no_cfunc_wrapper=True, **OPTIONS)(
+        function
+    )
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not compiled.overloads:
+            with _FIRST_CALL, event.install_listener("numba:run_pass", _NOTICE):
+                while _UNLINKED:  # in the order of definition, so callees come first
+                    name, compile_unit, body = _UNLINKED[0]
+                    _LINKED.append(compile_unit(body))
+                    add_symbol(name, _LINKED[-1].address)
+                    del _UNLINKED[0]
+                compiled.compile(tuple(numba.typeof(argument) for argument in arguments))
+        return compiled(*arguments)
+
+    return cast(Function, call)

@@ -1,0 +1,196 @@
+"""The exact fit of one submodel, at a fixed yield or a free one."""
+
+import math
+
+import numpy as np
+from numba.types import UniTuple, float64, int64
+
+from .boundary import INFEASIBLE, SOLVED, confine, set_normal, take_trial, trial_is_inside
+from .jit import kernel, unit
+from .likelihood import DAMPING, deviance, metric_holds, project, set_hessian, set_weights
+from .problem import Floats
+from .whitening import set_span
+from .workspace import WORKSPACE, Workspace, copy
+
+PRECISION = 1e-8  # of a fitted deviance
+KEPT_SHARE = 0.1  # no step takes a filled bin below this share of its expectation
+IDENTITY_REACH = 0.2  # while the Hessian is this near the identity, it is not computed
+MAX_STEPS = 300
+
+
+@kernel
+def _set_directions(w: Workspace, floating: bool) -> int:
+    """Orthonormal directions for all that is free in the spanned submodel; return their number."""
+    directions, shared, size, depth = w.directions, w.shared, w.size, w.depth
+    for k in range(shared):
+        for j in range(size):
+            directions[k, j] = 1.0 if j == k else 0.0
+    for k in range(depth):
+        for j in range(size):
+            directions[shared + k, j] = w.span[k, j] if j >= shared else 0.0
+    if not floating:
+        return shared + depth
+    scale = 1 / math.sqrt(along_signal(w, w.signal_left[depth]))
+    for j in range(size):
+        directions[shared + depth, j] = scale * w.signal_left[depth, j] if j >= shared else 0.0
+    return shared + depth + 1
+
+
+@kernel
+def along_signal(w: Workspace, vector: Floats) -> float:
+    """The product with the move that adds one signal event and re-fits the spanned submodel."""
+    signal_left, depth = w.signal_left, w.depth
+    product = 0.0
+    for j in range(w.shared, w.size):
+        product += signal_left[depth, j] * vector[j]
+    return product
+
+
+@kernel
+def _restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: Floats) -> None:
+    """out = the point of the submodel with this yield that is nearest to sign * vector."""
+    span, signal_left, shared, size, depth = w.span, w.signal_left, w.shared, w.size, w.depth
+    if math.isnan(strength):
+        strength = sign * along_signal(w, vector) / along_signal(w, signal_left[depth])
+    for j in range(size):
+        out[j] = sign * vector[j] if j < shared else strength * signal_left[depth, j]
+    for k in range(depth):
+        overlap = 0.0
+        for j in range(shared, size):
+            overlap += span[k, j] * vector[j]
+        for j in range(shared, size):
+            out[j] += sign * overlap * span[k, j]
+
+
+@kernel
+def _set_newton_step(w: Workspace, free: int) -> None:
+    """Make the directions orthonormal under the Hessian, and step down along each."""
+    directions, hessian, images, step, size = w.directions, w.hessian, w.factor, w.step, w.size
+    for j in range(size):
+        step[j] = 0.0
+    for k in range(free):
+        for previous in range(k):
+            overlap = 0.0
+            for j in range(size):
+                overlap += images[previous, j] * directions[k, j]
+            for j in range(size):
+                directions[k, j] -= overlap * directions[previous, j]
+        norm = rounding = slope = 0.0
+        for j in range(size):
+            image = 0.0
+            for i in range(size):
+                image += hessian[j, i] * directions[k, i]
+            images[k, j] = image
+            norm += image * directions[k, j]
+            rounding += 1e-15 * hessian[j, j] * directions[k, j] ** 2
+            slope += w.gradient[j] * directions[k, j]
+        scale = 1 / math.sqrt(max(norm, rounding))
+        for j in range(size):
+            directions[k, j] *= scale
+            images[k, j] *= scale
+            step[j] -= slope * scale * directions[k, j]
+
+
+@kernel
+def _set_floor(w: Workspace, total: Floats, share: float) -> None:
+    counts, lower = w.counts, w.lower
+    for i in range(w.bins):
+        lower[i] = share * total[i] if counts[i] > 0 else 0.0
+
+
+@kernel
+def _accept_trial(w: Workspace) -> None:
+    copy(w.trial, w.point, w.size)
+    copy(w.trial_total, w.total, w.rows)
+
+
+@kernel
+def _enter(w: Workspace, strength: float) -> int:
+    """Go to the point of the submodel, inside the domain, that is nearest to w.trial."""
+    _restrict(w, w.trial, 1.0, strength, w.point)
+    status = INFEASIBLE
+    for share in (KEPT_SHARE, 1e-4, 1e-8):
+        _set_floor(w, w.centre_total, share)
+        for j in range(w.size):
+            w.step[j] = 0.0
+        take_trial(w, 1.0)
+        w.active_count = 0
+        inside = trial_is_inside(w)
+        status = SOLVED if inside else confine(w, _set_directions(w, math.isnan(strength)))
+        if status != INFEASIBLE:
+            break
+    _accept_trial(w)
+    return status
+
+
+@kernel
+def _gain(w: Workspace, identity: bool) -> tuple[float, float]:
+    """The fall in deviance that the step promises, and d(deviance)/dS where it ends."""
+    step, gradient, force = w.step, w.gradient, w.rotated
+    gain = 0.0
+    for j in range(w.size):
+        change = step[j]
+        if not identity:
+            change = 0.0
+            for k in range(w.size):
+                change += w.hessian[j, k] * step[k]
+        gain -= (2 * gradient[j] + change) * step[j]
+        force[j] = gradient[j] + change
+    slope = along_signal(w, force)
+    for k in range(w.active_count):  # the boundary bears a part of the force
+        set_normal(w, w.active[k])
+        slope -= w.multipliers[k] * along_signal(w, w.normal)
+    return gain, 2 * slope
+
+
+@unit(UniTuple(float64, 2)(WORKSPACE, int64, float64))
+def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, float]:
+    """Minimise the deviance at a yield, NaN for a free one; return it and its slope in the yield.
+
+    It starts from w.trial, and leaves the optimum in w.point and w.total. The deviance is infinite
+    if the submodel has no point in the domain. A fit that does not converge sets w.failed.
+    """
+    floating = math.isnan(strength)
+    set_span(w, model)
+    status = _enter(w, strength)
+    if status == INFEASIBLE:
+        return math.inf, 0.0
+    value = deviance(w, w.total)
+    damping = DAMPING
+    for steps in range(MAX_STEPS):
+        if status != SOLVED or not value < math.inf:
+            break
+        project(w, w.residual, np.int64(0), w.gradient)
+        identity = steps < 8 and metric_holds(w, IDENTITY_REACH)
+        free = 0
+        if identity:
+            _restrict(w, w.gradient, -1.0, math.nan if floating else 0.0, w.step)
+        else:
+            if steps > 10:  # damping slows the walk along an edge that is nearly flat
+                damping = max(0.5 * damping, 1e-4 * DAMPING)
+            set_weights(w, damping)
+            set_hessian(w)
+            free = _set_directions(w, floating)
+            _set_newton_step(w, free)
+        take_trial(w, 1.0)
+        _set_floor(w, w.total, KEPT_SHARE)
+        w.active_count = 0
+        if not trial_is_inside(w):
+            status = confine(w, _set_directions(w, floating) if identity else free)
+            if status != SOLVED:
+                break
+        gain, slope = _gain(w, identity)
+        rounding = 1e-13 * value + 1e-14 * math.sqrt(abs(value) * w.mean_count * w.bins)
+        if (IDENTITY_REACH * gain if identity else gain) < PRECISION + rounding:
+            _accept_trial(w)
+            return value - gain, slope
+        share = 1.0
+        reached = deviance(w, w.trial_total)
+        while not reached <= value - 1e-3 * share * gain + rounding and share > 1e-10:
+            share *= 0.5
+            take_trial(w, share)
+            reached = deviance(w, w.trial_total)
+        _accept_trial(w)
+        value = reached
+    w.failed = True
+    return math.nan, math.nan

@@ -1,0 +1,75 @@
+"""Questions to one window: points of its profile, and the fits behind them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .envelope import fit_at, lowest, prepare
+from .jit import entry, kernel
+from .problem import Data, Floats, Problems, uniform
+from .workspace import Memory, Workspace, allocate, attach, load, new_workspace
+
+
+class Minima(NamedTuple):
+    """One entry per question. NaN if a fit failed; the last two also where value is infinite."""
+
+    value: Floats
+    slope: Floats
+    strength: Floats
+    submodel: Floats
+    parameters: Floats
+    total: Floats  # the bins, then the side rows
+
+
+@kernel
+def _set_parameters(w: Workspace, strength: float, values: Floats) -> None:
+    """Undo the whitening of w.point, within the submodel so that dropped columns are exactly 0."""
+    rest, last = w.trial, w.size - 1
+    for j in range(w.size):
+        values[j] = 0.0
+        rest[j] = w.point[j] - strength * w.triangle[j, last]
+    values[last] = strength
+    for k in range(w.shared + w.depth - 1, -1, -1):
+        column, overlap, norm = k, rest[k], w.triangle[k, k]
+        if k >= w.shared:
+            column, overlap, norm = w.span_columns[k - w.shared], 0.0, 0.0
+            for j in range(w.shared, w.size):
+                overlap += w.span[k - w.shared, j] * rest[j]
+                norm += w.span[k - w.shared, j] * w.triangle[j, column]
+        values[column] = overlap / norm
+        for j in range(column + 1):
+            rest[j] -= values[column] * w.triangle[j, column]
+
+
+@entry
+def _query(
+    problems: Problems, data: Data, questions: Floats, memory: Memory, found: Minima
+) -> None:
+    w = new_workspace()
+    attach(w, memory, problems)
+    load(w, problems, np.int64(0), data, np.int64(0))
+    prepare(w)
+    for k in range(len(questions)):
+        if w.failed:
+            return
+        w.first, w.last = int(questions[k, 0]), int(questions[k, 1])
+        value, slope, at, model = lowest(w, questions[k, 2], questions[k, 3])
+        found.value[k], found.slope[k], found.strength[k] = value, slope, at
+        found.submodel[k] = model
+        if value < math.inf and found.total.shape[1]:
+            fit_at(w, model, at)
+            for i in range(w.rows):
+                found.total[k, i] = max(w.total[i], 0.0) if i < w.bins else w.total[i]
+            _set_parameters(w, at, found.parameters[k])
+
+
+def query(problems: Problems, data: Data, questions: Floats, *, fits: bool) -> Minima:
+    """Minimise the first problem over each (first submodel, last, low yield, high yield)."""
+    count, size = len(questions), problems.columns.shape[1]
+    value, slope, strength, submodel = np.full((4, count), math.nan)
+    parameters = np.full((count, size), math.nan)
+    total = np.full((count, problems.bins[0] + data.pulls.shape[1] if fits else 0), math.nan)
+    found = Minima(value, slope, strength, submodel, parameters, total)
+    _query(problems, uniform(data), questions, allocate(problems), found)
+    return found

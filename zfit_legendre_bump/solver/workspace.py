@@ -1,0 +1,222 @@
+"""The state that the kernels share while they work on one window.
+
+Fits run in whitened coordinates, point = triangle @ parameters, in which the Hessian of the wide
+model at its optimum is the identity. That removes any near-degeneracy of the columns, makes each
+submodel a subspace, and makes the squared distance from the optimum a prediction of the deviance.
+"""
+
+from typing import TYPE_CHECKING, Annotated, NamedTuple, get_args
+
+import numpy as np
+from numba import types
+
+from .jit import kernel
+from .problem import (
+    CENTRE,
+    LOWER,
+    SPREAD,
+    UPPER,
+    WEIGHT,
+    Booleans,
+    Data,
+    Floats,
+    Integers,
+    Problems,
+)
+from .struct import StructType, stack_allocator
+
+Count = Annotated[int, types.int64]
+Real = Annotated[float, types.float64]
+Flag = Annotated[bool, types.boolean]
+Vector = Annotated[Floats, types.float64[::1]]
+Matrix = Annotated[Floats, types.float64[:, ::1]]
+Indices = Annotated[Integers, types.int64[::1]]
+Masks = Annotated[Booleans, types.boolean[:, ::1]]
+
+# A smaller count (of an Asimov set) would pin its bin while hardly changing the deviance.
+NEGLIGIBLE_COUNT = 1e-7
+
+
+class Workspace:
+    """The fields of the compiled struct. "Rows" are the bins followed by the side rows."""
+
+    bins: Count
+    rows: Count
+    size: Count  # parameters, the signal last
+    shared: Count
+    failed: Flag
+
+    # The problem, by row.
+    counts: Vector  # the centre of the constraint, in a side row
+    offset: Vector
+    signal: Vector
+    lower: Vector  # the least total that a step may reach
+    upper: Vector  # side rows only
+    spread: Vector  # side rows only
+    mean_count: Real
+    tolerance: Real  # in events: a smaller violation of the domain is rounding
+
+    # The whitening, and the wide optimum.
+    basis: Matrix  # (parameter, row)
+    triangle: Matrix
+    metric: Vector  # the weights of the rows under which the basis is orthonormal
+    centre: Vector
+    centre_total: Vector
+    centre_deviance: Real
+    centre_on_boundary: Flag
+    curvature: Real  # these two turn a distance from the centre into a bound on the deviance
+    skew: Real
+
+    # The submodel in hand: orthonormal directions, and what they leave of signal and centre.
+    spanned: Count
+    depth: Count
+    span: Matrix
+    span_columns: Indices
+    signal_left: Matrix
+    centre_left: Matrix
+
+    # The fit in hand.
+    point: Vector
+    total: Vector
+    step: Vector
+    trial: Vector
+    trial_total: Vector
+    residual: Vector
+    weights: Vector
+    scratch: Vector
+    gradient: Vector
+    hessian: Matrix
+    factor: Matrix
+    directions: Matrix  # of the free parameters, orthonormal under the Hessian
+
+    # The constraints that hold as equalities.
+    active_count: Count
+    active: Indices
+    multipliers: Vector
+    active_triangle: Matrix
+    normal: Vector
+    rotated: Vector
+    dual_step: Vector
+
+    # What is known of each submodel.
+    first: Count
+    last: Count
+    exact: Flag  # False answers from the quadratic prediction, for starting values alone
+    members: Masks
+    cost: Vector
+    predicted_distance: Vector
+    predicted_yield: Vector
+    predicted_precision: Vector
+    free_yield: Vector  # NaN until fitted
+    free_value: Vector
+    recent_yield: Vector  # NaN until fitted
+    recent_value: Vector
+    recent_slope: Vector
+    recent_point: Matrix
+    bounds: Vector
+    queue: Indices
+
+    cell_columns: Matrix  # for the goodness of fit
+
+    if TYPE_CHECKING:  # roots.py attaches it
+
+        def lowest(self, low: float, high: float) -> tuple[float, float, float, int]: ...
+
+
+_FIELDS = {name: get_args(of)[1] for name, of in Workspace.__annotations__.items()}
+WORKSPACE = StructType("Workspace", _FIELDS)
+new_workspace = stack_allocator(WORKSPACE)
+
+
+class Memory(NamedTuple):
+    """The arrays behind a workspace. Python owns them: kernels allocate nothing."""
+
+    by_row: Floats
+    by_size: Floats
+    by_model: Floats
+    tall: Floats
+    square: Floats
+    points: Floats
+    indices: Integers
+
+
+def allocate(problems: Problems) -> Memory:
+    _, size, bins = problems.columns.shape
+    rows, models = bins + problems.side_rows.shape[1], len(problems.members)
+    return Memory(
+        np.empty((13, rows)),
+        np.empty((9, size + 1)),
+        np.empty((10, models)),
+        np.empty((2, size + 1, rows)),
+        np.empty((8, size + 1, size)),
+        np.empty((models, size)),
+        np.empty((3, max(models, size + 1)), np.int64),
+    )
+
+
+@kernel
+def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
+    by_row, by_size, by_model, tall, square, w.recent_point, indices = memory
+    w.size, w.shared, w.members = problems.columns.shape[1], problems.shared, problems.members
+    w.counts, w.offset, w.signal, w.lower = by_row[0], by_row[1], by_row[2], by_row[3]
+    w.upper, w.metric, w.centre_total, w.total = by_row[4], by_row[5], by_row[6], by_row[7]
+    w.trial_total, w.residual, w.weights, w.scratch = by_row[8], by_row[9], by_row[10], by_row[11]
+    w.spread = by_row[12]
+    w.centre, w.point, w.step, w.trial = by_size[0], by_size[1], by_size[2], by_size[3]
+    w.gradient, w.multipliers, w.normal = by_size[4], by_size[5], by_size[6]
+    w.rotated, w.dual_step = by_size[7], by_size[8]
+    w.cost, w.bounds, w.predicted_distance = by_model[0], by_model[1], by_model[2]
+    w.predicted_yield, w.predicted_precision = by_model[3], by_model[4]
+    w.free_yield, w.free_value = by_model[5], by_model[6]
+    w.recent_yield, w.recent_value, w.recent_slope = by_model[7], by_model[8], by_model[9]
+    w.basis, w.cell_columns = tall[0], tall[1]
+    w.triangle, w.span, w.signal_left, w.centre_left = square[0], square[1], square[2], square[3]
+    w.hessian, w.factor, w.directions = square[4], square[5], square[6]
+    w.active_triangle = square[7]
+    w.span_columns, w.active, w.queue = indices[0], indices[1], indices[2]
+
+
+@kernel
+def copy(source: Floats, target: Floats, length: int) -> None:
+    for i in range(length):
+        target[i] = source[i]
+
+
+@kernel
+def set_counts(w: Workspace, counts: Floats) -> None:
+    own = w.counts
+    events = 0.0
+    for i in range(w.bins):
+        own[i] = counts[i] if counts[i] > NEGLIGIBLE_COUNT else 0.0
+        events += own[i]
+    w.mean_count = (events + 1.0) / w.bins
+    w.tolerance = 1e-11 / w.bins + 1e-13 * w.mean_count
+    w.failed = False
+
+
+@kernel
+def load(w: Workspace, problems: Problems, index: int, data: Data, toy: int) -> None:
+    """Take one problem of the batch and its counts, not yet whitened."""
+    bins, size = problems.bins[index], w.size
+    w.bins, w.rows = bins, bins + problems.side_rows.shape[1]
+    set_counts(w, data.counts[toy, problems.first_bin[index] :])
+    copy(problems.offset[index], w.offset, bins)
+    copy(problems.columns[index, size - 1], w.signal, bins)
+    basis, triangle = w.basis, w.triangle
+    for j in range(size):
+        copy(problems.columns[index, j], basis[j], bins)
+        for k in range(size):
+            triangle[j, k] = 1.0 if j == k else 0.0
+    for i in range(bins, w.rows):
+        terms = problems.side_terms[index, i - bins]
+        w.counts[i] = terms[CENTRE] + terms[SPREAD] * data.pulls[toy, i - bins]
+        w.metric[i], w.spread[i], w.offset[i] = terms[WEIGHT], terms[SPREAD], 0.0
+        w.lower[i], w.upper[i] = terms[LOWER], terms[UPPER]
+        for j in range(size):
+            basis[j, i] = problems.side_rows[index, i - bins, j]
+    members, cost, penalty = w.members, w.cost, problems.penalty[index]
+    for m in range(len(members)):
+        floating = 1
+        for j in range(size - 1):
+            floating += members[m, j]
+        cost[m] = penalty * floating

@@ -1,0 +1,1 @@
+"""Simulations: toy ensembles, validation and the paper's studies."""
