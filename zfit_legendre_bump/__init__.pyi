@@ -14,6 +14,13 @@ from .model.signals import CrystalBall as CrystalBall
 from .model.signals import DoubleCrystalBall as DoubleCrystalBall
 from .model.signals import Gaussian as Gaussian
 from .model.signals import Voigt as Voigt
+from .plugin.calculator import EnvelopeCalculator as EnvelopeCalculator
+from .plugin.family import ModelFamily as ModelFamily
+from .plugin.minimizer import EnvelopeMinimizer as EnvelopeMinimizer
+from .plugin.pdfs import BinnedLegendre as BinnedLegendre
+from .plugin.pdfs import UnbinnedLegendre as UnbinnedLegendre
+from .plugin.sampler import BinnedSampler as BinnedSampler
+from .plugin.transform import WindowTransform as WindowTransform
 from .result import FitResult as FitResult
 from .scan import Scan as Scan
 from .spectrum import Spectrum as Spectrum

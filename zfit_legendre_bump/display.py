@@ -16,7 +16,8 @@ MEANINGS = {
     "edge": "the window is cut by the end of the spectrum",
     "failed": "no result",
 }
-MOST_FLAGGED = 8
+MOST_LISTED = 8
+NOTABLE = 4.0  # an excess with a higher z is listed even if it is not the largest
 NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distance
 
 
@@ -91,15 +92,15 @@ def _excess_text(columns: Table, k: int) -> str:
 def describe_scan(columns: Table, failures: Mapping[float, str]) -> tuple[str, Lines]:
     mass, flags, z = columns["mass"], columns["flags"], columns["significance"]
     peaks = excesses(columns)
-    plain = next((k for k in peaks if not flags[k]), None)
-    lines = [
-        ("largest unflagged excess", "none" if plain is None else _excess_text(columns, plain))
-    ]
-    doubtful = [k for k in peaks if flags[k] and (plain is None or z[k] > min(z[plain], 5.0))]
-    for k in doubtful[:MOST_FLAGGED]:
+    plain = [k for k in peaks if not flags[k]]
+    lines = [("largest unflagged excess", _excess_text(columns, plain[0]) if plain else "none")]
+    lines += [("also", _excess_text(columns, k)) for k in plain[1:MOST_LISTED] if z[k] > NOTABLE]
+    least = min(z[plain[0]], NOTABLE) if plain else 0.0
+    doubtful = [k for k in peaks if flags[k] and z[k] > least]
+    for k in doubtful[:MOST_LISTED]:
         lines.append(("flagged, not a result", f"{_excess_text(columns, k)} [{flags[k]}]"))
-    if len(doubtful) > MOST_FLAGGED:
-        lines.append(("", f"and {len(doubtful) - MOST_FLAGGED} more flagged excesses"))
+    if len(doubtful) > MOST_LISTED:
+        lines.append(("", f"and {len(doubtful) - MOST_LISTED} more flagged excesses"))
     for flag, meaning in MEANINGS.items():
         if count := sum(flag in words.split() for words in flags.tolist()):
             lines.append((flag, f"{count} of {len(mass)} masses: {meaning}"))

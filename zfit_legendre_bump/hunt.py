@@ -4,22 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from .errors import InputError, checked_choice, checked_number
-from .inputs import as_shape, as_signal, as_spectrum
+from .errors import InputError, checked_number
+from .inputs import as_component, as_constraints, as_signal, as_spectrum
 from .model.background import LegendreBackground
 from .model.design import Design
-from .model.families import checked_method
+from .model.families import checked_method, checked_penalty
 from .model.parameters import Fixed, check_fixed
 from .search import Search
 from .spectrum import Spectrum
-
-
-def checked_penalty(penalty: Any) -> float | str:
-    if isinstance(penalty, str):
-        return checked_choice("penalty", penalty, ["bic"])
-    if checked_number("penalty", penalty) < 0:
-        raise InputError(f"penalty={penalty:g} must not be negative; AIC is 2.")
-    return float(penalty)
 
 
 class BumpHunt(Search):
@@ -27,6 +19,7 @@ class BumpHunt(Search):
 
     Each test mass is fitted in a window of `window` σ. `method` names the family of background
     submodels, and `penalty` is what each floating parameter adds to the deviance.
+    `constraints` are zfit constraints on the parameters of zfit shapes.
     """
 
     def __init__(
@@ -38,19 +31,23 @@ class BumpHunt(Search):
         method: str | Sequence[Sequence[int]] = "aic-o",
         penalty: float | str = 2.0,
         window: float = 25.0,
+        constraints: Sequence[Any] = (),
     ) -> None:
         background = LegendreBackground() if background is None else background
         if not isinstance(background, LegendreBackground):
             raise InputError(f"background must be an lb.LegendreBackground, not {background!r}.")
-        components = [replace(c, shape=as_shape(c.shape)) for c in background.components]
-        shape = as_signal(signal)
+        data = as_spectrum(spectrum, lambda mass: as_signal(signal, mass))
+        middle = float(data.centres[len(data.centres) // 2])
+        constraints = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+        components = [as_component(c, middle, constraints) for c in background.components]
         self._design = Design(
-            as_spectrum(spectrum),
-            shape,
+            data,
+            as_signal(signal, middle),
             replace(background, components=components),
             checked_method(method, background.modes),
             checked_penalty(penalty),
             checked_number("window", window, above=0.0),
+            constraints=as_constraints(constraints, components),
         )
         _ = self._design.family  # a family that cannot be built is refused here, not at each mass
 

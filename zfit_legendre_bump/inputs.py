@@ -1,22 +1,120 @@
-"""Turns what users pass as data and shapes into the package's own types."""
+"""Turns what users pass as data and shapes into the package's own types.
 
+The plug-in is imported only when something from zfit is passed.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
+
+import numpy as np
 
 from . import spectrum
 from .errors import InputError
-from .model.components import HistogramShape
-from .model.shapes import Shape, Signal
+from .model.channel import Constraints
+from .model.components import Component, HistogramShape
+from .model.shapes import BoundShape, Shape, Signal, is_from_zfit
+from .spectrum import Floats, Spectrum
 
 
-def as_spectrum(source: Any) -> spectrum.Spectrum:
-    return spectrum.as_spectrum(source)
+def _plugin() -> Any:
+    from .plugin import inputs
+
+    return inputs
 
 
-def as_shape(source: Any) -> Shape:
+@dataclass(eq=False)
+class ShapeOfMass(Signal):
+    """A function that returns the shape for each test mass."""
+
+    function: Callable[[float], Any]
+    convert: Callable[[Any, float], Any] = field(repr=False)
+    some_mass: float = field(repr=False)
+
+    def __post_init__(self) -> None:
+        self._at = lru_cache(maxsize=256)(self._make)
+
+    def _make(self, mass: float) -> Any:
+        try:
+            made = self.function(mass)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The function that gives a shape failed at mass {mass:g}: {error!r}. It takes the "
+                "test mass and returns a zfit PDF. For a density use lb.CustomSignal or lb.Density."
+            ) from error
+        return self.convert(made, mass)
+
+    @property
+    def floats(self) -> bool:
+        try:
+            return bool(self._at(self.some_mass).floats)
+        except InputError:
+            return True  # unknown, and the way for floating shapes is right for fixed ones too
+
+    def resolution(self, masses: Floats) -> Floats:
+        return np.array([self._at(m).resolution(np.array([m]))[0] for m in masses.tolist()])
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        shapes = [self._at(mass) for mass in masses.tolist()]
+        if any(shape.floats for shape in shapes):
+            raise InputError("The shape has floating parameters at some masses and none at others.")
+        return np.vstack([s.fractions(edges[[k]], masses[[k]]) for k, s in enumerate(shapes)])
+
+    def bind(self, edges: Floats, mass: float) -> BoundShape:
+        return self._at(mass).bind(edges, mass)
+
+
+def _is_function(source: Any) -> bool:
+    return callable(source) and not (is_from_zfit(source) or hasattr(source, "axes"))
+
+
+def _one_signal(source: Any, mass: float | None = None) -> Signal:
+    if is_from_zfit(source):
+        return _plugin().as_signal(source, mass)
+    if not isinstance(source, Signal):
+        raise InputError(
+            "The signal must be a shape such as lb.Gaussian(sigma=...), a zfit PDF, or a function "
+            f"of the test mass that returns one; not {source!r}."
+        )
+    return source
+
+
+def _one_shape(source: Any, _: float | None = None) -> Shape:
+    if is_from_zfit(source) and hasattr(source, "pdf"):
+        return _plugin().as_shape(source)
     return source if isinstance(source, Shape) else HistogramShape.of(source)
 
 
-def as_signal(source: Any) -> Signal:
-    if isinstance(source, Signal):
-        return source
-    raise InputError(f"The signal must be a shape such as lb.Gaussian(sigma=...), not {source!r}.")
+def as_signal(source: Any, some_mass: float) -> Signal:
+    return (
+        ShapeOfMass(source, _one_signal, some_mass) if _is_function(source) else _one_signal(source)
+    )
+
+
+def as_component(component: Component, some_mass: float, constraints: Sequence[Any]) -> Component:
+    source = component.shape
+    if _is_function(source):
+        return replace(component, shape=ShapeOfMass(source, _one_shape, some_mass))
+    if is_from_zfit(source) and getattr(source, "is_extended", False) and component.events is None:
+        component = _plugin().with_own_yield(component, constraints)
+    return replace(component, shape=_one_shape(source))
+
+
+def as_constraints(constraints: Sequence[Any], components: Sequence[Component]) -> Constraints:
+    if not constraints:
+        return lambda nuisances: (tuple(nuisances), None)
+    if not all(map(is_from_zfit, constraints)):
+        raise InputError("constraints takes zfit constraints. For other shapes use lb.Floating.")
+    return _plugin().as_constraints(constraints, {c.name for c in components if c.shared})
+
+
+def as_spectrum(source: Any, signal: Callable[[float], Signal]) -> Spectrum:
+    """Unbinned data are binned from the resolution of the signal, made for some mass."""
+    return (
+        _plugin().as_spectrum(source, signal)
+        if is_from_zfit(source)
+        else spectrum.as_spectrum(source)
+    )

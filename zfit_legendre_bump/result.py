@@ -14,13 +14,17 @@ from numpy.typing import ArrayLike
 from . import display
 from .errors import FitError, InputError
 from .inference.columns import ONE_SIGMA, Columns, interval_level, limit_alpha, mode_words
+from .inference.hepstats_style import HepstatsAnswers
 from .inference.profile import EVERYWHERE, Profile, Solution, Wanted
+from .inference.toys import Seed
 from .model.channel import Channel
 from .solver import problem as row
 from .spectrum import Floats, frozen
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from .plugin.calculator import EnvelopeCalculator
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +153,17 @@ class FitResult:
             "yield_high": rows[:, row.HIGH],
             "significance": rows[:, row.SIGNIFICANCE],
         }
+
+    @property
+    def hepstats(self) -> HepstatsAnswers:
+        """The same answers with hepstats' keys and conventions, and no grid to choose."""
+        return HepstatsAnswers(self._profile)
+
+    def calculator(self, *, toys: int | None = None, rng: Seed = None) -> "EnvelopeCalculator":
+        """A calculator for hepstats' tests, asymptotic or with toys. This imports zfit."""
+        from .plugin.calculator import EnvelopeCalculator
+
+        return EnvelopeCalculator(self, toys=toys, rng=rng)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the row that a scan would have, as CSV."""

@@ -47,12 +47,12 @@ class Search(ABC):
         """Test masses in steps of σ/2; by default all whose window lies within the filled bins."""
         if low is None or high is None:
             ends = np.array(
-                [default_range(d.spectrum, d.sigma_at, d.window) for d in self._designs]
+                [default_range(d.spectrum, d.signal.sigma_at, d.window) for d in self._designs]
             )
             low = ends[:, 0].max() if low is None else low
             high = ends[:, 1].min() if high is None else high
         low, high = checked_number("low", low), checked_number("high", high)
-        grids = [mass_steps(d.spectrum, d.sigma_at, low, high) for d in self._designs]
+        grids = [mass_steps(d.spectrum, d.signal.sigma_at, low, high) for d in self._designs]
         return max(grids, key=len)
 
     def scan(
@@ -124,5 +124,5 @@ class Search(ABC):
         except (InputError, FitError) as error:
             if len(masses) == 1:
                 errors[float(masses[0])] = error.with_traceback(None)
-                return failed_columns(masses[0], self._designs[0].sigma_at(masses[0]))
+                return failed_columns(masses[0], self._designs[0].signal.sigma_at(masses[0]))
         return joined([self._columns(half, wanted, errors) for half in np.array_split(masses, 2)])

@@ -12,7 +12,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import Self
 
 import numpy as np
@@ -145,5 +145,12 @@ def profile_of(channels: Sequence[Channel]) -> Profile:
 
         return FloatingProfile(channel, 0, channel.family.competing)
 
+    for one, other in combinations(channels, 2):
+        if common := one.shared_names & other.shared_names:
+            raise InputError(
+                f"The floating parameter {min(common)!r} is shared between categories. Their "
+                "submodels can be chosen exactly only if they share the signal strength alone. "
+                "Fix it, or give each category its own."
+            )
     parts = tuple(map(part, channels))
     return parts[0] if len(parts) == 1 else CombinedProfile(parts)

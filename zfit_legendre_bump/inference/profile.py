@@ -13,7 +13,7 @@ from ..errors import FitError
 from ..model.channel import Channel
 from ..solver import problem as field
 from ..solver.batch import solve
-from ..solver.problem import FIELDS, Request
+from ..solver.problem import FIELDS, Data, Request
 from ..solver.query import Minima, query
 from ..solver.roots import cls_limit, crossing
 from ..spectrum import Floats
@@ -84,6 +84,15 @@ class Profile(ABC):
     def asimov(self, strength: float) -> Self:
         fits = self.solutions(strength, strength)
         return self.on([fit.total for fit in fits], [fit.pulls for fit in fits])
+
+    def many(self, data: Sequence[Data], wanted: Wanted) -> Floats:
+        """The answers, (data set, answer, field), given the data sets of each channel."""
+        rows = []
+        for k in range(len(data[0].counts)):
+            rows.append(
+                self.on([d.counts[k] for d in data], [d.pulls[k] for d in data]).rows(wanted)
+            )
+        return np.array(rows)
 
     def rows(self, wanted: Wanted) -> Floats:
         """The solver's answers, (answer, field), for a profile that it cannot take whole."""
@@ -186,6 +195,9 @@ class CompiledProfile(ChannelProfile):
     def describe_wide(self, cells: int) -> Floats:
         return self.only([-1]).rows(Wanted(cells=cells))[0]
 
-    def rows(self, wanted: Wanted) -> Floats:
+    def many(self, data: Sequence[Data], wanted: Wanted) -> Floats:
         problems = self.channel.problems(self.channel.nominal)
-        return solve(problems, self.channel.data, wanted.request(self.first, self.last))[0, 0]
+        return solve(problems, data[0], wanted.request(self.first, self.last))[:, 0]
+
+    def rows(self, wanted: Wanted) -> Floats:
+        return self.many([self.channel.data], wanted)[0]

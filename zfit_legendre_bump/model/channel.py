@@ -15,6 +15,9 @@ from .parameters import Nuisance
 # determine, and keeps a component that the modes can mimic from fitting its own rounding errors.
 LOOSE = 1e10
 
+Surcharge = Callable[[Floats], float]
+Constraints = Callable[[Sequence[Nuisance]], tuple[tuple[Nuisance, ...], Surcharge | None]]
+
 
 def side_terms(parameter: Nuisance, natural_error: float = math.inf) -> list[float]:
     measured = parameter.error < math.inf
@@ -52,7 +55,11 @@ class Channel:
     linear_names: tuple[str, ...]  # of the columns before the modes
     nuisances: tuple[Nuisance, ...]
     problems: Callable[[Floats], Problems]  # for given values of the nuisances
-    surcharge: Callable[[Floats], float] = lambda _: 0.0  # constraints that are not Gaussian
+    other_constraints: Surcharge | None = None  # those that are not independent Gaussians
+    shared_names: frozenset[str] = frozenset()  # of the floating zfit parameters but the signal's
+
+    def surcharge(self, nuisances: Floats) -> float:
+        return self.other_constraints(nuisances) if self.other_constraints else 0.0
 
     @property
     def nominal(self) -> Floats:

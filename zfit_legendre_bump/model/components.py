@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -94,13 +94,14 @@ class Component:
     events: Parameter | None = None
     mass: float | None = None
     name: str = ""
+    shared: bool = field(default=False, repr=False)  # its yield is the zfit parameter of this name
 
     def __post_init__(self) -> None:
         if self.events is not None and not isinstance(self.events, Floating):
             check_fixed("events", self.events)
         if self.mass is not None:
             checked_number("The component's mass", self.mass)
-        elif isinstance(self.shape, Signal):
+        elif isinstance(self.shape, Signal) and not hasattr(self.shape, "function"):
             raise InputError(
                 f"A {type(self.shape).__name__} in the background needs its position: "
                 "lb.Component(shape, mass=...)."

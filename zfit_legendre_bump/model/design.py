@@ -1,6 +1,5 @@
 """From a spectrum, a signal and a background to the arrays that the solver takes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ from ..solver.legendre import fill_legendre
 from ..solver.problem import Data, Problems
 from ..spectrum import Floats, Spectrum
 from .background import LegendreBackground
-from .channel import Channel, natural_error, side_terms, with_constraints
+from .channel import Channel, Constraints, natural_error, side_terms, with_constraints
 from .components import Component
 from .families import Family, Method, build_family
 from .parameters import Fixed, at_masses
@@ -58,6 +57,7 @@ class Design:
     penalty: float | str
     window: float
     efficiency: Fixed = 1.0
+    constraints: Constraints = lambda nuisances: (tuple(nuisances), None)
 
     @property
     def components(self) -> Sequence[Component]:
@@ -76,13 +76,6 @@ class Design:
     @cached_property
     def _names(self) -> list[str]:
         return [c.name or f"component{k}" for k, c in enumerate(self.components)]
-
-    def sigma_at(self, mass: float) -> float:
-        """NaN where σ is unusable; the fit at that mass then says why."""
-        try:
-            return float(self.signal.resolution(np.array([mass]))[0])
-        except InputError:
-            return math.nan
 
     def windows(self, masses: Floats) -> Windows:
         check_inside(self.spectrum, masses)
@@ -106,18 +99,19 @@ class Design:
         bound += [
             c.shape.bind(edges[0], mass if c.mass is None else c.mass) for c in self.components
         ]
-        nuisances = tuple(
-            nuisance._replace(name=prefix + nuisance.name)
-            for shape, prefix in zip(bound, ["", *(f"{n}." for n in self._names)], strict=True)
-            for nuisance in shape.nuisances
-        )
-        ends = np.cumsum([0] + [len(shape.nuisances) for shape in bound]).tolist()
+        named = [
+            [n if n.shared else n._replace(name=prefix + n.name) for n in shape.nuisances]
+            for shape, prefix in zip(
+                bound, ["", *(f"{name}." for name in self._names)], strict=True
+            )
+        ]
+        by_name = {nuisance.name: nuisance for own in named for nuisance in own}
+        places = [[list(by_name).index(nuisance.name) for nuisance in own] for own in named]
+        nuisances, surcharge = self.constraints(tuple(by_name.values()))
 
         def build(values: Floats) -> Problems:
-            signal, *shapes = (
-                shape.fractions(values[ends[k] : ends[k + 1]])[None]
-                for k, shape in enumerate(bound)
-            )
+            pairs = zip(bound, places, strict=True)
+            signal, *shapes = (shape.fractions(values[own])[None] for shape, own in pairs)
             return with_constraints(
                 self._assemble(windows, edges, signal, shapes), nuisances, values
             )
@@ -129,7 +123,11 @@ class Design:
         data = Data(counts, np.zeros(nominal.side_rows.shape[:2]))
         linear = tuple(n for n, c in zip(self._names, self.components, strict=True) if c.has_column)
         problems = build if nuisances else lambda _: nominal
-        return Channel(edges[0], data, self.family, linear, nuisances, problems)
+        shared = {n.name for n in nuisances if n.shared}
+        shared |= {c.name for c in self.components if c.shared}
+        return Channel(
+            edges[0], data, self.family, linear, nuisances, problems, surcharge, frozenset(shared)
+        )
 
     def _efficiency(self, masses: Floats) -> Floats:
         return at_masses("efficiency", self.efficiency, masses, above=0.0)[:, None]

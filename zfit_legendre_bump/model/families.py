@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, checked_choice, checked_count
+from ..errors import InputError, checked_choice, checked_count, checked_number
 
 Modes = tuple[int, ...]
 Method = str | tuple[Modes, ...]
@@ -50,6 +50,14 @@ def checked_method(method: Any, modes: Modes) -> Method:
             f"The family uses mode {min(beyond)}, which the background lacks. Raise lmax."
         )
     return family
+
+
+def checked_penalty(penalty: Any) -> float | str:
+    if isinstance(penalty, str):
+        return checked_choice("penalty", penalty, ["bic"])
+    if checked_number("penalty", penalty) < 0:
+        raise InputError(f"penalty={penalty:g} must not be negative; AIC is 2.")
+    return float(penalty)
 
 
 def _subsets(always: Sequence[int], optional: Sequence[int]) -> list[Modes]:

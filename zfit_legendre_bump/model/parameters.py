@@ -21,6 +21,7 @@ class Nuisance(NamedTuple):
     error: float
     low: float
     high: float
+    shared: bool = False  # a zfit parameter: wherever its name appears, it is the same one
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from ..spectrum import Floats
 from .parameters import Floating, Nuisance, Parameter, at_masses, check_parameter
 
@@ -42,6 +43,13 @@ class Signal(Shape):
     @abstractmethod
     def resolution(self, masses: Floats) -> Floats:
         """The σ that sets the size of the window at each mass."""
+
+    def sigma_at(self, mass: float) -> float:
+        """NaN where σ is unusable; the fit at that mass then says why."""
+        try:
+            return float(self.resolution(np.array([mass]))[0])
+        except InputError:
+            return math.nan
 
 
 @dataclass(frozen=True)

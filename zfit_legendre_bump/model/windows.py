@@ -10,6 +10,8 @@ from ..errors import InputError
 from ..spectrum import Floats, Spectrum
 
 ROUNDING = 1e-9  # a bin centre exactly at the end of a window belongs to it, on both sides
+BINS_PER_SIGMA = 8
+MOST_BINS = 1e6
 
 
 class Windows(NamedTuple):
@@ -121,3 +123,12 @@ def default_range(
             return low, high  # the fits will say what is wrong with σ
         raise _too_wide(sigma_at(middle), middle, size, low, high)
     return first, max(first, last)
+
+
+def edges_for(sigma_at: Callable[[float], float], low: float, high: float) -> Floats:
+    """Bins of about σ/8 for unbinned data: they lengthen an interval by under 0.2%."""
+    edges = [low]
+    while edges[-1] < high:
+        step = sigma_at(edges[-1]) / BINS_PER_SIGMA
+        edges.append(edges[-1] + (step if step > (high - low) / MOST_BINS else (high - low) / 1e4))
+    return low + (np.array(edges) - low) * ((high - low) / (edges[-1] - low))

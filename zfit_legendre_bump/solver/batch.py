@@ -12,39 +12,7 @@ from .problem import FIELDS, Data, Floats, Problems, Request, uniform
 from .roots import cls_limit, crossing
 from .workspace import Memory, Workspace, allocate, attach, load, new_workspace
 
-
-@kernel
-def _interval(w: Workspace, best: float, minimum: float, level: float) -> tuple[float, float]:
-    w.exact = False
-    floor, _, centre, model = lowest(w, -math.inf, math.inf)
-    width = math.sqrt(level / w.predicted_precision[model])
-    below = crossing(w, centre, floor, level, centre - width) - centre
-    above = crossing(w, centre, floor, level, centre + width) - centre
-    w.exact = True
-    low = crossing(w, best, minimum, level, best + below)
-    return low, crossing(w, best, minimum, level, best + above)
-
-
-@kernel
-def _limit(w: Workspace, asimov: Workspace, best: float, minimum: float, alpha: float) -> float:
-    w.exact = asimov.exact = False
-    floor, _, centre, model = lowest(w, -math.inf, math.inf)
-    guess = max(centre, 0.0) + 2 / math.sqrt(w.predicted_precision[model])
-    null = lowest(asimov, 0.0, 0.0)[0]
-    guess = cls_limit(w, asimov, centre, floor, null, alpha, guess)
-    guess += max(best, 0.0) - max(centre, 0.0)
-    w.exact = asimov.exact = True
-    null = lowest(asimov, 0.0, 0.0)[0]
-    return cls_limit(w, asimov, best, minimum, null, alpha, guess)
-
-
-@kernel
-def _estimate(w: Workspace) -> tuple[float, float, int, float, int]:
-    """The yield, the minimum, its submodel, the significance, and the best submodel at S = 0."""
-    minimum, _, best, model = lowest(w, -math.inf, math.inf)
-    null, _, _, null_model = lowest(w, 0.0, 0.0)
-    significance = math.copysign(math.sqrt(max(null - minimum, 0.0)), best)
-    return best, minimum, model, significance, null_model
+PREDICTABLE = 0.1  # the least curvature at which the quadratic prediction gives good first guesses
 
 
 @kernel
@@ -57,6 +25,55 @@ def _background_under_signal(w: Workspace) -> float:
         content += signal[i]
         square += signal[i] ** 2
     return overlap * content / square
+
+
+@kernel
+def _counting_step(w: Workspace, level: float) -> float:
+    """A first guess at the distance to a root, where few events make the prediction useless."""
+    fraction = 0.0
+    for i in range(w.bins):
+        fraction += w.signal[i]
+    return (math.sqrt(2 * level * max(_background_under_signal(w), 0.0)) + level / 2) / fraction
+
+
+@kernel
+def _interval(w: Workspace, best: float, minimum: float, level: float) -> tuple[float, float]:
+    if w.curvature > PREDICTABLE:
+        w.exact = False
+        floor, _, centre, model = lowest(w, -math.inf, math.inf)
+        width = math.sqrt(level / w.predicted_precision[model])
+        below = crossing(w, centre, floor, level, centre - width) - centre
+        above = crossing(w, centre, floor, level, centre + width) - centre
+        w.exact = True
+    else:
+        above = _counting_step(w, level)
+        below = -above
+    low = crossing(w, best, minimum, level, best + below)
+    return low, crossing(w, best, minimum, level, best + above)
+
+
+@kernel
+def _limit(w: Workspace, asimov: Workspace, best: float, minimum: float, alpha: float) -> float:
+    if min(w.curvature, asimov.curvature) > PREDICTABLE:
+        w.exact = asimov.exact = False
+        floor, _, centre, model = lowest(w, -math.inf, math.inf)
+        guess = max(centre, 0.0) + 2 / math.sqrt(w.predicted_precision[model])
+        null = lowest(asimov, 0.0, 0.0)[0]
+        step = cls_limit(w, asimov, centre, floor, null, alpha, guess) - max(centre, 0.0)
+        w.exact = asimov.exact = True
+    else:
+        step = _counting_step(w, 3.0)
+    null = lowest(asimov, 0.0, 0.0)[0]
+    return cls_limit(w, asimov, best, minimum, null, alpha, max(best, 0.0) + step)
+
+
+@kernel
+def _estimate(w: Workspace) -> tuple[float, float, int, float, int]:
+    """The yield, the minimum, its submodel, the significance, and the best submodel at S = 0."""
+    minimum, _, best, model = lowest(w, -math.inf, math.inf)
+    null, _, _, null_model = lowest(w, 0.0, 0.0)
+    significance = math.copysign(math.sqrt(max(null - minimum, 0.0)), best)
+    return best, minimum, model, significance, null_model
 
 
 @kernel

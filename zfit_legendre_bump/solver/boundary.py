@@ -13,7 +13,7 @@ import math
 from .jit import kernel
 from .likelihood import expectation
 from .problem import Floats
-from .workspace import Workspace
+from .workspace import Workspace, copy
 
 SOLVED, INFEASIBLE, STUCK = range(3)
 PARALLEL = 1e-24  # of its squared norm: a normal with less of its own depends on the active ones
@@ -46,20 +46,50 @@ def trial_is_inside(w: Workspace) -> bool:
 
 
 @kernel
+def _is_active(w: Workspace, constraint: int) -> bool:
+    found = False
+    for k in range(w.active_count):
+        found |= w.active[k] == constraint
+    return found
+
+
+@kernel
+def _violation(w: Workspace, constraint: int, total: float, strength: float) -> float:
+    row = constraint // 2
+    if constraint % 2 == 0:
+        return w.lower[row] - total
+    return strength * w.signal[row] - total if row < w.bins else total - w.upper[row]
+
+
+@kernel
 def _most_violated(w: Workspace, slack: float) -> tuple[int, float]:
     total, lower, signal = w.trial_total, w.lower, w.signal
     strength = yield_at(w, w.trial)
     worst, violation = -1, slack
     for i in range(w.rows):
-        below = lower[i] - total[i]
-        beyond = strength * signal[i] - total[i] if i < w.bins else total[i] - w.upper[i]
-        if max(below, beyond) > violation:
-            constraint = 2 * i + (beyond > below)
-            known = False
-            for k in range(w.active_count):
-                known |= w.active[k] == constraint
-            if not known:
-                worst, violation = constraint, max(below, beyond)
+        if i >= w.bins or max(lower[i], strength * signal[i]) - total[i] > violation:
+            for constraint in range(2 * i, 2 * i + 2):
+                amount = _violation(w, constraint, total[i], strength)
+                if amount > violation and not _is_active(w, constraint):
+                    worst, violation = constraint, amount
+    return worst, violation
+
+
+@kernel
+def _most_violated_suspect(w: Workspace, slack: float) -> tuple[int, float]:
+    """The same among the few suspects, which needs no pass over the bins."""
+    point, step, basis, last = w.point, w.step, w.basis, w.size - 1
+    strength = (point[last] + step[last]) / w.triangle[last, last]
+    worst, violation = -1, slack
+    for k in range(w.suspects[0]):
+        constraint = w.suspects[k + 1]
+        if not _is_active(w, constraint):
+            total = w.offset[constraint // 2]
+            for j in range(w.size):
+                total += (point[j] + step[j]) * basis[j, constraint // 2]
+            amount = _violation(w, constraint, total, strength)
+            if amount > violation:
+                worst, violation = constraint, amount
     return worst, violation
 
 
@@ -161,12 +191,17 @@ def confine(w: Workspace, free: int) -> int:
         reach = max(reach, abs(w.trial_total[i]))
     slack = w.tolerance + 1e-15 * reach  # coming back from far away costs digits
     for _ in range(100 * w.size):
-        constraint, violation = _most_violated(w, slack)
+        constraint, violation = _most_violated_suspect(w, slack)
         if constraint < 0:
+            if w.active_count:
+                take_trial(w, 1.0)
+            constraint, violation = _most_violated(w, slack)
+        if constraint < 0:
+            w.suspects[0] = w.active_count
+            copy(w.active, w.suspects[1:], w.active_count)
             return SOLVED
         if not _enforce(w, constraint, violation, free):
             if violation > 1e4 * w.tolerance + 1e-11 * reach:
                 return INFEASIBLE
             slack = 2 * violation
-        take_trial(w, 1.0)
     return STUCK

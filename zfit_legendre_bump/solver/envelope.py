@@ -4,7 +4,9 @@ A submodel goes unfitted only if a lower bound on its penalised deviance is abov
 another has reached. There are three bounds: its own free minimum; its last tangent, since a
 profile is convex; and the distance r from the wide optimum, which needs no fit.
 
-For the last, let t be the relative change of a bin's expectation. Beyond its linear term, which is
+A fit that is under way is abandoned as soon as its dual problem gives such a bound.
+
+For the distance, let t be the relative change of a bin's expectation. Beyond its linear term, which is
 not negative anywhere in the domain, the deviance rises by 2 sum n (t - log(1 + t)), and
 t - log(1 + t) >= t^2 / (2 + 4 |t| / 3). With sum n t^2 >= curvature r^2 and |t| <= skew r, the rise
 is at least curvature r^2 / (1 + 2 skew r / 3).
@@ -126,11 +128,15 @@ def prepare_asimov(w: Workspace, source: Workspace) -> None:
 def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
     """One submodel's penalised deviance and its slope, remembered for bounds and warm starts."""
     copy(w.centre if math.isnan(w.recent_yield[m]) else w.recent_point[m], w.trial, w.size)
+    if not math.isnan(w.recent_yield[m]):
+        copy(w.recent_suspects[m], w.suspects, w.recent_suspects[m, 0] + 1)
     value, slope = fit_submodel(w, m, strength)
-    value += w.cost[m]
+    value, w.cutoff = value + w.cost[m], math.inf
+    copy(w.suspects, w.recent_suspects[m], w.suspects[0] + 1)
     if math.isnan(strength):
-        strength, slope = yield_at(w, w.point), 0.0
-        w.free_yield[m], w.free_value[m] = strength, value
+        strength, slope, w.free_value[m] = yield_at(w, w.point), 0.0, value
+        if not w.abandoned:
+            w.free_yield[m] = strength
     if value < math.inf:
         w.recent_yield[m], w.recent_value[m], w.recent_slope[m] = strength, value, slope
         copy(w.point, w.recent_point[m], w.size)
@@ -138,21 +144,28 @@ def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
 
 
 @kernel
-def _lowest_of(w: Workspace, m: int, low: float, high: float) -> tuple[float, float, float]:
-    while True:
+def _lowest_of(
+    w: Workspace, m: int, low: float, high: float, best: float
+) -> tuple[float, float, float]:
+    """One submodel's least value, slope and yield; or just a bound, if that is above best."""
+    while not w.failed:
         known = not math.isnan(w.free_yield[m])
-        at = min(max(w.free_yield[m] if known else w.predicted_yield[m], low), high)
-        if known and (at == w.free_yield[m] or w.free_value[m] == math.inf):
+        likely = w.predicted_yield[m] if math.isnan(w.recent_yield[m]) else w.recent_yield[m]
+        if w.recent_slope[m] != 0 and not math.isnan(w.recent_yield[m]):
+            likely = low if w.recent_slope[m] > 0 else high
+        at = min(max(w.free_yield[m] if known else likely, low), high)
+        if w.free_value[m] >= best or (known and at == w.free_yield[m]):
             return w.free_value[m], 0.0, at
-        if not low < at < high:
+        if not low < at < high and not math.isinf(at):
+            side = 0.0 if known or low == high else 1.0 if at == low else -1.0
+            w.cutoff, w.cutoff_side = best - w.cost[m], side
             value, slope = fit_at(w, m, at)
-            uphill = value < math.inf and (slope >= 0 if at == low else slope <= 0)
-            if known or low == high or uphill:
+            if side == 0 or (value < math.inf and side * slope >= 0):
                 return value, slope, at
+        w.cutoff, w.cutoff_side = best - w.cost[m], 0.0
         fit_at(w, m, math.nan)
-        if w.failed or math.isnan(w.free_yield[m]):
-            w.failed = True
-            return math.nan, math.nan, math.nan
+        w.failed |= math.isnan(w.free_yield[m]) and not w.free_value[m] >= best
+    return math.nan, math.nan, math.nan
 
 
 @kernel
@@ -170,8 +183,6 @@ def _lowest_predicted(w: Workspace, low: float, high: float) -> tuple[float, flo
 
 @kernel
 def _tangent_bound(w: Workspace, m: int, low: float, high: float) -> float:
-    if math.isnan(w.recent_yield[m]) or w.recent_slope[m] == 0:
-        return -math.inf
     move = (low if w.recent_slope[m] > 0 else high) - w.recent_yield[m]
     doubt = MARGIN * (abs(w.recent_slope[m]) + math.sqrt(w.predicted_precision[m]))
     if doubt >= abs(w.recent_slope[m]) or math.isinf(move):
@@ -195,6 +206,9 @@ def lowest(w: Workspace, low: float, high: float) -> tuple[float, float, float, 
         rise = curvature * squared / (1 + skew * math.sqrt(squared))
         bounds[k] = max(base + rise + costs[k], minima[k])
         queue[k] = first + k
+    for k in range(waiting):
+        if not math.isnan(w.recent_yield[first + k]):
+            bounds[k] = max(bounds[k], _tangent_bound(w, first + k, low, high))
     best, best_slope, best_at, best_model = math.inf, 0.0, low, first
     while not w.failed:
         kept, leader = 0, 0
@@ -208,8 +222,7 @@ def lowest(w: Workspace, low: float, high: float) -> tuple[float, float, float, 
             return best, best_slope, best_at, best_model
         waiting, m = kept, queue[leader]
         bounds[leader] = math.inf
-        if _tangent_bound(w, m, low, high) < best:
-            value, slope, at = _lowest_of(w, m, low, high)
-            if value < best:
-                best, best_slope, best_at, best_model = value, slope, at, m
+        value, slope, at = _lowest_of(w, m, low, high, best)
+        if value < best:
+            best, best_slope, best_at, best_model = value, slope, at, m
     return math.nan, math.nan, math.nan, first

@@ -94,8 +94,9 @@ def _set_newton_step(w: Workspace, free: int) -> None:
 @kernel
 def _set_floor(w: Workspace, total: Floats, share: float) -> None:
     counts, lower = w.counts, w.lower
+    least = 1e-9 + 10 * w.tolerance  # binds only in an Asimov set, whose counts may be tiny
     for i in range(w.bins):
-        lower[i] = share * total[i] if counts[i] > 0 else 0.0
+        lower[i] = max(share * total[i], min(least, 0.1 * counts[i])) if counts[i] > 0 else 0.0
 
 
 @kernel
@@ -143,6 +144,30 @@ def _gain(w: Workspace, identity: bool) -> tuple[float, float]:
     return gain, 2 * slope
 
 
+@kernel
+def _newton_errors(w: Workspace) -> tuple[float, float, float]:
+    """What the quadratic model leaves out of the deviance: an estimate, and a bound.
+
+    The forces at the end of the step solve the dual problem, once they are divided by the third
+    number returned so that none exceeds the slope of an empty bin. The bound is the duality gap.
+    """
+    counts, total, trial_total, weights = w.counts, w.total, w.trial_total, w.weights
+    cubic = damped = gap = excess = unsafe = 0.0
+    for i in range(w.bins):
+        change, filled = trial_total[i] - total[i], counts[i] > 0
+        t = abs(change) / total[i] if filled else 0.0
+        exact = filled and weights[i] * total[i] ** 2 <= (1 + 1e-9) * counts[i]
+        force = 0.0 if exact else weights[i] * change
+        cubic += counts[i] * t**3
+        damped += force * change
+        gap += (
+            counts[i] * t**3 / (1.5 - 1.5 * t) if change > 0 else 0.0
+        ) - 2 * force * trial_total[i]
+        excess += max(force, 0.0) ** 2
+        unsafe += filled and not (exact and -1 + 1.01 * KEPT_SHARE < change / total[i] < 1)
+    return cubic + damped, math.inf if unsafe else gap + damped, 1 + math.sqrt(excess)
+
+
 @unit(UniTuple(float64, 2)(WORKSPACE, int64, float64))
 def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     """Minimise the deviance at a yield, NaN for a free one; return it and its slope in the yield.
@@ -150,14 +175,15 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
     It starts from w.trial, and leaves the optimum in w.point and w.total. The deviance is infinite
     if the submodel has no point in the domain. A fit that does not converge sets w.failed.
     """
-    floating = math.isnan(strength)
+    floating, w.abandoned = math.isnan(strength), False
     set_span(w, model)
     status = _enter(w, strength)
     if status == INFEASIBLE:
         return math.inf, 0.0
     value = deviance(w, w.total)
     damping = DAMPING
-    for steps in range(MAX_STEPS):
+    # With tiny counts, the place where a fit touches zero may have to crawl there bin by bin.
+    for steps in range(MAX_STEPS + 3 * w.bins):
         if status != SOLVED or not value < math.inf:
             break
         project(w, w.residual, np.int64(0), w.gradient)
@@ -181,9 +207,17 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
                 break
         gain, slope = _gain(w, identity)
         rounding = 1e-13 * value + 1e-14 * math.sqrt(abs(value) * w.mean_count * w.bins)
-        if (IDENTITY_REACH * gain if identity else gain) < PRECISION + rounding:
+        error, gap, scale = (
+            (IDENTITY_REACH * gain, math.inf, 1.0) if identity else _newton_errors(w)
+        )
+        if min(error, gain) < PRECISION + rounding:
             _accept_trial(w)
             return value - gain, slope
+        least = (value - gain - gap) / scale - 100 * (PRECISION + rounding)
+        if least > max(w.cutoff, 0.0) and slope * w.cutoff_side >= 0:
+            _accept_trial(w)
+            w.abandoned = True
+            return least, slope / scale
         share = 1.0
         reached = deviance(w, w.trial_total)
         while not reached <= value - 1e-3 * share * gain + rounding and share > 1e-10:

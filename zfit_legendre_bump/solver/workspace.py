@@ -5,10 +5,11 @@ model at its optimum is the identity. That removes any near-degeneracy of the co
 submodel a subspace, and makes the squared distance from the optimum a prediction of the deviance.
 """
 
-from typing import TYPE_CHECKING, Annotated, NamedTuple, get_args
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_args
 
 import numpy as np
 from numba import types
+from numpy.typing import NDArray
 
 from .jit import kernel
 from .problem import (
@@ -89,9 +90,14 @@ class Workspace:
     factor: Matrix
     directions: Matrix  # of the free parameters, orthonormal under the Hessian
 
+    cutoff: Real  # a fit may stop once it has proved that it cannot get below this deviance,
+    cutoff_side: Real  # nor on this side of its yield, if that is +1 or -1
+    abandoned: Flag
+
     # The constraints that hold as equalities.
     active_count: Count
     active: Indices
+    suspects: Indices  # their number, then those that held last time; they are tried first
     multipliers: Vector
     active_triangle: Matrix
     normal: Vector
@@ -113,6 +119,7 @@ class Workspace:
     recent_value: Vector
     recent_slope: Vector
     recent_point: Matrix
+    recent_suspects: Annotated[Integers, types.int64[:, ::1]]
     bounds: Vector
     queue: Indices
 
@@ -137,6 +144,7 @@ class Memory(NamedTuple):
     tall: Floats
     square: Floats
     points: Floats
+    suspects: Integers
     indices: Integers
 
 
@@ -150,13 +158,15 @@ def allocate(problems: Problems) -> Memory:
         np.empty((2, size + 1, rows)),
         np.empty((8, size + 1, size)),
         np.empty((models, size)),
+        np.empty((models + 1, size + 1), np.int64),
         np.empty((3, max(models, size + 1)), np.int64),
     )
 
 
 @kernel
 def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
-    by_row, by_size, by_model, tall, square, w.recent_point, indices = memory
+    by_row, by_size, by_model, tall, square, w.recent_point, suspects, indices = memory
+    w.recent_suspects, w.suspects = suspects, suspects[len(suspects) - 1]
     w.size, w.shared, w.members = problems.columns.shape[1], problems.shared, problems.members
     w.counts, w.offset, w.signal, w.lower = by_row[0], by_row[1], by_row[2], by_row[3]
     w.upper, w.metric, w.centre_total, w.total = by_row[4], by_row[5], by_row[6], by_row[7]
@@ -177,21 +187,23 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
 
 
 @kernel
-def copy(source: Floats, target: Floats, length: int) -> None:
+def copy(source: NDArray[Any], target: NDArray[Any], length: int) -> None:
     for i in range(length):
         target[i] = source[i]
 
 
 @kernel
 def set_counts(w: Workspace, counts: Floats) -> None:
-    own = w.counts
+    own, bins = w.counts, w.bins
     events = 0.0
-    for i in range(w.bins):
-        own[i] = counts[i] if counts[i] > NEGLIGIBLE_COUNT else 0.0
-        events += own[i]
-    w.mean_count = (events + 1.0) / w.bins
-    w.tolerance = 1e-11 / w.bins + 1e-13 * w.mean_count
-    w.failed = False
+    for i in range(bins):
+        events += counts[i]
+    w.mean_count = (events + 1.0) / bins
+    w.tolerance = 1e-11 / bins + 1e-13 * w.mean_count
+    negligible = min(NEGLIGIBLE_COUNT + 100 * w.tolerance, 0.5)
+    for i in range(bins):
+        own[i] = counts[i] if counts[i] > negligible else 0.0
+    w.failed, w.cutoff, w.suspects[0] = False, np.inf, 0
 
 
 @kernel

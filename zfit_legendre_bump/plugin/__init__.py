@@ -1,0 +1,1 @@
+"""zfit PDFs, the zfit minimizer and the hepstats calculator: the only users of TensorFlow."""
