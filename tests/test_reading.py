@@ -122,7 +122,7 @@ def test_hepdata_yaml(tmp_path):
         (hepdata(values=COUNTS[1:]), "40 bins but 39 counts"),
         (hepdata(values=["'-'", *COUNTS[1:]]), "not a number"),
         (hepdata()[:-5], "invalid or truncated"),
-        ("[" * 100_000, "limit"),
+        ("[" * 50 + "]" * 50, "limit"),
         ("!!python/object/apply:os.getcwd []", "invalid"),
     ],
     ids=range(6),

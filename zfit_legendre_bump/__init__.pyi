@@ -3,6 +3,7 @@ from .errors import InputError as InputError
 from .hunt import BumpHunt as BumpHunt
 from .hunt import CombinedHunt as CombinedHunt
 from .io.reading import read as read
+from .io.stored import load as load
 from .model.background import LegendreBackground as LegendreBackground
 from .model.components import Component as Component
 from .model.components import Density as Density
@@ -14,6 +15,7 @@ from .model.signals import CrystalBall as CrystalBall
 from .model.signals import DoubleCrystalBall as DoubleCrystalBall
 from .model.signals import Gaussian as Gaussian
 from .model.signals import Voigt as Voigt
+from .model.systematics import Systematics as Systematics
 from .plugin.calculator import EnvelopeCalculator as EnvelopeCalculator
 from .plugin.family import ModelFamily as ModelFamily
 from .plugin.minimizer import EnvelopeMinimizer as EnvelopeMinimizer
@@ -24,5 +26,9 @@ from .plugin.transform import WindowTransform as WindowTransform
 from .result import FitResult as FitResult
 from .scan import Scan as Scan
 from .spectrum import Spectrum as Spectrum
+from .studies.ensembles import ensemble as ensemble
+from .studies.validation import validate as validate
+from .studies.wide_model import lmax_for_peak as lmax_for_peak
+from .studies.wide_model import project as project
 
 __version__: str

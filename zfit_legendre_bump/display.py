@@ -1,5 +1,6 @@
 """Results in words, as text and as HTML."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -15,7 +16,13 @@ MEANINGS = {
     "sparse": "too few events for the asymptotic formulae",
     "edge": "the window is cut by the end of the spectrum",
     "failed": "no result",
+    "vetoed": "in a vetoed range, so not tested",
+    "near_veto": "part of the signal or its sidebands is vetoed",
+    "near_resonance": "a known resonance could be taken for the signal",
+    "spurious": "no background model was found that is free of a spurious signal",
+    "overdispersed": "the bins scatter more than Poisson allows, so all errors are too small",
 }
+MANY = 0.1  # the share of poor fits at which to suggest a remedy
 MOST_LISTED = 8
 NOTABLE = 4.0  # an excess with a higher z is listed even if it is not the largest
 NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distance
@@ -33,6 +40,29 @@ def as_html(title: str, lines: Lines) -> str:
         for name, value in lines
     )
     return f"<table><caption>{escape(title)}</caption>{rows}</table>"
+
+
+def _cells(columns: Table) -> list[list[str]]:
+    def text(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [list(columns), *([text(value) for value in row] for row in rows)]
+
+
+def table_text(columns: Table) -> str:
+    cells = _cells(columns)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
+
+
+def table_html(columns: Table) -> str:
+    rows = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for k, row in enumerate(_cells(columns))
+        for tag in ["td" if k else "th"]
+    )
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
 def to_precision(value: float, error: float, sign: str = "") -> str:
@@ -65,11 +95,14 @@ def describe_fit(columns: Table) -> tuple[str, Lines]:
             f"z = {row['significance']:.2f}, {pvalue_text(row['pvalue'])}{doubt}",
         ),
         ("95% upper limit", to_precision(row["upper_limit"], error)),
+        ("p and limit from", str(row["calculation"])),
         ("selected modes", str(row["modes"])),
         ("wide model", f"{wide}, z = {row['wide_significance']:.2f}"),
         ("goodness of fit", "too few events to test" if np.isnan(gof) else pvalue_text(gof)),
         ("flags", _explained(flags) or "none"),
     ]
+    if "background" in row:
+        lines.insert(-3, ("adapted model", str(row["background"])))
     return f"Fit at mass {row['mass']:g} (σ = {row['sigma']:.4g})", lines
 
 
@@ -86,7 +119,19 @@ def excesses(columns: Table) -> list[int]:
 
 def _excess_text(columns: Table, k: int) -> str:
     z, wide = columns["significance"][k], columns["wide_significance"][k]
-    return f"local z = {z:.2f} at mass {columns['mass'][k]:.5g} (wide model: {wide:.2f})"
+    toys = f"; by toys {pvalue_text(columns['pvalue'][k])}" * (
+        columns["calculation"][k] != "asymptotic"
+    )
+    return f"local z = {z:.2f} at mass {columns['mass'][k]:.5g} (wide model: {wide:.2f}{toys})"
+
+
+def flag_counts(columns: Table) -> Lines:
+    words, total = Counter(" ".join(columns["flags"].tolist()).split()), len(columns["flags"])
+    lines = [(f, f"{words[f]} of {total} masses: {why}") for f, why in MEANINGS.items() if words[f]]
+    if "background" not in columns and words["poor_fit"] > MANY * total:
+        advice = "try --adapt, or LegendreBackground(adapt=True); veto or declare known resonances"
+        lines.append(("many poor fits", advice))
+    return lines
 
 
 def describe_scan(columns: Table, failures: Mapping[float, str]) -> tuple[str, Lines]:
@@ -101,9 +146,7 @@ def describe_scan(columns: Table, failures: Mapping[float, str]) -> tuple[str, L
         lines.append(("flagged, not a result", f"{_excess_text(columns, k)} [{flags[k]}]"))
     if len(doubtful) > MOST_LISTED:
         lines.append(("", f"and {len(doubtful) - MOST_LISTED} more flagged excesses"))
-    for flag, meaning in MEANINGS.items():
-        if count := sum(flag in words.split() for words in flags.tolist()):
-            lines.append((flag, f"{count} of {len(mass)} masses: {meaning}"))
+    lines += flag_counts(columns)
     if failures:
         lines.append(("first failure", next(iter(failures.values()))))
     return f"Scan of {len(mass)} masses from {np.nanmin(mass):.5g} to {np.nanmax(mass):.5g}", lines

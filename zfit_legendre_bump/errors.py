@@ -38,3 +38,7 @@ def checked_choice(name: str, value: Any, known: Any) -> str:
     nearest = get_close_matches(str(value), known, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+class VetoedError(InputError):
+    """The test mass lies in a vetoed range."""

@@ -67,8 +67,13 @@ class ShapeOfMass(Signal):
         return self._at(mass).bind(edges, mass)
 
 
+def is_histogram(source: Any) -> bool:
+    plain = isinstance(source, Spectrum | tuple | list)
+    return plain or (hasattr(source, "axes") and not hasattr(source, "pdf"))
+
+
 def _is_function(source: Any) -> bool:
-    return callable(source) and not (is_from_zfit(source) or hasattr(source, "axes"))
+    return callable(source) and not (is_from_zfit(source) or is_histogram(source))
 
 
 def _one_signal(source: Any, mass: float | None = None) -> Signal:
@@ -82,7 +87,7 @@ def _one_signal(source: Any, mass: float | None = None) -> Signal:
     return source
 
 
-def _one_shape(source: Any, _: float | None = None) -> Shape:
+def as_shape(source: Any, _: float | None = None) -> Shape:
     if is_from_zfit(source) and hasattr(source, "pdf"):
         return _plugin().as_shape(source)
     return source if isinstance(source, Shape) else HistogramShape.of(source)
@@ -97,10 +102,10 @@ def as_signal(source: Any, some_mass: float) -> Signal:
 def as_component(component: Component, some_mass: float, constraints: Sequence[Any]) -> Component:
     source = component.shape
     if _is_function(source):
-        return replace(component, shape=ShapeOfMass(source, _one_shape, some_mass))
+        return replace(component, shape=ShapeOfMass(source, as_shape, some_mass))
     if is_from_zfit(source) and getattr(source, "is_extended", False) and component.events is None:
         component = _plugin().with_own_yield(component, constraints)
-    return replace(component, shape=_one_shape(source))
+    return replace(component, shape=as_shape(source))
 
 
 def as_constraints(constraints: Sequence[Any], components: Sequence[Component]) -> Constraints:

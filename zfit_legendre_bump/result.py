@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
 from functools import cached_property
 from os import PathLike
 from types import MappingProxyType
@@ -12,11 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import display
-from .errors import FitError, InputError
-from .inference.columns import ONE_SIGMA, Columns, interval_level, limit_alpha, mode_words
-from .inference.hepstats_style import HepstatsAnswers
+from .errors import FitError, InputError, checked_count
+from .fitter import Fitter, ToyOptions
+from .hepstats_style import HepstatsAnswers
+from .inference.calibration import asimov_bands, calibrated
+from .inference.columns import ONE_SIGMA, Columns, interval_level, limit_wanted, mode_words
+from .inference.expected import BANDS, DEFAULT_TOYS, expected_limits
 from .inference.profile import EVERYWHERE, Profile, Solution, Wanted
-from .inference.toys import Seed
+from .inference.toys import Seed, entropy
 from .model.channel import Channel
 from .solver import problem as row
 from .spectrum import Floats, frozen
@@ -29,26 +32,32 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class WindowFit:
-    """The data and the best fit of one category, by bin. Coefficients are named a0, a1, ..."""
+    """The data and the best fit of one category, by bin, with NaN in vetoed bins.
+
+    Coefficients are named a0, a1, ...; weights is what an event counts for in each bin.
+    """
 
     edges: Floats
     counts: Floats
     background: Floats
     signal: Floats
+    weights: Floats
     modes: tuple[int, ...]
     parameters: Mapping[str, float]
 
     @classmethod
     def of(cls, channel: Channel, fit: Solution) -> "WindowFit":
         modes = channel.family.submodels[fit.submodel]
-        signal = fit.strength * channel.problems(fit.nuisances).columns[0, -1]
         place = dict(zip(channel.family.modes.tolist(), channel.family.places, strict=True))
         parameters = {f"a{mode}": float(fit.linear[place[mode]]) for mode in modes}
         parameters |= zip(channel.linear_names, fit.linear.tolist(), strict=False)
         parameters |= zip((n.name for n in channel.nuisances), fit.nuisances.tolist(), strict=True)
-        arrays = (channel.edges, channel.data.counts[0], np.maximum(fit.total - signal, 0), signal)
-        edges, counts, background, signal = (frozen(array.copy()) for array in arrays)
-        return cls(edges, counts, background, signal, modes, MappingProxyType(parameters))
+        kept = channel.data.counts[0], fit.background, fit.signal, np.ones(len(fit.total))
+        by_bin = np.full((4, len(channel.edges) - 1), np.nan)
+        by_bin[:, channel.source - channel.first_bin] = np.array(kept) * channel.weights
+        counts, background, signal, weights = frozen(by_bin)
+        edges = frozen(channel.edges.copy())
+        return cls(edges, counts, background, signal, weights, modes, MappingProxyType(parameters))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,15 +74,18 @@ class FitResult:
     wide_significance: float
     gof_pvalue: float
     flags: tuple[str, ...]
-    _columns: Columns = field(repr=False)
-    _profile: Profile = field(repr=False)
-    _label: str = ""
+    calculation: str  # of the p-value and the limit: "asymptotic", "toys" or "blend"
+    _columns: Columns
+    _profile: Profile
+    _fitter: Fitter
+    _options: ToyOptions
+    _share: float  # of the toys in the p-value and the limit
 
     @classmethod
-    def of(cls, columns: Columns, profile: Profile, label: str) -> "FitResult":
-        numbers = {n: float(columns[n][0]) for n, of in cls.__annotations__.items() if of is float}
-        flags = tuple(str(columns["flags"][0]).split())
-        return cls(**numbers, flags=flags, _columns=columns, _profile=profile, _label=label)
+    def of(cls, columns: Columns, *rest: Any) -> "FitResult":
+        numbers = [float(columns[name][0]) for name in _NUMBERS]
+        words = tuple(str(columns["flags"][0]).split()), str(columns["calculation"][0])
+        return cls(*numbers, *words, columns, *rest)  # type: ignore[call-arg, arg-type]
 
     @cached_property
     def _solutions(self) -> list[Solution]:
@@ -123,11 +135,39 @@ class FitResult:
         low, high = self._numbers(profile, Wanted(level=interval_level(cl)), row.LOW, row.HIGH)
         return low, high
 
-    def upper_limit(self, *, cl: float = 0.95) -> float:
-        """The asymptotic CLs limit on the yield."""
-        if cl == 0.95:
+    def upper_limit(self, *, cl: float = 0.95, cls: bool = True) -> float:
+        """The CLs limit on the yield, or with cls=False the CLs+b one."""
+        if cl == 0.95 and cls:
             return float(self._columns["upper_limit"][0])
-        return self._numbers(self._profile, Wanted(alpha=limit_alpha(cl)), row.LIMIT)[0]
+        wanted = limit_wanted(cl, cls)
+        return calibrated(self._profile, wanted, self._share, self._options.seed, self.mass)[1]
+
+    def expected_limits(
+        self,
+        *,
+        cl: float = 0.95,
+        cls: bool = True,
+        toys: int = DEFAULT_TOYS,
+        rng: Seed = None,
+        null: Any = None,
+    ) -> dict[str, float]:
+        """The median limit without signal and its 1σ and 2σ bands, from toys."""
+        truths = self._fitter.null_spectra(self._columns, null)
+        bands = expected_limits(
+            self._fitter.on_spectra(self._profile, truths),
+            limit_wanted(cl, cls),
+            self._options.calculation,
+            checked_count("toys", toys, least=50),
+            entropy(rng),
+            self.mass,
+        )
+        return dict(zip(BANDS, bands.tolist(), strict=True))
+
+    def asimov_limits(self, *, cl: float = 0.95, cls: bool = True) -> dict[str, float]:
+        """The same by the Asimov formula, which ignores selection and is some 20% too low."""
+        return dict(
+            zip(BANDS, asimov_bands(self._profile, limit_wanted(cl, cls)).tolist(), strict=True)
+        )
 
     def profile(self, yields: ArrayLike) -> Floats:
         """ΔΛ, the rise of the envelope above its minimum, at each yield."""
@@ -138,7 +178,7 @@ class FitResult:
         return np.maximum(rise, 0.0).reshape(yields.shape)[()]
 
     def submodels(self) -> Columns:
-        """A table of every submodel fitted alone, the best first; `delta` is its Λ above the best."""
+        """A table of each submodel fitted alone, the best first; delta is its Λ above the best."""
         rows = self._profile.rows(Wanted(level=1.0, each=True))
         if np.isnan(rows[:, row.MINIMUM]).any():
             raise FitError(f"The fit of a submodel at mass {self.mass:g} did not converge.")
@@ -157,7 +197,7 @@ class FitResult:
     @property
     def hepstats(self) -> HepstatsAnswers:
         """The same answers with hepstats' keys and conventions, and no grid to choose."""
-        return HepstatsAnswers(self._profile)
+        return HepstatsAnswers(self)
 
     def calculator(self, *, toys: int | None = None, rng: Seed = None) -> "EnvelopeCalculator":
         """A calculator for hepstats' tests, asymptotic or with toys. This imports zfit."""
@@ -182,3 +222,6 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return display.as_html(*display.describe_fit(self._columns))
+
+
+_NUMBERS = [field.name for field in fields(FitResult)[:9]]

@@ -1,64 +1,125 @@
 """The result of a scan."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from os import PathLike
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-from numpy.typing import NDArray
+import numpy as np
 
 from . import display
-from .spectrum import frozen
+from .checkpoint import stored_seed
+from .errors import InputError, checked_count
+from .fitter import Fitter
+from .inference.expected import BANDS
+from .inference.toys import Seed, entropy
+from .inference.trials import GlobalPValue
+from .model.parameters import Fixed, at_masses, check_fixed
+from .parallel import Runner
+from .spectrum import Spectrum
+from .table import Table
+from .toy_runs import global_pvalue
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .search import Search
+# The columns in events, and their names once normalised.
+NORMALISED = {
+    "signal_yield": "value",
+    "yield_low": "value_low",
+    "yield_high": "value_high",
+    "upper_limit": "value_limit",
+} | {band: f"value_{band}" for band in BANDS}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scan:
+class Scan(Table):
     """One row per test mass. scan[name] is a column, and dict(scan) is the whole table."""
 
-    _columns: Mapping[str, NDArray[Any]]
     cl: float  # of the upper limits
+    cls: bool  # False if they are CLs+b
     failures: Mapping[float, str]  # why each failed mass failed
-    _search: "Search"
+    spectra: tuple[Spectrum, ...]  # the data of each category
+    _provenance: Callable[[], dict[str, Any]]
+    _fitter: Fitter | None  # None once it has been through a file
+    quantity: str = ""  # what the value columns are
+    look_elsewhere: GlobalPValue | None = None
+    validation: Table | None = None
 
     def __post_init__(self) -> None:
-        for column in self._columns.values():
-            frozen(column)
+        super().__post_init__()
         object.__setattr__(self, "failures", MappingProxyType(dict(self.failures)))
 
-    def keys(self) -> tuple[str, ...]:
-        return tuple(self._columns)
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The model, the seed, the checksum of the data and the versions, as plain data."""
+        return self._provenance()
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
+    def global_pvalue(
+        self,
+        *,
+        toys: int = 10_000,
+        rng: Seed = None,
+        null: Any = None,
+        workers: int | None = None,
+        client: Any = None,
+        checkpoint: str | PathLike[str] | None = None,
+        progress: bool = False,
+    ) -> GlobalPValue:
+        """Of the largest excess, from toys of the spectrum null: by default smoothed from the data."""
+        if self._fitter is None:
+            raise InputError("A scan read from a file has no model to fit toys with. Scan again.")
+        runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
+        seed = entropy(stored_seed(checkpoint) if rng is None else rng)
+        toys = checked_count("toys", toys, least=50)
+        return global_pvalue(self._fitter, dict(self._columns), toys, seed, null, runner)
 
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self._columns:
-            raise KeyError(f"No column {name!r}. The columns are: {', '.join(self._columns)}.")
-        return self._columns[name]
+    def including(
+        self, *, look_elsewhere: GlobalPValue | None = None, validation: Table | None = None
+    ) -> "Scan":
+        """The same scan with these results attached, for its summary, plot, report and JSON."""
+        given = {"look_elsewhere": look_elsewhere, "validation": validation}
+        attached: dict[str, Any] = {
+            name: result for name, result in given.items() if result is not None
+        }
+        return replace(self, **attached)
 
-    def __len__(self) -> int:
-        return len(self._columns["mass"])
+    def normalised(self, events_per_unit: Fixed, *, quantity: str, power: int = 1) -> "Scan":
+        """With value columns, for a quantity such that yield = events_per_unit × value ** power.
+
+        power=2 gives a coupling. A negative yield gives a negative value.
+        """
+        check_fixed("events_per_unit", events_per_unit, above=0.0)
+        exponent, fitted = (
+            1 / checked_count("power", power, least=1),
+            np.isfinite(self["signal_yield"]),
+        )
+        scale = np.full(len(self), np.nan)
+        scale[fitted] = at_masses(
+            "events_per_unit", events_per_unit, self["mass"][fitted], above=0.0
+        )
+        values = {
+            new: np.sign(self[old]) * np.abs(self[old] / scale) ** exponent
+            for old, new in NORMALISED.items()
+            if old in self._columns
+        }
+        return replace(self, _columns={**self._columns, **values}, quantity=str(quantity))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the table as CSV."""
-        from .io.writing import write_table
+        """By the name's ending: .csv, .json, .root, .html (a report) or .zip (for HEPData)."""
+        from .io.exporting import save_scan
 
-        write_table(path, self._columns)
+        save_scan(path, self)
 
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
-        """Draw the local p-value and the upper limit against mass."""
+        """Draw the local p-value and the upper limit, with any expected bands, against mass."""
         from .plotting.scan import plot_scan
 
         return plot_scan(self, figure)
 
-    def __repr__(self) -> str:
-        return display.as_text(*display.describe_scan(self._columns, self.failures))
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*display.describe_scan(self._columns, self.failures))
+    def _described(self) -> tuple[str, display.Lines]:
+        title, lines = display.describe_scan(self._columns, self.failures)
+        return title, lines + (
+            self.look_elsewhere._described()[1][1:] if self.look_elsewhere else []
+        )

@@ -1,128 +1,169 @@
 """What every search can do, be it of one spectrum or of several categories."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import FitError, InputError, checked_number
-from .inference.columns import Columns, failed_columns, joined, mode_words, scan_row, to_columns
-from .inference.combined import profile_of
-from .inference.profile import EVERYWHERE, Profile, Wanted
-from .model.design import Design
-from .model.windows import Windows, default_range, mass_steps
-from .parallel import in_order, with_progress, worker_count
+from .blind_check import Check, check_at
+from .checkpoint import stored_seed
+from .errors import FitError, InputError, VetoedError, checked_choice, checked_count, checked_number
+from .fitter import NOT_CONVERGED, Fitter, ToyOptions
+from .inference.calibration import calibrated, toy_share
+from .inference.columns import UNDER_SIGNAL, joined, limit_wanted
+from .inference.expected import DEFAULT_TOYS
+from .inference.toys import Seed, entropy
+from .model.windows import default_range, mass_steps
+from .parallel import Runner, worker_count
+from .provenance import provenance
 from .result import FitResult
 from .scan import Scan
-from .solver import problem as field
-from .solver.batch import solve
-from .solver.problem import Data
 from .spectrum import Floats, as_vector
+from .toy_runs import MassToys, calculation_words
 
-MOST_MASSES = 256  # in one call of the solver
-MOST_NUMBERS = 2**21  # in the design matrices of one call
-NOT_CONVERGED = (
-    "The fit at mass {:g} did not converge, or its model cannot be positive in every bin."
-)
+if TYPE_CHECKING:
+    from .inference.position import MassMeasurement
+
+MOST_MASSES = 512  # in one call of the solver
+CALCULATIONS = ("auto", "asymptotic", "toys")
 
 
-class Search(ABC):
-    @property
-    @abstractmethod
-    def _designs(self) -> tuple[Design, ...]: ...
+class Search:
+    _fitter: Fitter
 
-    def fit(self, mass: float) -> FitResult:
-        """Test one mass."""
-        masses = np.array([checked_number("mass", mass)])
-        windows = [design.windows(masses) for design in self._designs]
-        profile = self._profile(windows)
-        columns = self._profile_columns(profile, windows, scan_row(self._designs, 0.95))
+    def fit(self, mass: float, *, calculation: str = "auto", rng: Seed = 0) -> FitResult:
+        """Test one mass. By default toys give the p-value and the limit if the window is sparse."""
+        options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
+        site, wanted = self._fitter.site(checked_number("mass", mass)), limit_wanted(0.95, True)
+        profile = site.profile(options.seed)
+        columns = site.columns(profile, wanted)
         if "failed" in columns["flags"][0]:
             raise FitError(NOT_CONVERGED.format(mass))
-        return FitResult.of(columns, profile, self._designs[0].spectrum.label)
+        shares = toy_share(calculation, columns.pop(UNDER_SIGNAL))
+        if shares[0] > 0:
+            found = calibrated(profile, wanted, shares[0], options.seed, mass)
+            columns["pvalue"][0], columns["upper_limit"][0] = found
+        columns = self._fitter.with_choices(columns | {"calculation": calculation_words(shares)})
+        return FitResult.of(columns, profile, self._fitter, options, shares[0])
 
     def masses(self, low: float | None = None, high: float | None = None) -> Floats:
         """Test masses in steps of σ/2; by default all whose window lies within the filled bins."""
+        designs = self._fitter.designs
         if low is None or high is None:
             ends = np.array(
-                [default_range(d.spectrum, d.signal.sigma_at, d.window) for d in self._designs]
+                [default_range(d.spectrum, d.signal.sigma_at, d.window) for d in designs]
             )
             low = ends[:, 0].max() if low is None else low
             high = ends[:, 1].min() if high is None else high
         low, high = checked_number("low", low), checked_number("high", high)
-        grids = [mass_steps(d.spectrum, d.signal.sigma_at, low, high) for d in self._designs]
-        return max(grids, key=len)
+        return max((mass_steps(d.spectrum, d.signal.sigma_at, low, high) for d in designs), key=len)
+
+    def _chosen(self, masses: ArrayLike | None) -> Floats:
+        masses = self.masses() if masses is None else as_vector("masses", masses)
+        if not len(masses) or not np.isfinite(masses).all():
+            raise InputError("The masses must be one or more finite numbers.")
+        return masses
 
     def scan(
         self,
         masses: ArrayLike | None = None,
         *,
         cl: float = 0.95,
+        cls: bool = True,
+        calculation: str = "auto",
+        expected: bool = False,
+        toys: int = DEFAULT_TOYS,
+        null: Any = None,
+        rng: Seed = 0,
         workers: int | None = None,
+        client: Any = None,
+        checkpoint: str | PathLike[str] | None = None,
         progress: bool = False,
     ) -> Scan:
-        """Test many masses, on all cores by default. cl is the level of the upper limits.
+        """Test many masses. One that cannot be fitted keeps its row, flagged as failed.
 
-        A mass that cannot be fitted keeps its row, flagged as failed. If none can, that is an error.
+        expected adds the bands of the limit, from that many toys of the spectrum null, which is by
+        default smoothed from the data. Toys run on the Dask client if one is given.
         """
-        masses = self.masses() if masses is None else as_vector("masses", masses)
-        if not len(masses) or not np.isfinite(masses).all():
-            raise InputError("The masses must be one or more finite numbers.")
-        wanted = scan_row(self._designs, cl)
-        size = min(MOST_MASSES, math.ceil(len(masses) / worker_count(workers)))
-        size = size if self._compiled else 1
+        masses, wanted, fitter = self._chosen(masses), limit_wanted(cl, cls), self._fitter
+        seed = entropy(stored_seed(checkpoint) if rng is None else rng)
+        options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), seed)
+        runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
+        toys = checked_count("toys", toys, least=50)
+        size = (
+            min(MOST_MASSES, math.ceil(len(masses) / worker_count(workers)))
+            if fitter.batched
+            else 1
+        )
         chunks = [masses[start : start + size] for start in range(0, len(masses), size)]
-        errors: dict[float, InputError | FitError] = {}
-        pieces = in_order(lambda chunk: self._columns(chunk, wanted, errors), chunks, workers)
-        columns = joined(list(with_progress(pieces, len(chunks), "Scanning", progress)))
-        failed = masses[np.isnan(columns["signal_yield"])].tolist()
-        reasons = {m: errors.get(m) or FitError(NOT_CONVERGED.format(m)) for m in failed}
-        if len(failed) == len(masses):
-            raise reasons[failed[len(failed) // 2]]
-        return Scan(columns, cl, {mass: str(error) for mass, error in reasons.items()}, self)
+        local = Runner(workers=workers, progress=progress)
+        pieces = local.map("Scanning", lambda chunk: fitter.columns(chunk, wanted, seed), chunks)
+        columns = joined([piece[0] for piece in pieces])
+        known = {mass: error for piece in pieces for mass, error in piece[1].items()}
+        missing = masses[np.isnan(columns["signal_yield"])].tolist()
+        errors = {mass: known.get(mass) or FitError(NOT_CONVERGED.format(mass)) for mass in missing}
+        if len(missing) == len(masses):
+            raise errors[missing[len(missing) // 2]]
+        nulls = fitter.null_spectra(columns, null) if expected else None
+        columns, failures = MassToys(fitter, wanted, options, toys, nulls).apply(columns, runner)
+        failures |= {
+            m: str(error) for m, error in errors.items() if not isinstance(error, VetoedError)
+        }
+        settings = {"calculation": calculation, "expected_toys": toys * expected, "seed": seed}
+        spectra = tuple(design.spectrum for design in fitter.designs)
+        return Scan(
+            columns,
+            cl,
+            cls,
+            failures,
+            spectra,
+            partial(provenance, fitter.designs, settings),
+            fitter,
+        )
 
-    @property
-    def _compiled(self) -> bool:
-        """Can the solver take many masses at once?"""
-        return len(self._designs) == 1 and not self._designs[0].floats
+    def check(
+        self,
+        masses: ArrayLike | None = None,
+        *,
+        free_position: bool = False,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Check:
+        """The wide model's goodness of fit, with the signal floating. It reveals no yield.
 
-    def _profile(self, windows: Sequence[Windows]) -> Profile:
-        return profile_of([d.channel(own) for d, own in zip(self._designs, windows, strict=True)])
+        With free_position the peak may lie anywhere in the window, so that a real one does not
+        show as poor fits beside it. The p-values are then somewhat too high.
+        """
+        work = partial(check_at, self._fitter, free_position)
+        pieces = Runner(workers=workers, progress=progress).map(
+            "Checking", work, self._chosen(masses).tolist()
+        )
+        errors = [error for _, error in pieces if error]
+        if len(errors) == len(pieces):
+            raise errors[len(errors) // 2]
+        columns = self._fitter.with_choices(joined([columns for columns, _ in pieces]))
+        return Check(columns, self._fitter.designs[0].spectrum.label)
 
-    def _profile_columns(
-        self, profile: Profile, windows: Sequence[Windows], wanted: Wanted
-    ) -> Columns:
-        rows = profile.rows(wanted)
-        chosen = [int(np.nan_to_num(rows[0, field.SUBMODEL]))]
-        if len(windows) > 1:
-            chosen = [fit.submodel for fit in profile.solutions(*EVERYWHERE)]
-        modes = [c.family.submodels[m] for c, m in zip(profile.channels, chosen, strict=True)]
-        return to_columns(windows, rows, np.array([mode_words(modes)]))
+    def measure_mass(self, mass: float, *, reach: float = 3.0) -> "MassMeasurement":
+        """Let the peak float within reach σ of mass. The window stays, so the data do too."""
+        from .inference.methods import is_envelope
+        from .inference.position import MassMeasurement
 
-    def _batch_columns(self, windows: Windows, wanted: Wanted) -> Columns:
-        (design,) = self._designs
-        problems = design.problems(windows)
-        data = Data(design.spectrum.counts[None], np.zeros((1, problems.side_rows.shape[1])))
-        rows = solve(problems, data, wanted.request(0, design.family.competing))[0, :, 0]
-        used, places = np.unique(np.nan_to_num(rows[:, field.SUBMODEL]), return_inverse=True)
-        words = np.array([mode_words([design.family.submodels[int(m)]]) for m in used])
-        return to_columns([windows], rows, words[places])
+        site = self._fitter.site(checked_number("mass", mass))
+        if not is_envelope(site.designs[0]):
+            raise InputError("A mass measurement needs an envelope: use aic-o, aic, wide or full.")
+        width = checked_number("reach", reach, above=0.0, below=site.designs[0].window / 2)
+        width *= float(site.windows[0].sigmas[0])
 
-    def _columns(
-        self, masses: Floats, wanted: Wanted, errors: dict[float, InputError | FitError]
-    ) -> Columns:
-        """Halve the list until it fits in memory, and until each bad mass stands alone."""
-        try:
-            windows = [design.windows(masses) for design in self._designs]
-            if not self._compiled:
-                return self._profile_columns(self._profile(windows), windows, wanted)
-            numbers = len(masses) * windows[0].bins.max() * self._designs[0].family.parameters
-            if numbers <= MOST_NUMBERS or len(masses) == 1:
-                return self._batch_columns(windows[0], wanted)
-        except (InputError, FitError) as error:
-            if len(masses) == 1:
-                errors[float(masses[0])] = error.with_traceback(None)
-                return failed_columns(masses[0], self._designs[0].signal.sigma_at(masses[0]))
-        return joined([self._columns(half, wanted, errors) for half in np.array_split(masses, 2)])
+        def lowest(position: float) -> tuple[float, float]:
+            value, _, strength, _ = site.profile(position=position).lowest(0.0, math.inf)
+            return value, float(strength)
+
+        def flags_at(position: float) -> tuple[str, ...]:
+            columns = site.columns(site.profile(position=position), limit_wanted(0.95, True))
+            return tuple(columns["flags"][0].split())
+
+        return MassMeasurement.of(lowest, mass - width, mass + width, flags_at)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .errors import InputError
+from .errors import InputError, checked_count
 
 Floats = NDArray[np.float64]
+POOLED_EVENTS = 400  # effective events behind the scale of a weighted bin
 
 
 def frozen(values: NDArray[Any]) -> NDArray[Any]:
@@ -45,14 +46,25 @@ def checked_edges(values: ArrayLike) -> Floats:
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Spectrum:
-    """Unweighted event counts in bins of mass. They need not be whole, as in an Asimov set."""
+    """Event counts in bins of mass. They need not be whole, as in an Asimov set.
+
+    For weighted events, counts are the sums of the weights and variances those of their squares.
+    """
 
     counts: Floats
     edges: Floats
     _: KW_ONLY
     label: str
+    variances: Floats | None
 
-    def __init__(self, counts: ArrayLike, edges: ArrayLike, *, label: str = "") -> None:
+    def __init__(
+        self,
+        counts: ArrayLike,
+        edges: ArrayLike,
+        *,
+        label: str = "",
+        variances: ArrayLike | None = None,
+    ) -> None:
         counts = as_vector("counts", counts)
         if np.size(edges) != len(counts) + 1 or not len(counts):
             raise InputError(
@@ -67,7 +79,72 @@ class Spectrum:
                     f"The count of the bin [{edges[i]:g}, {edges[i + 1]:g}] is {what} "
                     f"({counts[i]:g}). A Poisson fit needs raw counts, with nothing subtracted."
                 )
-        vars(self).update(counts=frozen(counts), edges=frozen(edges), label=str(label))
+        if variances is not None:
+            variances = frozen(as_vector("variances", variances))
+            if (
+                variances.shape != counts.shape
+                or not (np.isfinite(variances) & (variances >= 0)).all()
+            ):
+                raise InputError(
+                    "The variances must be finite and not negative, one for each count."
+                )
+            if ((variances == 0) & (counts > 0)).any():
+                raise InputError("A filled bin has no variance, so its weights are unknown.")
+            variances = None if np.allclose(variances, counts, rtol=1e-6, atol=0) else variances
+        vars(self).update(
+            counts=frozen(counts), edges=frozen(edges), label=str(label), variances=variances
+        )
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The scale Σw² / Σw of each bin, for the scaled Poisson likelihood of Bohm and Zech.
+
+        In a bin with few events it is noisy and correlated with the count, so neighbours are pooled.
+        """
+        scales = np.ones(len(self.counts))
+        if self.variances is None or not self.counts.any():
+            return frozen(scales)
+        pending, reach = np.arange(len(scales)), 0
+        sums = np.pad(
+            np.cumsum([self.counts[::-1], self.variances[::-1]], axis=1), ((0, 0), (1, 0))
+        )[:, ::-1]
+        while len(pending):
+            low, high = np.maximum(pending - reach, 0), np.minimum(pending + reach + 1, len(scales))
+            first, second = sums[:, low] - sums[:, high]
+            done = (first > 0) & ((first**2 >= POOLED_EVENTS * second) | (reach >= len(scales)))
+            scales[pending[done]] = second[done] / first[done]
+            pending, reach = pending[~done], 2 * reach + 1
+        return frozen(scales)
+
+    @cached_property
+    def effective_counts(self) -> Floats:
+        """The counts that are Poisson distributed, or as good as."""
+        return frozen(self.counts / self.weights)
+
+    def merged(self, bins: int) -> "Spectrum":
+        """With this many neighbouring bins merged into each; the last may have fewer."""
+        starts = np.arange(0, len(self.counts), checked_count("bins", bins, least=1))
+        counts, variances = (
+            None if values is None else np.add.reduceat(values, starts)
+            for values in (self.counts, self.variances)
+        )
+        return Spectrum(
+            counts, self.edges[np.append(starts, -1)], label=self.label, variances=variances
+        )
+
+    def __add__(self, other: "Spectrum") -> "Spectrum":
+        if not isinstance(other, Spectrum):
+            return NotImplemented
+        if self.edges.shape != other.edges.shape or (
+            np.abs(self.edges - other.edges).max() > 1e-3 * np.diff(self.edges).min()
+        ):
+            raise InputError(
+                f"Only spectra with the same bins can be added: {self!r} and {other!r}."
+            )
+        one, two = (s.counts if s.variances is None else s.variances for s in (self, other))
+        return Spectrum(
+            self.counts + other.counts, self.edges, label=self.label, variances=one + two
+        )
 
     @cached_property
     def centres(self) -> Floats:
@@ -115,10 +192,9 @@ def as_spectrum(source: Any) -> Spectrum:
     if isinstance(source, Spectrum):
         return source
     values, edges, variances, label = histogram_parts(source)
-    spectrum = Spectrum(values, edges, label=label)
-    if variances is None or not np.allclose(variances, spectrum.counts, rtol=1e-6, atol=0):
+    if variances is None:
         raise InputError(
-            "The histogram is weighted or scaled: its variances are not its counts, so Poisson "
-            "errors would be wrong. Give the unweighted counts."
+            "The histogram is weighted or scaled and stores no variances, so its errors are "
+            "unknown. Fill it with Sumw2 or Weight storage, or give the unweighted counts."
         )
-    return spectrum
+    return Spectrum(values, edges, label=label, variances=variances)

@@ -10,6 +10,7 @@ import click
 
 from .. import __version__
 from ..errors import FitError, InputError
+from .reproduce import reproduce
 from .search import demo, fit, scan
 
 
@@ -26,7 +27,9 @@ class _Group(click.Group):
 
 
 @click.group(
-    cls=_Group, commands=[demo, fit, scan], context_settings={"help_option_names": ["-h", "--help"]}
+    cls=_Group,
+    commands=[demo, fit, reproduce, scan],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)
 def main() -> None:

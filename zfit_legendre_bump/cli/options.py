@@ -53,6 +53,7 @@ range_option = option(
     metavar="LO HI",
     help="The test masses.  [default: all whose window lies within the filled bins]",
 )
+seed_option = option("--seed", type=click.IntRange(0), default=1, help="The seed of all toys.")
 workers_option = option("--workers", type=int, help="The number of threads.  [default: all cores]")
 
 

@@ -1,29 +1,27 @@
 """From the solver's rows to the reported columns and flags."""
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Mapping, Sequence
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc, erfinv, ndtr
+from scipy.special import chdtrc, chdtri, erfinv, ndtr, ndtri
 
+from ..display import MEANINGS
 from ..errors import InputError, checked_number
 from ..model.design import Design
 from ..model.windows import Windows
 from ..solver import problem as field
 from ..spectrum import Floats
+from .calibration import SPARSE
 from .profile import Wanted
 
 Columns = dict[str, NDArray[Any]]
 
 ONE_SIGMA = float(ndtr(1) - ndtr(-1))
 POOR_FIT = 1e-3  # a lower p-value of the goodness of fit is flagged
-SPARSE = 30.0  # fewer background events under the signal are flagged
-FLAGS = ("poor_fit", "sparse", "edge", "failed")
-_FLAG_WORDS = np.array(
-    [" ".join(f for i, f in enumerate(FLAGS) if bits >> i & 1) for bits in range(2 ** len(FLAGS))]
-)
+FLAGS = tuple(MEANINGS)
 COLUMNS = (
     "mass",
     "sigma",
@@ -50,6 +48,8 @@ _FROM_ROW = {
     "wide_error": field.WIDE_ERROR,
     "wide_significance": field.WIDE_SIGNIFICANCE,
 }
+_ROW_FIELDS = np.array(list(_FROM_ROW.values()))
+UNDER_SIGNAL = "_under_signal"  # a column that decides between toys and formulae, and is not shown
 
 
 def _checked_level(cl: float, above: float) -> float:
@@ -63,14 +63,16 @@ def interval_level(cl: float) -> float:
     return float(2 * erfinv(_checked_level(cl, 0.0)) ** 2)
 
 
-def limit_alpha(cl: float) -> float:
-    return 1 - _checked_level(cl, 0.5)
+def limit_wanted(cl: float, cls: bool) -> Wanted:
+    alpha = 1 - _checked_level(cl, 0.5)
+    return Wanted(alpha=alpha, limit_level=0.0 if cls else float(ndtri(alpha)) ** 2)
 
 
-def scan_row(designs: Sequence[Design], cl: float) -> Wanted:
-    """Every column. The goodness of fit has about one cell per σ, and two or more per parameter."""
-    cells = max(max(round(design.window), 2 * design.family.parameters) for design in designs)
-    return Wanted(level=1.0, alpha=limit_alpha(cl), cells=cells)
+def adequacy_cells(designs: Sequence[Design]) -> int:
+    """About one cell per σ, and two or more per mode."""
+    return max(
+        max(round(d.window), 2 * len(d.family.modes) + 2, d.family.parameters + 6) for d in designs
+    )
 
 
 def mode_words(modes: Sequence[Sequence[int]]) -> str:
@@ -83,29 +85,67 @@ def gof_pvalue(rows: Floats) -> Floats:
     return np.where(degrees > 0, chdtrc(degrees, rows[..., field.CHI2]), np.nan)
 
 
-def to_columns(windows: Sequence[Windows], rows: Floats, modes: NDArray[np.str_]) -> Columns:
+@cache
+def _poor_chi2(most_degrees: int) -> Floats:
+    return np.append(np.inf, chdtri(np.arange(1, most_degrees + 1), POOR_FIT))
+
+
+def is_poor(rows: Floats) -> NDArray[np.bool_]:
+    degrees = np.fmax(rows[:, field.DEGREES], 0).astype(int)
+    return rows[:, field.CHI2] > _poor_chi2(int(degrees.max()))[degrees]
+
+
+@cache
+def _words(bits: int) -> str:
+    return " ".join(flag for k, flag in enumerate(FLAGS) if bits >> k & 1)
+
+
+def flag_words(raised: Mapping[str, Any]) -> NDArray[np.str_]:
+    bits = sum(np.asarray(where, int) << FLAGS.index(flag) for flag, where in raised.items())
+    return np.array(list(map(_words, np.ravel(bits).tolist())))
+
+
+def has_flag(flags: NDArray[np.str_], *names: str) -> NDArray[np.bool_]:
+    return np.array([not set(names).isdisjoint(words.split()) for words in flags.tolist()])
+
+
+def raised_flags(
+    designs: Sequence[Design], windows: Sequence[Windows], rows: Floats
+) -> dict[str, Any]:
+    """Those that do not depend on the signal's yield."""
+    raised = {
+        "poor_fit": is_poor(rows),
+        "sparse": (rows[:, field.UNDER_SIGNAL] < SPARSE) | (rows[:, field.DEGREES] == 0),
+    }
+    for design, own in zip(designs, windows, strict=True):
+        found = {"edge": own.clipped, "spurious": design.doubtful}
+        found |= {"overdispersed": design.scatter.excessive(own), **design.nearness(own)}
+        raised |= {flag: raised.get(flag, False) | where for flag, where in found.items()}
+    return raised
+
+
+def to_columns(
+    designs: Sequence[Design], windows: Sequence[Windows], rows: Floats, modes: Sequence[str]
+) -> Columns:
     """A row with any answer missing has failed, and then shows none of them."""
-    failed = ~np.isfinite(rows[:, list(_FROM_ROW.values())]).all(axis=1)
-    rows = np.where(failed[:, None], np.nan, rows)
-    gof = gof_pvalue(rows)
-    sparse = (rows[:, field.UNDER_SIGNAL] < SPARSE) | (rows[:, field.ON_BOUNDARY] > 0)
-    sparse |= rows[:, field.DEGREES] == 0
-    clipped = reduce(np.logical_or, (own.clipped for own in windows))
-    found = {name: rows[:, index] for name, index in _FROM_ROW.items()} | {
+    numbers = rows[:, _ROW_FIELDS].T
+    if (failed := ~np.isfinite(numbers).all(axis=0)).any():
+        rows, numbers = np.where(failed[:, None], np.nan, rows), np.where(failed, np.nan, numbers)
+    found = dict(zip(_FROM_ROW, numbers, strict=True)) | {
         "mass": windows[0].masses,
         "sigma": reduce(np.minimum, (own.sigmas for own in windows)),
         "pvalue": ndtr(-rows[:, field.SIGNIFICANCE]),
-        "gof_pvalue": gof,
+        "gof_pvalue": gof_pvalue(rows),
         "modes": np.where(failed, "", modes),
-        "flags": _FLAG_WORDS[(gof < POOR_FIT) + 2 * sparse + 4 * clipped + 8 * failed],
+        "flags": flag_words(raised_flags(designs, windows, rows) | {"failed": failed}),
     }
-    return {name: found[name] for name in COLUMNS}
+    return {name: found[name] for name in COLUMNS} | {UNDER_SIGNAL: rows[:, field.UNDER_SIGNAL]}
 
 
 def joined(pieces: Sequence[Columns]) -> Columns:
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
-def failed_columns(mass: float, sigma: float) -> Columns:
-    found = {"mass": mass, "sigma": sigma, "modes": "", "flags": "failed"}
-    return {name: np.array([found.get(name, np.nan)]) for name in COLUMNS}
+def failed_columns(mass: float, sigma: float, flag: str) -> Columns:
+    found = {"mass": mass, "sigma": sigma, "modes": "", "flags": flag}
+    return {name: np.array([found.get(name, np.nan)]) for name in (*COLUMNS, UNDER_SIGNAL)}

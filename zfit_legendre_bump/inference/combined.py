@@ -51,7 +51,7 @@ class CombinedProfile(Profile):
         testable = rows[:, field.DEGREES] != 0
         rows[:, field.CHI2] *= testable
         row = np.full(rows.shape[1], math.nan)
-        summed = [field.CHI2, field.DEGREES, field.ON_BOUNDARY]
+        summed = [field.CHI2, field.DEGREES]
         row[summed] = rows[:, summed].sum(axis=0)
         row[field.UNDER_SIGNAL] = rows[:, field.UNDER_SIGNAL].min()
         return row

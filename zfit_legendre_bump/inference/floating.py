@@ -70,7 +70,7 @@ class FloatingProfile(ChannelProfile):
             nonlocal best, converged
             if not np.isfinite(values).all():
                 return FORBIDDEN
-            answer = np.array(self._ask(values, question)[:3])[:, 0]
+            answer = np.array(self.ask(values, question)[:3])[:, 0]
             answer[0] += self.channel.surcharge(values)
             converged |= not math.isnan(answer[0])
             if answer[0] < best[0][0]:
@@ -84,7 +84,7 @@ class FloatingProfile(ChannelProfile):
             minuit.errors = 0.02 * (self._box[1] - self._box[0])
             minuit.strategy, minuit.tol, minuit.precision = 0, 1e-4, 1e-11
             minuit.migrad(iterate=1)
-            # In a flat valley Minuit's own test fails, and a fresh start that gains nothing decides.
+            # In a flat valley Minuit's own test fails; then a fresh start must gain nothing.
             if converged and (minuit.valid or not before - best[0][0] > 1e-5):
                 return best
         raise FitError("The fit of the floating shape parameters did not converge.")
@@ -135,5 +135,5 @@ class FloatingProfile(ChannelProfile):
         if not wanted.each:
             return super().rows(wanted)
         asked = [wanted._replace(each=False)]
-        asked += [asked[0]._replace(cells=0)] * (self.last - self.first - 1)
+        asked += [asked[0]._replace(cells=0, wide=False)] * (self.last - self.first - 1)
         return np.vstack([self.only([self.first + k]).rows(one) for k, one in enumerate(asked)])

@@ -28,12 +28,17 @@ class Wanted(NamedTuple):
 
     level: float = 0.0
     alpha: float = 0.0
+    limit_level: float = 0.0
     cells: int = 0
+    wide: bool = False
     probes: Floats = NO_PROBES
     each: bool = False
 
+    def limit_only(self) -> "Wanted":
+        return Wanted(alpha=self.alpha, limit_level=self.limit_level)
+
     def request(self, first: int, last: int) -> Request:
-        return Request(first, last, self.each, self.level, self.alpha, self.cells, self.probes)
+        return Request(first, last, self.each, *self[:-1])
 
 
 class Solution(NamedTuple):
@@ -45,7 +50,12 @@ class Solution(NamedTuple):
     linear: Floats  # in the order of the columns
     nuisances: Floats
     total: Floats
+    signal: Floats  # its part of the total
     pulls: Floats  # that would centre the constraints on this fit
+
+    @property
+    def background(self) -> Floats:
+        return np.maximum(self.total - self.signal, 0.0)
 
 
 class Profile(ABC):
@@ -62,7 +72,7 @@ class Profile(ABC):
         """The fit of each channel there."""
 
     @abstractmethod
-    def only(self, submodels: Sequence[int]) -> Self:
+    def only(self, submodels: Sequence[int]) -> "Profile":
         """The profile of one submodel of each channel; -1 is the wide model."""
 
     @abstractmethod
@@ -81,7 +91,7 @@ class Profile(ABC):
     def values(self, yields: Floats) -> Floats:
         return np.array([self.lowest(at, at)[0] for at in yields.tolist()])
 
-    def asimov(self, strength: float) -> Self:
+    def asimov(self, strength: float) -> "Profile":
         fits = self.solutions(strength, strength)
         return self.on([fit.total for fit in fits], [fit.pulls for fit in fits])
 
@@ -106,11 +116,13 @@ class Profile(ABC):
             step = self.scale * math.sqrt(wanted.level)
             row[field.LOW] = crossing(self, best, minimum, wanted.level, best - step)
             row[field.HIGH] = crossing(self, best, minimum, wanted.level, best + step)
-        if wanted.alpha and minimum < math.inf:
+        if wanted.limit_level and minimum < math.inf:
+            row[field.LIMIT] = crossing(self, best, minimum, wanted.limit_level, best + self.scale)
+        elif wanted.alpha and minimum < math.inf:
             asimov, guess = self.asimov(0.0), max(best, 0.0) + 2 * self.scale
             null = asimov.lowest(0.0, 0.0)[0]
             row[field.LIMIT] = cls_limit(self, asimov, best, minimum, null, wanted.alpha, guess)
-        if wanted.cells:
+        if wanted.wide:
             wide = self.only([-1] * len(self.channels)).rows(Wanted(level=1.0))[0]
             row[field.WIDE_YIELD] = wide[field.YIELD]
             row[field.WIDE_ERROR] = 0.5 * (wide[field.HIGH] - wide[field.LOW])
@@ -147,17 +159,17 @@ class ChannelProfile(Profile):
     def each_lowest(self, low: float, high: float, margin: float = math.inf) -> Floats:
         """Value, slope and yield, (3, submodel). Those above the least by margin may be NaN."""
 
-    def _ask(self, nuisances: Floats, questions: Floats, *, fits: bool = False) -> Minima:
+    def ask(self, nuisances: Floats, questions: Floats, *, fits: bool = False) -> Minima:
         return query(self.channel.problems(nuisances), self.channel.data, questions, fits=fits)
 
     def _each_question(self, low: float, high: float) -> Floats:
         return np.array([[m, m + 1, low, high] for m in range(self.first, self.last)], dtype=float)
 
     def _solution(self, nuisances: Floats, question: Sequence[float]) -> Solution:
-        found = self._ask(nuisances, np.array([question], dtype=float), fits=True)
+        found = self.ask(nuisances, np.array([question], dtype=float), fits=True)
         if not np.isfinite(found.total).all():
             raise FitError("The fit did not converge, or no submodel can be positive in every bin.")
-        total, rows = np.split(found.total[0], [len(self.channel.edges) - 1])
+        total, rows = np.split(found.total[0], [len(self.channel.source)])
         return Solution(
             value=found.value[0] + self.channel.surcharge(nuisances),
             strength=found.strength[0],
@@ -165,6 +177,7 @@ class ChannelProfile(Profile):
             linear=found.parameters[0],
             nuisances=nuisances,
             total=total,
+            signal=found.signal[0],
             pulls=self.channel.pulls_for(nuisances, rows),
         )
 
@@ -173,7 +186,7 @@ class CompiledProfile(ChannelProfile):
     """A channel with no floating shape: the solver answers everything."""
 
     def _minima(self, questions: Floats) -> Minima:
-        found = self._ask(self.channel.nominal, questions)
+        found = self.ask(self.channel.nominal, questions)
         if np.isnan(found.value).any():
             raise FitError("The fit did not converge.")
         return found

@@ -6,13 +6,13 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import FitError, InputError
-from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats
 from .profile import Profile, Solution, Wanted
 
 Seed: TypeAlias = int | np.random.Generator | None
 BATCH = 1000
+MOST_LOST = 0.002
 
 
 def entropy(rng: Seed) -> int:
@@ -40,22 +40,32 @@ def check_can_draw(profile: Profile) -> None:
         )
 
 
-def draw(truth: Sequence[Solution], count: int, rng: np.random.Generator) -> list[Data]:
+def draw_around(truth: Sequence[Data], count: int, rng: np.random.Generator) -> list[Data]:
     """Poisson counts, and a new measurement for each constraint."""
     return [
         Data(
-            rng.poisson(fit.total, (count, len(fit.total))).astype(float),
-            fit.pulls + rng.standard_normal((count, len(fit.pulls))),
+            rng.poisson(own.counts[0], (count, own.counts.shape[1])).astype(float),
+            own.pulls + rng.standard_normal((count, own.pulls.shape[1])),
         )
-        for fit in truth
+        for own in truth
     ]
 
 
-def without_failures(rows: Floats) -> Floats:
-    failed = np.isnan(rows[:, field.YIELD])
-    if failed.sum() > 1e-3 * len(rows):
-        raise FitError(f"{failed.sum()} of {len(rows)} toys could not be fitted.")
-    return rows[~failed]
+def draw(truth: Sequence[Solution], count: int, rng: np.random.Generator) -> list[Data]:
+    return draw_around([Data(fit.total[None], fit.pulls[None]) for fit in truth], count, rng)
+
+
+def check_losses(lost: int, total: int) -> None:
+    """A few failed toys cannot move a quantile; more could."""
+    if lost > MOST_LOST * total:
+        raise FitError(f"{lost} of {total} fits to toys did not converge.")
+
+
+def succeeded(rows: Floats) -> np.ndarray:
+    """Which toys have a first field."""
+    good = np.isfinite(rows[:, 0])
+    check_losses(int((~good).sum()), len(rows))
+    return good
 
 
 def toy_rows(
@@ -65,4 +75,5 @@ def toy_rows(
     check_can_draw(profile)
     truth = profile.solutions(strength, strength)
     batches = (draw(truth, min(BATCH, count - done), rng) for done in range(0, count, BATCH))
-    return without_failures(np.vstack([profile.many(data, wanted)[:, 0] for data in batches]))
+    rows = np.vstack([profile.many(data, wanted)[:, 0] for data in batches])
+    return rows[succeeded(rows)]

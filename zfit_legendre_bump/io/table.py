@@ -104,8 +104,10 @@ def read_table(path: Path, name: str | None) -> Spectrum:
     if not np.isfinite(masses).all():
         raise InputError("A mass is missing, NaN or infinite.")
     if grid.short_end:
-        if axis not in ("low", "edge") and grid.names:
-            raise InputError("The last row has no count: is the file truncated?")
+        if axis not in ("low", "edge"):
+            raise InputError(
+                "The last row has no count: is the file truncated? If the masses are edges, call the column edge."
+            )
         if "high" in place:
             raise InputError("The last row is incomplete: is the file truncated?")
         edges, counts = unrounded(masses), counts[:-1]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..solver.problem import CENTRE, SPREAD, Data, Problems
 from ..spectrum import Floats
@@ -42,8 +43,8 @@ def with_constraints(problems: Problems, nuisances: Sequence[Nuisance], values: 
         return problems
     rows = np.zeros((1, len(terms), problems.columns.shape[1]))
     return problems._replace(
-        side_rows=np.concatenate([problems.side_rows, rows], axis=1),
-        side_terms=np.concatenate([problems.side_terms, [terms]], axis=1),
+        side_rows=np.concatenate([rows, problems.side_rows], axis=1),
+        side_terms=np.concatenate([[terms], problems.side_terms], axis=1),
     )
 
 
@@ -55,8 +56,11 @@ class Channel:
     linear_names: tuple[str, ...]  # of the columns before the modes
     nuisances: tuple[Nuisance, ...]
     problems: Callable[[Floats], Problems]  # for given values of the nuisances
+    source: NDArray[np.int64]  # the bin of the spectrum behind each count
+    first_bin: int = 0  # and that behind the first edge; vetoed bins have edges and no count
     other_constraints: Surcharge | None = None  # those that are not independent Gaussians
     shared_names: frozenset[str] = frozenset()  # of the floating zfit parameters but the signal's
+    weights: Floats | float = 1.0  # of an event in each bin
 
     def surcharge(self, nuisances: Floats) -> float:
         return self.other_constraints(nuisances) if self.other_constraints else 0.0

@@ -81,6 +81,9 @@ class HistogramShape(Shape):
         sums = np.array([np.add.reduceat(padded, row)[:-1] for row in nearest])
         return np.where(np.diff(nearest) > 0, sums, 0.0)
 
+    def quarters(self, edges: Floats, masses: Floats) -> Floats:
+        return np.repeat(self.fractions(edges, masses) / 4, 4, axis=1)
+
 
 @dataclass(frozen=True, eq=False)
 class Component:

@@ -6,44 +6,24 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError
-from ..solver.legendre import fill_legendre
+from ..errors import InputError, VetoedError
 from ..solver.problem import Data, Problems
 from ..spectrum import Floats, Spectrum
+from . import matrices
 from .background import LegendreBackground
 from .channel import Channel, Constraints, natural_error, side_terms, with_constraints
 from .components import Component
 from .families import Family, Method, build_family
 from .parameters import Fixed, at_masses
+from .scatter import Scatter, scatter_of
 from .shapes import Signal
+from .systematics import PULLS, Systematics, cumulative_table, knots
 from .windows import Windows, check_inside, find_windows, to_unit_interval
 
 LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
 LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
-
-
-def bare_problems(family: Family, edges: Floats, penalty: Floats, side_rows: int = 0) -> Problems:
-    """The modes alone, for one row of edges per window; the other columns are still to be set."""
-    count, bins = len(edges), edges.shape[1] - 1
-    unit_edges = to_unit_interval(edges)
-    columns = np.empty((count, family.parameters, bins))
-    fill_legendre(unit_edges, family.modes, family.places, columns)
-    return Problems(
-        columns=columns,
-        offset=np.zeros((count, bins)),
-        edges=unit_edges,
-        first_bin=np.zeros(count, np.int64),
-        bins=np.full(count, bins),
-        side_rows=np.zeros((count, side_rows, family.parameters)),
-        side_terms=np.zeros((count, side_rows, 5)),
-        penalty=penalty,
-        members=family.members,
-        shared=family.shared,
-    )
-
-
-def penalties(penalty: float | str, bins: Floats) -> Floats:
-    return np.log(bins) if penalty == "bic" else np.full(len(bins), float(penalty))
+LARGEST_PULL = 10.0  # further out, a stretched signal would start to imitate the background
+NEAR = 5.0  # in σ: a test mass this close to a veto or a known resonance is flagged
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,31 +36,75 @@ class Design:
     method: Method
     penalty: float | str
     window: float
+    pvalue_from: str = "envelope"
+    systematics: Systematics = Systematics()  # noqa: RUF009 (it is frozen)
+    vetoes: tuple[tuple[float, float], ...] = ()
     efficiency: Fixed = 1.0
     constraints: Constraints = lambda nuisances: (tuple(nuisances), None)
+    kept_modes: int = -1  # every submodel has the modes up to this one
+    doubtful: bool = False  # adapt found no model without a spurious signal
 
     @property
     def components(self) -> Sequence[Component]:
         return self.background.components
 
     @cached_property
+    def _names(self) -> list[str]:
+        return [c.name or f"component{k}" for k, c in enumerate(self.components)]
+
+    @cached_property
+    def _linear_names(self) -> tuple[str, ...]:
+        """The columns before the modes, each with one side row."""
+        names = [n for n, c in zip(self._names, self.components, strict=True) if c.has_column]
+        names += ["spurious_pull"] * (self.systematics.spurious != 0)
+        return (*names, *(f"{name}_pull" for name in PULLS * self.systematics.varies_signal))
+
+    @cached_property
     def family(self) -> Family:
-        columns = sum(component.has_column for component in self.components)
-        return build_family(self.method, self.background.modes, columns, bool(self.components))
+        modes = () if self.method == "true" else self.background.modes
+        normalised = bool(self.components) and self.background.link == "linear"
+        return build_family(
+            self.method, modes, len(self._linear_names), normalised, self.kept_modes
+        )
 
     @cached_property
     def floats(self) -> bool:
-        """Has it parameters that the expectation does not depend on linearly?"""
+        """Has it shape parameters that the solver cannot move by itself?"""
         return self.signal.floats or any(component.shape.floats for component in self.components)
 
     @cached_property
-    def _names(self) -> list[str]:
-        return [c.name or f"component{k}" for k, c in enumerate(self.components)]
+    def vetoed(self) -> np.ndarray:
+        """For each bin, whether any part of it is vetoed."""
+        edges, vetoed = self.spectrum.edges, np.zeros(len(self.spectrum.counts), bool)
+        slack = 1e-9 * np.diff(edges)
+        for low, high in self.vetoes:
+            vetoed |= (edges[1:] > low + slack) & (edges[:-1] < high - slack)
+        return vetoed
+
+    @cached_property
+    def scatter(self) -> Scatter:
+        return scatter_of(self.spectrum)
 
     def windows(self, masses: Floats) -> Windows:
         check_inside(self.spectrum, masses)
         sigmas = self.signal.resolution(masses)
         return find_windows(self.spectrum, masses, sigmas, self.window, self.family.parameters + 1)
+
+    def nearness(self, windows: Windows) -> dict[str, np.ndarray]:
+        if not (self.vetoes or self.components):
+            return {}
+        masses, reach = windows.masses, NEAR * windows.sigmas
+        near = {
+            "near_veto": np.zeros(len(masses), bool),
+            "near_resonance": np.zeros(len(masses), bool),
+        }
+        for low, high in self.vetoes:
+            near["near_veto"] |= (masses > low - reach) & (masses < high + reach)
+        for peak in self.components:
+            if peak.mass is not None:
+                width = peak.shape.sigma_at(peak.mass) if isinstance(peak.shape, Signal) else 0.0
+                near["near_resonance"] |= np.abs(masses - peak.mass) < np.fmax(reach, NEAR * width)
+        return near
 
     def problems(self, windows: Windows) -> Problems:
         """All the windows at once, with any floating shape at its nominal parameters."""
@@ -89,48 +113,67 @@ class Design:
             c.shape.fractions(edges, masses if c.mass is None else np.full_like(masses, c.mass))
             for c in self.components
         ]
-        signal = self._checked(self.signal.fractions(edges, masses), masses)
-        return self._assemble(windows, edges, signal, shapes)._replace(first_bin=windows.first_bin)
+        signal = self._checked(self.signal.fractions(self._signal_edges(windows), masses), masses)
+        return self._assemble(windows, edges, signal, shapes)
 
-    def channel(self, windows: Windows) -> Channel:
-        """The one window given, with its floating shape parameters."""
+    def channel(self, windows: Windows, position: float | None = None) -> Channel:
+        """The one window given, with its floating shapes, and the signal at position if given."""
         edges, mass = windows.edges(self.spectrum), float(windows.masses[0])
-        bound = [self.signal.bind(edges[0], mass)]
+        placed = windows if position is None else windows._replace(masses=np.array([position]))
+        bound = [self.signal.bind(self._signal_edges(placed)[0], float(placed.masses[0]))]
         bound += [
             c.shape.bind(edges[0], mass if c.mass is None else c.mass) for c in self.components
         ]
+        prefixes = ["", *(f"{name}." for name in self._names)]
         named = [
             [n if n.shared else n._replace(name=prefix + n.name) for n in shape.nuisances]
-            for shape, prefix in zip(
-                bound, ["", *(f"{name}." for name in self._names)], strict=True
-            )
+            for shape, prefix in zip(bound, prefixes, strict=True)
         ]
         by_name = {nuisance.name: nuisance for own in named for nuisance in own}
         places = [[list(by_name).index(nuisance.name) for nuisance in own] for own in named]
         nuisances, surcharge = self.constraints(tuple(by_name.values()))
 
-        def build(values: Floats) -> Problems:
+        def in_spectrum(values: Floats) -> Problems:
             pairs = zip(bound, places, strict=True)
             signal, *shapes = (shape.fractions(values[own])[None] for shape, own in pairs)
             return with_constraints(
-                self._assemble(windows, edges, signal, shapes), nuisances, values
+                self._assemble(placed, edges, signal, shapes), nuisances, values
             )
 
-        nominal = build(np.array([nuisance.value for nuisance in nuisances]))
-        self._checked(nominal.columns[:, -1] / self._efficiency(windows.masses), windows.masses)
-        start = windows.first_bin[0]
-        counts = self.spectrum.counts[None, start : start + windows.bins[0]]
-        data = Data(counts, np.zeros(nominal.side_rows.shape[:2]))
-        linear = tuple(n for n, c in zip(self._names, self.components, strict=True) if c.has_column)
-        problems = build if nuisances else lambda _: nominal
-        shared = {n.name for n in nuisances if n.shared}
-        shared |= {c.name for c in self.components if c.shared}
+        start = np.array([nuisance.value for nuisance in nuisances])
+        self._checked(bound[0].fractions(start[places[0]])[None], windows.masses)
+        nominal = in_spectrum(start)
+        source, own = nominal.source[0], np.arange(nominal.bins[0])[None]
+        nominal = nominal._replace(source=own)
+        shared = {n.name for n in nuisances if n.shared} | {
+            c.name for c in self.components if c.shared
+        }
         return Channel(
-            edges[0], data, self.family, linear, nuisances, problems, surcharge, frozenset(shared)
+            edges[0],
+            Data(
+                self.spectrum.effective_counts[None, source], np.zeros(nominal.side_rows.shape[:2])
+            ),
+            self.family,
+            self._linear_names,
+            nuisances,
+            lambda values: in_spectrum(values)._replace(source=own) if nuisances else nominal,
+            source,
+            int(windows.first_bin[0]),
+            surcharge,
+            frozenset(shared),
+            self.spectrum.weights[source],
         )
 
-    def _efficiency(self, masses: Floats) -> Floats:
-        return at_masses("efficiency", self.efficiency, masses, above=0.0)[:, None]
+    def _knots(self, windows: Windows) -> Floats:
+        return windows.masses[:, None] + 0.5 * self.window * windows.sigmas[:, None] * knots(
+            self.window
+        )
+
+    def _signal_edges(self, windows: Windows) -> Floats:
+        """The solver integrates a signal that varies by itself, from a table of its CDF."""
+        return (
+            self._knots(windows) if self.systematics.varies_signal else windows.edges(self.spectrum)
+        )
 
     @staticmethod
     def _checked(signal: Floats, masses: Floats) -> Floats:
@@ -144,11 +187,78 @@ class Design:
     def _assemble(
         self, windows: Windows, edges: Floats, signal: Floats, shapes: Sequence[Floats]
     ) -> Problems:
-        masses, counts = windows.masses, self.spectrum.counts
-        columns = sum(component.has_column for component in self.components)
-        problems = bare_problems(self.family, edges, penalties(self.penalty, windows.bins), columns)
-        problems.columns[:, -1] = signal * self._efficiency(masses)
-        place = 0
+        background, masses, family = self.background, windows.masses, self.family
+        penalty = matrices.penalties(self.penalty, windows.bins)
+        problems = matrices.bare_problems(
+            family, edges, penalty, len(self._linear_names), background.link
+        )
+        inside = problems.source < windows.bins[:, None]
+        source = np.where(inside, problems.source, 0) + windows.first_bin[:, None]
+        problems = problems._replace(bins=windows.bins, source=source)
+        if background.shape is not None:
+            quarters = background.shape.quarters(edges, masses)
+            if not (quarters.reshape(*inside.shape, 4).sum(axis=2) > 0)[inside].all():
+                raise InputError(
+                    f"The shape under the modes is 0 somewhere near mass {masses[0]:g}."
+                )
+            problems.columns[:, family.places] = matrices.modes_times_shape(
+                edges, family.modes, quarters
+            )
+        problems = self._with_signal(problems, windows, edges, signal)
+        if self._linear_names:
+            self._add_columns(problems, masses, shapes, inside)
+        if self.spectrum.variances is not None:
+            problems = matrices.per_effective_event(problems, self.spectrum.weights[source])
+        if self.vetoes:
+            problems = matrices.keeping(problems, inside & ~self.vetoed[source])
+            problems = problems._replace(
+                penalty=matrices.penalties(self.penalty, np.maximum(problems.bins, 1))
+            )
+            self._check_enough_left(problems, masses)
+        return problems
+
+    def _check_enough_left(self, problems: Problems, masses: Floats) -> None:
+        kept = np.arange(problems.columns.shape[2]) < problems.bins[:, None]
+        efficiency = at_masses("efficiency", self.efficiency, masses)
+        signal = (problems.columns[:, -1] * self.spectrum.weights[problems.source] * kept).sum(
+            axis=1
+        )
+        if (lost := (problems.bins <= self.family.parameters) | (signal < 0.1 * efficiency)).any():
+            raise VetoedError(
+                f"Too much of the window or the signal at mass {masses[lost][0]:g} is vetoed."
+            )
+
+    def _with_signal(
+        self, problems: Problems, windows: Windows, edges: Floats, signal: Floats
+    ) -> Problems:
+        efficiency = at_masses("efficiency", self.efficiency, windows.masses, above=0.0)[:, None]
+        if not self.systematics.varies_signal:
+            problems.columns[:, -1] = signal * efficiency
+            return problems
+        table, places, unit = (
+            cumulative_table(signal),
+            self._knots(windows),
+            2 / (edges[:, -1] - edges[:, 0]),
+        )
+        nominal = np.diff(
+            [np.interp(*row) for row in zip(edges, places, table[..., 0], strict=True)]
+        )
+        problems.columns[:, -1] = nominal * efficiency  # for the first step only
+        gain, stretch, shift = self.systematics.variations(windows.masses, windows.sigmas)
+        peak = to_unit_interval(np.column_stack([edges[:, 0], windows.masses, edges[:, -1]]))[:, 1]
+        knot = (places[:, 1] - places[:, 0]) * unit
+        curves = problems.curves._replace(
+            variations=np.column_stack([gain, stretch, shift * unit, peak, knot]),
+            cumulative=table,
+            signal_factor=efficiency * np.ones_like(nominal),
+        )
+        return problems._replace(curves=curves)
+
+    def _add_columns(
+        self, problems: Problems, masses: Floats, shapes: Sequence[Floats], inside: np.ndarray
+    ) -> None:
+        counts, place = self.spectrum.counts, 0
+        events = (counts[problems.source] * inside).sum(axis=1)
         for name, component, shape in zip(self._names, self.components, shapes, strict=True):
             if component.mass is not None:
                 shape = shape * (shape.sum(axis=1, keepdims=True) * counts.sum() > LEAST_REACH)
@@ -156,10 +266,18 @@ class Design:
                 problems.offset[:] += at_masses(name, component.events, masses)[:, None] * shape
                 continue
             problems.columns[:, place] = shape
-            problems.side_rows[:, place, place] = 1.0
-            for k, (start, bins) in enumerate(zip(windows.first_bin, windows.bins, strict=True)):
-                natural = natural_error(counts[start : start + bins].sum(), shape[k, :bins].sum())
-                events = component.floating_yield(name, masses[k])
-                problems.side_terms[k, place] = side_terms(events, natural)
+            for k, mass in enumerate(masses.tolist()):
+                natural = natural_error(events[k], shape[k, : problems.bins[k]].sum())
+                problems.side_terms[k, place] = side_terms(
+                    component.floating_yield(name, mass), natural
+                )
             place += 1
-        return problems._replace(bins=windows.bins)
+        count = len(self._linear_names)
+        problems.columns[:, place:count] = 0.0
+        problems.side_terms[:, place:] = (0.0, 1.0, 1.0, -LARGEST_PULL, LARGEST_PULL)
+        problems.side_rows[:, :, :count] = np.eye(count)
+        if self.systematics.spurious != 0:
+            size = self.systematics.sizes("spurious", masses) / at_masses(
+                "", self.efficiency, masses
+            )
+            problems.columns[:, place] = size[:, None] * problems.columns[:, -1]

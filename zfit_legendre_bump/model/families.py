@@ -13,7 +13,7 @@ from ..errors import InputError, checked_choice, checked_count, checked_number
 
 Modes = tuple[int, ...]
 Method = str | tuple[Modes, ...]
-METHODS = ("aic-o", "aic", "wide", "full")
+METHODS = ("aic-o", "aic", "wide", "full", "true", "step", "avg", "ridge", "lasso")
 MAX_OPTIONAL = 16
 
 
@@ -54,7 +54,7 @@ def checked_method(method: Any, modes: Modes) -> Method:
 
 def checked_penalty(penalty: Any) -> float | str:
     if isinstance(penalty, str):
-        return checked_choice("penalty", penalty, ["bic"])
+        return checked_choice("penalty", penalty, ["bic", "cv"])
     if checked_number("penalty", penalty) < 0:
         raise InputError(f"penalty={penalty:g} must not be negative; AIC is 2.")
     return float(penalty)
@@ -73,20 +73,26 @@ def _subsets(always: Sequence[int], optional: Sequence[int]) -> list[Modes]:
 def _candidates(method: Method, modes: Modes) -> Sequence[Modes]:
     if not isinstance(method, str):
         return method
-    if method == "aic-o":
+    if method in ("aic-o", "avg"):
         return _subsets([m for m in modes if m % 2], [m for m in modes if m % 2 == 0])
     if method == "full":
         return _subsets([], modes)
-    if method == "aic":
+    if method in ("aic", "step"):
         return [modes[: length + 1] for length in range(len(modes))] or [modes]
     return [modes]
 
 
 @lru_cache(maxsize=64)
-def build_family(method: Method, modes: Modes, components: int, normalised: bool) -> Family:
-    """components counts their columns; normalised says that some component supplies events."""
+def build_family(
+    method: Method, modes: Modes, components: int, normalised: bool, kept: int = -1
+) -> Family:
+    """components counts their columns; normalised says that some component supplies events.
+
+    Only submodels with all the modes up to kept take part.
+    """
     # Without mode 0 the modes integrate to zero, so alone they cannot be positive.
     subsets = {frozenset(s) for s in _candidates(method, modes) if normalised or 0 in s}
+    subsets = {s for s in subsets if s.issuperset(m for m in modes if m <= kept)}
     if not subsets:
         raise InputError(
             "No submodel has mode 0, and without it the background cannot be positive."

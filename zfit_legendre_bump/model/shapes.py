@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..spectrum import Floats
+from .matrices import quartered
 from .parameters import Floating, Nuisance, Parameter, at_masses, check_parameter
 
 Values = dict[str, Floats]
@@ -31,6 +32,10 @@ class Shape(ABC):
     @property
     def floats(self) -> bool:
         return False
+
+    def quarters(self, edges: Floats, masses: Floats) -> Floats:
+        """The same for the quarters of each bin."""
+        return self.fractions(quartered(edges), masses)
 
     def bind(self, edges: Floats, mass: float) -> BoundShape:
         fixed = self.fractions(edges[None], np.array([mass]))[0]

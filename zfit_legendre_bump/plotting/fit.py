@@ -25,8 +25,10 @@ def _draw_window(top: Axes, bottom: Axes, window: WindowFit, label: str) -> None
         np.add.reduceat(values, starts)
         for values in (window.counts, window.background, window.signal)
     )
+    weights = np.fmax.reduceat(window.weights, starts)
+    counts, background, signal = counts / weights, background / weights, signal / weights
     total, width = background + signal, np.median(np.diff(edges))
-    scale = width / np.diff(edges)
+    scale = weights * width / np.diff(edges)
     low = np.where(counts > 0, gammaincinv(np.maximum(counts, 1e-9), ndtr(-1)), 0.0)
     errors = np.abs([counts - low, gammaincinv(counts + 1, ndtr(1)) - counts])
     mplhep.histplot(
@@ -54,9 +56,9 @@ def _draw_window(top: Axes, bottom: Axes, window: WindowFit, label: str) -> None
     # The signed root of the deviance stays finite where the fit is zero.
     deviance = 2 * (total - counts + xlogy(counts, counts / np.maximum(total, 1e-300)))
     pulls = np.sign(counts - total) * np.sqrt(np.maximum(deviance, 0.0))
-    bottom.stairs(pulls, edges, fill=True, color=GREY)
+    bottom.stairs(np.nan_to_num(pulls), edges, fill=True, color=GREY)
     bottom.axhline(0, color="black", lw=0.7)
-    reach = 1.1 * max(np.abs(pulls).max(), 3.0)
+    reach = 1.1 * max(np.nanmax(np.abs(pulls)), 3.0)
     bottom.set(ylim=(-reach, reach), ylabel="pull")
     label_mass(bottom, label)
 
@@ -92,7 +94,12 @@ def plot_fit(fit: FitResult, figure: Figure | None) -> Figure:
     grid = figure.add_gridspec(2, count + 1, height_ratios=[3, 1])
     for k, window in enumerate(fit.windows):
         top = figure.add_subplot(grid[0, k])
-        _draw_window(top, figure.add_subplot(grid[1, k], sharex=top), window, fit._label)
+        _draw_window(
+            top,
+            figure.add_subplot(grid[1, k], sharex=top),
+            window,
+            fit._fitter.designs[k].spectrum.label,
+        )
     _draw_profiles(figure.add_subplot(grid[:, -1]), fit)
     flags = f", flagged: {' '.join(fit.flags)}" if fit.flags else ""
     figure.suptitle(f"mass {fit.mass:g}: local z = {fit.significance:.2f}{flags}")

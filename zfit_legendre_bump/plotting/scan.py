@@ -68,6 +68,6 @@ def plot_scan(scan: Scan, figure: Figure | None) -> Figure:
         bottom.set_ylim(bottom=0)
     mark_flags(top, columns, legend=True)
     mark_flags(bottom, columns, legend=False)
-    set_mass_axis(bottom, mass, scan._search._designs[0].spectrum.label)
+    set_mass_axis(bottom, mass, scan.spectra[0].label)
     figure.legend(loc="outside upper center", ncols=7, frameon=False)
     return figure

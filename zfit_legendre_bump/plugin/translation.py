@@ -13,8 +13,8 @@ from ..errors import InputError
 from ..inference.combined import profile_of
 from ..inference.profile import Profile, Solution
 from ..model.channel import Channel, natural_error, side_terms, with_constraints
-from ..model.design import bare_problems, penalties
 from ..model.families import Family, build_family, checked_method
+from ..model.matrices import bare_problems, penalties
 from ..solver.problem import Data, Problems
 from ..spectrum import Floats
 from .evaluation import ZfitConstraints, as_nuisance, independent, limits, number
@@ -91,9 +91,8 @@ class Category:
         for constraint in known.others * len(known.others):  # and what those are tied to, in turn
             if _names(constraint) & set(reached) & floating:
                 reached |= {p.name: p for p in independent(constraint)}
-        self.nuisances = [
-            p for p in reached.values() if p.name in floating and p is not poi and not is_column(p)
-        ]
+        linear = [parameter.name for parameter in (*self.yields, *self.coefficients.values())]
+        self.nuisances = [p for p in reached.values() if p.name in floating - {poi.name, *linear}]
 
     def family(self, method: Any) -> Family:
         modes = tuple(self.coefficients)
@@ -162,6 +161,8 @@ class Category:
             tuple(linear[: len(self.yields)]),
             nuisances,
             build if nuisances else lambda _: fixed,
+            np.arange(len(counts)),
+            0,
             self._known.surcharge(names),
             frozenset(names + linear),
         )

@@ -8,14 +8,13 @@ the fit to the bins would leave something between that and the number of cells.
 import math
 
 from .jit import kernel
-from .problem import Floats
 from .workspace import Workspace
 
 LEAST_EXPECTED = 4.0  # events in a cell, for the chi-square distribution to hold
 
 
 @kernel
-def _merge(w: Workspace, edges: Floats, cells: int) -> int:
+def _merge(w: Workspace, cells: int) -> int:
     """Sum the basis, the counts and the expectation into cells; return their number."""
     merged, size, total = w.cell_columns, w.size, w.centre_total
     remaining = 0.0
@@ -27,10 +26,10 @@ def _merge(w: Workspace, edges: Floats, cells: int) -> int:
         expected += total[i]
         remaining -= total[i]
         if i < w.bins - 1:
-            wide_enough = separate or 0.5 * (edges[i + 1] + edges[i + 2]) > mark + 2 / cells
+            wide_enough = separate or 0.5 * (w.lows[i + 1] + w.highs[i + 1]) > mark + 2 / cells
             if not wide_enough or min(expected, remaining) < LEAST_EXPECTED:
                 continue
-            mark = max(mark + 2 / cells, edges[i + 1] - 1 / cells)
+            mark = max(mark + 2 / cells, w.highs[i] - 1 / cells)
         scale = 1 / math.sqrt(max(expected, LEAST_EXPECTED))
         for j in range(size + 1):
             values = w.basis[j] if j < size else w.counts
@@ -49,9 +48,9 @@ def _merge(w: Workspace, edges: Floats, cells: int) -> int:
 
 
 @kernel
-def goodness_of_fit(w: Workspace, edges: Floats, cells: int) -> tuple[float, int]:
+def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
     """The chi-square and its degrees of freedom, which are none if there are too few events."""
-    used = _merge(w, edges, cells)
+    used = _merge(w, cells)
     merged, size = w.cell_columns, w.size
     degrees, norm = used, 0.0
     for j in range(size + 1):

@@ -6,8 +6,10 @@ import numpy as np
 
 from . import problem as field
 from .adequacy import goodness_of_fit
-from .envelope import fit_at, lowest, prepare, prepare_asimov
+from .curves import load_curves
+from .envelope import fit_at, lowest
 from .jit import entry, kernel
+from .preparation import prepare, prepare_asimov
 from .problem import FIELDS, Data, Floats, Problems, Request, uniform
 from .roots import cls_limit, crossing
 from .workspace import Memory, Workspace, allocate, attach, load, new_workspace
@@ -77,11 +79,11 @@ def _estimate(w: Workspace) -> tuple[float, float, int, float, int]:
 
 
 @kernel
-def _describe_wide(w: Workspace, request: Request, edges: Floats, row: Floats) -> None:
+def _describe_wide(w: Workspace, request: Request, row: Floats) -> None:
     row[field.UNDER_SIGNAL] = _background_under_signal(w)
-    row[field.ON_BOUNDARY] = w.centre_on_boundary
     if request.cells:
-        row[field.CHI2], row[field.DEGREES] = goodness_of_fit(w, edges, request.cells)
+        row[field.CHI2], row[field.DEGREES] = goodness_of_fit(w, request.cells)
+    if request.wide:
         w.first = w.last - 1
         best, minimum, _, row[field.WIDE_SIGNIFICANCE], _ = _estimate(w)
         low, high = _interval(w, best, minimum, 1.0)
@@ -94,7 +96,9 @@ def _answer(w: Workspace, asimov: Workspace, request: Request, row: Floats) -> N
     row[field.YIELD], row[field.MINIMUM] = best, minimum
     if not minimum < math.inf:
         return
-    if request.alpha > 0 and not w.failed and fit_at(w, null_model, 0.0)[0] < math.inf:
+    if request.limit_level > 0:
+        row[field.LIMIT] = _interval(w, best, minimum, request.limit_level)[1]
+    elif request.alpha > 0 and not w.failed and fit_at(w, null_model, 0.0)[0] < math.inf:
         prepare_asimov(asimov, w)
         if not asimov.failed:
             row[field.LIMIT] = _limit(w, asimov, best, minimum, request.alpha)
@@ -112,12 +116,15 @@ def _solve(
     attach(w, one, problems)
     attach(asimov, other, problems)
     for index in range(len(problems.bins)):
+        load_curves(w, problems, index)
+        if request.alpha > 0:
+            load_curves(asimov, problems, index)
         for toy in range(len(data.counts)):
             answers = rows[toy, index]
             load(w, problems, index, data, toy)
             prepare(w)
             if not w.failed:
-                _describe_wide(w, request, problems.edges[index], answers[0])
+                _describe_wide(w, request, answers[0])
             for k in range(len(answers)):
                 w.first = request.first + k
                 w.last = w.first + 1 if request.each else request.last

@@ -10,10 +10,12 @@ upper limit of a side row.
 
 import math
 
-from .jit import kernel
+from numba.types import float64, int64, void
+
+from .jit import kernel, unit
 from .likelihood import expectation
-from .problem import Floats
-from .workspace import Workspace, copy
+from .problem import VARIATIONS, Floats
+from .workspace import WORKSPACE, Workspace, copy
 
 SOLVED, INFEASIBLE, STUCK = range(3)
 PARALLEL = 1e-24  # of its squared norm: a normal with less of its own depends on the active ones
@@ -25,21 +27,27 @@ def yield_at(w: Workspace, point: Floats) -> float:
     return float(point[last] / w.triangle[last, last])
 
 
-@kernel
+@unit(void(WORKSPACE, float64))
 def take_trial(w: Workspace, share: float) -> None:
     trial, point, step = w.trial, w.point, w.step
     for j in range(w.size):
         trial[j] = point[j] + share * step[j]
     expectation(w, trial, w.trial_total)
+    part, signal, strength = w.signal_part, w.signal, yield_at(w, trial)
+    for i in range(w.bins):
+        part[i] = strength * signal[i]
+    for k in range(VARIATIONS if w.varied else 0):
+        pull = w.trial_total[w.rows - VARIATIONS + k] - w.tangent_pulls[k]
+        for i in range(w.bins):
+            part[i] += pull * w.tangent_slopes[k, i]
 
 
 @kernel
 def trial_is_inside(w: Workspace) -> bool:
-    total, lower, signal, slack = w.trial_total, w.lower, w.signal, w.tolerance
-    strength = yield_at(w, w.trial)
+    total, lower, part, slack = w.trial_total, w.lower, w.signal_part, w.tolerance
     outside = 0
     for i in range(w.bins):
-        outside += total[i] + slack < max(lower[i], strength * signal[i])
+        outside += total[i] + slack < max(lower[i], part[i])
     for i in range(w.bins, w.rows):
         outside += not lower[i] - slack <= total[i] <= w.upper[i] + slack
     return outside == 0
@@ -54,22 +62,21 @@ def _is_active(w: Workspace, constraint: int) -> bool:
 
 
 @kernel
-def _violation(w: Workspace, constraint: int, total: float, strength: float) -> float:
+def _violation(w: Workspace, constraint: int, total: float, signal_part: float) -> float:
     row = constraint // 2
     if constraint % 2 == 0:
         return w.lower[row] - total
-    return strength * w.signal[row] - total if row < w.bins else total - w.upper[row]
+    return signal_part - total if row < w.bins else total - w.upper[row]
 
 
 @kernel
 def _most_violated(w: Workspace, slack: float) -> tuple[int, float]:
-    total, lower, signal = w.trial_total, w.lower, w.signal
-    strength = yield_at(w, w.trial)
+    total, lower, part = w.trial_total, w.lower, w.signal_part
     worst, violation = -1, slack
     for i in range(w.rows):
-        if i >= w.bins or max(lower[i], strength * signal[i]) - total[i] > violation:
+        if i >= w.bins or max(lower[i], part[i]) - total[i] > violation:
             for constraint in range(2 * i, 2 * i + 2):
-                amount = _violation(w, constraint, total[i], strength)
+                amount = _violation(w, constraint, total[i], part[i])
                 if amount > violation and not _is_active(w, constraint):
                     worst, violation = constraint, amount
     return worst, violation
@@ -81,13 +88,13 @@ def _most_violated_suspect(w: Workspace, slack: float) -> tuple[int, float]:
     point, step, basis, last = w.point, w.step, w.basis, w.size - 1
     strength = (point[last] + step[last]) / w.triangle[last, last]
     worst, violation = -1, slack
-    for k in range(w.suspects[0]):
+    for k in range(0 if w.varied else w.suspects[0]):
         constraint = w.suspects[k + 1]
         if not _is_active(w, constraint):
             total = w.offset[constraint // 2]
             for j in range(w.size):
                 total += (point[j] + step[j]) * basis[j, constraint // 2]
-            amount = _violation(w, constraint, total, strength)
+            amount = _violation(w, constraint, total, strength * w.signal[constraint // 2])
             if amount > violation:
                 worst, violation = constraint, amount
     return worst, violation
@@ -102,6 +109,9 @@ def set_normal(w: Workspace, constraint: int) -> None:
         w.normal[j] = sign * w.basis[j, row]
     if second and row < w.bins:
         w.normal[last] -= w.signal[row] / w.triangle[last, last]  # background = total - S signal
+        for k in range(VARIATIONS if w.varied else 0):
+            for j in range(w.size):
+                w.normal[j] -= w.tangent_slopes[k, row] * w.basis[j, w.rows - VARIATIONS + k]
 
 
 @kernel
@@ -183,7 +193,7 @@ def _enforce(w: Workspace, constraint: int, violation: float, free: int) -> bool
         _release(w, blocking)
 
 
-@kernel
+@unit(int64(WORKSPACE, int64))
 def confine(w: Workspace, free: int) -> int:
     """Turn the unconstrained step, already in w.trial, into the best one inside the domain."""
     reach = 0.0

@@ -1,19 +1,21 @@
 """How kernels are compiled and cached. Every JIT option is set here."""
 
+import ctypes
 import hashlib
 import sys
 import threading
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite.binding import add_symbol
-from llvmlite.ir import FunctionType
+from llvmlite.ir import FunctionType, GlobalVariable
 from numba.core import event
 from numba.core.caching import FunctionCache
-from numba.core.cgutils import get_or_insert_function
 from numba.extending import lower_builtin, register_jitable, type_callable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,7 +31,7 @@ OPTIONS: dict[str, Any] = {
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 _FIRST_CALL = threading.Lock()
-_UNLINKED: list[tuple[str, Callable[..., Any], Callable[..., Any]]] = []
+_UNLINKED: dict[str, list[Callable[[], None]]] = defaultdict(list)
 _LINKED: list[Any] = []  # keeps the machine code alive
 
 
@@ -73,23 +75,45 @@ def _cacheable(function: Callable[..., Any]) -> bool:
     return True
 
 
-def unit(signature: Any) -> Callable[[Function], Function]:
-    """Compile a large kernel on its own, and let its callers link to it by name.
+@contextmanager
+def _compiling() -> Iterator[None]:
+    with _FIRST_CALL, event.install_listener("numba:run_pass", _NOTICE):
+        yield
+
+
+def link(group: str) -> None:
+    """Compile a group of units, or load it from the cache. None of them may be called before."""
+    if _UNLINKED[group]:
+        with _compiling():
+            while _UNLINKED[group]:
+                _UNLINKED[group][0]()
+                del _UNLINKED[group][0]
+
+
+def unit(signature: Any, group: str = "core") -> Callable[[Function], Function]:
+    """Compile a large kernel on its own, and let others call it through a named pointer.
 
     numba would optimise its whole body again inside every function that leads to it, which
-    triples the time of the first compilation.
+    triples the time of the first compilation. And a group that is not needed is not compiled.
     """
 
     def declare(function: Function) -> Function:
-        name = f"legendre_bump_{function.__name__}_{_DIGEST}"
+        name, pointer = f"legendre_bump_{function.__name__}_{_DIGEST}", ctypes.c_void_p()
+        add_symbol(name, ctypes.addressof(pointer))
         compiler = numba.cfunc(signature, cache=_cacheable(function), **OPTIONS)
-        _UNLINKED.append((name, compiler, function))
+
+        def fill_pointer() -> None:
+            compiled = compiler(function)
+            pointer.value = compiled.address
+            _LINKED.append((compiled, pointer))
 
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
             returned, *taken = map(context.get_value_type, (signature.return_type, *signature.args))
-            callee = get_or_insert_function(builder.module, FunctionType(returned, taken), name)
-            return builder.call(callee, arguments)
+            kind = FunctionType(returned, taken).as_pointer()
+            found = builder.module.globals.get(name) or GlobalVariable(builder.module, kind, name)
+            return builder.call(builder.load(found), arguments)
 
+        _UNLINKED[group].append(fill_pointer)
         type_callable(function)(lambda _: wraps(function)(lambda *given: signature))
         lower_builtin(function, *signature.args)(generate)
         return function
@@ -99,19 +123,13 @@ def unit(signature: Any) -> Callable[[Function], Function]:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, always with the same types, and cache it on disk."""
-    compiled = numba.njit(cache=_cacheable(function), nogil=True, no_cfunc_wrapper=True, **OPTIONS)(
-        function
-    )
+    options = {"cache": _cacheable(function), "nogil": True, "no_cfunc_wrapper": True}
+    compiled = numba.njit(**options, **OPTIONS)(function)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         if not compiled.overloads:
-            with _FIRST_CALL, event.install_listener("numba:run_pass", _NOTICE):
-                while _UNLINKED:  # in the order of definition, so callees come first
-                    name, compile_unit, body = _UNLINKED[0]
-                    _LINKED.append(compile_unit(body))
-                    add_symbol(name, _LINKED[-1].address)
-                    del _UNLINKED[0]
+            with _compiling():
                 compiled.compile(tuple(numba.typeof(argument) for argument in arguments))
         return compiled(*arguments)
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numba.types import UniTuple, float64, int64
+from numba.types import UniTuple, float64, int64, void
 
 from .boundary import INFEASIBLE, SOLVED, confine, set_normal, take_trial, trial_is_inside
 from .jit import kernel, unit
@@ -19,7 +19,7 @@ MAX_STEPS = 300
 
 
 @kernel
-def _set_directions(w: Workspace, floating: bool) -> int:
+def set_directions(w: Workspace, floating: bool) -> int:
     """Orthonormal directions for all that is free in the spanned submodel; return their number."""
     directions, shared, size, depth = w.directions, w.shared, w.size, w.depth
     for k in range(shared):
@@ -47,7 +47,7 @@ def along_signal(w: Workspace, vector: Floats) -> float:
 
 
 @kernel
-def _restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: Floats) -> None:
+def restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: Floats) -> None:
     """out = the point of the submodel with this yield that is nearest to sign * vector."""
     span, signal_left, shared, size, depth = w.span, w.signal_left, w.shared, w.size, w.depth
     if math.isnan(strength):
@@ -62,8 +62,8 @@ def _restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: F
             out[j] += sign * overlap * span[k, j]
 
 
-@kernel
-def _set_newton_step(w: Workspace, free: int) -> None:
+@unit(void(WORKSPACE, int64))
+def set_newton_step(w: Workspace, free: int) -> None:
     """Make the directions orthonormal under the Hessian, and step down along each."""
     directions, hessian, images, step, size = w.directions, w.hessian, w.factor, w.step, w.size
     for j in range(size):
@@ -92,7 +92,7 @@ def _set_newton_step(w: Workspace, free: int) -> None:
 
 
 @kernel
-def _set_floor(w: Workspace, total: Floats, share: float) -> None:
+def set_floor(w: Workspace, total: Floats, share: float) -> None:
     counts, lower = w.counts, w.lower
     least = 1e-9 + 10 * w.tolerance  # binds only in an Asimov set, whose counts may be tiny
     for i in range(w.bins):
@@ -100,32 +100,32 @@ def _set_floor(w: Workspace, total: Floats, share: float) -> None:
 
 
 @kernel
-def _accept_trial(w: Workspace) -> None:
+def accept_trial(w: Workspace) -> None:
     copy(w.trial, w.point, w.size)
     copy(w.trial_total, w.total, w.rows)
 
 
-@kernel
-def _enter(w: Workspace, strength: float) -> int:
+@unit(int64(WORKSPACE, float64))
+def enter(w: Workspace, strength: float) -> int:
     """Go to the point of the submodel, inside the domain, that is nearest to w.trial."""
-    _restrict(w, w.trial, 1.0, strength, w.point)
+    restrict(w, w.trial, 1.0, strength, w.point)
     status = INFEASIBLE
     for share in (KEPT_SHARE, 1e-4, 1e-8):
-        _set_floor(w, w.centre_total, share)
+        set_floor(w, w.centre_total, share)
         for j in range(w.size):
             w.step[j] = 0.0
         take_trial(w, 1.0)
         w.active_count = 0
         inside = trial_is_inside(w)
-        status = SOLVED if inside else confine(w, _set_directions(w, math.isnan(strength)))
+        status = SOLVED if inside else confine(w, set_directions(w, math.isnan(strength)))
         if status != INFEASIBLE:
             break
-    _accept_trial(w)
+    accept_trial(w)
     return status
 
 
 @kernel
-def _gain(w: Workspace, identity: bool) -> tuple[float, float]:
+def promise(w: Workspace, identity: bool) -> tuple[float, float]:
     """The fall in deviance that the step promises, and d(deviance)/dS where it ends."""
     step, gradient, force = w.step, w.gradient, w.rotated
     gain = 0.0
@@ -142,6 +142,11 @@ def _gain(w: Workspace, identity: bool) -> tuple[float, float]:
         set_normal(w, w.active[k])
         slope -= w.multipliers[k] * along_signal(w, w.normal)
     return gain, 2 * slope
+
+
+@kernel
+def rounding_of(w: Workspace, value: float) -> float:
+    return 1e-13 * value + 1e-14 * math.sqrt(abs(value) * w.mean_count * w.bins)
 
 
 @kernel
@@ -177,7 +182,7 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
     """
     floating, w.abandoned = math.isnan(strength), False
     set_span(w, model)
-    status = _enter(w, strength)
+    status = enter(w, strength)
     if status == INFEASIBLE:
         return math.inf, 0.0
     value = deviance(w, w.total)
@@ -190,32 +195,32 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
         identity = steps < 8 and metric_holds(w, IDENTITY_REACH)
         free = 0
         if identity:
-            _restrict(w, w.gradient, -1.0, math.nan if floating else 0.0, w.step)
+            restrict(w, w.gradient, -1.0, math.nan if floating else 0.0, w.step)
         else:
             if steps > 10:  # damping slows the walk along an edge that is nearly flat
                 damping = max(0.5 * damping, 1e-4 * DAMPING)
             set_weights(w, damping)
             set_hessian(w)
-            free = _set_directions(w, floating)
-            _set_newton_step(w, free)
+            free = set_directions(w, floating)
+            set_newton_step(w, free)
         take_trial(w, 1.0)
-        _set_floor(w, w.total, KEPT_SHARE)
+        set_floor(w, w.total, KEPT_SHARE)
         w.active_count = 0
         if not trial_is_inside(w):
-            status = confine(w, _set_directions(w, floating) if identity else free)
+            status = confine(w, set_directions(w, floating) if identity else free)
             if status != SOLVED:
                 break
-        gain, slope = _gain(w, identity)
-        rounding = 1e-13 * value + 1e-14 * math.sqrt(abs(value) * w.mean_count * w.bins)
+        gain, slope = promise(w, identity)
+        rounding = rounding_of(w, value)
         error, gap, scale = (
             (IDENTITY_REACH * gain, math.inf, 1.0) if identity else _newton_errors(w)
         )
         if min(error, gain) < PRECISION + rounding:
-            _accept_trial(w)
+            accept_trial(w)
             return value - gain, slope
         least = (value - gain - gap) / scale - 100 * (PRECISION + rounding)
         if least > max(w.cutoff, 0.0) and slope * w.cutoff_side >= 0:
-            _accept_trial(w)
+            accept_trial(w)
             w.abandoned = True
             return least, slope / scale
         share = 1.0
@@ -224,7 +229,7 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
             share *= 0.5
             take_trial(w, share)
             reached = deviance(w, w.trial_total)
-        _accept_trial(w)
+        accept_trial(w)
         value = reached
     w.failed = True
     return math.nan, math.nan

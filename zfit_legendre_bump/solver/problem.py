@@ -10,6 +10,25 @@ Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 
 
+VARIATIONS = 3  # the signal's yield, width and position
+
+
+class Curves(NamedTuple):
+    """What is not linear in a batch of models. The arrays of what is not used are empty.
+
+    If the signal varies, the three columns before the modes and the last three side rows belong to
+    the pulls of its variations.
+    """
+
+    first_mode: int  # the column of the first mode; the modes run up to the signal
+    exponent_modes: Integers  # the degree of each, if they are in an exponent; the first is 0
+    variations: (
+        Floats  # (problem, 5) per pull: log yield, log width, shift; then peak, knot spacing
+    )
+    cumulative: Floats  # (problem, knot, 2) the signal's CDF about its peak, and its rise per knot
+    signal_factor: Floats  # (problem, bin)
+
+
 class Problems(NamedTuple):
     """A batch of Poisson models, expectation = offset + parameters @ columns, padded to one length.
 
@@ -19,14 +38,16 @@ class Problems(NamedTuple):
 
     columns: Floats  # (problem, parameter, bin)
     offset: Floats  # (problem, bin)
-    edges: Floats  # (problem, bin + 1), from -1 to 1
-    first_bin: Integers  # (problem,) where its counts start in a spectrum
+    lows: Floats  # (problem, bin) the edges of each bin, from -1 to 1
+    highs: Floats
+    source: Integers  # (problem, bin) where its count is in the data
     bins: Integers  # (problem,)
     side_rows: Floats  # (problem, row, parameter)
     side_terms: Floats  # (problem, row, term)
     penalty: Floats  # (problem,) the cost of one parameter
     members: Booleans  # (submodel, parameter - 1) the columns of each; the last has them all
     shared: int  # how many leading columns every submodel has
+    curves: Curves
 
 
 # The terms of a side row. WEIGHT is 1 / variance. SPREAD is the error of the measurement behind
@@ -49,7 +70,9 @@ class Request(NamedTuple):
     each: bool  # answer for each of them alone, instead of their envelope
     level: float  # the rise of the envelope at the ends of the interval; 0 for no interval
     alpha: float  # the CLs at the upper limit; 0 for no limit
-    cells: int  # how many cells the goodness of fit uses; 0 for neither it nor the wide answer
+    limit_level: float  # if not 0, the limit is instead where the envelope has risen by this
+    cells: int  # how many cells the goodness of fit uses; 0 for none
+    wide: bool  # also give the wide model's yield, error and significance
     probes: Floats  # yields at which to give the rise of the envelope, after the fields
 
 
@@ -68,9 +91,8 @@ class Request(NamedTuple):
     CHI2,
     DEGREES,
     UNDER_SIGNAL,
-    ON_BOUNDARY,
-) = range(14)
-FIELDS = ON_BOUNDARY + 1
+) = range(13)
+FIELDS = UNDER_SIGNAL + 1
 
 
 def uniform(data: Data) -> Data:

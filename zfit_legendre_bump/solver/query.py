@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .envelope import fit_at, lowest, prepare
+from .curves import load_curves, settle
+from .envelope import fit_at, lowest
 from .jit import entry, kernel
+from .preparation import prepare
 from .problem import Data, Floats, Problems, uniform
 from .workspace import Memory, Workspace, allocate, attach, load, new_workspace
 
 
 class Minima(NamedTuple):
-    """One entry per question. NaN if a fit failed; the last two also where value is infinite."""
+    """One entry per question. NaN if a fit failed; the fits also where value is infinite."""
 
     value: Floats
     slope: Floats
@@ -20,6 +22,7 @@ class Minima(NamedTuple):
     submodel: Floats
     parameters: Floats
     total: Floats  # the bins, then the side rows
+    signal: Floats  # its part of each bin
 
 
 @kernel
@@ -48,6 +51,7 @@ def _query(
 ) -> None:
     w = new_workspace()
     attach(w, memory, problems)
+    load_curves(w, problems, np.int64(0))
     load(w, problems, np.int64(0), data, np.int64(0))
     prepare(w)
     for k in range(len(questions)):
@@ -59,8 +63,11 @@ def _query(
         found.submodel[k] = model
         if value < math.inf and found.total.shape[1]:
             fit_at(w, model, at)
+            settle(w)
             for i in range(w.rows):
                 found.total[k, i] = max(w.total[i], 0.0) if i < w.bins else w.total[i]
+            for i in range(w.bins):
+                found.signal[k, i] = at * w.signal[i]
             _set_parameters(w, at, found.parameters[k])
 
 
@@ -70,6 +77,7 @@ def query(problems: Problems, data: Data, questions: Floats, *, fits: bool) -> M
     value, slope, strength, submodel = np.full((4, count), math.nan)
     parameters = np.full((count, size), math.nan)
     total = np.full((count, problems.bins[0] + data.pulls.shape[1] if fits else 0), math.nan)
-    found = Minima(value, slope, strength, submodel, parameters, total)
+    signal = np.full((count, problems.bins[0] if fits else 0), math.nan)
+    found = Minima(value, slope, strength, submodel, parameters, total, signal)
     _query(problems, uniform(data), questions, allocate(problems), found)
     return found

@@ -2,14 +2,16 @@
 
 import math
 
-from .jit import kernel
+from numba.types import void
+
+from .jit import kernel, unit
 from .likelihood import project
-from .workspace import Workspace, copy
+from .workspace import WORKSPACE, Workspace, copy
 
 DEPENDENT = 1e-26  # of its squared norm: a column with less of its own is a sum of the others
 
 
-@kernel
+@unit(void(WORKSPACE))
 def whiten(w: Workspace) -> None:
     """Make the basis orthonormal under w.weights by modified Gram-Schmidt; carry w.point along."""
     basis, weights, scratch, size, rows = w.basis, w.weights, w.scratch, w.size, w.rows
@@ -100,7 +102,8 @@ def set_span(w: Workspace, model: int) -> None:
     """
     if w.spanned == model:
         return
-    depth, valid = 0, w.depth
+    valid = w.depth
+    depth = 0 * valid
     for column in range(w.shared, w.size - 1):
         if w.members[model, column]:
             if depth >= valid or w.span_columns[depth] != column:

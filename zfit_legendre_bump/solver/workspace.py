@@ -11,12 +11,13 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from .jit import kernel
+from .jit import kernel, link
 from .problem import (
     CENTRE,
     LOWER,
     SPREAD,
     UPPER,
+    VARIATIONS,
     WEIGHT,
     Booleans,
     Data,
@@ -36,6 +37,7 @@ Masks = Annotated[Booleans, types.boolean[:, ::1]]
 
 # A smaller count (of an Asimov set) would pin its bin while hardly changing the deviance.
 NEGLIGIBLE_COUNT = 1e-7
+MOST_NODES = 4
 
 
 class Workspace:
@@ -51,6 +53,9 @@ class Workspace:
     counts: Vector  # the centre of the constraint, in a side row
     offset: Vector
     signal: Vector
+    signal_part: Vector  # of the trial's total
+    lows: Vector
+    highs: Vector
     lower: Vector  # the least total that a step may reach
     upper: Vector  # side rows only
     spread: Vector  # side rows only
@@ -64,9 +69,9 @@ class Workspace:
     centre: Vector
     centre_total: Vector
     centre_deviance: Real
-    centre_on_boundary: Flag
     curvature: Real  # these two turn a distance from the centre into a bound on the deviance
     skew: Real
+    give: Real  # the distance that a pull of 1 can make up, per signal event
 
     # The submodel in hand: orthonormal directions, and what they leave of signal and centre.
     spanned: Count
@@ -123,6 +128,28 @@ class Workspace:
     bounds: Vector
     queue: Indices
 
+    # What curves.py needs, with the problem as it was given.
+    nodes: Count  # of the quadrature in each bin; 0 if the modes are not in an exponent
+    varied: Flag
+    first_mode: Count
+    columns: Matrix
+    fixed: Vector
+    side_rows: Matrix
+    parameters: Vector
+    node_modes: Matrix
+    node_weights: Vector
+    node_values: Vector
+    node_reference: Vector
+    node_scratch: Vector
+    reference: Vector  # the coefficients that give node_reference
+    coefficients: Vector
+    variations: Vector
+    cumulative: Matrix
+    signal_factor: Vector
+    signal_slopes: Matrix
+    tangent_slopes: Matrix  # of the signal's part, in each pull, where it was linearised
+    tangent_pulls: Vector
+
     cell_columns: Matrix  # for the goodness of fit
 
     if TYPE_CHECKING:  # roots.py attaches it
@@ -146,32 +173,42 @@ class Memory(NamedTuple):
     points: Floats
     suspects: Integers
     indices: Integers
+    by_node: Floats
 
 
 def allocate(problems: Problems) -> Memory:
+    """Get ready for a batch: its memory, and the kernels that it needs."""
+    link("core")
+    if len(problems.curves.exponent_modes) or len(problems.curves.variations):
+        link("curves")
     _, size, bins = problems.columns.shape
     rows, models = bins + problems.side_rows.shape[1], len(problems.members)
     return Memory(
-        np.empty((13, rows)),
-        np.empty((9, size + 1)),
+        np.empty((14 + 2 * VARIATIONS, rows)),
+        np.empty((13, size + 3)),
         np.empty((10, models)),
         np.empty((2, size + 1, rows)),
         np.empty((8, size + 1, size)),
         np.empty((models, size)),
         np.empty((models + 1, size + 1), np.int64),
         np.empty((3, max(models, size + 1)), np.int64),
+        np.zeros((size + 7, MOST_NODES * bins if len(problems.curves.exponent_modes) else 0)),
     )
 
 
 @kernel
 def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
-    by_row, by_size, by_model, tall, square, w.recent_point, suspects, indices = memory
+    by_row, by_size, by_model, tall, square, w.recent_point, suspects, indices, by_node = memory
     w.recent_suspects, w.suspects = suspects, suspects[len(suspects) - 1]
     w.size, w.shared, w.members = problems.columns.shape[1], problems.shared, problems.members
     w.counts, w.offset, w.signal, w.lower = by_row[0], by_row[1], by_row[2], by_row[3]
     w.upper, w.metric, w.centre_total, w.total = by_row[4], by_row[5], by_row[6], by_row[7]
     w.trial_total, w.residual, w.weights, w.scratch = by_row[8], by_row[9], by_row[10], by_row[11]
-    w.spread = by_row[12]
+    w.spread, w.signal_part = by_row[12], by_row[13]
+    w.signal_slopes, w.tangent_slopes = by_row[14 : 14 + VARIATIONS], by_row[14 + VARIATIONS :]
+    w.parameters, w.reference, w.coefficients = by_size[9], by_size[10], by_size[11]
+    w.tangent_pulls, w.node_weights, w.node_values = by_size[12], by_node[0], by_node[1]
+    w.node_reference, w.node_scratch, w.node_modes = by_node[2], by_node[3], by_node[4:]
     w.centre, w.point, w.step, w.trial = by_size[0], by_size[1], by_size[2], by_size[3]
     w.gradient, w.multipliers, w.normal = by_size[4], by_size[5], by_size[6]
     w.rotated, w.dual_step = by_size[7], by_size[8]
@@ -193,8 +230,9 @@ def copy(source: NDArray[Any], target: NDArray[Any], length: int) -> None:
 
 
 @kernel
-def set_counts(w: Workspace, counts: Floats) -> None:
-    own, bins = w.counts, w.bins
+def reset(w: Workspace) -> None:
+    """Start afresh on the counts in w.counts."""
+    counts, bins = w.counts, w.bins
     events = 0.0
     for i in range(bins):
         events += counts[i]
@@ -202,8 +240,9 @@ def set_counts(w: Workspace, counts: Floats) -> None:
     w.tolerance = 1e-11 / bins + 1e-13 * w.mean_count
     negligible = min(NEGLIGIBLE_COUNT + 100 * w.tolerance, 0.5)
     for i in range(bins):
-        own[i] = counts[i] if counts[i] > negligible else 0.0
+        counts[i] = counts[i] if counts[i] > negligible else 0.0
     w.failed, w.cutoff, w.suspects[0] = False, np.inf, 0
+    w.reference[0] = np.nan
 
 
 @kernel
@@ -211,7 +250,10 @@ def load(w: Workspace, problems: Problems, index: int, data: Data, toy: int) -> 
     """Take one problem of the batch and its counts, not yet whitened."""
     bins, size = problems.bins[index], w.size
     w.bins, w.rows = bins, bins + problems.side_rows.shape[1]
-    set_counts(w, data.counts[toy, problems.first_bin[index] :])
+    counts, source = data.counts[toy], problems.source[index]
+    for i in range(bins):
+        w.counts[i] = counts[source[i]]
+    reset(w)
     copy(problems.offset[index], w.offset, bins)
     copy(problems.columns[index, size - 1], w.signal, bins)
     basis, triangle = w.basis, w.triangle

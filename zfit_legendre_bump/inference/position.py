@@ -1,0 +1,95 @@
+"""The peak's position as the parameter of interest."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq, minimize_scalar
+
+from .. import display
+from ..errors import InputError
+from ..spectrum import Floats
+from .columns import ONE_SIGMA, interval_level
+
+GRID = 41
+
+
+def least(function: Callable[[float], float], grid: Floats, within: float) -> list[float]:
+    """Every dip of the grid that could be within this of the least value, refined; best first."""
+    values = np.array([function(at) for at in grid.tolist()])
+    padded = np.pad(values, 1, mode="reflect")
+    depth = np.maximum(padded[:-2], padded[2:]) - values  # more than a parabola can hide
+    dips = (values <= np.minimum(padded[:-2], padded[2:])) & (
+        values - depth <= values.min() + within
+    )
+    found, options = [], {"xatol": 1e-7 * (grid[1] - grid[0])}
+    for k in np.flatnonzero(dips)[np.argsort(values[dips])][:8]:
+        ends = grid[[max(k - 1, 0), min(k + 1, len(grid) - 1)]] - grid[k]
+        best = minimize_scalar(lambda x, k=k: function(grid[k] + x), bounds=ends, options=options)
+        found.append(grid[k] + best.x if best.fun < values[k] else grid[k])
+    return sorted(map(float, found), key=function)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MassMeasurement:
+    """The position of a peak, with the yield, the background and the submodel profiled."""
+
+    mass: float
+    signal_yield: float
+    flags: tuple[str, ...]  # of the fit at that mass
+    _envelope: Callable[[float], float] = field(repr=False)
+    _points: Floats = field(repr=False)  # a grid over the range searched, and every dip
+
+    @classmethod
+    def of(
+        cls,
+        lowest: Callable[[float], tuple[float, float]],
+        low: float,
+        high: float,
+        flags_at: Callable[[float], tuple[str, ...]],
+    ) -> "MassMeasurement":
+        """lowest gives the envelope's least value, and the yield there, at a position."""
+        envelope, grid = cache(lambda at: lowest(at)[0]), np.linspace(low, high, GRID)
+        best = least(envelope, grid, 0.0)[0]
+        # Each submodel has its own dip near the best, on the scale of the error and not of the grid.
+        reach = grid[1] - grid[0]
+        while envelope(min(best + reach / 2, high)) > envelope(best) + 25:
+            reach /= 2
+        fine = np.union1d(grid, np.clip(best + reach * np.linspace(-1, 1, GRID), low, high))
+        fine = fine[np.diff(fine, prepend=-math.inf) > 1e-6 * reach]
+        dips = least(envelope, fine, 25.0)
+        return cls(dips[0], lowest(dips[0])[1], flags_at(dips[0]), envelope, np.union1d(fine, dips))
+
+    def profile(self, masses: ArrayLike) -> Floats:
+        """ΔΛ at each position."""
+        return np.vectorize(self._envelope)(np.asarray(masses, float)) - self._envelope(self.mass)
+
+    def interval(self, *, cl: float = ONE_SIGMA) -> tuple[float, float]:
+        """The outermost ends of the confidence set."""
+        level, points = interval_level(cl), self._points
+        first, last = np.flatnonzero(self.profile(points) < level)[[0, -1]]
+        if first == 0 or last == len(points) - 1:
+            raise InputError(
+                f"At cl={cl:.3g} the position is not confined to the range searched, {points[0]:g} "
+                f"to {points[-1]:g}: the peak is too weak to measure, or lies elsewhere."
+            )
+        low, high = (
+            brentq(lambda at: self.profile(at) - level, points[k], points[k + 1], xtol=1e-30)
+            for k in (first - 1, last)
+        )
+        return low, high
+
+    def __repr__(self) -> str:
+        try:
+            low, high = self.interval()
+            parts = (self.mass, ""), (high - self.mass, "+"), (low - self.mass, "+")
+            text = " ".join(display.to_precision(part, high - low, sign) for part, sign in parts)
+        except InputError:
+            text = f"{self.mass:g}, not confined"
+        lines = [("mass", text), ("signal yield", f"{self.signal_yield:.5g}")]
+        return display.as_text(
+            "Mass measurement", [*lines, ("flags", " ".join(self.flags) or "none")]
+        )

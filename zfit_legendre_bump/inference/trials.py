@@ -1,0 +1,148 @@
+"""The look-elsewhere effect: from the scans of background-only toys to a global p-value."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri_exp
+
+from .. import display
+from ..errors import checked_number
+from ..spectrum import Floats
+
+LEVELS = np.arange(0.5, 4.6, 0.25)  # of z, at which upcrossings are counted
+ENOUGH_TOYS = 20  # above the observed z, for their count to be the answer
+ENOUGH_CROSSINGS = 200  # at the level from which to extrapolate
+
+
+def summarise(z: Floats) -> dict[str, Floats]:
+    """All that is kept of toys (toy, mass): each one's highest z, and the moments of its upcrossings."""
+    padded = np.pad(z, ((0, 0), (1, 0)), constant_values=-math.inf)
+    crossings = np.array([((z > at) & (padded[:, :-1] <= at)).sum(axis=1) for at in LEVELS])
+    return {
+        "highest": z.max(axis=1),
+        "crossings": np.array([crossings.sum(1), (crossings**2).sum(1)]),
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GlobalPValue:
+    """The chance that background alone gives so large an excess anywhere in the scan.
+
+    `method` is "toys" for a direct count and "upcrossings" for the Gross-Vitells extrapolation.
+    `error` is statistical. `highest` holds each toy's largest z.
+    """
+
+    mass: float
+    local_significance: float
+    flags: tuple[str, ...]  # of the scan at that mass
+    left_out: float  # the largest z among the masses that do not count, or -inf
+    spurious: float  # the largest |z| that the scan finds in the noise-free null spectrum
+    seed: int
+    highest: Floats
+    _crossings: Floats = field(repr=False)
+
+    def _direct(self, z: float) -> tuple[float, float]:
+        toys = len(self.highest)
+        pvalue = ((self.highest >= z).sum() + 1) / (toys + 1)
+        return pvalue, math.sqrt(max(pvalue * (1 - pvalue), 1 / toys) / toys)
+
+    def _extrapolated(self, z: float, below: float) -> tuple[float, float]:
+        """log p and its relative error, from the highest well-filled level under below."""
+        toys, (first, second) = len(self.highest), self._crossings
+        usable = np.flatnonzero((first >= ENOUGH_CROSSINGS) & (below >= LEVELS))
+        k = usable[-1] if usable.size else 0
+        mean = (first[k] + 1) / toys
+        log_count = math.log(mean) - 0.5 * (z**2 - LEVELS[k] ** 2)
+        log_p = log_count if log_count < -30 else math.log(-math.expm1(-math.exp(log_count)))
+        spread = math.sqrt(max(second[k] / toys - mean**2, 1 / toys) / toys)
+        return max(log_p, float(log_ndtr(-z))), spread / mean
+
+    def _counts_directly(self, z: float) -> bool:
+        return (self.highest >= z).sum() >= ENOUGH_TOYS or z < LEVELS[0] + 1
+
+    def _log_pvalue(self, z: float) -> float:
+        return (
+            math.log(self._direct(z)[0])
+            if self._counts_directly(z)
+            else self._extrapolated(z, z)[0]
+        )
+
+    def pvalue_at(self, z: float) -> float:
+        """The global p-value of any local significance. It is never 0."""
+        return max(math.exp(self._log_pvalue(checked_number("z", z))), math.ulp(0.0))
+
+    def trials_factor_at(self, z: float) -> float:
+        return math.exp(self._log_pvalue(checked_number("z", z)) - log_ndtr(-z))
+
+    @property
+    def pvalue(self) -> float:
+        return self.pvalue_at(self.local_significance)
+
+    @property
+    def significance(self) -> float:
+        return -float(
+            ndtri_exp(min(self._log_pvalue(self.local_significance), -0.5 / len(self.highest)))
+        )
+
+    @property
+    def trials_factor(self) -> float:
+        return self.trials_factor_at(self.local_significance)
+
+    @property
+    def method(self) -> str:
+        return "toys" if self._counts_directly(self.local_significance) else "upcrossings"
+
+    @property
+    def error(self) -> float:
+        z = self.local_significance
+        return (
+            self._direct(z)[1]
+            if self.method == "toys"
+            else self.pvalue * self._extrapolated(z, z)[1]
+        )
+
+    @property
+    def check(self) -> tuple[float, float, float]:
+        """A z that both methods reach, the extrapolated p over the counted one there, and its error."""
+        z = float(np.sort(self.highest)[-min(3 * ENOUGH_TOYS, len(self.highest) // 2 + 1)])
+        (direct, error), (log_p, spread) = (
+            self._direct(z),
+            self._extrapolated(max(z, 1.0), z - 0.75),
+        )
+        ratio = math.exp(log_p) / direct
+        return z, ratio, ratio * math.hypot(error / direct, spread)
+
+    def _described(self) -> tuple[str, display.Lines]:
+        z = self.local_significance
+        flags = f" [FLAGGED: {' '.join(self.flags)}]" if self.flags else ""
+        lines = [
+            (
+                "largest excess",
+                f"local z = {z:.2f} ({display.pvalue_text(ndtr(-z))}) at mass {self.mass:.5g}{flags}",
+            ),
+            (
+                "global",
+                f"{display.pvalue_text(self.pvalue)} ± {self.error:.2g}, z = {self.significance:.2f}",
+            ),
+            ("trials factor", f"{self.trials_factor:.3g}"),
+        ]
+        if self.method == "upcrossings":
+            text = "by upcrossings; at z = {:.2f} they give {:.2f} ± {:.2f} of the direct count"
+            lines.append(("extrapolated", text.format(*self.check)))
+        if self.left_out > z:
+            lines.append(("not counted", f"a flagged mass has local z = {self.left_out:.2f}"))
+        if self.spurious > 1:
+            lines.append(
+                (
+                    "warning",
+                    f"the background model finds |z| = {self.spurious:.1f} in the smooth null",
+                )
+            )
+        return f"Global significance from {len(self.highest):,} toys (seed {self.seed})", lines
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._described())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._described())

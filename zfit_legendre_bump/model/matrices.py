@@ -1,0 +1,93 @@
+"""The solver's arrays for the modes, and the changes that apply to whole windows."""
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from ..solver.legendre import fill_legendre
+from ..solver.problem import Curves, Problems
+from ..spectrum import Floats
+from .families import Family
+from .windows import to_unit_interval
+
+_NO_MODES = np.empty(0, np.int64)
+_NO_VARIATIONS = (np.empty((0, 5)), np.empty((0, 0, 2)), np.empty((0, 0)))
+# From a shape's integrals over the quarters of a bin to Gauss weights for the cubic that has them.
+_NODES, _WEIGHTS = legendre.leggauss(4)
+_QUARTERS = np.diff([legendre.Legendre.basis(n).integ()(np.linspace(-1, 1, 5)) for n in range(4)])
+_TO_NODES = np.linalg.inv(_QUARTERS) @ legendre.legvander(_NODES, 3).T * _WEIGHTS
+
+
+def penalties(penalty: float | str, bins: NDArray[np.int64]) -> Floats:
+    if isinstance(penalty, str):  # cross validation sets its own later
+        return np.log(bins) if penalty == "bic" else np.full(len(bins), 2.0)
+    return np.full(len(bins), penalty, dtype=float)
+
+
+def bare_problems(
+    family: Family, edges: Floats, penalty: Floats, side_rows: int = 0, link: str = "linear"
+) -> Problems:
+    """The modes alone, for one row of edges per window; the other columns are still to be set."""
+    count, bins = len(edges), edges.shape[1] - 1
+    unit_edges = to_unit_interval(edges)
+    columns = np.empty((count, family.parameters, bins))
+    fill_legendre(unit_edges, family.modes, family.places, columns)
+    first_mode = family.parameters - 1 - len(family.modes)
+    return Problems(
+        columns=columns,
+        offset=np.zeros((count, bins)),
+        lows=unit_edges[:, :-1].copy(),
+        highs=unit_edges[:, 1:].copy(),
+        source=np.arange(bins)[None].repeat(count, axis=0),
+        bins=np.full(count, bins),
+        side_rows=np.zeros((count, side_rows, family.parameters)),
+        side_terms=np.zeros((count, side_rows, 5)),
+        penalty=penalty,
+        members=family.members,
+        shared=family.shared,
+        curves=Curves(first_mode, family.modes if link == "log" else _NO_MODES, *_NO_VARIATIONS),
+    )
+
+
+def quartered(edges: Floats) -> Floats:
+    inner = edges[:, :-1, None] + np.diff(edges)[:, :, None] * np.arange(4) / 4
+    return np.column_stack([inner.reshape(len(edges), -1), edges[:, -1]])
+
+
+def modes_times_shape(edges: Floats, modes: NDArray[np.int64], quarters: Floats) -> Floats:
+    """∫ Pℓ shape over each bin, (window, mode, bin), given the shape's share of each quarter bin.
+
+    The shape is scaled to a mean of 1 on [-1, 1], so a flat one leaves the modes as they are.
+    """
+    unit = to_unit_interval(edges)
+    x = unit[:, :-1, None] + np.diff(unit)[:, :, None] * (_NODES + 1) / 2
+    weights = (2 * quarters / quarters.sum(axis=1, keepdims=True)).reshape(x.shape) @ _TO_NODES
+    return np.einsum("wbn,wbnm->wmb", weights, legendre.legvander(x, modes.max())[..., modes])
+
+
+def per_effective_event(problems: Problems, weights: Floats) -> Problems:
+    """Expectations in units of each bin's event weight."""
+    factor = problems.curves.signal_factor
+    return problems._replace(
+        columns=problems.columns / weights[:, None],
+        offset=problems.offset / weights,
+        curves=problems.curves._replace(signal_factor=factor / weights if len(factor) else factor),
+    )
+
+
+def keeping(problems: Problems, kept: NDArray[np.bool_]) -> Problems:
+    """Without the other bins: they leave the likelihood and the domain."""
+    order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(axis=1).max()]
+
+    def taken(values: Floats) -> Floats:
+        places = order[:, None] if values.ndim == 3 else order
+        return (
+            np.ascontiguousarray(np.take_along_axis(values, places, -1)) if len(values) else values
+        )
+
+    by_bin = ("columns", "offset", "lows", "highs", "source")
+    return problems._replace(
+        **{name: taken(getattr(problems, name)) for name in by_bin},
+        bins=kept.sum(axis=1),
+        curves=problems.curves._replace(signal_factor=taken(problems.curves.signal_factor)),
+    )

@@ -1,0 +1,144 @@
+"""The fit of one submodel whose expectation is not linear, by sequential quadratic programming."""
+
+import math
+
+import numpy as np
+from numba.types import UniTuple, float64, int64
+
+from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside
+from .curves import evaluate, linearise, set_exponent_gradient
+from .jit import kernel, unit
+from .likelihood import DAMPING, deviance, metric_holds, project, set_hessian, set_weights
+from .newton import (
+    IDENTITY_REACH,
+    KEPT_SHARE,
+    MAX_STEPS,
+    PRECISION,
+    accept_trial,
+    enter,
+    promise,
+    restrict,
+    rounding_of,
+    set_directions,
+    set_floor,
+    set_newton_step,
+)
+from .whitening import set_span
+from .workspace import WORKSPACE, Workspace, copy
+
+
+@kernel
+def _excursion(w: Workspace, total: np.ndarray) -> float:
+    """How far outside the domain a point lies: a curved boundary cuts a step along its tangent."""
+    outside = 0.0
+    for i in range(w.bins):
+        outside += max(max(w.signal_part[i], 0.0) - total[i] - w.tolerance, 0.0)
+    for i in range(w.bins, w.rows):
+        outside += max(max(w.lower[i] - total[i], total[i] - w.upper[i]) - w.tolerance, 0.0)
+    return outside
+
+
+@kernel
+def _try(w: Workspace, share: float) -> float:
+    for j in range(w.size):
+        w.trial[j] = w.point[j] + share * w.step[j]
+    evaluate(w, w.trial, w.trial_total)
+    return deviance(w, w.trial_total)
+
+
+@kernel
+def _start_flat(w: Workspace, strength: float) -> None:
+    """A constant exponent, high enough to fill any dip that a negative signal makes."""
+    strength, measure, dip = 0.0 if math.isnan(strength) else strength, 0.0, 0.0
+    for i in range(w.bins):
+        measure += w.columns[w.first_mode, i]
+        dip = max(dip, -strength * w.columns[w.size - 1, i] / w.columns[w.first_mode, i])
+    level = math.log(w.mean_count * w.bins / measure + 2 * dip)
+    for j in range(w.size):
+        w.point[j] = level * w.triangle[j, w.first_mode] + strength * w.triangle[j, w.size - 1]
+
+
+@kernel
+def _start(w: Workspace, strength: float) -> float:
+    restrict(w, w.trial, 1.0, strength, w.point)
+    for attempt in range(20):
+        evaluate(w, w.point, w.total)
+        value = deviance(w, w.total)
+        if w.nodes and attempt == 0 and not value < 10 * (w.mean_count + 1) * w.bins:
+            _start_flat(w, strength)
+        elif value < math.inf:
+            return value
+        else:
+            linearise(w)
+            copy(w.point, w.trial, w.size)
+            if enter(w, strength) == INFEASIBLE:
+                return math.inf
+    return math.nan
+
+
+@kernel
+def _set_exponent_weights(w: Workspace) -> None:
+    """The curvature along the exponent, exactly, unless a positive signal could make it negative."""
+    for i in range(w.bins):
+        mu, part = w.total[i], w.signal_part[i]
+        dip = -w.counts[i] * part / mu**2 if part < 0 < w.counts[i] else 0.0
+        w.weights[i] = (1 + dip) / max(mu - min(part, 0.0), 1e-12 * min(w.mean_count, 1.0))
+    for i in range(w.bins, w.rows):
+        w.weights[i] = w.metric[i]
+
+
+@kernel
+def _set_confined_step(w: Workspace, floating: bool) -> int:
+    linearise(w)
+    project(w, w.residual, np.int64(0), w.gradient)
+    if w.nodes:
+        _set_exponent_weights(w)
+    else:
+        set_weights(w, DAMPING)
+    set_hessian(w)
+    free = set_directions(w, floating)
+    set_newton_step(w, free)
+    take_trial(w, 1.0)
+    set_floor(w, w.total, KEPT_SHARE)
+    return SOLVED if trial_is_inside(w) else confine(w, free)
+
+
+@unit(UniTuple(float64, 2)(WORKSPACE, int64, float64), "curves")
+def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]:
+    """As fit_submodel; but w.total and the basis are up to date only after settle()."""
+    floating, w.abandoned = math.isnan(strength), False
+    set_span(w, model)
+    value = _start(w, strength)
+    if value == math.inf:
+        return value, 0.0
+    outside, price, quick = _excursion(w, w.total), 4.0, not w.varied
+    for steps in range(MAX_STEPS + 3 * w.bins):
+        w.active_count = 0
+        quick = quick and steps < 8 and outside == 0 and metric_holds(w, IDENTITY_REACH)
+        if quick:
+            set_exponent_gradient(w)
+            restrict(w, w.gradient, -1.0, math.nan if floating else 0.0, w.step)
+        elif not value < math.inf or _set_confined_step(w, floating) != SOLVED:
+            break
+        gain, slope = promise(w, quick)
+        for k in range(w.active_count):
+            price = max(price, 4 * w.multipliers[k])  # of an event outside the domain
+        rounding = 10 * rounding_of(w, value)
+        if steps > 8 and w.cutoff_side == 0 and value - 1e4 * abs(gain) > w.cutoff + 10:
+            w.abandoned = True  # a gross misfit converges slowly, and cannot win
+            return w.cutoff + 10, 0.0
+        if abs(gain) * (IDENTITY_REACH if quick else 0.01) + price * outside < PRECISION + rounding:
+            for j in range(w.size):
+                w.point[j] += w.step[j]
+            return value - gain, slope
+        share, merit, fall = 1.0, value + price * outside + rounding, gain + price * outside
+        reached = _try(w, share)
+        outside = _excursion(w, w.trial_total)
+        while not reached + price * outside <= merit - 0.1 * share * fall and share > 1e-10:
+            share, quick = 0.5 * share, False
+            reached = _try(w, share)
+            outside = _excursion(w, w.trial_total)
+        accept_trial(w)
+        value, quick = reached, not w.varied and (quick or gain > 1) and share == 1
+    w.failed = True
+    return math.nan, math.nan

@@ -1,0 +1,236 @@
+"""Expectations that are not linear: modes in an exponent, and a signal with uncertainties.
+
+Linearised at a point, they fill the same basis and offset as a linear model does, so Newton steps
+and the boundary work unchanged. Only the value and the gradient are computed here directly.
+"""
+
+import math
+
+import numpy as np
+from numba.types import float64, void
+
+from .jit import kernel, unit
+from .problem import VARIATIONS, Floats, Problems
+from .workspace import MOST_NODES, WORKSPACE, Workspace, copy
+
+_RULES = [np.polynomial.legendre.leggauss(max(n, 1)) for n in range(MOST_NODES + 1)]
+_NODES, _WEIGHTS = (np.array([np.resize(r[k], MOST_NODES) for r in _RULES]) for k in range(2))
+SERIES_REACH = 0.25  # of the change of an exponent; the first term left out is below 1e-17
+
+
+@kernel
+def load_curves(w: Workspace, problems: Problems, index: int) -> None:
+    curves, bins, lows, highs = problems.curves, problems.bins[index], problems.lows, problems.highs
+    w.columns, w.fixed = problems.columns[index], problems.offset[index]
+    w.side_rows, w.lows, w.highs = problems.side_rows[index], lows[index], highs[index]
+    w.first_mode, w.varied, w.nodes = curves.first_mode, len(curves.variations) > 0, 0
+    if w.varied:
+        w.variations, w.cumulative = curves.variations[index], curves.cumulative[index]
+        w.signal_factor = curves.signal_factor[index]
+    if len(curves.exponent_modes) == 0:
+        return
+    widest, top = 0.0, 0
+    for i in range(bins):
+        widest = max(widest, highs[index, i] - lows[index, i])
+    for degree in curves.exponent_modes:
+        top = max(top, degree)
+    w.nodes = 2 if widest < 1 / 40 else 3 if widest < 1 / 20 else MOST_NODES
+    x, before, current = w.node_values, w.node_reference, w.node_scratch
+    for node in range(w.nodes):
+        share = 0.5 * (1 + _NODES[w.nodes, node])
+        for i in range(bins):
+            k = node * bins + i
+            x[k] = lows[index, i] + share * (highs[index, i] - lows[index, i])
+            w.node_weights[k] = 0.5 * _WEIGHTS[w.nodes, node] * w.columns[w.first_mode, i]
+            before[k], current[k] = 0.0, 1.0
+    for degree in range(top + 1):
+        for j in range(len(curves.exponent_modes)):
+            if curves.exponent_modes[j] == degree:
+                copy(current, w.node_modes[j], w.nodes * bins)
+        rise, fall = (2 * degree + 1) / (degree + 1), degree / (degree + 1)
+        for k in range(w.nodes * bins):
+            before[k], current[k] = current[k], rise * x[k] * current[k] - fall * before[k]
+
+
+@kernel
+def _sum_modes(w: Workspace, coefficients: Floats, out: Floats) -> None:
+    modes, count, points = w.node_modes, w.size - 1 - w.first_mode, w.nodes * w.bins
+    for k in range(points):
+        out[k] = 0.0
+    for j in range(0, count, 4):  # the rows of node_modes are padded with zeros
+        a, b, c, d = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
+        one, two, three, four = modes[j], modes[j + 1], modes[j + 2], modes[j + 3]
+        for k in range(points):
+            out[k] += a * one[k] + b * two[k] + c * three[k] + d * four[k]
+
+
+@kernel
+def _set_node_values(w: Workspace) -> None:
+    """Near the last reference exp() is a short series, which vectorises where the library's cannot."""
+    count, points, change = w.size - 1 - w.first_mode, w.nodes * w.bins, w.node_scratch
+    coefficients, values, reference = w.coefficients, w.node_values, w.node_reference
+    for j in range(len(coefficients)):
+        coefficients[j] = w.parameters[w.first_mode + j] - w.reference[j] if j < count else 0.0
+    _sum_modes(w, coefficients, change)
+    far = 0
+    for k in range(points):
+        u = change[k]
+        tail = 1 / 40320 + u * (1 / 362880 + u * (1 / 3628800 + u * (1 / 39916800 + u / 479001600)))
+        middle = 1 / 24 + u * (1 / 120 + u * (1 / 720 + u * (1 / 5040 + u * tail)))
+        values[k] = reference[k] * (1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u * middle))))
+        far += not abs(u) < SERIES_REACH
+    if far:
+        for j in range(count):
+            coefficients[j] = w.reference[j] = w.parameters[w.first_mode + j]
+        _sum_modes(w, coefficients, change)
+        for k in range(points):
+            values[k] = reference[k] = w.node_weights[k] * math.exp(change[k])
+
+
+@kernel
+def _cumulative(table: Floats, x: float) -> tuple[float, float]:
+    """The signal's CDF and density at x knots from the middle of its table, by a cubic Hermite."""
+    place = x + 0.5 * (len(table) - 1)
+    if not 0 <= place < len(table) - 1:
+        return table[0 if place < 0 else len(table) - 1, 0], 0.0
+    k = int(place)
+    t, rise, left, right = place - k, table[k + 1, 0] - table[k, 0], table[k, 1], table[k + 1, 1]
+    square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
+    return table[k, 0] + t * (left + t * (square + t * cube)), left + t * (
+        2 * square + 3 * t * cube
+    )
+
+
+@kernel
+def _set_varied_signal(w: Workspace) -> None:
+    """The signal, scaled, stretched about its peak and shifted; and its slope in each pull."""
+    gain, stretch, shift, peak, knot = w.variations
+    first, slopes = w.first_mode - VARIATIONS, w.signal_slopes
+    scale, moved = math.exp(gain * w.parameters[first]), peak + shift * w.parameters[first + 2]
+    density = math.exp(-stretch * w.parameters[first + 1]) / knot
+    for i in range(w.bins):
+        low, high = (w.lows[i] - moved) * density, (w.highs[i] - moved) * density
+        below, at_low = _cumulative(w.cumulative, low)
+        above, at_high = _cumulative(w.cumulative, high)
+        factor = scale * w.signal_factor[i]
+        w.signal[i] = factor * (above - below)
+        slopes[0, i] = gain * w.signal[i]
+        slopes[1, i] = factor * stretch * (low * at_low - high * at_high)
+        slopes[2, i] = factor * shift * density * (at_low - at_high)
+
+
+@kernel
+def _is_linear(w: Workspace, column: int) -> bool:
+    if column >= w.first_mode:
+        return w.nodes == 0
+    return not w.varied or column < w.first_mode - VARIATIONS
+
+
+@unit(void(WORKSPACE, float64[::1], float64[::1]), "curves")
+def evaluate(w: Workspace, point: Floats, total: Floats) -> None:
+    """The exact expectation. Gradients and linearisations are at the point last evaluated."""
+    parameters, triangle, bins, last = w.parameters, w.triangle, w.bins, w.size - 1
+    for j in range(last, -1, -1):
+        rest = point[j]
+        for k in range(j + 1, w.size):
+            rest -= triangle[j, k] * parameters[k]
+        parameters[j] = rest / triangle[j, j]
+    if w.varied:
+        _set_varied_signal(w)
+    strength, signal, part, fixed = parameters[last], w.signal, w.signal_part, w.fixed
+    for i in range(bins):
+        part[i] = strength * signal[i]
+        total[i] = fixed[i] + part[i]
+    for j in range(last):
+        if _is_linear(w, j):
+            value, column = parameters[j], w.columns[j]
+            for i in range(bins):
+                total[i] += value * column[i]
+    if w.nodes:
+        _set_node_values(w)
+    for node in range(w.nodes):
+        values = w.node_values[node * bins :]
+        for i in range(bins):
+            total[i] += values[i]
+    for i in range(bins, w.rows):
+        total[i] = 0.0
+        for j in range(w.size):
+            total[i] += w.side_rows[i - bins, j] * parameters[j]
+
+
+@kernel
+def set_exponent_gradient(w: Workspace) -> None:
+    """w.gradient from w.residual without forming the basis; for a signal that does not vary."""
+    gradient, residual, weighted, bins = w.gradient, w.residual, w.node_scratch, w.bins
+    for node in range(w.nodes):
+        values, out = w.node_values[node * bins :], weighted[node * bins :]
+        for i in range(bins):
+            out[i] = residual[i] * values[i]
+    for j in range(w.size):
+        in_exponent = w.first_mode <= j < w.size - 1
+        column = w.node_modes[j - w.first_mode] if in_exponent else w.columns[j]
+        values, slope = weighted if in_exponent else residual, 0.0
+        for k in range(w.nodes * bins if in_exponent else bins):
+            slope += column[k] * values[k]
+        for i in range(bins, w.rows):
+            slope += w.side_rows[i - bins, j] * residual[i]
+        gradient[j] = slope
+    for j in range(w.size):
+        for k in range(j):
+            gradient[j] -= w.triangle[k, j] * gradient[k]
+        gradient[j] /= w.triangle[j, j]
+
+
+@unit(void(WORKSPACE), "curves")
+def linearise(w: Workspace) -> None:
+    """Make basis and offset the tangent of the expectation at w.point, just evaluated."""
+    basis, offset, bins, rows, last = w.basis, w.offset, w.bins, w.rows, w.size - 1
+    copy(w.total, offset, rows)
+    for j in range(w.size):
+        row = basis[j]
+        if j == last or _is_linear(w, j):
+            copy(w.signal if j == last else w.columns[j], row, bins)
+        elif j < w.first_mode:
+            k = j - w.first_mode + VARIATIONS
+            w.tangent_pulls[k] = w.parameters[j]
+            for i in range(bins):
+                row[i] = w.tangent_slopes[k, i] = w.parameters[last] * w.signal_slopes[k, i]
+        else:
+            for i in range(bins):
+                row[i] = 0.0
+            for node in range(w.nodes):
+                mode, values = (
+                    w.node_modes[j - w.first_mode, node * bins :],
+                    w.node_values[node * bins :],
+                )
+                for i in range(bins):
+                    row[i] += mode[i] * values[i]
+        for i in range(bins, rows):
+            row[i] = w.side_rows[i - bins, j]
+        for k in range(j):
+            overlap, earlier = w.triangle[k, j], basis[k]
+            for i in range(rows):
+                row[i] -= overlap * earlier[i]
+        scale, coordinate = 1 / w.triangle[j, j], w.point[j]
+        for i in range(rows):
+            row[i] *= scale
+            offset[i] -= coordinate * row[i]
+
+
+@kernel
+def settle(w: Workspace) -> None:
+    """Bring the expectation and the basis up to date after a fit."""
+    if w.nodes or w.varied:
+        evaluate(w, w.point, w.total)
+        linearise(w)
+
+
+@unit(void(WORKSPACE), "curves")
+def guess_exponent(w: Workspace) -> None:
+    """Linearise about a background equal to the counts, for a first least-squares fit."""
+    for i in range(w.bins):
+        background = max(w.counts[i] - w.fixed[i], 0.1 * w.counts[i]) + 0.5
+        measure = w.columns[w.first_mode, i]
+        w.offset[i] += background * (1 - math.log(background / measure))
+        for j in range(w.first_mode, w.size - 1):
+            w.basis[j, i] *= background / measure

@@ -1,0 +1,179 @@
+"""Ensembles of toys at one mass: bias, length, coverage and false alarms, for any method."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, checked_count, checked_number
+from ..hunt import BumpHunt
+from ..inference.columns import interval_level
+from ..inference.profile import Profile, Wanted
+from ..inference.rules import Parabola
+from ..inference.toys import Seed, draw_around, entropy, stream, succeeded
+from ..inputs import as_shape, is_histogram
+from ..model.components import Density
+from ..model.shapes import is_from_zfit
+from ..parallel import Runner
+from ..solver import problem as field
+from ..solver.problem import Data
+from ..spectrum import Floats, Spectrum, as_vector, checked_edges, histogram_parts
+from ..table import Table
+
+BLOCK = 250  # toys in one piece of work
+CORE = 2.0  # B is the background within this many σ of the mass
+METHODS = ("wide", "step", "aic", "aic-o", "avg")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble(Table):
+    """One row per method and strength; yields are in units of root_b, the √B of the background.
+
+    `estimates`, `lengths` and `significances` hold every toy, by (method, strength).
+    """
+
+    root_b: float
+    estimates: Mapping[tuple[str, float], Floats]
+    lengths: Mapping[tuple[str, float], Floats]
+    significances: Mapping[tuple[str, float], Floats]
+
+
+def mean_and_error(name: str, values: Floats) -> dict[str, float]:
+    """A share of 0 or 1 still has the error of one toy."""
+    error = np.std(values, ddof=1) / math.sqrt(len(values))
+    least = 1 / len(values) if values.dtype == bool else 0.0
+    return {name: float(np.mean(values)), f"{name}_error": float(max(error, least))}
+
+
+def as_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def expected_spectrum(background: Any, edges: ArrayLike | None, events: float | None) -> Spectrum:
+    """From a histogram, or from a function or a zfit PDF on edges; scaled to events if given."""
+    if is_histogram(background) and edges is None:
+        shape = Spectrum(*histogram_parts(background)[:2])
+    elif edges is None or events is None:
+        raise InputError("A background that is a function or a PDF needs edges= and events=.")
+    else:
+        plain = (
+            callable(background) and not is_from_zfit(background) and not is_histogram(background)
+        )
+        source, bins = Density(background) if plain else as_shape(background), checked_edges(edges)
+        shape = Spectrum(source.fractions(bins[None], bins[:1])[0], bins)
+    if not shape.counts.any():
+        raise InputError("The background is zero everywhere.")
+    scale = (
+        1.0 if events is None else checked_number("events", events, above=0.0) / shape.counts.sum()
+    )
+    return Spectrum(scale * shape.counts, shape.edges)
+
+
+def _selected_only(profile: Profile, data: Data, rows: Floats, wanted: Wanted) -> Floats:
+    """Each toy's answer from the submodel that it selected, as if there had been no choice."""
+    for submodel in np.unique(rows[np.isfinite(rows[:, 0]), field.SUBMODEL]):
+        own = rows[:, field.SUBMODEL] == submodel
+        rows[own] = profile.only([int(submodel)]).many([Data(*(d[own] for d in data))], wanted)[
+            :, 0
+        ]
+    return rows
+
+
+def _toy_answers(profile: Profile, data: Data, levels: Sequence[float], selection: bool) -> Floats:
+    """By toy: the yield, z, and the ends of the interval at each level."""
+
+    def answers(level: float) -> Floats:
+        rows = profile.many([data], Wanted(level=level))[:, 0]
+        return rows if selection else _selected_only(profile, data, rows, Wanted(level=level))
+
+    first = answers(levels[0])
+    best, ends = first[:, [field.YIELD]], first[:, [field.LOW, field.HIGH]]
+    if isinstance(profile, Parabola):  # its other interval follows, without a second bootstrap
+        wider = best + (ends - best) * math.sqrt(levels[1] / levels[0])
+    else:
+        wider = answers(levels[1])[:, [field.LOW, field.HIGH]]
+    found = np.hstack([best, first[:, [field.SIGNIFICANCE]], ends, wider])
+    return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.nan)
+
+
+def ensemble(
+    background: Any,
+    signal: Any,
+    *,
+    mass: float,
+    edges: ArrayLike | None = None,
+    events: float | None = None,
+    strengths: ArrayLike = (0, 1, 2, 5, 10),
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = METHODS,
+    toys: int = 1000,
+    cl: float = 0.95,
+    rng: Seed = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Ensemble:
+    """Fit toys of a known background, with signals of these strengths in √B, by each method.
+
+    methods lists names, or maps labels to options of BumpHunt; the further option selection=False
+    leaves out the uncertainty of the selection. All methods see the same toys. Lengths are of the
+    68% interval, and coverage is at cl.
+    """
+    truth, seed = expected_spectrum(background, edges, events), entropy(rng)
+    toys, levels = checked_count("toys", toys, least=2), (1.0, interval_level(cl))
+    named = (
+        methods if isinstance(methods, Mapping) else {name: {"method": name} for name in methods}
+    )
+    sizes = as_vector("strengths", strengths).tolist()
+    if not named or not sizes or not np.isfinite(sizes).all():
+        raise InputError("An ensemble needs at least one method, and finite strengths.")
+    fitters = {}
+    for label, given in named.items():
+        options = {name: value for name, value in given.items() if name != "selection"}
+        if options.get("method") == "true":
+            options.setdefault("background", truth)
+        fitters[label] = BumpHunt(truth, signal, **options)._fitter
+    profiles = {label: fitter.site(mass).profile(seed) for label, fitter in fitters.items()}
+    shape = next(iter(fitters.values())).designs[0].signal
+    core = mass + CORE * shape.sigma_at(mass) * np.array([-1, 1])
+    root_b = math.sqrt(
+        np.diff(np.interp(core, truth.edges, np.append(0, truth.counts.cumsum())))[0]
+    )
+    peak = root_b * shape.fractions(truth.edges[None], np.array([float(mass)]))[0]
+    if not root_b > 0 or (truth.counts + min(sizes) * peak).min() < 0:
+        raise InputError(
+            "The background under the signal is zero, or a strength makes it negative."
+        )
+
+    def block(task: tuple[str, float, int]) -> Floats:
+        label, strength, start = task
+        (channel,) = profiles[label].channels
+        expected = Data((truth.counts + strength * peak)[None], channel.data.pulls)
+        (data,) = draw_around([expected], min(BLOCK, toys - start), stream(seed, strength, start))
+        data = data._replace(counts=data.counts[:, channel.source])
+        return _toy_answers(profiles[label], data, levels, named[label].get("selection", True))
+
+    cases, starts = list(product(named, sizes)), range(0, toys, BLOCK)
+    tasks = [(*case, start) for case in cases for start in starts]
+    blocks = iter(Runner(workers=workers, progress=progress).map("Ensembles", block, tasks))
+    rows, kept = [], ({}, {}, {})  # type: ignore[var-annotated]
+    for label, strength in cases:
+        found = np.vstack([next(blocks) for _ in starts])
+        best, z, low, high, lowest, highest = found[succeeded(found)].T
+        noise_free = profiles[label].rows(Wanted())[0] if fitters[label].takes_fractions else None
+        for store, values in zip(kept, (best / root_b, (high - low) / root_b, z), strict=True):
+            store[label, strength] = values
+        rows.append(
+            {"method": label, "strength": strength}
+            | mean_and_error("bias", best / root_b - strength)
+            | mean_and_error("length", (high - low) / root_b)
+            | mean_and_error(
+                "coverage", (lowest <= strength * root_b) & (strength * root_b <= highest)
+            )
+            | mean_and_error("beyond_3_sigma", np.abs(z) > 3)
+            | mean_and_error("significance", z)
+            | {"spurious": math.nan if noise_free is None else noise_free[field.YIELD] / root_b}
+        )
+    return Ensemble(as_columns(rows), root_b, *kept)

@@ -1,0 +1,107 @@
+"""Tools for choosing the wide model: what a truncated series of modes can and cannot imitate."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, checked_count, checked_number
+from ..inputs import as_signal
+from ..model.signals import Gaussian
+from ..solver.legendre import fill_legendre
+from ..spectrum import Floats
+
+BINS = 2000  # so fine that sums over them are integrals
+SMALL = 0.1  # odd moments below this share of the even ones cost little precision
+HIGHEST = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Projection:
+    """A shape on [-1, 1], and its Legendre series: density ≈ Σ moments[ℓ] Pℓ(x)."""
+
+    x: Floats
+    density: Floats
+    moments: Floats
+
+    def truncated(self, lmax: int) -> Floats:
+        """The series up to lmax, at x."""
+        if checked_count("lmax", lmax) >= len(self.moments):
+            raise InputError(f"The moments go up to {len(self.moments) - 1}, not {lmax}.")
+        return np.polynomial.legendre.legval(self.x, self.moments[: lmax + 1])
+
+    @property
+    def odd_to_even(self) -> float:
+        """The norm of the odd part of the series over that of the even part."""
+        power = self.moments**2 / (2 * np.arange(len(self.moments)) + 1)
+        return float(np.sqrt(power[1::2].sum() / power[::2].sum()))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Projection up to mode {len(self.moments) - 1}: odd / even = {self.odd_to_even:.3f}>"
+        )
+
+
+def _mode_integrals(lmax: int) -> Floats:
+    degrees, columns = np.arange(lmax + 1), np.empty((1, lmax + 1, BINS))
+    fill_legendre(np.linspace(-1, 1, BINS + 1)[None], degrees, degrees, columns)
+    return columns[0]
+
+
+def _shares(shape: Any, mass: float, half_width: float) -> Floats:
+    edges = mass + half_width * np.linspace(-1, 1, BINS + 1)
+    return as_signal(shape, mass).fractions(edges[None], np.array([mass]))[0]
+
+
+def project(
+    shape: Any, *, mass: float, lmax: int = 20, window: float = 25.0, sigma: float | None = None
+) -> Projection:
+    """Expand a peak in the modes of a window of that many σ.
+
+    Without sigma the shape is the signal, and sets the window itself; there is then a warning if
+    its odd moments are not small. With the signal's sigma, it is a peak in the background.
+    """
+    mass, lmax = checked_number("mass", mass), checked_count("lmax", lmax)
+    own = as_signal(shape, mass).resolution(np.array([mass]))[0] if sigma is None else sigma
+    half_width = (
+        0.5 * checked_number("window", window, above=0.0) * checked_number("sigma", own, above=0.0)
+    )
+    density = _shares(shape, mass, half_width) * BINS / 2
+    moments = (np.arange(lmax + 1) + 0.5) * (_mode_integrals(lmax) @ density)
+    found = Projection((2 * np.arange(BINS) + 1) / BINS - 1, density, moments)
+    if sigma is None and found.odd_to_even > SMALL:
+        warnings.warn(
+            f"The signal's odd moments are {found.odd_to_even:.0%} of its even ones, so the odd modes "
+            "that aic-o always keeps will cost precision. Compare with method='full'.",
+            stacklevel=2,
+        )
+    return found
+
+
+def lmax_for_peak(
+    width: float, *, strength: float = 50.0, tolerance: float = 0.3, window: float = 25.0
+) -> int:
+    """The least lmax at which a Gaussian in the background fakes a signal below tolerance × error.
+
+    The Gaussian is width σ wide, has strength √B events, and lies anywhere under a Gaussian signal.
+    """
+    half = 0.5 * checked_number("window", window, above=4.0)
+    peak = Gaussian(checked_number("width", width, above=0.0))
+    strength, tolerance = (
+        checked_number("strength", strength, above=0.0),
+        checked_number("tolerance", tolerance, above=0.0),
+    )
+    signal, edges = _shares(Gaussian(1.0), 0.0, half), np.linspace(-half, half, BINS + 1)
+    places = np.linspace(0, min(3 * width, half), 31)
+    peaks = peak.fractions(np.tile(edges, (len(places), 1)), places)
+    basis = np.linalg.qr(_mode_integrals(HIGHEST).T)[0]
+    # On a flat background, B is 4σ of it and the fit is a projection.
+    scale = strength * np.sqrt(4 * BINS / window)
+    for lmax in range(0, HIGHEST + 1, 2):
+        own = signal - basis[:, : lmax + 2] @ (basis[:, : lmax + 2].T @ signal)
+        if scale * np.abs(peaks @ own).max() / np.linalg.norm(own) < tolerance:
+            return lmax
+    raise InputError(
+        f"No lmax up to {HIGHEST} tolerates a peak of width {width:g} σ. Add it as a component."
+    )
