@@ -31,23 +31,27 @@ MOST_MASSES = 512  # in one call of the solver
 CALCULATIONS = ("auto", "asymptotic", "toys")
 
 
+def fit_with(fitter: Fitter, mass: float, calculation: str, rng: Seed) -> FitResult:
+    options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
+    site, wanted = fitter.site(checked_number("mass", mass)), limit_wanted(0.95, True)
+    profile = site.profile(options.seed)
+    columns = site.columns(profile, wanted)
+    if "failed" in columns["flags"][0]:
+        raise FitError(NOT_CONVERGED.format(mass))
+    shares = toy_share(calculation, columns.pop(UNDER_SIGNAL))
+    if shares[0] > 0:
+        found = calibrated(profile, wanted, shares[0], options.seed, mass)
+        columns["pvalue"][0], columns["upper_limit"][0] = found
+    columns = fitter.with_choices(columns | {"calculation": calculation_words(shares)})
+    return FitResult.of(columns, profile, fitter, options, shares[0])
+
+
 class Search:
     _fitter: Fitter
 
     def fit(self, mass: float, *, calculation: str = "auto", rng: Seed = 0) -> FitResult:
         """Test one mass. By default toys give the p-value and the limit if the window is sparse."""
-        options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
-        site, wanted = self._fitter.site(checked_number("mass", mass)), limit_wanted(0.95, True)
-        profile = site.profile(options.seed)
-        columns = site.columns(profile, wanted)
-        if "failed" in columns["flags"][0]:
-            raise FitError(NOT_CONVERGED.format(mass))
-        shares = toy_share(calculation, columns.pop(UNDER_SIGNAL))
-        if shares[0] > 0:
-            found = calibrated(profile, wanted, shares[0], options.seed, mass)
-            columns["pvalue"][0], columns["upper_limit"][0] = found
-        columns = self._fitter.with_choices(columns | {"calculation": calculation_words(shares)})
-        return FitResult.of(columns, profile, self._fitter, options, shares[0])
+        return fit_with(self._fitter, mass, calculation, rng)
 
     def masses(self, low: float | None = None, high: float | None = None) -> Floats:
         """Test masses in steps of σ/2; by default all whose window lies within the filled bins."""

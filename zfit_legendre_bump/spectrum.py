@@ -152,7 +152,7 @@ class Spectrum:
 
     def __repr__(self) -> str:
         return (
-            f"<Spectrum: {self.counts.sum():,.0f} events in {len(self.counts):,} bins "
+            f"<Spectrum: {self.counts.sum():,.0f} {'weighted ' * (self.variances is not None)}events in {len(self.counts):,} bins "
             f"from {self.edges[0]:g} to {self.edges[-1]:g}>"
         )
 

@@ -11,7 +11,8 @@ import click
 from .. import __version__
 from ..errors import FitError, InputError
 from .reproduce import reproduce
-from .search import demo, fit, scan
+from .run import run
+from .search import check, demo, fit, scan, validate
 
 
 class _Group(click.Group):
@@ -28,7 +29,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[demo, fit, reproduce, scan],
+    commands=[check, demo, fit, reproduce, run, scan, validate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

@@ -1,19 +1,14 @@
-"""The options that several commands share, and the search that they describe."""
+"""The options that several commands share."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from ..errors import InputError
-
-if TYPE_CHECKING:
-    from ..hunt import BumpHunt
-    from ..spectrum import Floats
-
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path)
+PAIR: dict[str, Any] = {"type": (float, float), "metavar": "LO HI"}
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -30,7 +25,7 @@ def option(*names: str, **settings: Any) -> Decorator:
 
 
 hunt_options = together(
-    click.argument("source", metavar="FILE[:OBJECT]"),
+    click.argument("source", metavar="FILE[:OBJECT]...", nargs=-1, required=True),
     option(
         "--sigma", help="The resolution: a number, a percentage (1%), or a table of mass and σ."
     ),
@@ -40,81 +35,56 @@ hunt_options = together(
         default="gaussian",
         help="gaussian, crystal-ball:ALPHA,N, double-crystal-ball:ALPHA,N,ALPHA,N or voigt:GAMMA.",
     ),
-    option("--method", default="aic-o", help="How the background submodel is chosen."),
+    option("--cut", help="The selection on a tree, such as 'pt > 20 && abs(eta) < 2.4'."),
+    option("--bin-range", **PAIR, help="Where to bin events.  [default: all of them]"),
+    option("--merge", type=int, metavar="N", help="Merge N neighbouring bins into one."),
+    option("--method", default="aic-o", help="aic-o, aic, wide, full, step, avg, ridge or lasso."),
+    option("--penalty", default="2", help="The cost of a parameter: a number, bic or cv."),
+    option("--pvalue-from", default="envelope", help="envelope, or the more cautious wide."),
     option("--lmax", default=10, help="The highest Legendre mode."),
     option("--odd-lmax", type=int, help="Add odd modes beyond lmax, up to this one."),
-    option("--penalty", default="2", help="The cost of a parameter: a number, or bic."),
     option("--window", default=25.0, help="The length of the fit window, in σ."),
+    option("--link", default="linear", help="linear, or log for modes in the exponent."),
+    option("--adapt", is_flag=True, help="Choose the link, window and modes at each mass, blind."),
+    option("--plan", type=FILE, help="Use the choices that check --save-plan froze."),
+    option("--veto", **PAIR, multiple=True, help="Leave these bins out; may be repeated."),
+    option(
+        "--resonance",
+        metavar="MASS[:SIGMA[:SHAPE]]",
+        multiple=True,
+        help="A known peak with a free yield, by default of the signal's shape; may be repeated.",
+    ),
+    option("--efficiency-error", default=0.0, help="The relative uncertainty of the efficiency."),
+    option("--resolution-error", default=0.0, help="The relative uncertainty of σ."),
+    option("--mass-scale-error", default=0.0, help="The relative uncertainty of the mass."),
+    option("--spurious", help="The spurious signal in events: a number, or a table against mass."),
 )
 range_option = option(
-    "--range",
-    "mass_range",
-    type=(float, float),
-    metavar="LO HI",
-    help="The test masses.  [default: all whose window lies within the filled bins]",
+    "--range", **PAIR, help="The test masses.  [default: all whose window lies in the filled bins]"
 )
-seed_option = option("--seed", type=click.IntRange(0), default=1, help="The seed of all toys.")
+calculation_option = option(
+    "--calculation", default="auto", help="Of p-values and limits: auto, asymptotic or toys."
+)
+seed_option = option("--seed", type=click.IntRange(0), default=0, help="The seed of all toys.")
 workers_option = option("--workers", type=int, help="The number of threads.  [default: all cores]")
+long_run_options = together(
+    seed_option,
+    workers_option,
+    option("--scheduler", metavar="ADDRESS", help="Run the toys on this Dask scheduler."),
+    option("--checkpoint", type=FILE, help="Keep finished toys in this file, and resume from it."),
+)
 
 
-def output_options(stem: str) -> Decorator:
+def output_options(stem: str, formats: str = ".csv") -> Decorator:
     return together(
-        option("-o", "--output", type=FILE, default=f"{stem}.csv", help="The table."),
+        option(
+            "-o",
+            "--output",
+            type=FILE,
+            multiple=True,
+            default=[f"{stem}.csv"],
+            help=f"The results: {formats}.",
+        ),
         option("--plot", type=FILE, default=f"{stem}.pdf", help="The plot: .pdf, .png or .svg."),
         option("--no-plot", is_flag=True, help="Draw nothing."),
     )
-
-
-def build_hunt(settings: dict[str, Any]) -> "BumpHunt":
-    from ..hunt import BumpHunt
-    from ..io.reading import read
-    from ..io.settings import parse_penalty, parse_resolution, parse_signal
-    from ..model.background import LegendreBackground
-
-    if (settings["sigma"] is None) == (settings["sigma_poly"] is None):
-        raise InputError("Give the resolution, with either --sigma or --sigma-poly.")
-    sigma = parse_resolution(settings["sigma"], settings["sigma_poly"])
-    return BumpHunt(
-        read(settings["source"]),
-        parse_signal(settings["shape"], sigma),
-        background=LegendreBackground(lmax=settings["lmax"], odd_lmax=settings["odd_lmax"]),
-        method=settings["method"],
-        penalty=parse_penalty(settings["penalty"]),
-        window=settings["window"],
-    )
-
-
-def chosen_masses(hunt: "BumpHunt", settings: dict[str, Any]) -> "Floats":
-    return hunt.masses(*settings["mass_range"] or ())
-
-
-def check_outputs(settings: dict[str, Any]) -> None:
-    from ..io.reading import split_source
-    from ..io.writing import check_table_path
-
-    check_table_path(settings["output"])
-    inputs = [split_source(settings["source"])[0], Path(settings["sigma"] or "")]
-    if settings["output"].resolve() in [path.resolve() for path in inputs]:
-        raise InputError(f"The table would overwrite the input {settings['output']}. Use -o.")
-    if not settings["no_plot"]:
-        from ..plotting.canvas import check_plot_path
-
-        check_plot_path(settings["plot"])
-
-
-def deliver(result: Any, output: Path, plot: Path | None) -> None:
-    """Print a result's summary, and write its table and its plot."""
-    click.echo(repr(result))
-    result.save(output)
-    click.echo(f"Table: {output}")
-    if plot:
-        from matplotlib.figure import Figure
-
-        from ..plotting.canvas import save_figure
-
-        save_figure(result.plot(figure=Figure()), plot)
-        click.echo(f"Plot:  {plot}")
-
-
-def deliver_as_asked(result: Any, settings: dict[str, Any]) -> None:
-    deliver(result, settings["output"], None if settings["no_plot"] else settings["plot"])

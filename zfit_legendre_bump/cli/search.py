@@ -5,40 +5,156 @@ from typing import Any
 
 import click
 
+from ..errors import InputError
 from . import options
 from .options import option
+
+VALIDATED_MASSES = 12
 
 
 @click.command()
 @options.hunt_options
 @options.range_option
 @option("--cl", default=0.95, help="The confidence level of the limits.")
-@options.workers_option
-@options.output_options("scan")
-def scan(**settings: Any) -> None:
+@option("--cls/--clsb", default=True, help="The kind of limit.")
+@options.calculation_option
+@option("--expected", is_flag=True, help="Add the expected limits and their bands, from toys.")
+@option("--toys", default=1000, help="Toys at each mass, for --expected and --validate.")
+@option(
+    "--global-toys", type=click.IntRange(50), help="Find the global p-value from this many toys."
+)
+@option(
+    "--null",
+    metavar="FILE[:OBJECT]",
+    help="The truth of those toys.  [default: the data, smoothed]",
+)
+@option("--validate", is_flag=True, help=f"Also validate at {VALIDATED_MASSES} of the masses.")
+@option("--normalisation", help="Events per unit of --quantity: a number, or a table against mass.")
+@option("--quantity", default="normalised yield", help="Its name and unit, such as 'σ B [fb]'.")
+@option(
+    "--power",
+    type=click.IntRange(1),
+    default=1,
+    help="The yield goes as the quantity to this power.",
+)
+@options.long_run_options
+@options.output_options("scan", ".csv, .json, .root, .html or .zip for HEPData; may be repeated")
+def scan(**given: Any) -> None:
     """Test every mass of a spectrum."""
-    options.check_outputs(settings)
-    hunt = options.build_hunt(settings)
-    masses = options.chosen_masses(hunt, settings)
-    result = hunt.scan(masses, cl=settings["cl"], workers=settings["workers"], progress=True)
-    options.deliver_as_asked(result, settings)
+    from ..io.exporting import check_scan_path
+    from ..io.reading import read
+    from ..io.settings import parse_curve
+    from ..studies.validation import spread_over, validate
+    from . import steps
+
+    steps.check_outputs(given, check_scan_path)
+    hunt, null = steps.build_hunt(given), given["null"] and read(given["null"], asimov=True)
+    masses = steps.chosen_masses(hunt, given)
+    scale = given["normalisation"] and parse_curve("normalisation", given["normalisation"])
+    if callable(scale):
+        (
+            scale(masses[0]),
+            scale(masses[-1]),
+        )  # a table that is too short fails now, not after the toys
+    with steps.running(given) as run:
+        asked = {name: given[name] for name in ("cl", "cls", "calculation", "expected", "toys")}
+        result = hunt.scan(masses, null=null, **asked, **run)
+        if given["global_toys"]:
+            found = result.global_pvalue(toys=given["global_toys"], null=null, **run)
+            result = result.including(look_elsewhere=found)
+        if given["validate"]:
+            checked = validate(
+                hunt, spread_over(result, VALIDATED_MASSES), toys=given["toys"], **run
+            )
+            result = result.including(validation=checked)
+            click.echo(repr(checked))
+    if scale:
+        result = result.normalised(scale, quantity=given["quantity"], power=given["power"])
+    steps.deliver_as_asked(result, given)
 
 
 @click.command()
 @options.hunt_options
 @option("--mass", type=float, required=True, help="The test mass.")
+@option("--measure-mass", is_flag=True, help="Also let the peak float, and measure its position.")
+@options.calculation_option
+@options.seed_option
 @options.output_options("fit")
-def fit(**settings: Any) -> None:
+def fit(**given: Any) -> None:
     """Test one mass."""
-    options.check_outputs(settings)
-    options.deliver_as_asked(options.build_hunt(settings).fit(settings["mass"]), settings)
+    from . import steps
+
+    steps.check_outputs(given)
+    hunt = steps.build_hunt(given)
+    steps.deliver_as_asked(
+        hunt.fit(given["mass"], calculation=given["calculation"], rng=given["seed"]), given
+    )
+    if given["measure_mass"]:
+        click.echo(repr(hunt.measure_mass(given["mass"])))
+
+
+@click.command()
+@options.hunt_options
+@options.range_option
+@option("--free-position", is_flag=True, help="Let the peak lie anywhere in each window.")
+@option("--save-plan", type=options.FILE, help="Freeze the choices of --adapt in this JSON file.")
+@options.workers_option
+@options.output_options("check")
+def check(**given: Any) -> None:
+    """Test the background model, without revealing any yield."""
+    from . import steps
+
+    steps.check_outputs(given)
+    if given["save_plan"] and not (given["adapt"] and given["save_plan"].suffix.lower() == ".json"):
+        raise InputError("--save-plan needs --adapt, and a name that ends in .json.")
+    hunt = steps.build_hunt(given)
+    masses, run = steps.chosen_masses(hunt, given), {"workers": given["workers"], "progress": True}
+    steps.deliver_as_asked(hunt.check(masses, free_position=given["free_position"], **run), given)
+    if given["save_plan"]:
+        steps.deliver(hunt.plan(masses, workers=given["workers"]), [given["save_plan"]], None)
+
+
+@click.command()
+@options.hunt_options
+@options.range_option
+@option("--every", type=click.IntRange(1), default=1, help="Take only every so many of the masses.")
+@option("--penalties", default="0,0.5,1,2", help="Those to compare, besides --penalty.")
+@option(
+    "--coverage", type=float, help="Name the largest penalty whose worst coverage is at least this."
+)
+@option("--cl", default=0.95, help="The confidence level of the intervals.")
+@option("--toys", default=1000, help="Toys for each mass, penalty, background and signal.")
+@options.long_run_options
+@options.output_options("validation")
+def validate(**given: Any) -> None:
+    """Measure bias, coverage and false alarms, also in the worst case."""
+    from ..errors import checked_number
+    from ..io.settings import parse_numbers
+    from ..studies import validation
+    from . import steps
+
+    steps.check_outputs(given)
+    if given["coverage"] is not None:
+        checked_number("coverage", given["coverage"], above=0.0, below=1.0)
+    hunt, penalties = steps.build_hunt(given), parse_numbers("The penalties", given["penalties"])
+    masses = steps.chosen_masses(hunt, given)[:: given["every"]]
+    with steps.running(given) as run:
+        result = validation.validate(
+            hunt, masses, penalties=penalties, cl=given["cl"], toys=given["toys"], **run
+        )
+    steps.deliver_as_asked(result, given)
+    if given["coverage"] is not None:
+        penalty = result.largest_penalty(given["coverage"])
+        click.echo(
+            f"The largest penalty that keeps a coverage of {given['coverage']:g} is {penalty:g}."
+        )
 
 
 @click.command()
 @option(
     "-o", "--output", type=options.FILE, default="legendre-bump-demo", help="The folder to fill."
 )
-@option("--seed", type=click.IntRange(0), default=1, help="The seed of the simulation.")
+@options.seed_option
 def demo(output: Path, seed: int) -> None:
     """Simulate a spectrum with a hidden signal, and find it."""
     from ..hunt import BumpHunt
@@ -46,10 +162,16 @@ def demo(output: Path, seed: int) -> None:
     from ..io.reading import read
     from ..io.root import write_histogram
     from ..studies import demo
+    from .steps import deliver
 
     make_folder(output)
     write_histogram(output / "demo.root", "mass", demo.simulate(seed))
-    click.echo(f"Simulated: {output / 'demo.root'}, with a resolution of 1%")
-    result = BumpHunt(read(output / "demo.root"), demo.SIGNAL).scan(progress=True)
-    options.deliver(result, output / "scan.csv", output / "scan.png")
+    click.echo(f"Simulated {output / 'demo.root'}, with a resolution of 1%")
+    result = BumpHunt(read(output / "demo.root"), demo.SIGNAL).scan(
+        expected=True, toys=300, progress=True
+    )
+    result = result.including(
+        look_elsewhere=result.global_pvalue(toys=1000, rng=seed, progress=True)
+    )
+    deliver(result, [output / "scan.csv"], output / "scan.png")
     click.echo(f"The hidden signal was {demo.SIGNAL_EVENTS:,} events at mass {demo.MASS:g}.")

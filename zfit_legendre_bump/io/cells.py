@@ -120,8 +120,9 @@ def _header(above: list[str], delimiter: str, width: int) -> list[str]:
     return []
 
 
-def read_grid(text: str) -> Grid:
-    numbered = list(enumerate(plain(text).splitlines(), 1))
+def read_grid(text: str, *, first_line: int = 1, titled: bool = True) -> Grid:
+    """titled allows lines of text above the numbers."""
+    numbered = list(enumerate(plain(text).splitlines(), first_line))
     if any(len(line) > LONGEST_LINE or "\0" in line for _, line in numbered):
         raise InputError(
             f"This is not a table: a line is binary or over {LONGEST_LINE:,} characters."
@@ -145,7 +146,7 @@ def read_grid(text: str) -> Grid:
         if (len(cells) == width and (_is_data(cells) or _is_number(cells[0])))
         or (len(cells) > 1 and _is_data(cells))
     )
-    rows = rows[start:]
+    rows = rows[start * titled :]
     short_end = width > 1 and len(rows[-1][1]) == 1 and _is_data(rows[-1][1])
     used = [j for j in range(width) if any(j < len(cells) and cells[j] for _, cells in rows)]
     for k, (number, cells) in enumerate(rows):

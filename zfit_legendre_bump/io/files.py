@@ -2,18 +2,23 @@
 
 import codecs
 import gzip
+import json
 import os
+import re
 import secrets
 import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
+
+import numpy as np
 
 from ..errors import InputError
 
-MOST_BYTES = 64 * 2**20  # of a table or a YAML file, once unpacked
+MOST_BYTES = 64 * 2**20  # of a table, YAML or JSON, once unpacked
+MOST_LEVELS = 32  # of nesting, in YAML and JSON
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -100,3 +105,14 @@ def make_folder(path: Path) -> None:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from error
+
+
+def read_json(path: Path) -> Any:
+    text = read_text(path)
+    brackets = np.frombuffer(re.sub(r'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', "", text).encode(), np.uint8)
+    if np.cumsum(np.isin(brackets, list(b"[{")) * 2 - 1).max(initial=0) > MOST_LEVELS:
+        raise InputError(f"The JSON is nested beyond the limit of {MOST_LEVELS} levels.")
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        raise InputError(f"The JSON is invalid or truncated: {error}.") from error

@@ -9,9 +9,8 @@ import yaml
 from ..errors import InputError
 from ..spectrum import Floats, Spectrum
 from .binning import check_not_density, check_poisson_errors, edges_from_bounds, edges_from_points
-from .files import read_text
+from .files import MOST_LEVELS, read_text
 
-MOST_LEVELS = 32
 MOST_ALIASES = 100_000
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 

@@ -1,13 +1,24 @@
 """lb.read: find the file, recognise its format, and check that it holds counts."""
 
+import operator
 import zipfile
+from collections.abc import Sequence
+from functools import reduce
+from glob import glob
 from os import PathLike, fspath
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
+from ..model.parameters import Fixed
 from ..spectrum import Spectrum
+from .events import Events, as_list_of_masses, binned
+from .table import read_table
+from .uhi_json import read_uhi
+
+Source = str | PathLike[str]
+MOST_UNPACKED = 2**30  # bytes in an .npz file
 
 _COUNTS_KEYS = ("counts", "values", "hist", "contents", "arr_0")
 _EDGES_KEYS = ("edges", "bin_edges", "bins", "arr_1")
@@ -38,6 +49,8 @@ def _listing(folder: Path) -> str:
 def _read_npz(path: Path, name: str | None) -> Spectrum:
     try:
         with np.load(path, allow_pickle=False) as arrays:
+            if sum(entry.file_size for entry in arrays.zip.infolist()) > MOST_UNPACKED:
+                raise InputError(f"It unpacks to more than the limit of {MOST_UNPACKED >> 30} GB.")
             held = {key.lower(): key for key in arrays.files}
             keys = [
                 next((held[key] for key in choices if key in held), None)
@@ -48,14 +61,15 @@ def _read_npz(path: Path, name: str | None) -> Spectrum:
                     f"It needs the arrays {name or 'counts'!r} and 'edges', "
                     f"and holds: {', '.join(arrays.files) or 'nothing'}."
                 )
-            return Spectrum(arrays[keys[0]], arrays[keys[1]])
+            variances = next((arrays[held[k]] for k in ("variances", "sumw2") if k in held), None)
+            return Spectrum(arrays[keys[0]], arrays[keys[1]], variances=variances)
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each have their own
         raise InputError(f"The .npz file is damaged, or holds Python objects: {error}.") from error
 
 
-def _read_any(path: Path, name: str | None) -> Spectrum:
+def _read_any(path: Path, name: str | None, cut: str | None) -> Spectrum | Events:
     with path.open("rb") as stream:
         start = stream.read(8)
     suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
@@ -64,39 +78,80 @@ def _read_any(path: Path, name: str | None) -> Spectrum:
     if start.startswith(b"root\0") or path.suffix.lower() == ".root":
         from .root import read_root
 
-        return read_root(path, name)
+        return read_root(path, name, cut)
+    if cut is not None:
+        raise InputError("A cut needs a TTree or an RNTuple.")
     if zipfile.is_zipfile(path) or ".npz" in suffixes:
         return _read_npz(path, name)
+    if ".json" in suffixes:
+        return read_uhi(path, name)
     if suffixes & {".yaml", ".yml"}:
         from .hepdata import read_hepdata
 
         return read_hepdata(path, name)
-    from .table import read_table
-
-    return read_table(path, name)
+    return as_list_of_masses(path) or read_table(path, name)
 
 
-def read(source: str | PathLike[str], *, asimov: bool = False) -> Spectrum:
-    """Read a spectrum from FILE or FILE:OBJECT.
+def _check_counts(spectrum: Spectrum, asimov: bool) -> None:
+    counts, widths = spectrum.counts, np.diff(spectrum.edges)
+    if spectrum.variances is not None:
+        filled = counts > 0
+        weights = np.log(spectrum.variances[filled] / counts[filled])
+        if np.std(weights + np.log(widths[filled])) < 0.3 * np.std(weights) > 0.003:
+            raise InputError("The weights go as 1 / bin width, so this is a density. Give counts.")
+    elif not asimov and (broken := np.flatnonzero(np.abs(counts - np.rint(counts)) > 1e-6)).size:
+        raise InputError(
+            f"The counts are not whole numbers ({counts[broken[0]]:g} at "
+            f"{spectrum.centres[broken[0]]:g}), so they are weighted, scaled or divided by the bin "
+            "width, and no variances say how. Give raw counts. For an Asimov set, use "
+            "lb.read(..., asimov=True)."
+        )
 
-    Counts that are not whole are taken for weights or densities and refused, unless asimov is set.
+
+def expanded(sources: Source | Sequence[Source]) -> list[tuple[Path, str | None, str]]:
+    """The file, the object and the two as text, of each source. A * in a file's name matches many."""
+    found = []
+    for source in [sources] if isinstance(sources, str | PathLike) else sources:
+        pattern, colon, name = fspath(source).partition(":")
+        try:
+            matches = sorted(glob(pattern)) if "*" in pattern else []  # noqa: PTH207
+            for text in [match + colon + name for match in matches] or [fspath(source)]:
+                found.append((*split_source(text), text))
+        except OSError as error:
+            raise InputError(f"Cannot read {source}: {error.strerror}.") from error
+    if len({(path.resolve(), name) for path, name, _ in found}) != len(found) or not found:
+        raise InputError("Give at least one file, and none twice: its events would count double.")
+    return found
+
+
+def read(
+    source: Source | Sequence[Source],
+    *,
+    sigma: Fixed | None = None,
+    cut: str | None = None,
+    limits: tuple[float, float] | None = None,
+    asimov: bool = False,
+) -> Spectrum:
+    """Read a spectrum from FILE or FILE:OBJECT, or the sum of several.
+
+    Events, from FILE:TREE/BRANCH with an optional cut or from a list of masses, are put in bins of
+    sigma / 8 between limits. Counts that are not whole need variances, or asimov=True.
     """
-    try:
-        path, name = split_source(source)
-    except OSError as error:
-        raise InputError(f"Cannot read {source}: {error.strerror}.") from error
-    try:
-        spectrum = _read_any(path, name)
-        counts = spectrum.counts
-        if not asimov and (broken := np.flatnonzero(np.abs(counts - np.rint(counts)) > 1e-6)).size:
-            raise InputError(
-                f"The counts are not whole numbers ({counts[broken[0]]:g} at "
-                f"{spectrum.centres[broken[0]]:g}), so they are weighted, scaled or divided by the "
-                "bin width, and Poisson errors would be wrong. Give raw counts. For an Asimov "
-                "set, use lb.read(..., asimov=True)."
-            )
-    except InputError as error:
-        raise InputError(f"{fspath(source)}: {error}") from error
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    return spectrum
+    found = []
+    for path, name, text in expanded(source):
+        try:
+            found.append(_read_any(path, name, cut))
+            if isinstance(found[-1], Spectrum):
+                _check_counts(found[-1], asimov)
+        except InputError as error:
+            raise InputError(f"{text}: {error}") from error
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    events = [own for own in found if isinstance(own, Events)]
+    if len(events) == len(found):
+        return binned(events, sigma, limits)
+    if events or limits is not None:
+        raise InputError(
+            "A histogram has its bins: it takes no limits, and no events can be added."
+        )
+    return reduce(operator.add, found)  # type: ignore[return-value]

@@ -1,5 +1,6 @@
 """Settings written as text: resolutions, signal shapes and penalties."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -10,9 +11,11 @@ from ..errors import InputError, checked_choice, checked_number
 from ..model.parameters import Fixed
 from ..model.shapes import Signal
 from ..model.signals import CrystalBall, DoubleCrystalBall, Gaussian, Voigt
+from ..spectrum import Spectrum
 from .cells import read_grid
 from .files import read_text
 
+BLUR_POWER = 1.5  # measured for the wide model, whose modes imitate a wider peak better
 SHAPES = {
     "gaussian": Gaussian,
     "crystal-ball": CrystalBall,
@@ -105,3 +108,22 @@ def parse_penalty(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text.lower()
+
+
+def parse_resonance(text: str, shape: str, sigma: Fixed) -> tuple[float, Signal]:
+    """MASS[:SIGMA[:SHAPE]]; what is left out is the signal's."""
+    mass, width, own = [*text.split(":", 2), "", ""][:3]
+    if len(numbers := parse_numbers("A resonance's mass", mass)) != 1:
+        raise InputError(f"A resonance is MASS[:SIGMA[:SHAPE]], not {text!r}.")
+    return numbers[0], parse_signal(own or shape, parse_curve("sigma", width) if width else sigma)
+
+
+def cost_of_bins(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> str:
+    """A bin of width h adds h² / 12 to the variance of a peak."""
+    some = np.unique(np.linspace(0, len(spectrum.counts) - 1, 50).astype(int))
+    sizes = np.diff(spectrum.edges)[some] / [
+        sigma_at(mass) for mass in spectrum.centres[some].tolist()
+    ]
+    size = np.fmax.reduce(sizes)
+    loss = (1 + size**2 / 12) ** BLUR_POWER - 1
+    return f"The merged bins are up to {size:.2g} σ wide, which adds up to {loss:.1%} to the error."

@@ -91,10 +91,7 @@ def _columns_by_role(grid: Grid, name: str | None) -> dict[str, int]:
 def read_table(path: Path, name: str | None) -> Spectrum:
     grid = read_grid(read_text(path))
     if grid.values.shape[1] == 1:
-        raise InputError(
-            "It has one column, so it is a list of masses or of counts. A table needs the mass "
-            "and the count of each bin."
-        )
+        raise InputError("It has one column. A table needs the mass and the count of each bin.")
     place = _columns_by_role(grid, name)
     axis = next(role for role in ("low", "edge", "centre", "high") if role in place)
     values = grid.values

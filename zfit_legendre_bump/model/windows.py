@@ -126,9 +126,13 @@ def default_range(
 
 
 def edges_for(sigma_at: Callable[[float], float], low: float, high: float) -> Floats:
-    """Bins of about σ/8 for unbinned data: they lengthen an interval by under 0.2%."""
+    """Bins of about σ/8 for unbinned data: they lengthen an interval by about 0.2%."""
     edges = [low]
     while edges[-1] < high:
         step = sigma_at(edges[-1]) / BINS_PER_SIGMA
-        edges.append(edges[-1] + (step if step > (high - low) / MOST_BINS else (high - low) / 1e4))
-    return low + (np.array(edges) - low) * ((high - low) / (edges[-1] - low))
+        if len(edges) > MOST_BINS / 2:
+            raise InputError(
+                f"Bins of σ/{BINS_PER_SIGMA} from {low:g} to {high:g} are too many. Check σ, or give limits."
+            )
+        edges.append(edges[-1] + (step if step > 1e-9 * (high - low) else (high - low) / 1e4))
+    return np.append(low + (np.array(edges[:-1]) - low) * ((high - low) / (edges[-1] - low)), high)

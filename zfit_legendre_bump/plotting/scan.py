@@ -3,13 +3,25 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from ..inference.columns import Columns
-from ..scan import Scan
+from ..display import pvalue_text
+from ..inference.columns import POOR_FIT, Columns
+from ..inference.expected import BANDS
+from ..scan import NORMALISED, Scan
 from .canvas import BLUE, BROWN, GREY, ORANGE, PURPLE, RED, figure_or_new, label_mass
 
-FLAG_COLOURS = {"poor_fit": RED, "sparse": ORANGE, "edge": PURPLE, "failed": GREY}
+FLAG_COLOURS = {
+    "poor_fit": RED,
+    "sparse": ORANGE,
+    "edge": PURPLE,
+    "failed": "black",
+    "vetoed": "black",
+    "near_veto": GREY,
+    "near_resonance": BLUE,
+}
+GREEN, YELLOW = "#00cc00", "#ffff00"
+LOWEST_GOF = 1e-8
 HIGHEST_Z = 8.0  # a higher one is drawn at the bottom of the plot
 
 
@@ -38,14 +50,13 @@ def set_mass_axis(ax: Axes, mass: np.ndarray, label: str) -> None:
 
 
 def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
-    mass, z = columns["mass"], columns["significance"]
-    highest = min(max(np.nanmax(z), np.nanmax(columns["wide_significance"]), 3.0), HIGHEST_Z)
-    wide = ndtr(-np.minimum(columns["wide_significance"], HIGHEST_Z))
+    mass, floor = columns["mass"], ndtr(-HIGHEST_Z)
+    own, wide = np.maximum([columns["pvalue"], ndtr(-columns["wide_significance"])], floor)
+    highest = max(-ndtri(np.fmin.reduce([*own, *wide])), 3.0)
     ax.plot(mass, wide, color=BLUE, lw=0.8, marker=marker, label="wide model")
-    ax.plot(mass, ndtr(-np.minimum(z, HIGHEST_Z)), "k", lw=1.2, marker=marker, label="observed")
-    if (beyond := z > HIGHEST_Z).any():
-        floor = np.full(beyond.sum(), ndtr(-HIGHEST_Z))
-        ax.plot(mass[beyond], floor, "kv", ms=4, label=f"beyond {HIGHEST_Z:g}σ")
+    ax.plot(mass, own, "k", lw=1.2, marker=marker, label="observed")
+    if (beyond := own == floor).any():
+        ax.plot(mass[beyond], own[beyond], "kv", ms=4, label=f"beyond {HIGHEST_Z:g}σ")
     ax.set(yscale="log", ylim=(ndtr(-highest - 0.3), 1.5), ylabel="local p-value")
     for sigmas in range(1, int(highest + 0.3) + 1):
         ax.axhline(ndtr(-sigmas), color=GREY, lw=0.6, ls="--")
@@ -53,21 +64,68 @@ def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
         ax.text(1.005, ndtr(-sigmas), f"{sigmas}σ", transform=place, va="center", fontsize="small")
 
 
+def _draw_limits(ax: Axes, scan: Scan, columns: Columns, marker: str) -> None:
+    def values(name: str) -> np.ndarray:
+        return columns[NORMALISED[name] if scan.quantity else name]
+
+    mass, limit = columns["mass"], values("upper_limit")
+    ax.plot(mass, limit, color="black", lw=1.2, marker=marker, zorder=3)
+    if "expected" in columns:
+        lowest, low, median, high, highest = map(values, BANDS)
+        ax.plot(mass, median, "k--", lw=1, marker=marker, label="expected")
+        ax.fill_between(mass, low, high, color=GREEN, lw=0, zorder=1.6, label="± 1σ")
+        ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
+    title = f"{100 * scan.cl:g}% {'CLs' if scan.cls else 'CLs+b'} limit on {scan.quantity or 'the yield'}"
+    ax.set_ylabel(title, parse_math=False, usetex=False)
+    if np.nanmax(limit) > 20 * np.nanmin(limit) > 0:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(bottom=min(np.nanmin(limit), 0))
+
+
 def plot_scan(scan: Scan, figure: Figure | None) -> Figure:
     columns = in_mass_order(dict(scan))
-    mass, limit = columns["mass"], columns["upper_limit"]
-    marker = "." if len(mass) < 20 else ""
+    marker = "." if len(scan) < 20 else ""
     figure = figure_or_new(figure, 9.0, 6.5)
     top, bottom = figure.subplots(2, sharex=True)
     _draw_pvalues(top, columns, marker)
-    bottom.plot(mass, limit, color="black", lw=1.2, marker=marker)
-    bottom.set_ylabel(f"{100 * scan.cl:g}% CLs limit on the yield")
-    if np.nanmax(limit) > 20 * np.nanmin(limit):
-        bottom.set_yscale("log")
-    else:
-        bottom.set_ylim(bottom=0)
+    _draw_limits(bottom, scan, columns, marker)
     mark_flags(top, columns, legend=True)
     mark_flags(bottom, columns, legend=False)
-    set_mass_axis(bottom, mass, scan.spectra[0].label)
-    figure.legend(loc="outside upper center", ncols=7, frameon=False)
+    set_mass_axis(bottom, columns["mass"], scan.spectra[0].label)
+    if found := scan.look_elsewhere:
+        text = f"largest excess: local {found.local_significance:.1f}σ at {found.mass:.4g}, "
+        top.set_title(
+            f"{text}global {found.significance:.1f}σ ({pvalue_text(found.pvalue)})",
+            fontsize="medium",
+        )
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+def plot_adequacy(columns: Columns, label: str, figure: Figure | None) -> Figure:
+    columns, figure = in_mass_order(columns), figure_or_new(figure, 9.0, 3.6)
+    ax = figure.subplots()
+    ax.plot(columns["mass"], np.maximum(columns["gof_pvalue"], LOWEST_GOF), "k.-", ms=2, lw=0.8)
+    ax.axhline(POOR_FIT, color=RED, lw=0.8, ls="--", label="threshold")
+    ax.set(yscale="log", ylim=(0.7 * LOWEST_GOF, 1.5), ylabel="p-value of the goodness of fit")
+    mark_flags(ax, columns, legend=True)
+    set_mass_axis(ax, columns["mass"], label)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+def plot_spectra(scan: Scan, figure: Figure | None) -> Figure:
+    figure, mass = figure_or_new(figure, 9.0, 3.6), np.sort(scan["mass"])
+    ax = figure.subplots()
+    reach = 15 * np.nanmax(scan["sigma"] / np.maximum(np.abs(scan["mass"]), 1e-300))
+    for spectrum in scan.spectra:
+        start, stop = spectrum.centres.searchsorted(
+            mass[[0, -1]] + np.abs(mass[[0, -1]]) * np.array([-reach, reach])
+        )
+        ax.stairs(spectrum.counts[start:stop], spectrum.edges[start : stop + 1], baseline=None)
+    if any(spectrum.counts.any() for spectrum in scan.spectra):
+        ax.set_yscale("log")
+    ax.set_ylabel("events per bin")
+    set_mass_axis(ax, spectrum.edges[[start, stop]], spectrum.label)
     return figure

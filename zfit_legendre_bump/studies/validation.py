@@ -269,3 +269,10 @@ def validate(
         raise FitError("The toys could not be fitted at any mass.")
     columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     return Validation(columns, cl, own, tuple(skipped))
+
+
+def spread_over(scan: Table, count: int) -> Floats:
+    """Evenly chosen masses of a scan: those without flags, if it has any."""
+    plain = scan["flags"] == ""
+    masses = scan["mass"][plain if plain.any() else np.isfinite(scan["signal_yield"])]
+    return masses[np.unique(np.linspace(0, len(masses) - 1, count).round().astype(int))]

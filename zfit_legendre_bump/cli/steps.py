@@ -1,0 +1,119 @@
+"""What the commands have in common: making the search from the options, and delivering results."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import InputError
+from ..hunt import BumpHunt
+from ..io import settings as parse
+from ..io.reading import expanded, read
+from ..io.writing import check_table_path
+from ..model.background import LegendreBackground
+from ..model.components import Component
+from ..model.systematics import Systematics
+from ..spectrum import Floats, Spectrum
+
+Settings = dict[str, Any]
+
+
+def build_hunt(given: Settings) -> BumpHunt:
+    if (given["sigma"] is None) == (given["sigma_poly"] is None):
+        raise InputError("Give the resolution, with either --sigma or --sigma-poly.")
+    sigma = parse.parse_resolution(given["sigma"], given["sigma_poly"])
+    signal = parse.parse_signal(given["shape"], sigma)
+    peaks = [parse.parse_resonance(text, given["shape"], sigma) for text in given["resonance"]]
+    background = LegendreBackground(
+        **{name: given[name] for name in ("lmax", "odd_lmax", "link")},
+        components=[Component(shape, mass=mass, name=f"peak at {mass:g}") for mass, shape in peaks],
+        adapt=given["plan"] or given["adapt"],
+    )
+    systematics = Systematics(
+        **{name: given[f"{name}_error"] for name in ("efficiency", "resolution", "mass_scale")},
+        spurious=parse.parse_curve("spurious", given["spurious"]) if given["spurious"] else 0.0,
+    )
+
+    def hunt(spectrum: Spectrum) -> BumpHunt:
+        return BumpHunt(
+            spectrum,
+            signal,
+            background=background,
+            penalty=parse.parse_penalty(given["penalty"]),
+            vetoes=given["veto"],
+            systematics=systematics,
+            **{name: given[name] for name in ("method", "window", "pvalue_from")},
+        )
+
+    spectrum = read(given["source"], sigma=sigma, cut=given["cut"], limits=given["bin_range"])
+    if spectrum.variances is not None:
+        click.echo("The histogram is weighted: the likelihood is a scaled Poisson.")
+    if given["merge"] is not None:
+        spectrum = spectrum.merged(given["merge"])
+        click.echo(parse.cost_of_bins(spectrum, signal.sigma_at))
+    return hunt(spectrum)
+
+
+def chosen_masses(hunt: BumpHunt, given: Settings) -> Floats:
+    return hunt.masses(*given["range"] or ())
+
+
+def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_table_path) -> None:
+    """Before the work, so that a long run is not lost to a mistyped name."""
+    texts = (
+        given.get(name) for name in ("sigma", "spurious", "normalisation", "plan", "checkpoint")
+    )
+    inputs = [path for path, _, _ in expanded(given["source"])] + [Path(t) for t in texts if t]
+    for path in given["output"]:
+        check_path(path)
+        if path.resolve() in [own.resolve() for own in inputs]:
+            raise InputError(
+                f"The results would overwrite the input {path}. Choose another with -o."
+            )
+    if not given["no_plot"]:
+        from ..plotting.canvas import check_plot_path
+
+        check_plot_path(given["plot"])
+
+
+@contextmanager
+def running(given: Settings) -> Iterator[Settings]:
+    """The library's options for a long run, with a Dask client for as long as it lasts."""
+    options = {name: given[name] for name in ("workers", "checkpoint")}
+    options |= {"rng": given["seed"], "progress": True}
+    if given["scheduler"] is None:
+        yield options
+        return
+    try:
+        from distributed import Client
+
+        client = Client(given["scheduler"], timeout=10)
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs Dask: install the package with its [dask] extra."
+        ) from error
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {given['scheduler']}: {error}.") from error
+    with client:
+        yield options | {"client": client}
+
+
+def deliver(result: Any, outputs: Sequence[Path], plot: Path | None) -> None:
+    """Print a result's summary, and write its files and its plot."""
+    click.echo(repr(result))
+    for path in outputs:
+        result.save(path)
+        click.echo(f"Wrote {path}")
+    if plot:
+        from matplotlib.figure import Figure
+
+        from ..plotting.canvas import save_figure
+
+        save_figure(result.plot(figure=Figure()), plot)
+        click.echo(f"Wrote {plot}")
+
+
+def deliver_as_asked(result: Any, given: Settings) -> None:
+    deliver(result, given["output"], None if given["no_plot"] else given["plot"])
