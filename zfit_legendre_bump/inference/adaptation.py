@@ -7,8 +7,9 @@ and the signal that it finds there is its spurious signal.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,17 +18,22 @@ from ..model.design import Design
 from ..model.plan import Choice
 from ..model.systematics import Systematics
 from ..solver import problem as field
+from ..solver.problem import Data
 from ..spectrum import Floats
 from .columns import POOR_FIT, adequacy_cells, gof_pvalue
 from .combined import profile_of
-from .profile import EVERYWHERE, Profile, Wanted
+from .profile import ChannelProfile, Profile, Wanted
 
-TOLERANCE = 0.2  # of the spurious |z|; the estimate has an error of its own
-MENDED = 0.3
-REFERENCE_WINDOWS = (1.6, 1.2, 0.8)  # of the user's window
-MODES_PER_SIGMA = 0.5  # a reference with more could not tell background from signal
+TOLERANCE = 0.15  # of the spurious z, with its uncertainty in quadrature: the search stops here
+MENDED = 0.25  # if none is that good, the best is flagged unless it is below this
+KEEPING = 0.2  # a mode is in every submodel if dropping it gives more
+REFERENCE_WINDOWS = (1.6, 1.2, 0.8, 0.6)  # of the user's window
+MODES_PER_SIGMA = 0.5  # in a reference: about as many as can be told from the signal
+SPARE_MODES = 4  # beyond those, to see the series end
 SIGNIFICANT = 9.0  # the gain in deviance for which the reference takes a mode
-SPARE_MODES = 2  # beyond the last significant one, for the series has not ended there
+CAUTION = 0.5  # of the measured rate at which the series decays
+MOST_DOUBTS = 8  # the errors of lower orders are absorbed by any candidate
+PREFERENCE = 0.95  # for the log link, whose series decays faster than can be checked
 FEWEST_EVENTS = 300  # in the window: with fewer, no smooth shape can bias the default model
 # The window as a share of the user's, and the change in lmax: from the most precise to the least.
 CANDIDATES = ((1.0, 0), (0.8, -2), (0.6, -3), (0.8, 0), (0.6, -2), (0.48, -4), (0.6, 0), (0.48, -2))
@@ -61,55 +67,70 @@ def _filled_stretch(design: Design, mass: float) -> tuple[tuple[float, float], .
     return (-math.inf, below), (above, math.inf)
 
 
-def _reference(design: Design, mass: float, window: float) -> Floats | None:
-    """The spectrum with a smooth fit of the background in place of the data, if one fits."""
-    lmax = math.ceil(MODES_PER_SIGMA * window)
+def _natural_sizes(gains: Floats) -> Floats:
+    """The gain in deviance that each order would have without noise, if the series decays steadily.
+
+    The rate comes from the last significant orders, and is slowed to be on the safe side.
+    """
+    orders, significant = np.arange(len(gains)), np.flatnonzero(gains > SIGNIFICANT)[-6:]
+    if len(significant) < 2:  # the series ended at once, or never began
+        return np.where(orders <= significant.max(initial=-1) + 1, SIGNIFICANT, 0.0)
+    rate, level = np.polyfit(significant, np.log(gains[significant]), 1)
+    last = significant[-1]
+    start = min(level + rate * last + min(rate, 0.0), math.log(SIGNIFICANT))
+    beyond = np.exp(start + CAUTION * min(rate, -0.5) * np.maximum(orders - last - 1, 0))
+    return np.where(orders <= last, np.maximum(gains, SIGNIFICANT), beyond)
+
+
+def _references(design: Design, mass: float, window: float) -> Floats | None:
+    """Spectra with a smooth background in place of the data: the best, then one per uncertainty.
+
+    Each order of the fit adds a curve, which is shrunk by how much of it is likely to be noise.
+    """
+    lmax = math.ceil(MODES_PER_SIGMA * window) + SPARE_MODES
     model = chosen(design, Choice("log", window, lmax, lmax, -1, None, True))
     model = replace(model, method="aic", vetoes=design.vetoes + _filled_stretch(design, mass))
     windows = model.windows(np.array([mass]))
-    (start,), (bins,) = windows.first_bin, windows.bins
-    span = (
-        np.diff(design.spectrum.edges)[start : start + bins] @ ~model.vetoed[start : start + bins]
-    )
-    lmax = max(
-        min(math.ceil(MODES_PER_SIGMA * span / windows.sigmas[0]), lmax), design.background.lmax
-    )
+    inside = slice(windows.first_bin[0], windows.first_bin[0] + windows.bins[0])
+    kept = np.flatnonzero(~model.vetoed[inside])
+    span = np.diff(design.spectrum.edges)[inside][kept].sum() / windows.sigmas[0]
+    lmax = min(max(math.ceil(MODES_PER_SIGMA * span) + SPARE_MODES, design.background.lmax), lmax)
     model = replace(model, background=replace(model.background, lmax=lmax, odd_lmax=None))
     profile = _profile(model, mass)
-    each = profile.rows(Wanted(cells=adequacy_cells([model]), each=True))
-    gains = -np.diff(each[:, field.MINIMUM])
-    if not np.isfinite(gains).all() or gof_pvalue(each[0]) < POOR_FIT:
+    if not gof_pvalue(profile.describe_wide(adequacy_cells([model]))) > POOR_FIT:
         return None
-    order = np.flatnonzero(gains > SIGNIFICANT).max(initial=-1) + 1
-    (fit,), (channel,) = (
-        profile.only([min(order + SPARE_MODES, lmax)]).solutions(*EVERYWHERE),
-        profile.channels,
-    )
-    smooth = design.spectrum.effective_counts.copy()
-    smooth[channel.source] = fit.background
-    return smooth
+    assert isinstance(profile, ChannelProfile)
+    fits = profile.each_solution()
+    gains = np.maximum(-np.diff([fit.value for fit in fits]), 1e-6)
+    curves, sizes = np.diff([fit.background for fit in fits], axis=0), _natural_sizes(gains)
+    if sizes[-1] > 1:  # the series has not ended
+        return None
+    shares = np.where(sizes >= SIGNIFICANT, 1.0, sizes / (1 + sizes))
+    best = fits[0].background + shares @ curves
+    doubts = (np.sqrt(shares / gains)[:, None] * curves)[shares > 1e-3][-MOST_DOUBTS:]
+    spectra = np.tile(design.spectrum.effective_counts, (1 + len(doubts), 1))
+    spectra[:, profile.channel.source] = np.maximum(np.vstack([best, best + doubts]), 0.0)
+    return spectra
 
 
-def _tried(design: Design, choice: Choice, mass: float, smooth: Floats) -> tuple[Choice, float]:
+def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> tuple[Choice, float]:
     """The choice with its spurious signal and the modes that it must keep, and its error then."""
     modes = chosen(design, choice).background.modes
     tops = [mode for mode in modes if mode % 2 == 0]
     ladder = tuple(tuple(m for m in modes if m % 2 or m <= top) for top in tops)
     profile = _profile(replace(chosen(design, choice), method=ladder), mass)
     (channel,) = profile.channels
-    rows = profile.on([smooth[channel.source]], channel.data.pulls).rows(
-        Wanted(level=1.0, each=True)
-    )
-    rows = rows[np.argsort([len(submodel) for submodel in channel.family.submodels])]
-    spurious = np.abs(rows[:, field.SIGNIFICANCE])
-    if not np.isfinite(rows[:, [field.SIGNIFICANCE, field.LOW, field.HIGH]]).all():
-        raise FitError("A candidate could not be fitted.")
+    data = Data(references[:, channel.source], channel.data.pulls.repeat(len(references), axis=0))
+    rungs = np.argsort([len(submodel) for submodel in channel.family.submodels])
+    z = profile.many([data], Wanted(each=True))[:, rungs, field.SIGNIFICANCE]
+    spurious = np.sqrt(z[0] ** 2 + ((z[1:] - z[0]) ** 2).sum(axis=0))
     # Selection drops a mode that matters by less than the noise, and that biases the yield too.
-    needed = min(np.flatnonzero(spurious > TOLERANCE).max(initial=-1) + 1, len(tops) - 1)
-    found = choice._replace(
-        kept=tops[needed], spurious=float(spurious[-1]), mended=bool(spurious[-1] <= MENDED)
-    )
-    return found, rows[needed, field.HIGH] - rows[needed, field.LOW]
+    needed = min(np.flatnonzero(spurious > KEEPING).max(initial=-1) + 1, len(tops) - 1)
+    row = profile.only([rungs[needed]]).on(data.counts, data.pulls).rows(Wanted(level=1.0))[0]
+    if not np.isfinite([*spurious, row[field.LOW], row[field.HIGH]]).all():
+        raise FitError("A candidate could not be fitted.")
+    found = {"kept": tops[needed], "spurious": float(spurious[-1]), "mended": bool(spurious[-1] <= MENDED)}
+    return choice._replace(**found), row[field.HIGH] - row[field.LOW]  # type: ignore[arg-type]
 
 
 def _candidates(design: Design, widest: float) -> Iterator[list[Choice]]:
@@ -122,6 +143,13 @@ def _candidates(design: Design, widest: float) -> Iterator[list[Choice]]:
                 Choice(link, share * design.window, lmax, odd, -1, None, False)
                 for link in ("linear", "log")
             ]
+
+
+def _unless_it_fails(step: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return step(*arguments)
+    except (InputError, FitError):  # too few bins for so many modes, or too few events
+        return None
 
 
 def choose(design: Design, mass: float) -> Choice:
@@ -139,27 +167,12 @@ def choose(design: Design, mass: float) -> Choice:
     channel = _profile(replace(chosen(design, default), method="wide"), mass).channels[0]
     if channel.data.counts.sum() < FEWEST_EVENTS:
         return default._replace(link="linear", mended=True)
-    least = default
+    tried: list[Choice] = []
     for share in REFERENCE_WINDOWS:
-        try:
-            smooth = _reference(design, mass, share * design.window)
-        except (InputError, FitError):  # too few bins for so many modes, or too few events
-            continue
-        for pair in _candidates(design, 0.85 * share) if smooth is not None else ():
-            results = []
-            for candidate in pair:
-                try:
-                    results.append(_tried(design, candidate, mass, smooth))  # type: ignore[arg-type]
-                except (InputError, FitError):
-                    continue
-            good = [result for result in results if (result[0].spurious or 0) <= TOLERANCE]
-            if good:
-                return min(
-                    good, key=lambda r: r[1] * (0.97 if r[0].link == background.link else 1)
-                )[0]
-            least = min(
-                least, *(r[0] for r in results), least, key=lambda c: c.spurious or math.inf
-            )
-        if smooth is not None:
-            break
-    return least
+        references = _unless_it_fails(_references, design, mass, share * design.window)
+        for pair in _candidates(design, 0.85 * share) if references is not None else ():
+            results = [r for c in pair if (r := _unless_it_fails(_tried, design, c, mass, references))]
+            if good := [result for result in results if result[0].spurious <= TOLERANCE]:
+                return min(good, key=lambda r: r[1] * (PREFERENCE if r[0].link == "log" else 1))[0]
+            tried += [choice for choice, _ in results]
+    return min(tried, key=lambda choice: choice.spurious or 0.0, default=default._replace(link="linear"))

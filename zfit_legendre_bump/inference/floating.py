@@ -120,7 +120,7 @@ class FloatingProfile(ChannelProfile):
 
     def solutions(self, low: float, high: float) -> list[Solution]:
         m = self.lowest(low, high)[3]
-        return [self._solution(self._fit(m, low, high)[1], [m, m + 1, low, high])]
+        return self._solutions(self._fit(m, low, high)[1], np.array([[m, m + 1, low, high]], float))
 
     def describe_wide(self, cells: int) -> Floats:
         wide = len(self.channel.family.submodels) - 1

@@ -159,27 +159,32 @@ class ChannelProfile(Profile):
     def each_lowest(self, low: float, high: float, margin: float = math.inf) -> Floats:
         """Value, slope and yield, (3, submodel). Those above the least by margin may be NaN."""
 
+    def each_solution(self) -> list[Solution]:
+        return [self.only([m]).solutions(*EVERYWHERE)[0] for m in range(self.first, self.last)]
+
     def ask(self, nuisances: Floats, questions: Floats, *, fits: bool = False) -> Minima:
         return query(self.channel.problems(nuisances), self.channel.data, questions, fits=fits)
 
     def _each_question(self, low: float, high: float) -> Floats:
         return np.array([[m, m + 1, low, high] for m in range(self.first, self.last)], dtype=float)
 
-    def _solution(self, nuisances: Floats, question: Sequence[float]) -> Solution:
-        found = self.ask(nuisances, np.array([question], dtype=float), fits=True)
+    def _solutions(self, nuisances: Floats, questions: Floats) -> list[Solution]:
+        found, bins = self.ask(nuisances, questions, fits=True), len(self.channel.source)
         if not np.isfinite(found.total).all():
             raise FitError("The fit did not converge, or no submodel can be positive in every bin.")
-        total, rows = np.split(found.total[0], [len(self.channel.source)])
-        return Solution(
-            value=found.value[0] + self.channel.surcharge(nuisances),
-            strength=found.strength[0],
-            submodel=int(found.submodel[0]),
-            linear=found.parameters[0],
-            nuisances=nuisances,
-            total=total,
-            signal=found.signal[0],
-            pulls=self.channel.pulls_for(nuisances, rows),
-        )
+        return [
+            Solution(
+                value=found.value[k] + self.channel.surcharge(nuisances),
+                strength=found.strength[k],
+                submodel=int(found.submodel[k]),
+                linear=found.parameters[k],
+                nuisances=nuisances,
+                total=found.total[k, :bins],
+                signal=found.signal[k],
+                pulls=self.channel.pulls_for(nuisances, found.total[k, bins:]),
+            )
+            for k in range(len(questions))
+        ]
 
 
 class CompiledProfile(ChannelProfile):
@@ -203,7 +208,10 @@ class CompiledProfile(ChannelProfile):
         return self._minima(np.column_stack([ranges, yields, yields])).value
 
     def solutions(self, low: float, high: float) -> list[Solution]:
-        return [self._solution(self.channel.nominal, [self.first, self.last, low, high])]
+        return self._solutions(self.channel.nominal, np.array([[self.first, self.last, low, high]], float))
+
+    def each_solution(self) -> list[Solution]:
+        return self._solutions(self.channel.nominal, self._each_question(*EVERYWHERE))
 
     def describe_wide(self, cells: int) -> Floats:
         return self.only([-1]).rows(Wanted(cells=cells))[0]
