@@ -44,7 +44,9 @@ def judge(name, events, rng, toys=TOYS, every=1):
         error = 0.5 * (exact[field.HIGH] - exact[field.LOW])
         rows = profile.many(draw_around([channel.data], toys, rng), Wanted(level=3.8415))[:, 0]
         peak = 5 * error * channel.problems(channel.nominal).columns[0, -1]
-        injected = draw_around([Data(channel.data.counts + peak, channel.data.pulls)], toys // 2, rng)
+        injected = draw_around(
+            [Data(channel.data.counts + peak, channel.data.pulls)], toys // 2, rng
+        )
         spurious.append(abs(exact[field.SIGNIFICANCE]))
         coverage.append(np.mean((rows[:, field.LOW] <= 0) & (rows[:, field.HIGH] >= 0)))
         bias.append(abs(profile.many(injected, Wanted())[:, 0, field.YIELD].mean() / error - 5))

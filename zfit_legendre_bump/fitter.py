@@ -53,7 +53,7 @@ class Site(NamedTuple):
 
     def columns(self, profile: Profile, wanted: Wanted) -> Columns:
         rows = profile.rows(self.complete(wanted))
-        picked = [int(np.nan_to_num(rows[0, row.SUBMODEL]))]
+        picked = [int(np.fmax(rows[0, row.SUBMODEL], 0))]
         if len(self.designs) > 1:
             picked = [fit.submodel for fit in profile.solutions(*EVERYWHERE)]
         modes = [d.family.submodels[m] for d, m in zip(self.designs, picked, strict=True)]
@@ -157,7 +157,7 @@ class Fitter:
         rows = solve(problems, data, site.complete(wanted).request(0, design.family.competing))[
             0, :, 0
         ]
-        picked = np.nan_to_num(rows[:, row.SUBMODEL]).astype(int).tolist()
+        picked = np.fmax(rows[:, row.SUBMODEL], 0).astype(int).tolist()
         words = {m: table.mode_words([design.family.submodels[m]]) for m in set(picked)}
         return table.to_columns(site.designs, site.windows, rows, [words[m] for m in picked])
 

@@ -22,7 +22,7 @@ from .solver import problem as field
 from .solver.problem import Data
 from .spectrum import Floats
 
-BLOCK = 100  # whole-spectrum toys in one piece. It is fixed, since each has its own stream
+BLOCK = 250  # whole-spectrum toys in one piece. It is fixed, since each has its own stream
 MOST_SIDE_ROWS = 64
 UNTESTED = ("failed", "vetoed", "near_veto", "near_resonance", "spurious", "overdispersed")
 

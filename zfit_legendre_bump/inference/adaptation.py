@@ -129,7 +129,11 @@ def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> t
     row = profile.only([rungs[needed]]).on(data.counts, data.pulls).rows(Wanted(level=1.0))[0]
     if not np.isfinite([*spurious, row[field.LOW], row[field.HIGH]]).all():
         raise FitError("A candidate could not be fitted.")
-    found = {"kept": tops[needed], "spurious": float(spurious[-1]), "mended": bool(spurious[-1] <= MENDED)}
+    found = {
+        "kept": tops[needed],
+        "spurious": float(spurious[-1]),
+        "mended": bool(spurious[-1] <= MENDED),
+    }
     return choice._replace(**found), row[field.HIGH] - row[field.LOW]  # type: ignore[arg-type]
 
 
@@ -171,8 +175,12 @@ def choose(design: Design, mass: float) -> Choice:
     for share in REFERENCE_WINDOWS:
         references = _unless_it_fails(_references, design, mass, share * design.window)
         for pair in _candidates(design, 0.85 * share) if references is not None else ():
-            results = [r for c in pair if (r := _unless_it_fails(_tried, design, c, mass, references))]
+            results = [
+                r for c in pair if (r := _unless_it_fails(_tried, design, c, mass, references))
+            ]
             if good := [result for result in results if result[0].spurious <= TOLERANCE]:
                 return min(good, key=lambda r: r[1] * (PREFERENCE if r[0].link == "log" else 1))[0]
             tried += [choice for choice, _ in results]
-    return min(tried, key=lambda choice: choice.spurious or 0.0, default=default._replace(link="linear"))
+    return min(
+        tried, key=lambda choice: choice.spurious or 0.0, default=default._replace(link="linear")
+    )

@@ -30,7 +30,7 @@ def toy_share(calculation: str, under_signal: Floats) -> Floats:
     """The weight of the toys' answer. It changes smoothly, so that a limit curve has no step."""
     if calculation != "auto":
         return np.full(len(under_signal), float(calculation == "toys"))
-    return np.nan_to_num(np.clip((SPARSE - under_signal) / (SPARSE - VERY_SPARSE), 0, 1))
+    return np.minimum(np.fmax((SPARSE - under_signal) / (SPARSE - VERY_SPARSE), 0), 1)
 
 
 def _log_likelihood(data: Sequence[Data], truth: Sequence[Solution]) -> Floats:

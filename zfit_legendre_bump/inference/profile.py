@@ -208,7 +208,9 @@ class CompiledProfile(ChannelProfile):
         return self._minima(np.column_stack([ranges, yields, yields])).value
 
     def solutions(self, low: float, high: float) -> list[Solution]:
-        return self._solutions(self.channel.nominal, np.array([[self.first, self.last, low, high]], float))
+        return self._solutions(
+            self.channel.nominal, np.array([[self.first, self.last, low, high]], float)
+        )
 
     def each_solution(self) -> list[Solution]:
         return self._solutions(self.channel.nominal, self._each_question(*EVERYWHERE))

@@ -7,64 +7,89 @@ the fit to the bins would leave something between that and the number of cells.
 
 import math
 
+import numpy as np
+
 from .jit import kernel
+from .problem import Floats
 from .workspace import Workspace
 
 LEAST_EXPECTED = 4.0  # events in a cell, for the chi-square distribution to hold
 
 
 @kernel
-def _merge(w: Workspace, cells: int) -> int:
-    """Sum the basis, the counts and the expectation into cells; return their number."""
-    merged, size, total = w.cell_columns, w.size, w.centre_total
-    remaining = 0.0
+def _choose_cells(w: Workspace, cells: int) -> None:
+    total, remaining = w.centre_total, 0.0
     for i in range(w.bins):
         remaining += total[i]
     separate = w.bins < 1.5 * cells  # merging so few bins would only cost degrees of freedom
-    used, start, expected, mark = 0, 0, 0.0, -1.0
-    for i in range(w.bins):
+    used, expected, mark, width = 0, 0.0, -1.0, 2 / cells
+    for i in range(w.bins - 1):
         expected += total[i]
         remaining -= total[i]
-        if i < w.bins - 1:
-            wide_enough = separate or 0.5 * (w.lows[i + 1] + w.highs[i + 1]) > mark + 2 / cells
-            if not wide_enough or min(expected, remaining) < LEAST_EXPECTED:
-                continue
-            mark = max(mark + 2 / cells, w.highs[i] - 1 / cells)
-        scale = 1 / math.sqrt(max(expected, LEAST_EXPECTED))
-        for j in range(size + 1):
-            values = w.basis[j] if j < size else w.counts
-            summed = 0.0 if j < size else -expected
-            for k in range(start, i + 1):
-                summed += values[k]
-            merged[j, used] = scale * summed
-        used, start, expected = used + 1, i + 1, 0.0
-    for i in range(w.bins, w.rows):  # a constraint is one more measurement
-        scale = math.sqrt(w.metric[i])
-        for j in range(size):
-            merged[j, used] = scale * w.basis[j, i]
-        merged[size, used] = scale * (w.counts[i] - total[i])
+        wide_enough = separate or 0.5 * (w.lows[i + 1] + w.highs[i + 1]) > mark + width
+        if wide_enough and min(expected, remaining) >= LEAST_EXPECTED:
+            w.cell_ends[used], mark = i + 1, max(mark + width, w.highs[i] - width / 2)
+            used, expected = used + 1, 0.0
+    w.cell_ends[used], w.cell_count = w.bins, used + 1
+
+
+@kernel
+def _merge(w: Workspace, values: Floats, out: Floats) -> int:
+    """Sum into cells and divide by their errors; a constraint is one more. Return how many."""
+    ends, scales, used, start = w.cell_ends, w.weights, w.cell_count, np.uint64(0)
+    for cell in range(used):
+        summed, stop = 0.0, np.uint64(ends[cell])
+        while start < stop:
+            summed += values[start]
+            start += np.uint64(1)
+        out[cell] = summed * scales[cell]
+    for i in range(w.bins, w.rows):
+        out[used] = math.sqrt(w.metric[i]) * values[i]
         used += w.spread[i] > 0
     return used
 
 
 @kernel
+def _remove_model(w: Workspace, vector: Floats, used: int) -> float:
+    """Project out the columns found so far, and return the squared norm that is left."""
+    overlaps, norm = w.rotated, 0.0
+    for k in range(w.cell_rank):
+        overlap, column = 0.0, w.cell_columns[k]
+        for i in range(used):
+            overlap += column[i] * vector[i]
+        overlaps[k] = overlap
+    for k in range(w.cell_rank):
+        overlap, column = overlaps[k], w.cell_columns[k]
+        for i in range(used):
+            vector[i] -= overlap * column[i]
+    for i in range(used):
+        norm += vector[i] ** 2
+    return norm
+
+
+@kernel
 def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
     """The chi-square and its degrees of freedom, which are none if there are too few events."""
-    used = _merge(w, cells)
-    merged, size = w.cell_columns, w.size
-    degrees, norm = used, 0.0
-    for j in range(size + 1):
-        norm = 0.0
-        for i in range(used):
-            norm += merged[j, i] ** 2
-        if j == size or norm < 1e-8:  # such a column is held by its side row, not by the data
-            continue
-        degrees -= 1
-        for k in range(j + 1, size + 1):
-            overlap = 0.0
+    fresh, scales, residuals = w.cell_count == 0, w.weights, w.cell_columns[w.size]
+    if fresh:  # toys that share a whitening share the cells and their columns too
+        _choose_cells(w, cells)
+        w.cell_rank = 0
+    for cell in range(w.cell_count):
+        scales[cell] = 1.0
+    used = _merge(w, w.centre_total, residuals)
+    for cell in range(w.cell_count):
+        scales[cell] = 1 / math.sqrt(max(residuals[cell], LEAST_EXPECTED))
+    for j in range(w.size if fresh else 0):
+        column = w.cell_columns[w.cell_rank]
+        _merge(w, w.basis[j], column)
+        norm = _remove_model(w, column, used)
+        if norm < 0.1 or w.curvature < 0.5:  # most of it may have cancelled
+            norm = _remove_model(w, column, used)
+        if norm > 1e-8 and w.cell_rank < used:  # else its side row holds it, and not the data
             for i in range(used):
-                overlap += merged[j, i] * merged[k, i]
-            overlap /= norm
-            for i in range(used):
-                merged[k, i] -= overlap * merged[j, i]
-    return norm, max(degrees, 0)
+                column[i] *= 1 / math.sqrt(norm)
+            w.cell_rank += 1
+    for i in range(w.rows):
+        w.scratch[i] = w.counts[i] - w.centre_total[i]
+    _merge(w, w.scratch, residuals)
+    return _remove_model(w, residuals, used), used - w.cell_rank

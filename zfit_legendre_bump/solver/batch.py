@@ -9,10 +9,19 @@ from .adequacy import goodness_of_fit
 from .curves import load_curves
 from .envelope import fit_at, lowest
 from .jit import entry, kernel
-from .preparation import prepare, prepare_asimov
+from .preparation import prepare, prepare_again, prepare_asimov
 from .problem import FIELDS, Data, Floats, Problems, Request, uniform
 from .roots import cls_limit, crossing
-from .workspace import Memory, Workspace, allocate, attach, load, new_workspace
+from .workspace import (
+    Memory,
+    Workspace,
+    allocate,
+    attach,
+    load_costs,
+    load_data,
+    load_model,
+    new_workspace,
+)
 
 PREDICTABLE = 0.1  # the least curvature at which the quadratic prediction gives good first guesses
 
@@ -117,12 +126,16 @@ def _solve(
     attach(asimov, other, problems)
     for index in range(len(problems.bins)):
         load_curves(w, problems, index)
+        load_costs(w, problems, index)
         if request.alpha > 0:
             load_curves(asimov, problems, index)
         for toy in range(len(data.counts)):
             answers = rows[toy, index]
-            load(w, problems, index, data, toy)
-            prepare(w)
+            reusable = toy > 0 and not w.failed
+            load_data(w, problems, index, data, toy)
+            if not (reusable and prepare_again(w)):
+                load_model(w, problems, index)
+                prepare(w)
             if not w.failed:
                 _describe_wide(w, request, answers[0])
             for k in range(len(answers)):

@@ -8,9 +8,16 @@ from numba.types import UniTuple, float64, int64
 from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside
 from .curves import evaluate, linearise, set_exponent_gradient
 from .jit import kernel, unit
-from .likelihood import DAMPING, deviance, metric_holds, project, set_hessian, set_weights
-from .newton import (
+from .likelihood import (
+    DAMPING,
     IDENTITY_REACH,
+    deviance,
+    metric_mismatch,
+    project,
+    set_hessian,
+    set_weights,
+)
+from .newton import (
     KEPT_SHARE,
     MAX_STEPS,
     PRECISION,
@@ -106,7 +113,7 @@ def _set_confined_step(w: Workspace, floating: bool) -> int:
 @unit(UniTuple(float64, 2)(WORKSPACE, int64, float64), "curves")
 def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     """As fit_submodel; but w.total and the basis are up to date only after settle()."""
-    floating, w.abandoned = math.isnan(strength), False
+    floating, w.abandoned, w.smooth = math.isnan(strength), False, False
     set_span(w, model)
     value = _start(w, strength)
     if value == math.inf:
@@ -114,7 +121,7 @@ def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]
     outside, price, quick = _excursion(w, w.total), 4.0, not w.varied
     for steps in range(MAX_STEPS + 3 * w.bins):
         w.active_count = 0
-        quick = quick and steps < 8 and outside == 0 and metric_holds(w, IDENTITY_REACH)
+        quick = quick and steps < 8 and outside == 0 and metric_mismatch(w) < math.inf
         if quick:
             set_exponent_gradient(w)
             restrict(w, w.gradient, -1.0, math.nan if floating else 0.0, w.step)

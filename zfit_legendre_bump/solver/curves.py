@@ -10,6 +10,7 @@ import numpy as np
 from numba.types import float64, void
 
 from .jit import kernel, unit
+from .likelihood import expectation
 from .problem import VARIATIONS, Floats, Problems
 from .workspace import MOST_NODES, WORKSPACE, Workspace, copy
 
@@ -223,6 +224,8 @@ def settle(w: Workspace) -> None:
     if w.nodes or w.varied:
         evaluate(w, w.point, w.total)
         linearise(w)
+    elif w.smooth:
+        expectation(w, w.point, w.total)
 
 
 @unit(void(WORKSPACE), "curves")

@@ -17,6 +17,9 @@ from .jit import kernel, unit
 from .preparation import MARGIN, fit
 from .workspace import WORKSPACE, Workspace, copy
 
+# In errors of the yield. So near to an exact fit, its value, slope and curvature are good to 1e-6.
+NEXT_TO = 0.005
+
 
 @kernel
 def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
@@ -34,6 +37,7 @@ def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
     if value < math.inf:
         w.recent_yield[m], w.recent_value[m], w.recent_slope[m] = strength, value, slope
         copy(w.point, w.recent_point[m], w.size)
+        w.recent_smooth[m] = w.smooth
     return value, slope
 
 
@@ -53,7 +57,13 @@ def _lowest_of(
         if not low < at < high and not math.isinf(at):
             side = 0.0 if known or low == high else 1.0 if at == low else -1.0
             w.cutoff, w.cutoff_side = best - w.cost[m], side
-            value, slope = fit_at(w, m, at)
+            move, precision = at - w.recent_yield[m], w.predicted_precision[m]
+            if precision * move**2 < NEXT_TO**2 and w.recent_smooth[m]:
+                slope = w.recent_slope[m] + 2 * precision * move
+                value = w.recent_value[m] + 0.5 * (w.recent_slope[m] + slope) * move
+                w.cutoff = math.inf
+            else:
+                value, slope = fit_at(w, m, at)
             if side == 0 or (value < math.inf and side * slope >= 0):
                 return value, slope, at
         w.cutoff, w.cutoff_side = best - w.cost[m], 0.0
@@ -92,7 +102,7 @@ def lowest(w: Workspace, low: float, high: float) -> tuple[float, float, float, 
     bounds, queue, first = w.bounds, w.queue, w.first
     distances, yields = w.predicted_distance[first:], w.predicted_yield[first:]
     precisions, costs, minima = w.predicted_precision[first:], w.cost[first:], w.free_value[first:]
-    base, curvature, skew = w.centre_deviance - MARGIN**2, w.curvature, 2 / 3 * w.skew
+    base, curvature, skew = w.centre_deviance - 10 * MARGIN**2, w.curvature, 2 / 3 * w.skew
     waiting, give, wide = w.last - first, w.give, abs(yield_at(w, w.centre))
     for k in range(waiting):
         shift = min(max(yields[k], low), high) - yields[k]

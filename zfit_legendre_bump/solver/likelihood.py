@@ -13,6 +13,7 @@ SERIES_REACH = 0.1  # of |n - mu| / (n + mu); the first term left out is below 1
 # An empty bin is linear in mu. This share of the Fisher information keeps a step finite; it
 # changes the path to the optimum and not the optimum.
 DAMPING = 1e-3
+IDENTITY_REACH = 0.2
 
 
 @kernel
@@ -105,11 +106,15 @@ def set_hessian(w: Workspace) -> None:
 
 
 @kernel
-def metric_holds(w: Workspace, within: float) -> bool:
-    """Is each bin's second derivative so near its metric that the Hessian is 1 ± within?"""
+def metric_mismatch(w: Workspace) -> float:
+    """Roughly how far the Hessian is from the identity; infinite if it is too far to stand in.
+
+    That is when any bin's second derivative is not within IDENTITY_REACH of its metric.
+    """
     counts, total, metric = w.counts, w.total, w.metric
-    outside = 0
+    outside = squares = 0.0
     for i in range(w.bins):
-        assumed = metric[i] * total[i] * total[i]
-        outside += not abs(counts[i] - assumed) < within * assumed
-    return outside == 0
+        off = counts[i] / (metric[i] * total[i] * total[i]) - 1
+        outside += 0.0 if abs(off) < IDENTITY_REACH else 1.0
+        squares += off * off
+    return math.inf if outside else 2 * math.sqrt(squares / w.bins)

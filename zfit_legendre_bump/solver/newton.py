@@ -7,14 +7,14 @@ from numba.types import UniTuple, float64, int64, void
 
 from .boundary import INFEASIBLE, SOLVED, confine, set_normal, take_trial, trial_is_inside
 from .jit import kernel, unit
-from .likelihood import DAMPING, deviance, metric_holds, project, set_hessian, set_weights
+from .likelihood import DAMPING, deviance, metric_mismatch, project, set_hessian, set_weights
 from .problem import Floats
 from .whitening import set_span
 from .workspace import WORKSPACE, Workspace, copy
 
 PRECISION = 1e-8  # of a fitted deviance
 KEPT_SHARE = 0.1  # no step takes a filled bin below this share of its expectation
-IDENTITY_REACH = 0.2  # while the Hessian is this near the identity, it is not computed
+QUICK_PRECISION = 1e-6  # the same without a Hessian, where the estimate of the error is generous
 MAX_STEPS = 300
 
 
@@ -145,6 +145,19 @@ def promise(w: Workspace, identity: bool) -> tuple[float, float]:
 
 
 @kernel
+def _is_far_inside(w: Workspace, gain: float) -> bool:
+    """Can no step of this gain reach the boundary? It moves a bin by √gain of its error at most."""
+    total, part, metric = w.total, w.signal_part, w.metric
+    near = 0.0
+    for i in range(w.bins):
+        room = total[i] - max(part[i], 0.0)
+        near += 0.0 if room * room * metric[i] > 1e4 * gain else 1.0
+    for i in range(w.bins, w.rows):
+        near += w.lower[i] > -math.inf or w.upper[i] < math.inf
+    return near == 0
+
+
+@kernel
 def rounding_of(w: Workspace, value: float) -> float:
     return 1e-13 * value + 1e-14 * math.sqrt(abs(value) * w.mean_count * w.bins)
 
@@ -177,10 +190,10 @@ def _newton_errors(w: Workspace) -> tuple[float, float, float]:
 def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     """Minimise the deviance at a yield, NaN for a free one; return it and its slope in the yield.
 
-    It starts from w.trial, and leaves the optimum in w.point and w.total. The deviance is infinite
+    It starts from w.trial, and leaves the optimum in w.point; settle() then sets w.total. The deviance is infinite
     if the submodel has no point in the domain. A fit that does not converge sets w.failed.
     """
-    floating, w.abandoned = math.isnan(strength), False
+    floating, w.abandoned, w.smooth = math.isnan(strength), False, False
     set_span(w, model)
     status = enter(w, strength)
     if status == INFEASIBLE:
@@ -192,10 +205,20 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
         if status != SOLVED or not value < math.inf:
             break
         project(w, w.residual, np.int64(0), w.gradient)
-        identity = steps < 8 and metric_holds(w, IDENTITY_REACH)
+        mismatch = metric_mismatch(w) if steps < 8 else math.inf
+        identity = mismatch < math.inf
         free = 0
         if identity:
             restrict(w, w.gradient, -1.0, math.nan if floating else 0.0, w.step)
+            w.active_count = 0
+            gain, slope = promise(w, identity)
+            if mismatch * gain < QUICK_PRECISION + rounding_of(w, value) and _is_far_inside(
+                w, gain
+            ):
+                for j in range(w.size):
+                    w.point[j] += w.step[j]
+                w.smooth = True
+                return value - gain, slope
         else:
             if steps > 10:  # damping slows the walk along an edge that is nearly flat
                 damping = max(0.5 * damping, 1e-4 * DAMPING)
@@ -212,9 +235,7 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
                 break
         gain, slope = promise(w, identity)
         rounding = rounding_of(w, value)
-        error, gap, scale = (
-            (IDENTITY_REACH * gain, math.inf, 1.0) if identity else _newton_errors(w)
-        )
+        error, gap, scale = (mismatch * gain, math.inf, 1.0) if identity else _newton_errors(w)
         if min(error, gain) < PRECISION + rounding:
             accept_trial(w)
             return value - gain, slope

@@ -10,19 +10,21 @@ curvature r^2 / (1 + 2 skew r / 3).
 import math
 
 import numpy as np
-from numba.types import void
+from numba.types import boolean, void
 
 from .boundary import yield_at
 from .curved_newton import fit_curved
 from .curves import guess_exponent, settle
 from .jit import kernel, unit
-from .likelihood import DAMPING, project, set_hessian, set_weights
-from .newton import along_signal, fit_submodel
+from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_hessian, set_weights
+from .newton import fit_submodel
+from .prediction import factorise, predict
 from .problem import VARIATIONS
-from .whitening import set_centre, set_span, whiten
+from .whitening import forget_span, whiten
 from .workspace import WORKSPACE, Workspace, copy, reset
 
 MARGIN = 1e-3  # given away by each bound, to cover the precision of the fits behind it
+CLOSE = 0.08  # a whitening with a larger mismatch is not reused: it would cost more steps
 
 
 @kernel
@@ -33,22 +35,33 @@ def fit(w: Workspace, model: int, strength: float) -> tuple[float, float]:
 
 
 @kernel
-def _set_bound(w: Workspace) -> None:
-    basis, leverage, counts, total = w.basis, w.scratch, w.counts, w.total
+def _set_leverage(w: Workspace) -> None:
+    basis, leverage = w.basis, w.leverage
     for i in range(w.bins):
         leverage[i] = 0.0
     for j in range(w.size):
         for i in range(w.bins):
             leverage[i] += basis[j, i] ** 2
-    curvature, skew = 1.0, 0.0
+
+
+@kernel
+def _set_bound(w: Workspace) -> None:
+    """Damped bins, and those that could change many times over, are left out of the sum."""
+    leverage, counts, total, metric = w.leverage, w.counts, w.total, w.metric
+    swings, ratios, lost = w.scratch, w.weights, 0.0
     for i in range(w.bins):
-        # Damped bins, and those that could change many times over, are left out of the sum.
-        swing = leverage[i] / total[i] ** 2
-        if swing < 4 and counts[i] >= (1 - 1e-9) * w.metric[i] * total[i] ** 2:
-            skew = max(skew, swing)
-        else:
-            curvature -= w.metric[i] * leverage[i]
-    w.curvature, w.skew = (1 - MARGIN) * max(curvature, 0.0), math.sqrt(skew)
+        inverse = 1 / total[i] ** 2
+        swing, ratio = leverage[i] * inverse, counts[i] * inverse / metric[i]
+        kept = (swing < 4) & (ratio > 1 - IDENTITY_REACH)
+        swings[i], ratios[i] = swing if kept else 0.0, ratio if kept else 1.0
+        lost += 0.0 if kept else metric[i] * leverage[i]
+    skew, least = 0.0, 1.0
+    for i in range(w.bins):
+        skew, least = (
+            swings[i] if swings[i] > skew else skew,
+            ratios[i] if ratios[i] < least else least,
+        )
+    w.curvature, w.skew = (1 - MARGIN) * least * max(1 - lost, 0.0), math.sqrt(skew)
 
 
 @unit(void(WORKSPACE), "curves")
@@ -66,7 +79,7 @@ def _loosen_for_exponent(w: Workspace) -> None:
         background = w.total[i] - w.fixed[i] - w.point[last] * scale * w.signal[i]
         w.weights[i] = (1 - w.counts[i] / w.total[i]) / background
         signal += w.metric[i] * (scale * w.signal[i]) ** 2
-        swing = max(swing, (w.scratch[i] + basis[last, i] ** 2) / background**2)
+        swing = max(swing, (w.leverage[i] + basis[last, i] ** 2) / background**2)
     for j in range(w.first_mode):
         for i in range(w.bins):
             components += abs(w.columns[j, i])
@@ -85,14 +98,17 @@ def _loosen_for_exponent(w: Workspace) -> None:
         w.curvature = 0.0
 
 
-@unit(void(WORKSPACE))
-def _predict(w: Workspace) -> None:
-    """With w.point at the wide optimum: whiten there, and find each submodel's distance."""
-    set_weights(w, DAMPING)
-    whiten(w)
-    if w.failed:
-        return
-    set_centre(w)
+@unit(void(WORKSPACE, boolean))
+def _centre_here(w: Workspace, rewhiten: bool) -> None:
+    """With w.point at the wide optimum: measure distances from there, and bound each submodel."""
+    if rewhiten:
+        set_weights(w, DAMPING)
+        whiten(w)
+        if w.failed:
+            return
+        _set_leverage(w)
+        factorise(w)
+    copy(w.point, w.centre, w.size)
     copy(w.total, w.centre_total, w.rows)
     _set_bound(w)
     w.give = 0.0
@@ -102,17 +118,8 @@ def _predict(w: Workspace) -> None:
         for i in range(w.bins):
             w.give += w.metric[i] * w.signal_slopes[k, i] ** 2
     w.give = math.sqrt(w.give)
-    signal_left, centre_left = w.signal_left, w.centre_left
+    predict(w)
     for m in range(len(w.members)):
-        set_span(w, m)
-        depth = w.depth
-        precision = along_signal(w, signal_left[depth])
-        strength = along_signal(w, centre_left[depth]) / precision
-        distance = 0.0
-        for j in range(w.shared, w.size):
-            distance += (centre_left[depth, j] - strength * signal_left[depth, j]) ** 2
-        w.predicted_distance[m], w.predicted_yield[m] = distance, strength
-        w.predicted_precision[m] = precision
         w.free_yield[m] = w.recent_yield[m] = math.nan
         w.free_value[m] = -math.inf
     wide = len(w.members) - 1
@@ -138,14 +145,29 @@ def prepare(w: Workspace) -> None:
     for i in range(w.rows):
         w.residual[i] = weights[i] * (counts[i] - w.offset[i])
     project(w, w.residual, np.int64(0), w.point)
-    set_centre(w)
-    copy(w.centre, w.trial, w.size)
+    copy(w.point, w.trial, w.size)
     w.centre_deviance, _ = fit(w, len(w.members) - 1, math.nan)
     if w.centre_deviance < math.inf:
         settle(w)
-        _predict(w)
+        _centre_here(w, True)
     else:
         w.failed = True
+
+
+@kernel
+def prepare_again(w: Workspace) -> bool:
+    """The same for new data of the last problem, if its whitening still suits them."""
+    copy(w.centre_total, w.total, w.rows)
+    if w.nodes or w.varied or metric_mismatch(w) > CLOSE:
+        return False
+    copy(w.centre, w.trial, w.size)
+    w.centre_deviance, _ = fit_submodel(w, len(w.members) - 1, math.nan)
+    if w.failed or not w.smooth:
+        w.failed = False
+        return False
+    settle(w)
+    _centre_here(w, False)
+    return True
 
 
 @kernel
@@ -159,13 +181,22 @@ def prepare_asimov(w: Workspace, source: Workspace) -> None:
     copy(source.total, w.total, rows)
     copy(source.offset, w.offset, rows)
     copy(source.signal, w.signal, rows)
+    copy(source.metric, w.metric, rows)
     for i in range(w.bins, rows):
-        w.metric[i], w.lower[i], w.upper[i] = source.metric[i], source.lower[i], source.upper[i]
+        w.lower[i], w.upper[i] = source.lower[i], source.upper[i]
     for j in range(size):
         copy(source.basis[j], w.basis[j], rows)
         copy(source.triangle[j], w.triangle[j], size)
     copy(source.point, w.point, size)
     copy(source.cost, w.cost, len(w.members))
     w.centre_deviance = 0.0
-    _predict(w)
+    if w.nodes or w.varied or metric_mismatch(w) > CLOSE:
+        _centre_here(w, True)
+    else:
+        copy(source.leverage, w.leverage, w.bins)
+        copy(source.predicted_precision, w.predicted_precision, len(w.members))
+        own, w.units = w.units, source.units
+        forget_span(w)
+        _centre_here(w, False)
+        w.units = own
     w.first, w.last = source.first, source.last

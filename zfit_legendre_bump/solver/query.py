@@ -10,7 +10,16 @@ from .envelope import fit_at, lowest
 from .jit import entry, kernel
 from .preparation import prepare
 from .problem import Data, Floats, Problems, uniform
-from .workspace import Memory, Workspace, allocate, attach, load, new_workspace
+from .workspace import (
+    Memory,
+    Workspace,
+    allocate,
+    attach,
+    load_costs,
+    load_data,
+    load_model,
+    new_workspace,
+)
 
 
 class Minima(NamedTuple):
@@ -52,7 +61,9 @@ def _query(
     w = new_workspace()
     attach(w, memory, problems)
     load_curves(w, problems, np.int64(0))
-    load(w, problems, np.int64(0), data, np.int64(0))
+    load_costs(w, problems, np.int64(0))
+    load_data(w, problems, np.int64(0), data, np.int64(0))
+    load_model(w, problems, np.int64(0))
     prepare(w)
     for k in range(len(questions)):
         if w.failed:

@@ -11,6 +11,13 @@ from .workspace import WORKSPACE, Workspace, copy
 DEPENDENT = 1e-26  # of its squared norm: a column with less of its own is a sum of the others
 
 
+@kernel
+def forget_span(w: Workspace) -> None:
+    w.spanned, w.depth, w.cell_count = -1, 0, 0
+    for j in range(w.size):
+        w.signal_left[0, j] = w.triangle[j, w.size - 1] if j >= w.shared else 0.0
+
+
 @unit(void(WORKSPACE))
 def whiten(w: Workspace) -> None:
     """Make the basis orthonormal under w.weights by modified Gram-Schmidt; carry w.point along."""
@@ -47,22 +54,12 @@ def whiten(w: Workspace) -> None:
                 product += factor[j, between] * triangle[between, k]
             triangle[j, k] = product
         point[j] = moved
-
-
-@kernel
-def set_centre(w: Workspace) -> None:
-    """Measure distances from w.point, and forget any span."""
-    copy(w.point, w.centre, w.size)
-    w.spanned, w.depth = -1, 0
-    for j in range(w.size):
-        optional = j >= w.shared
-        w.signal_left[0, j] = w.triangle[j, w.size - 1] if optional else 0.0
-        w.centre_left[0, j] = w.centre[j] if optional else 0.0
+    forget_span(w)
 
 
 @kernel
 def _extend_span(w: Workspace, depth: int, column: int) -> None:
-    span, signal_left, centre_left = w.span, w.signal_left, w.centre_left
+    span, signal_left = w.span, w.signal_left
     shared, size = w.shared, w.size
     before = 0.0
     for j in range(shared, size):
@@ -83,14 +80,12 @@ def _extend_span(w: Workspace, depth: int, column: int) -> None:
             break
         before = norm
     scale = 1 / math.sqrt(norm)
-    along_signal = along_centre = 0.0
+    along_signal = 0.0
     for j in range(shared, column + 1):
         span[depth, j] *= scale
         along_signal += span[depth, j] * signal_left[depth, j]
-        along_centre += span[depth, j] * centre_left[depth, j]
     for j in range(shared, size):
         signal_left[depth + 1, j] = signal_left[depth, j] - along_signal * span[depth, j]
-        centre_left[depth + 1, j] = centre_left[depth, j] - along_centre * span[depth, j]
     w.span_columns[depth] = column
 
 

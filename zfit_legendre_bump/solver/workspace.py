@@ -66,6 +66,7 @@ class Workspace:
     basis: Matrix  # (parameter, row)
     triangle: Matrix
     metric: Vector  # the weights of the rows under which the basis is orthonormal
+    leverage: Vector  # the squared norm of each row of the basis
     centre: Vector
     centre_total: Vector
     centre_deviance: Real
@@ -73,13 +74,12 @@ class Workspace:
     skew: Real
     give: Real  # the distance that a pull of 1 can make up, per signal event
 
-    # The submodel in hand: orthonormal directions, and what they leave of signal and centre.
+    # The submodel in hand: orthonormal directions, and what they leave of the signal.
     spanned: Count
     depth: Count
     span: Matrix
     span_columns: Indices
     signal_left: Matrix
-    centre_left: Matrix
 
     # The fit in hand.
     point: Vector
@@ -98,6 +98,7 @@ class Workspace:
     cutoff: Real  # a fit may stop once it has proved that it cannot get below this deviance,
     cutoff_side: Real  # nor on this side of its yield, if that is +1 or -1
     abandoned: Flag
+    smooth: Flag
 
     # The constraints that hold as equalities.
     active_count: Count
@@ -125,6 +126,9 @@ class Workspace:
     recent_slope: Vector
     recent_point: Matrix
     recent_suspects: Annotated[Integers, types.int64[:, ::1]]
+    recent_smooth: Vector  # 1 if that fit needed no Hessian, so the predicted one holds there
+    units: Matrix  # see prediction.py
+    left: Matrix
     bounds: Vector
     queue: Indices
 
@@ -150,7 +154,11 @@ class Workspace:
     tangent_slopes: Matrix  # of the signal's part, in each pull, where it was linearised
     tangent_pulls: Vector
 
-    cell_columns: Matrix  # for the goodness of fit
+    # The goodness of fit.
+    cell_count: Count  # 0 until the cells are made for this whitening
+    cell_rank: Count
+    cell_ends: Indices
+    cell_columns: Matrix
 
     if TYPE_CHECKING:  # roots.py attaches it
 
@@ -183,15 +191,16 @@ def allocate(problems: Problems) -> Memory:
         link("curves")
     _, size, bins = problems.columns.shape
     rows, models = bins + problems.side_rows.shape[1], len(problems.members)
+    optional = size - problems.shared
     return Memory(
-        np.empty((14 + 2 * VARIATIONS, rows)),
+        np.empty((15 + 2 * VARIATIONS, rows)),
         np.empty((13, size + 3)),
-        np.empty((10, models)),
+        np.empty((11 + optional * (optional + 1), models)),
         np.empty((2, size + 1, rows)),
-        np.empty((8, size + 1, size)),
+        np.empty((7, size + 1, size)),
         np.empty((models, size)),
         np.empty((models + 1, size + 1), np.int64),
-        np.empty((3, max(models, size + 1)), np.int64),
+        np.empty((4, max(models, size + 1, rows)), np.int64),
         np.zeros((size + 7, MOST_NODES * bins if len(problems.curves.exponent_modes) else 0)),
     )
 
@@ -204,8 +213,8 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
     w.counts, w.offset, w.signal, w.lower = by_row[0], by_row[1], by_row[2], by_row[3]
     w.upper, w.metric, w.centre_total, w.total = by_row[4], by_row[5], by_row[6], by_row[7]
     w.trial_total, w.residual, w.weights, w.scratch = by_row[8], by_row[9], by_row[10], by_row[11]
-    w.spread, w.signal_part = by_row[12], by_row[13]
-    w.signal_slopes, w.tangent_slopes = by_row[14 : 14 + VARIATIONS], by_row[14 + VARIATIONS :]
+    w.spread, w.signal_part, w.leverage = by_row[12], by_row[13], by_row[14]
+    w.signal_slopes, w.tangent_slopes = by_row[15 : 15 + VARIATIONS], by_row[15 + VARIATIONS :]
     w.parameters, w.reference, w.coefficients = by_size[9], by_size[10], by_size[11]
     w.tangent_pulls, w.node_weights, w.node_values = by_size[12], by_node[0], by_node[1]
     w.node_reference, w.node_scratch, w.node_modes = by_node[2], by_node[3], by_node[4:]
@@ -216,11 +225,17 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
     w.predicted_yield, w.predicted_precision = by_model[3], by_model[4]
     w.free_yield, w.free_value = by_model[5], by_model[6]
     w.recent_yield, w.recent_value, w.recent_slope = by_model[7], by_model[8], by_model[9]
+    optional = w.size - w.shared
+    w.recent_smooth, w.left, w.units = (
+        by_model[10],
+        by_model[11 : 11 + optional],
+        by_model[11 + optional :],
+    )
     w.basis, w.cell_columns = tall[0], tall[1]
-    w.triangle, w.span, w.signal_left, w.centre_left = square[0], square[1], square[2], square[3]
+    w.triangle, w.span, w.signal_left = square[0], square[1], square[2]
     w.hessian, w.factor, w.directions = square[4], square[5], square[6]
-    w.active_triangle = square[7]
-    w.span_columns, w.active, w.queue = indices[0], indices[1], indices[2]
+    w.active_triangle = square[3]
+    w.span_columns, w.active, w.queue, w.cell_ends = indices[0], indices[1], indices[2], indices[3]
 
 
 @kernel
@@ -246,14 +261,22 @@ def reset(w: Workspace) -> None:
 
 
 @kernel
-def load(w: Workspace, problems: Problems, index: int, data: Data, toy: int) -> None:
-    """Take one problem of the batch and its counts, not yet whitened."""
-    bins, size = problems.bins[index], w.size
+def load_data(w: Workspace, problems: Problems, index: int, data: Data, toy: int) -> None:
+    bins = problems.bins[index]
     w.bins, w.rows = bins, bins + problems.side_rows.shape[1]
-    counts, source = data.counts[toy], problems.source[index]
+    counts, source, own = data.counts[toy], problems.source[index], w.counts
     for i in range(bins):
-        w.counts[i] = counts[source[i]]
+        own[i] = counts[np.uint64(source[i])]
+    for i in range(bins, w.rows):
+        terms = problems.side_terms[index, i - bins]
+        own[i] = terms[CENTRE] + terms[SPREAD] * data.pulls[toy, i - bins]
     reset(w)
+
+
+@kernel
+def load_model(w: Workspace, problems: Problems, index: int) -> None:
+    """Take one problem of the batch, not yet whitened."""
+    bins, size = w.bins, w.size
     copy(problems.offset[index], w.offset, bins)
     copy(problems.columns[index, size - 1], w.signal, bins)
     basis, triangle = w.basis, w.triangle
@@ -263,11 +286,15 @@ def load(w: Workspace, problems: Problems, index: int, data: Data, toy: int) -> 
             triangle[j, k] = 1.0 if j == k else 0.0
     for i in range(bins, w.rows):
         terms = problems.side_terms[index, i - bins]
-        w.counts[i] = terms[CENTRE] + terms[SPREAD] * data.pulls[toy, i - bins]
         w.metric[i], w.spread[i], w.offset[i] = terms[WEIGHT], terms[SPREAD], 0.0
         w.lower[i], w.upper[i] = terms[LOWER], terms[UPPER]
         for j in range(size):
             basis[j, i] = problems.side_rows[index, i - bins, j]
+
+
+@kernel
+def load_costs(w: Workspace, problems: Problems, index: int) -> None:
+    size = w.size
     members, cost, penalty = w.members, w.cost, problems.penalty[index]
     for m in range(len(members)):
         floating = 1
