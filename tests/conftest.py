@@ -3,6 +3,7 @@ import os
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["ZFIT_DISABLE_TF_WARNINGS"] = "1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the tests already run on every core
 
 

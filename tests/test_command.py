@@ -110,7 +110,17 @@ def scanned(command, name, *words):
 
 def test_public_spectra(command):
     assert scanned(command, "apex_2010_binned.txt", "--sigma", 1.0)(0, 300) < 3.5
-    assert scanned(command, "atlas_diphoton.yaml", "--sigma-poly", "1.179,0.00569")(2000, 2400) < 3
+    assert (
+        scanned(
+            command,
+            "atlas_diphoton.yaml",
+            "--sigma-poly",
+            "1.179,0.00569",
+            "--calculation",
+            "asymptotic",
+        )(2000, 2400)
+        < 3
+    )
     highest = scanned(command, "cms_2012_dimuon.npz", "--sigma", "1%", "--range", 2, 150)
     assert highest(12, 60) < 3.5
     assert min(highest(0.99 * m, 1.01 * m) for m in (3.097, 3.686, 9.46, 10.02, 91.19)) > 50

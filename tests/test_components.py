@@ -135,7 +135,7 @@ def test_two_categories_match_the_product_of_their_families(seed, events):
     counts = [toy_counts(events, strength=s, seed=seed + 10 * s) for s in (4, 1)]
     sigmas, shares, family = (SIGMA, 0.0402), (0.7, 0.3), aic_o_family(4)
     hunts = [hunt(n, lb.Gaussian(sigma)) for n, sigma in zip(counts, sigmas, strict=True)]
-    fit = lb.CombinedHunt(hunts, efficiencies=shares).fit(1.0)
+    fit = lb.CombinedHunt(hunts, efficiencies=shares).fit(1.0, calculation="asymptotic")
     signals = [
         share * gaussian(EDGES, 1.0, sigma) for share, sigma in zip(shares, sigmas, strict=True)
     ]

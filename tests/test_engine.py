@@ -56,13 +56,15 @@ def check_against_exhaustive(fit, slow):
 @pytest.mark.parametrize("seed", range(24))
 def test_pruning_changes_nothing(seed):
     counts, edges = random_window(seed)
-    fit = lb.BumpHunt((counts, edges), lb.Gaussian(SIGMA)).fit(1.0)
+    fit = lb.BumpHunt((counts, edges), lb.Gaussian(SIGMA)).fit(1.0, calculation="asymptotic")
     check_against_exhaustive(fit, Exhaustive(counts, edges, gaussian(edges), aic_o_family(10)))
 
 
 def test_no_random_window_fails():
     for seed in range(100, 700):
-        fit = lb.BumpHunt(random_window(seed), lb.Gaussian(SIGMA)).fit(1.0)
+        fit = lb.BumpHunt(random_window(seed), lb.Gaussian(SIGMA)).fit(
+            1.0, calculation="asymptotic"
+        )
         low, high = fit.interval()
         assert low < fit.signal_yield < high, seed
         assert fit.upper_limit() > max(fit.signal_yield, 0), seed
@@ -148,9 +150,9 @@ def gof_pvalues(expected, edges, toys, seed):
     """Independent windows side by side, so that one scan tests them all."""
     counts = np.random.default_rng(seed).poisson(np.tile(expected, toys))
     joined = np.append((edges[:-1] + np.arange(toys)[:, None]).ravel(), edges[-1] + toys - 1)
-    return lb.BumpHunt((counts, joined), lb.Gaussian(SIGMA)).scan(1.0 + np.arange(toys))[
-        "gof_pvalue"
-    ]
+    return lb.BumpHunt((counts, joined), lb.Gaussian(SIGMA)).scan(
+        1.0 + np.arange(toys), calculation="asymptotic"
+    )["gof_pvalue"]
 
 
 @pytest.mark.parametrize(("events", "bins"), [(1e6, 22), (1e6, 100), (1e9, 1000), (500, 300)])

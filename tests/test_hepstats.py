@@ -87,7 +87,7 @@ def test_errors_are_the_envelopes_or_refused(toy):
 def test_results_and_minimizers_of_two_kinds_are_not_mixed(toy):
     minuit = zfit.minimize.Minuit()
     for kind in (AsymptoticCalculator, lb.EnvelopeCalculator):
-        with pytest.raises(lb.InputError, match="Give (it )?the loss"):
+        with pytest.raises(lb.InputError, match=r"Give (it )?the loss"):
             kind(minuit.minimize(toy.loss), lb.EnvelopeMinimizer())
     mixed = AsymptoticCalculator(lb.EnvelopeMinimizer().minimize(toy.loss), minuit)
     with pytest.raises(lb.InputError, match="both be the envelope's"):

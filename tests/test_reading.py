@@ -1,4 +1,5 @@
 import gzip
+from itertools import pairwise
 
 import boost_histogram as bh
 import numpy as np
@@ -25,7 +26,7 @@ def hepdata(title="Events", values=COUNTS):
     lines = ["dependent_variables:", f"- header: {{name: {title}}}", "  values:"]
     lines += [f"  - {{value: {n}}}" for n in values]
     lines += ["independent_variables:", "- header: {name: m, units: GeV}", "  values:"]
-    lines += [f"  - {{low: {lo}, high: {hi}}}" for lo, hi in zip(EDGES, EDGES[1:], strict=False)]
+    lines += [f"  - {{low: {lo}, high: {hi}}}" for lo, hi in pairwise(EDGES)]
     return "\n".join(lines)
 
 
@@ -76,7 +77,7 @@ def test_rounded_masses_give_even_bins(tmp_path, form):
 
 def test_uneven_bins_stay_uneven(tmp_path):
     edges = np.cumsum(np.arange(1, 30)) / 10
-    text = "\n".join(f"{a} {b} 5" for a, b in zip(edges, edges[1:], strict=False))
+    text = "\n".join(f"{a} {b} 5" for a, b in pairwise(edges))
     assert read(tmp_path, text).edges == pytest.approx(edges)
 
 

@@ -107,7 +107,7 @@ AXIS = bh.axis.Regular(100, 0.5, 1.5)
         (([0, 1, 2], [1, 1]), "counts come first"),
         (bh.Histogram(AXIS, AXIS), "2D"),
         (bh.Histogram(AXIS, storage=bh.storage.Mean()), "profile"),
-        (bh.Histogram(AXIS).fill([1.0], weight=2), "weighted"),
+        (bh.Histogram(AXIS).fill([1.0], weight=2), "stores no variances"),
         ("data.root", "lb.read"),
     ],
 )

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import mpmath
 import numpy as np
 import pytest
@@ -14,10 +16,7 @@ def fractions(shape, mass=5.0):
 
 
 def by_quadrature(density):
-    parts = [
-        integrate.quad(density, a, b, epsabs=1e-13)[0]
-        for a, b in zip(EDGES, EDGES[1:], strict=False)
-    ]
+    parts = [integrate.quad(density, a, b, epsabs=1e-13)[0] for a, b in pairwise(EDGES)]
     return np.array(parts)
 
 

@@ -14,7 +14,7 @@ Lines = list[tuple[str, str]]
 MEANINGS = {
     "poor_fit": "the wide model does not describe the data",
     "sparse": "too few events for the asymptotic formulae",
-    "edge": "the window is cut by the end of the spectrum",
+    "edge": "the window meets the end of the spectrum, and is off centre",
     "failed": "no result",
     "vetoed": "in a vetoed range, so not tested",
     "near_veto": "part of the signal or its sidebands is vetoed",

@@ -19,6 +19,7 @@ from ..errors import FitError, InputError
 from ..model.components import Component
 from ..model.design import Design
 from ..model.parameters import at_masses
+from ..model.windows import find_windows
 from ..spectrum import Floats, Spectrum, histogram_parts
 
 KNOT_SPACING = 3.0  # in σ
@@ -112,9 +113,9 @@ def null_from_data(design: Design, columns: Table) -> Floats:
     """Effective counts, smooth wherever the scan's windows reach, with the known resonances."""
     spectrum, tested = design.spectrum, np.isfinite(columns["significance"])
     masses = np.unique(columns["mass"][tested])
-    widths = np.array([design.signal.sigma_at(mass) for mass in masses.tolist()])
-    reach = (0.5 * design.window + 1) * widths
-    part = slice(*spectrum.centres.searchsorted([(masses - reach).min(), (masses + reach).max()]))
+    widths = design.signal.resolution(masses)
+    windows = find_windows(spectrum, masses, widths, design.window, 1)
+    part = slice(windows.first_bin.min(), (windows.first_bin + windows.bins).max())
     centres, counts, weights = (
         spectrum.centres[part],
         spectrum.effective_counts[part],

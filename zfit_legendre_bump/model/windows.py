@@ -58,6 +58,10 @@ def find_windows(
     low, high = masses - reach, masses + reach
     if (wide := reach > edges[-1] - edges[0]).any():
         raise _too_wide(sigmas[wide][0], masses[wide][0], size, edges[0], edges[-1])
+    # Clipped means that one more bin at the end of the spectrum would have been in the window.
+    under, over = low < 2 * edges[0] - centres[0], high > 2 * edges[-1] - centres[-1]
+    if (clipped := under | over).any():  # it then moves inward: see benchmarks/ends.py
+        low, high = low - over * (high - edges[-1]), high + under * (edges[0] - low)
     first = centres.searchsorted(low)
     bins = centres.searchsorted(high, side="right") - first
     if (few := bins < needed).any():
@@ -69,8 +73,6 @@ def find_windows(
             f"{bins[few][0]} bins and the model needs {needed}. Use finer bins or a lower lmax, "
             "or check the units of sigma."
         )
-    # Clipped means that one more bin at the end of the spectrum would have been in the window.
-    clipped = (low < 2 * edges[0] - centres[0]) | (high > 2 * edges[-1] - centres[-1])
     return Windows(masses, sigmas, first, bins, clipped)
 
 

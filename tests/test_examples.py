@@ -1,0 +1,78 @@
+import difflib
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from samples import ROOT, public
+
+import zfit_legendre_bump as lb
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_conversion_changes_five_lines_and_gives_the_envelope():
+    texts = [
+        (ROOT / "examples" / f"{name}_zfit.py").read_text().splitlines()
+        for name in ("plain", "converted")
+    ]
+    changes = [c for c in difflib.SequenceMatcher(None, *texts).get_opcodes() if c[0] != "equal"]
+    assert sum(max(i2 - i1, j2 - j1) for _, i1, i2, j1, j2 in changes) <= 5
+    plain, converted = example("plain_zfit"), example("converted_zfit")
+    fit = lb.BumpHunt(converted["data"], lb.Gaussian(0.04)).fit(1.0)
+    assert converted["significance"] == pytest.approx(fit.significance, abs=0.002)
+    assert converted["limit"] == pytest.approx(fit.upper_limit(), rel=0.01)
+    assert plain["significance"] > converted["significance"]  # it knows the true shape
+
+
+def test_root_histogram_with_a_zfit_signal(command):
+    command("demo")
+    scan = example("scan_root_histogram")["scan"]
+    assert scan["mass"][scan["significance"].argmax()] == pytest.approx(42, abs=0.42)
+
+
+def test_two_categories():
+    made = example("two_categories")
+    assert made["strength"].numpy() == pytest.approx(made["fit"].signal_yield, abs=1)
+    low, high = made["fit"].interval()
+    assert made["errors"]["upper"] - made["errors"]["lower"] == pytest.approx(high - low, abs=1)
+
+
+def test_cms_search_from_its_toml_file(command):
+    shutil.copy(public("cms_2012_dimuon.npz"), ".")
+    text = (ROOT / "examples" / "cms_2012.toml").read_text()
+    Path("cms.toml").write_text(text[: text.index("expected =")])  # the toys are tested elsewhere
+    assert command("run", "cms.toml").exit_code == 0
+    rows = np.genfromtxt("scan.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+    plain = rows["flags"] == ""
+    assert plain.sum() > 500
+    assert np.abs(rows["significance"][plain]).max() < 4
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", *sorted(f"docs/{p.name}" for p in ROOT.glob("docs/*.md"))]
+)
+def test_the_code_in_the_docs_runs(page, command):
+    """Blocks marked python or console run, in order; those marked sh or text need other things."""
+    names = {}
+    for language, code in re.findall(
+        r"```(python|console)\n(.*?)```", (ROOT / page).read_text(), re.S
+    ):
+        if language == "python":
+            exec(code, names)
+        for line in re.findall(r"^\$ legendre-bump (.*)", code.replace("\\\n", ""), re.M):
+            assert command(*shlex.split(line)).exit_code == 0, line
+    for target in re.findall(r"\]\((?!http)([^)#]+)", (ROOT / page).read_text()):
+        assert ((ROOT / page).parent / target).exists(), target

@@ -1,0 +1,131 @@
+"""Expected limits, limits from toys, global significance and validation."""
+
+import numpy as np
+import pytest
+from samples import EDGES, SIGMA, falling, gaussian, long_spectrum, root_b, toy_counts, toy_hunt
+from scipy.stats import kstest, norm
+
+import zfit_legendre_bump as lb
+from zfit_legendre_bump.inference.profile import Wanted
+from zfit_legendre_bump.inference.toys import toy_rows
+from zfit_legendre_bump.solver import problem as field
+
+
+def direct_cls(fit, toys):
+    """The p-value, and CLs at the fit's limit, by counting unweighted toys."""
+    limit, rng = np.array([fit.upper_limit()]), np.random.default_rng(1)
+    null, signal = (
+        toy_rows(fit._profile, at, toys, rng, Wanted(probes=limit)) for at in (0.0, limit[0])
+    )
+    tails = [
+        np.mean((rows[:, field.YIELD] < limit) & (rows[:, -1] >= fit.profile(limit)))
+        for rows in (signal, null)
+    ]
+    return np.mean(null[:, field.SIGNIFICANCE] > fit.significance), tails[0] / tails[1]
+
+
+def test_expected_limits_meet_the_reference():
+    fit, truth = toy_hunt().fit(1.0), (falling(EDGES, 1e6), EDGES)
+    for null in (truth, None):
+        bands = np.array(list(fit.expected_limits(null=null, toys=5000, rng=1).values()))
+        assert bands / root_b(1e6) == pytest.approx([1.46, 1.99, 2.84, 4.24, 6.29], rel=0.06)
+    asimov = lb.BumpHunt(truth, lb.Gaussian(SIGMA)).fit(1.0).asimov_limits()
+    assert np.array(list(asimov.values())) / root_b(1e6) == pytest.approx(
+        [1.18, 1.6, 2.22, 3.1, 4.98], rel=0.02
+    )
+
+
+def test_levels_and_kinds_of_limit_for_a_gaussian_profile():
+    hunt = toy_hunt(method="wide")
+    fit = hunt.fit(1.0)
+    scan = hunt.scan([1.0], cl=0.9, cls=False, expected=True, toys=4000, rng=1)
+    assert scan["upper_limit"] == pytest.approx(
+        fit.signal_yield + 1.2816 * fit.wide_error, rel=0.005
+    )
+    assert scan["upper_limit"] == pytest.approx(fit.upper_limit(cl=0.9, cls=False))
+    assert scan["expected_p1"] == pytest.approx(2.2816 * fit.wide_error, rel=0.05)
+
+
+def test_an_empty_window_gives_the_textbook_limit():
+    fit = toy_hunt(0).fit(1.0)
+    assert (fit.calculation, fit.pvalue) == ("toys", pytest.approx(0.5))
+    assert fit.upper_limit() == pytest.approx(-np.log(0.05), abs=0.1)
+    assert fit.upper_limit(cl=0.9) == pytest.approx(-np.log(0.1), abs=0.1)
+
+
+@pytest.mark.parametrize(("events", "strength"), [(30, 2), (100, 0)])
+def test_weighted_toys_agree_with_plain_ones(events, strength):
+    fit = toy_hunt(events, strength).fit(1.0, calculation="toys")
+    pvalue, cls = direct_cls(fit, toys=4000)
+    assert fit.pvalue == pytest.approx(pvalue, rel=0.2)
+    assert cls == pytest.approx(0.05, abs=0.02)
+
+
+def test_a_discovery_in_a_sparse_window_is_not_cut_off_by_the_number_of_toys():
+    counts = toy_counts(3)
+    counts[48:52] += 4
+    fit = lb.BumpHunt((counts, EDGES), lb.Gaussian(SIGMA)).fit(1.0)
+    assert norm.isf(fit.pvalue) == pytest.approx(fit.significance, abs=1)
+    assert 0 < fit.pvalue < 1e-6
+
+
+def test_the_limit_has_no_step_where_the_calculation_changes():
+    sizes = np.geomspace(130, 280, 12)
+    fits = [lb.BumpHunt((falling(EDGES, n), EDGES), lb.Gaussian(SIGMA)).fit(1.0) for n in sizes]
+    assert list(dict.fromkeys(fit.calculation for fit in fits)) == ["toys", "blend", "asymptotic"]
+    assert np.abs(np.diff(np.log([fit.upper_limit() for fit in fits]))).max() < 0.1
+
+
+def test_global_pvalue_of_independent_masses():
+    spectrum = long_spectrum(events=1e7)
+    found = lb.BumpHunt(spectrum, lb.Gaussian(SIGMA), method="wide").scan([0.5, 1.5, 2.5, 3.5])
+    found = found.global_pvalue(toys=20_000, rng=1)
+    assert kstest(norm.cdf(found.highest[found.highest > -np.inf]) ** 4, "uniform").pvalue > 1e-3
+    assert found.pvalue == pytest.approx(
+        1 - norm.cdf(found.local_significance) ** 4, abs=4 * found.error
+    )
+
+
+def test_global_pvalues_of_null_spectra_are_uniform():
+    hunts = (lb.BumpHunt(long_spectrum(seed, bins=200), lb.Gaussian(0.08)) for seed in range(80))
+    pvalues = [hunt.scan().global_pvalue(toys=150, rng=k).pvalue for k, hunt in enumerate(hunts)]
+    assert kstest(pvalues, "uniform").pvalue > 1e-3
+
+
+def test_a_signal_is_not_baked_into_the_null_and_p_is_never_zero():
+    plain = long_spectrum(bins=200)
+    results = []
+    for events in (0, 6500, 1e6):
+        counts = plain.counts + np.rint(events * gaussian(plain.edges, 2.0, 0.08))
+        scan = lb.BumpHunt((counts, plain.edges), lb.Gaussian(0.08)).scan()
+        results.append(scan.global_pvalue(toys=8000, rng=1))
+    without, found, huge = results
+    assert (found.method, found.mass) == ("upcrossings", pytest.approx(2.0, abs=0.05))
+    assert found.trials_factor == pytest.approx(
+        without.trials_factor_at(found.local_significance), rel=0.2
+    )
+    assert found.spurious < 0.5
+    assert without.check[1] == pytest.approx(1, abs=0.35)
+    assert huge.pvalue > 0
+    assert huge.local_significance - 0.1 < huge.significance < huge.local_significance
+
+
+def test_validation_finds_the_worst_case():
+    found = lb.validate(toy_hunt(), [1.0], toys=3000, rng=1)
+    trade = found.trade()
+    assert trade["worst_coverage"] == pytest.approx([0.947, 0.94, 0.912, 0.798], abs=0.025)
+    assert trade["length"] * 2.155 == pytest.approx([8.45, 7.97, 7.28, 6.17], rel=0.02)
+    assert trade["worst_false_alarms"][-1] == pytest.approx(0.0198, abs=0.01)
+    assert found.largest_penalty(0.89) == 1
+    with pytest.raises(lb.InputError, match="No penalty"):
+        found.largest_penalty(0.99)
+
+
+def test_normalisation():
+    scan = lb.BumpHunt(long_spectrum(), lb.Gaussian(SIGMA)).scan(
+        [1.0, 2.0], expected=True, toys=100
+    )
+    coupling = scan.normalised(lambda mass: 50 * mass, quantity="g", power=2)
+    assert coupling["value_limit"] ** 2 * [50, 100] == pytest.approx(scan["upper_limit"])
+    assert coupling["value_expected"] ** 2 * [50, 100] == pytest.approx(scan["expected"])
+    assert np.sign(coupling["value"]).tolist() == np.sign(scan["signal_yield"]).tolist()
