@@ -71,7 +71,8 @@ def global_pvalues(spectra=500):
         lambda counts: analysed(counts).pvalue, rng.poisson(truth, (spectra, len(truth)))
     )
     print(
-        f"Of {spectra} null spectra, p < 0.05: {np.mean(pvalues < 0.05):.1%}; p < 0.5: {np.mean(pvalues < 0.5):.1%}"
+        f"Of {spectra} null spectra, p < 0.05: {np.mean(pvalues < 0.05):.1%}; p < 0.5: "
+        f"{np.mean(pvalues < 0.5):.1%}"
     )
     counts = rng.poisson(truth)
     error = lb.BumpHunt((counts, edges), SIGNAL).fit(1.1).wide_error
@@ -79,7 +80,8 @@ def global_pvalues(spectra=500):
     found = analysed(counts + np.rint(6 * error * np.diff(ndtr((edges - 1.1) / 0.04))), 40_000)
     z = found.local_significance
     print(
-        f"Trials factor at z = {z:.1f}: {plain.trials_factor_at(z):.0f} without the signal, {found.trials_factor:.0f} with it"
+        f"Trials factor at z = {z:.1f}: {plain.trials_factor_at(z):.0f} without the signal, "
+        f"{found.trials_factor:.0f} with it"
     )
     print("At z = {:.2f}, upcrossings over direct toys: {:.2f} ± {:.2f}".format(*plain.check))
 

@@ -34,5 +34,6 @@ for distance in (3, 6, 9):
             lb.ensemble((n, edges), lb.Gaussian(SIGMA), **options) for n in (plain, plain + peak)
         )
         print(
-            f"| {distance}σ | {name} | {one['length'][0]:.2f} | {one['coverage'][0]:.1%} | {two['coverage'][0]:.1%} |"
+            f"| {distance}σ | {name} | {one['length'][0]:.2f} | {one['coverage'][0]:.1%} | "
+            f"{two['coverage'][0]:.1%} |"
         )

@@ -46,7 +46,8 @@ stock = [
 ]
 looped = np.mean(stock) * len(family.submodels)
 print(
-    f"EnvelopeCalculator: {ours:.3f} s. Stock: {looped:.0f} s, from {len(some)} of 32 submodels. Ratio: {looped / ours:,.0f}"
+    f"EnvelopeCalculator: {ours:.3f} s. Stock: {looped:.0f} s, from {len(some)} of 32 submodels. "
+    f"Ratio: {looped / ours:,.0f}"
 )
 
 edges = np.linspace(0, 25, 2501)
@@ -60,5 +61,6 @@ before, start = psutil.Process().memory_info().rss, time.perf_counter()
 hunt.scan(np.linspace(1, 21, 1000))
 grown = (psutil.Process().memory_info().rss - before) / 2**20
 print(
-    f"1,000 masses, a zfit Crystal Ball for each: {time.perf_counter() - start:.0f} s, and {grown:.0f} MB more"
+    f"1,000 masses, a zfit Crystal Ball for each: {time.perf_counter() - start:.0f} s, and "
+    f"{grown:.0f} MB more"
 )

@@ -87,9 +87,10 @@ def test_systematics_match_minuit():
     )
     options = {"background": lb.LegendreBackground(lmax=4), "systematics": systematics}
     fit = lb.BumpHunt((counts, EDGES), lb.Gaussian(SIGMA), **options).fit(1.0)
-    start = lambda modes: np.append(
-        np.linalg.lstsq(mode_integrals(EDGES, modes), counts)[0], np.zeros(4)
-    )
+
+    def start(modes):
+        return np.append(np.linalg.lstsq(mode_integrals(EDGES, modes), counts)[0], np.zeros(4))
+
     check(fit, brute_force(aic_o_family(4), cost, start))
 
 
@@ -106,12 +107,7 @@ def test_pruning_of_curved_models_changes_nothing(options):
                 table["signal_yield"][0], abs=0.01 * fit.wide_error
             )
             for at in (0.0, *fit.interval(cl=0.95)):
-                near = [k for k, m in enumerate(aic_o_family(10)) if 2 in m or events < 1e6]
-                names = fit._profile.channel.family.submodels
-                alone = [
-                    fit._profile.only([names.index(aic_o_family(10)[k])]).lowest(at, at)[0]
-                    for k in near
-                ]
+                alone = fit._profile.each_lowest(at, at)[0]
                 assert fit._profile.lowest(at, at)[0] == pytest.approx(min(alone), abs=1e-4)
 
 

@@ -174,3 +174,10 @@ def test_halving_a_spectrum_into_categories_loses_nothing():
         "wide_error",
     ):
         assert both[name] == pytest.approx(whole[name], rel=1e-3)
+
+
+def test_a_fixed_component_is_subtracted():
+    peak, shape = 3000 * gaussian(EDGES, 1.05, 0.06), lb.Gaussian(0.06)
+    counts = falling(EDGES, 1e6) + peak + 700 * gaussian(EDGES)
+    fit = hunt(counts, lmax=10, components=[lb.Component(shape, mass=1.05, events=3000)]).fit(1.0)
+    assert fit.wide_yield == pytest.approx(700, abs=0.1)

@@ -87,7 +87,7 @@ def test_histograms_are_summed_once_each(tmp_path):
         ("formats/reg.json:one", 9),
         ("formats/reg.json", "holds: one, two"),
         ("formats/2d.json", "2D"),
-        ("formats/mean.json:one", "profile"),
+        ("formats/mean.json:mean", "profile"),
         ("formats/uproot-histograms.root:one", 10_000),
         ("formats/uproot-Zmumu.root:events/M", 2304),
         ("formats/uproot-Zmumu.root", "Name the branch"),
@@ -169,7 +169,7 @@ def test_root_output(tmp_path, scan):
         assert json.loads(str(file["settings"]))["seed"] == 7
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 def test_hepdata_submission_is_valid(tmp_path, scan):
     from hepdata_validator.full_submission_validator import FullSubmissionValidator
 
@@ -205,7 +205,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, scan, monkeypatch):
 def test_toml_is_the_command(command):
     Path("inputs").mkdir()
     np.savez("inputs/data.npz", counts=long_spectrum().counts, edges=long_spectrum().edges)
-    text = 'source = "data.npz"\nsigma_poly = [0.02, 0.01]\nrange = [1, 2]\nveto = [[2.2, 2.3]]\ncls = false\nno_plot = true\n'
+    text = 'source = "data.npz"\nsigma_poly = [0.02, 0.01]\nrange = [1, 2]\n'
+    text += "veto = [[2.2, 2.3]]\ncls = false\nno_plot = true\n"
     Path("inputs/search.toml").write_text(text + 'output = "toml.csv"')
     assert command("run", "inputs/search.toml").exit_code == 0
     command(

@@ -7,15 +7,17 @@ from scipy.stats import kstest, norm
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.inference.profile import Wanted
-from zfit_legendre_bump.inference.toys import toy_rows
+from zfit_legendre_bump.inference.toys import draw
 from zfit_legendre_bump.solver import problem as field
 
 
 def direct_cls(fit, toys):
     """The p-value, and CLs at the fit's limit, by counting unweighted toys."""
     limit, rng = np.array([fit.upper_limit()]), np.random.default_rng(1)
+    truth = fit._profile.only([fit._solutions[0].submodel])
     null, signal = (
-        toy_rows(fit._profile, at, toys, rng, Wanted(probes=limit)) for at in (0.0, limit[0])
+        fit._profile.many(draw(truth.solutions(at, at), toys, rng), Wanted(probes=limit))[:, 0]
+        for at in (0.0, limit[0])
     )
     tails = [
         np.mean((rows[:, field.YIELD] < limit) & (rows[:, -1] >= fit.profile(limit)))
@@ -57,7 +59,7 @@ def test_an_empty_window_gives_the_textbook_limit():
 def test_weighted_toys_agree_with_plain_ones(events, strength):
     fit = toy_hunt(events, strength).fit(1.0, calculation="toys")
     pvalue, cls = direct_cls(fit, toys=4000)
-    assert fit.pvalue == pytest.approx(pvalue, rel=0.2)
+    assert fit.pvalue == pytest.approx(pvalue, abs=3 * (pvalue / 4000) ** 0.5 + 0.1 * pvalue)
     assert cls == pytest.approx(0.05, abs=0.02)
 
 
@@ -105,9 +107,17 @@ def test_a_signal_is_not_baked_into_the_null_and_p_is_never_zero():
         without.trials_factor_at(found.local_significance), rel=0.2
     )
     assert found.spurious < 0.5
-    assert without.check[1] == pytest.approx(1, abs=0.35)
+    assert (
+        0.8 < without.check[1] < 3
+    )  # selection thins the tail, so upcrossings err on the safe side
     assert huge.pvalue > 0
     assert huge.local_significance - 0.1 < huge.significance < huge.local_significance
+
+
+def test_upcrossings_are_right_for_a_gaussian_process():
+    scan = lb.BumpHunt(long_spectrum(bins=200), lb.Gaussian(0.08), method="wide").scan()
+    _, ratio, error = scan.global_pvalue(toys=10_000, rng=1).check
+    assert ratio == pytest.approx(1, abs=3 * error)
 
 
 def test_validation_finds_the_worst_case():

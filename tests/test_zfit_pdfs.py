@@ -227,3 +227,16 @@ def test_simultaneous_loss():
     width = zfit.Parameter("width", SIGMA, 0.03, 0.05)
     with pytest.raises(lb.InputError, match="'width' is shared between categories"):
         lb.EnvelopeCalculator(category(0.5, width, 1).loss + category(0.5, width, 2).loss)
+
+
+@pytest.mark.parametrize("options", [{"link": "log"}, {"shape": lb.Exponential(-1.5)}])
+def test_other_links_in_the_plug_in(options):
+    made = analysis(toy_counts(strength=3), **options)
+    fit = toy_hunt(strength=3, background=lb.LegendreBackground(**options)).fit(1.0)
+    result = lb.EnvelopeMinimizer().minimize(made.loss)
+    assert result.params[made.poi]["value"] == pytest.approx(fit.signal_yield, abs=0.1)
+    assert np.asarray(made.background.counts()) == pytest.approx(fit.background, rel=1e-6)
+    loss = zfit.loss.ExtendedBinnedNLL(lb.ModelFamily(made.model).pdf(fit.modes), made.data)
+    made.poi.set_value(0.0)
+    stock = zfit.minimize.Minuit(tol=1e-5).minimize(loss)
+    assert stock.params[made.poi]["value"] == pytest.approx(fit.signal_yield, abs=3)

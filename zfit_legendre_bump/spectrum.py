@@ -124,10 +124,8 @@ class Spectrum:
     def merged(self, bins: int) -> "Spectrum":
         """With this many neighbouring bins merged into each; the last may have fewer."""
         starts = np.arange(0, len(self.counts), checked_count("bins", bins, least=1))
-        counts, variances = (
-            None if values is None else np.add.reduceat(values, starts)
-            for values in (self.counts, self.variances)
-        )
+        counts = np.add.reduceat(self.counts, starts)
+        variances = None if self.variances is None else np.add.reduceat(self.variances, starts)
         return Spectrum(
             counts, self.edges[np.append(starts, -1)], label=self.label, variances=variances
         )
@@ -152,7 +150,8 @@ class Spectrum:
 
     def __repr__(self) -> str:
         return (
-            f"<Spectrum: {self.counts.sum():,.0f} {'weighted ' * (self.variances is not None)}events in {len(self.counts):,} bins "
+            f"<Spectrum: {self.counts.sum():,.0f} "
+            f"{'weighted ' * (self.variances is not None)}events in {len(self.counts):,} bins "
             f"from {self.edges[0]:g} to {self.edges[-1]:g}>"
         )
 

@@ -40,7 +40,11 @@ CANDIDATES = ((1.0, 0), (0.8, -2), (0.6, -3), (0.8, 0), (0.6, -2), (0.48, -4), (
 
 
 def chosen(design: Design, choice: Choice) -> Design:
-    settings = {"link": choice.link, "lmax": choice.lmax, "odd_lmax": choice.odd_lmax}
+    settings: dict[str, Any] = {
+        "link": choice.link,
+        "lmax": choice.lmax,
+        "odd_lmax": choice.odd_lmax,
+    }
     return replace(
         design,
         background=replace(design.background, **settings, adapt=False),
@@ -126,7 +130,11 @@ def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> t
     spurious = np.sqrt(z[0] ** 2 + ((z[1:] - z[0]) ** 2).sum(axis=0))
     # Selection drops a mode that matters by less than the noise, and that biases the yield too.
     needed = min(np.flatnonzero(spurious > KEEPING).max(initial=-1) + 1, len(tops) - 1)
-    row = profile.only([rungs[needed]]).on(data.counts, data.pulls).rows(Wanted(level=1.0))[0]
+    row = (
+        profile.only([rungs[needed]])
+        .on([data.counts[0]], [data.pulls[0]])
+        .rows(Wanted(level=1.0))[0]
+    )
     if not np.isfinite([*spurious, row[field.LOW], row[field.HIGH]]).all():
         raise FitError("A candidate could not be fitted.")
     found = {

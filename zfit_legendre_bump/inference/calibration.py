@@ -16,7 +16,7 @@ from ..errors import FitError
 from ..solver import problem as field
 from ..solver.problem import FIELDS, Data
 from ..spectrum import Floats
-from .profile import Profile, Solution, Wanted
+from .profile import EVERYWHERE, Profile, Solution, Wanted
 from .toys import check_can_draw, draw, stream, succeeded
 
 SPARSE = 30.0  # with fewer background events under the signal, toys are used
@@ -65,10 +65,15 @@ class ToySet:
         count: int,
         rng: np.random.Generator,
     ) -> "ToySet":
-        """Others are further yields to draw from; the best fit at each yield is its truth."""
+        """Others are further yields to draw from.
+
+        The truth at each yield is the selected submodel's fit there. With another submodel for each,
+        the hypotheses would overlap too little to share their toys.
+        """
         check_can_draw(profile)
         yields = [0.0, *tested.tolist(), *others]
-        fits = {at: profile.solutions(at, at) for at in yields}
+        selected = profile.only([fit.submodel for fit in profile.solutions(*EVERYWHERE)])
+        fits = {at: selected.solutions(at, at) for at in yields}
         each = math.ceil(count / len(yields))
         batches = zip(*(draw(fits[at], each, rng) for at in yields), strict=True)
         data = [Data(*map(np.vstack, zip(*own, strict=True))) for own in batches]

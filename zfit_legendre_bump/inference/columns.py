@@ -129,7 +129,7 @@ def to_columns(
 ) -> Columns:
     """A row with any answer missing has failed, and then shows none of them."""
     numbers = rows[:, _ROW_FIELDS].T
-    if (failed := ~np.isfinite(numbers).all(axis=0)).any():
+    if (failed := np.asarray(~np.isfinite(numbers).all(axis=0))).any():
         rows, numbers = np.where(failed[:, None], np.nan, rows), np.where(failed, np.nan, numbers)
     found = dict(zip(_FROM_ROW, numbers, strict=True)) | {
         "mass": windows[0].masses,

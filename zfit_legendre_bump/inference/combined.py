@@ -79,7 +79,8 @@ class CombinedProfile(Profile):
         for part in self.parts:
             if part.channel.nuisances:
                 tables += [
-                    part.each_lowest(*side, 20.0) for side in ((-math.inf, 0), (0, math.inf))
+                    part.each_lowest(-math.inf, 0, 20.0),
+                    part.each_lowest(0, math.inf, 20.0),
                 ]
         minima = np.concatenate([table[2, table[0] < math.inf] for table in tables])
         return float(minima.min()), float(minima.max())
@@ -92,7 +93,7 @@ class CombinedProfile(Profile):
     def _at(self, strength: float) -> tuple[float, float, list[Floats]]:
         if strength not in self._tables:
             tables = [part.each_lowest(strength, strength, margin=1.0) for part in self.parts]
-            value, slope, _ = sum(table[:, np.nanargmin(table[0])] for table in tables)
+            value, slope, _ = np.sum([table[:, np.nanargmin(table[0])] for table in tables], axis=0)
             self._tables[strength] = value, slope, tables
         return self._tables[strength]
 

@@ -38,7 +38,7 @@ class FloatingProfile(ChannelProfile):
         return np.array(ranges).T
 
     @cached_property
-    def _grid(self) -> tuple[Floats, list[Problems], Floats, Floats]:
+    def _grid(self) -> tuple[Floats, list[Problems], Floats, np.ndarray]:
         """The starting points, their problems and surcharges, and each one's nearest neighbours."""
         size, (low, high) = len(self.channel.nuisances), self._box
         power = math.ceil(math.log2(STARTS_PER_PARAMETER * size))

@@ -44,7 +44,9 @@ def _lasso(problems: Problems, scaled: Floats, strength: float) -> Problems:
     padding = ((0, 0), (0, 2 * count))
     return problems._replace(
         columns=columns,
-        **{name: np.pad(getattr(problems, name), padding) for name in ("offset", "lows", "highs")},
+        offset=np.pad(problems.offset, padding),
+        lows=np.pad(problems.lows, padding),
+        highs=np.pad(problems.highs, padding),
         source=np.arange(bins + 2 * count)[None],
         bins=problems.bins + 2 * count,
         side_rows=np.pad(problems.side_rows, ((0, 0), (0, 0), (count, 0))),

@@ -237,7 +237,7 @@ class CrossValidated(Rule):
         questions = np.array([[m, m + 1, *EVERYWHERE] for m in rivals], dtype=float)
         errors = np.zeros(len(rivals))
         for fold in folds_of(counts, self._stream()):
-            rest = inner.on([counts - fold], channel.data.pulls)
+            rest = inner.on([counts - fold], [channel.data.pulls[0]])
             fitted = rest.ask(channel.nominal, questions, fits=True).total[:, : len(counts)]
             errors += prediction_errors(fitted, fold, counts)
         if np.isnan(errors).any():

@@ -62,11 +62,10 @@ class GlobalPValue:
         return (self.highest >= z).sum() >= ENOUGH_TOYS or z < LEVELS[0] + 1
 
     def _log_pvalue(self, z: float) -> float:
-        return (
-            math.log(self._direct(z)[0])
-            if self._counts_directly(z)
-            else self._extrapolated(z, z)[0]
-        )
+        if self._counts_directly(z):
+            return math.log(self._direct(z)[0])
+        # No higher than where the counting ended, so that p never rises with z.
+        return min(self._extrapolated(z, z)[0], math.log(ENOUGH_TOYS / len(self.highest)))
 
     def pvalue_at(self, z: float) -> float:
         """The global p-value of any local significance. It is never 0."""

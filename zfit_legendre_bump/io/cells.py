@@ -120,7 +120,7 @@ def _header(above: list[str], delimiter: str, width: int) -> list[str]:
     return []
 
 
-def read_grid(text: str, *, first_line: int = 1, titled: bool = True) -> Grid:
+def read_grid(text: str, *, first_line: int = 1, titled: bool = True, delimiter: str = "") -> Grid:
     """titled allows lines of text above the numbers."""
     numbered = list(enumerate(plain(text).splitlines(), first_line))
     if any(len(line) > LONGEST_LINE or "\0" in line for _, line in numbered):
@@ -133,7 +133,7 @@ def read_grid(text: str, *, first_line: int = 1, titled: bool = True) -> Grid:
         for number, line in numbered
         if not _COMMENT.match(line)
     ]
-    delimiter = _delimiter([line for _, line in content])
+    delimiter = delimiter or _delimiter([line for _, line in content])
     rows = [(number, _split(line, delimiter)) for number, line in content]
     widths = [len(cells) for _, cells in rows if _is_data(cells)]
     if not widths:

@@ -40,7 +40,7 @@ def _masses(path: Path) -> Iterator[Floats]:
                 raise ValueError
             yield np.array(words, dtype=float)
         except ValueError:  # a header, comments or decimal commas
-            grid = read_grid(text, first_line=lines + 1, titled=not lines)
+            grid = read_grid(text, first_line=lines + 1, titled=not lines, delimiter=";")
             if grid.values.shape[1] != 1:
                 raise InputError(
                     f"After line {lines} it has several columns, not one mass a line."
@@ -55,7 +55,11 @@ def as_list_of_masses(path: Path) -> Events | None:
     start = next(chunks, "")
     chunks.close()  # type: ignore[attr-defined]
     try:
-        grid = read_grid(start[: start.find("\n", 20_000) + 1] or start)
+        start = start[: start.find("\n", 20_000) + 1] or start
+        grid = read_grid(start)
+        # "1,52" may be one mass or two columns. The masses of a table do not repeat at every turn.
+        if grid.values.shape[1] == 2 and 2 * len(np.unique(grid.values[:, 0])) < len(grid.values):
+            grid = read_grid(start, delimiter=";") if not grid.names else grid
     except InputError:
         return None  # the reader of tables sees the whole file, and says what is wrong
     if grid.values.shape[1] != 1:

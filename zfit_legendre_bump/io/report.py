@@ -36,10 +36,12 @@ def _top_fits(scan: Scan) -> Iterator[FitResult]:
     peaks, settings = display.excesses(dict(scan)), scan.settings
     plain = [k for k in peaks if not scan["flags"][k]][:MOST_EXCESSES]
     flagged = [k for k in peaks if scan["flags"][k] and "failed" not in scan["flags"][k]][:1]
-    for k in plain + flagged if scan._fitter else []:
+    if scan._fitter is None:
+        return
+    for k in plain + flagged:
         yield fit_with(
             scan._fitter, float(scan["mass"][k]), settings["calculation"], settings["seed"]
-        )  # type: ignore[arg-type]
+        )
 
 
 def _sections(scan: Scan) -> Iterator[str]:

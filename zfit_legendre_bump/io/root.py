@@ -66,7 +66,13 @@ def _tree_events(path: Path, tree: str, branch: str, cut: Cut | None, held: list
                 arrays = {name: chunk[name] for name in needed}
                 masses = arrays[branch]
                 if cut:
-                    masses, passed = ak.broadcast_arrays(masses, cut(arrays))
+                    try:  # as lists, a value for the event applies to each of its masses
+                        lists = {
+                            name: ak.from_regular(own, axis=None) for name, own in arrays.items()
+                        }
+                        masses, passed = ak.broadcast_arrays(lists[branch], cut(lists))
+                    except ValueError as error:
+                        raise InputError(f"The cut does not suit {branch!r}: {error}") from error
                     if masses.ndim > arrays[branch].ndim:
                         raise InputError("The cut has several values for each mass.")
                     masses = masses[passed]

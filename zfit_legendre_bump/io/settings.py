@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -16,7 +17,7 @@ from .cells import read_grid
 from .files import read_text
 
 BLUR_POWER = 1.5  # measured for the wide model, whose modes imitate a wider peak better
-SHAPES = {
+SHAPES: dict[str, Any] = {
     "gaussian": Gaussian,
     "crystal-ball": CrystalBall,
     "double-crystal-ball": DoubleCrystalBall,

@@ -103,7 +103,8 @@ def read_table(path: Path, name: str | None) -> Spectrum:
     if grid.short_end:
         if axis not in ("low", "edge"):
             raise InputError(
-                "The last row has no count: is the file truncated? If the masses are edges, call the column edge."
+                "The last row has no count: is the file truncated? If the masses are edges, "
+                "call the column edge."
             )
         if "high" in place:
             raise InputError("The last row is incomplete: is the file truncated?")

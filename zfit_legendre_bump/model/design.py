@@ -205,7 +205,7 @@ class Design:
                 edges, family.modes, quarters
             )
         problems = self._with_signal(problems, windows, edges, signal)
-        if self._linear_names:
+        if self._linear_names or self.components:
             self._add_columns(problems, masses, shapes, inside)
         if self.spectrum.variances is not None:
             problems = matrices.per_effective_event(problems, self.spectrum.weights[source])

@@ -1,5 +1,7 @@
 """The solver's arrays for the modes, and the changes that apply to whole windows."""
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
@@ -79,7 +81,7 @@ def keeping(problems: Problems, kept: NDArray[np.bool_]) -> Problems:
     """Without the other bins: they leave the likelihood and the domain."""
     order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(axis=1).max()]
 
-    def taken(values: Floats) -> Floats:
+    def taken(values: Any) -> Any:
         places = order[:, None] if values.ndim == 3 else order
         return (
             np.ascontiguousarray(np.take_along_axis(values, places, -1)) if len(values) else values

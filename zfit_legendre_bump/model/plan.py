@@ -21,7 +21,8 @@ class Choice(NamedTuple):
     mended: bool
 
     def words(self) -> str:
-        return f"{self.link} window={self.window:g} lmax={self.lmax} odd_lmax={self.odd_lmax} kept={self.kept}"
+        modes = f"lmax={self.lmax} odd_lmax={self.odd_lmax} kept={self.kept}"
+        return f"{self.link} window={self.window:g} {modes}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

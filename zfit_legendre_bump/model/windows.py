@@ -87,7 +87,7 @@ def mass_steps(
     masses, mass = [], low
     while mass <= high + ROUNDING * (high - low):
         masses.append(min(mass, high))
-        width = widths[min(centres.searchsorted(mass), len(widths) - 1)]
+        width = widths[min(int(centres.searchsorted(mass)), len(widths) - 1)]
         step = 0.5 * sigma_at(masses[-1])
         mass += step if step > width / 50 else width
     return np.array(masses)

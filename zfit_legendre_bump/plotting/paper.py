@@ -1,6 +1,7 @@
 """The figures of the paper."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -35,7 +36,7 @@ def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
-def _style(method: str) -> dict[str, str]:
+def _style(method: str) -> dict[str, Any]:
     name, _, alone = method.partition(" ")
     return {"color": COLOURS[name], "ls": "--" if alone else "-", "label": method}
 

@@ -47,7 +47,15 @@ class ModelFamily:
             for m, p in wide.coefficients.items()
             if m in wanted or p.name not in self._floating
         }
-        terms += [BinnedLegendre(wide.space, modes=kept, name=wide.name)] if kept else []
+        terms += (
+            [
+                BinnedLegendre(
+                    wide.space, modes=kept, link=wide.link, shape=wide._shape, name=wide.name
+                )
+            ]
+            if kept
+            else []
+        )
         return zfit.pdf.BinnedSumPDF(terms)
 
     def profile(self, data: Any, yields: ArrayLike, *, constraints: Sequence[Any] = ()) -> Floats:

@@ -100,7 +100,7 @@ class EnvelopeResult(zfit.result.FitResult):
 
     def freeze(self) -> None:
         super().freeze()
-        vars(self).pop("_found", None)
+        self.__dict__.pop("_found", None)
 
 
 class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):

@@ -9,6 +9,9 @@ import zfit
 import zfit.z.numpy as znp
 
 from ..errors import InputError, checked_count
+from ..inputs import as_shape
+from ..model.background import LegendreBackground
+from ..model.matrices import modes_times_shape
 from ..model.windows import to_unit_interval
 from ..solver.legendre import fill_legendre
 from ..spectrum import Floats
@@ -38,26 +41,33 @@ def _mode_integrals(edges: Floats, modes: Iterable[int]) -> Floats:
     return columns[0]
 
 
-def _coefficients(space: Any, modes: Any, lmax: int, data: Any, name: str) -> dict[int, Any]:
-    """The user's parameters, or new ones that start from a least-squares fit of the data."""
+def _degrees(modes: Any, lmax: int) -> list[int]:
     listed = range(checked_count("lmax", lmax) + 1) if modes is None else modes
-    degrees = sorted({checked_count("A mode", mode) for mode in listed})
-    if not degrees:
+    if not (degrees := sorted({checked_count("A mode", mode) for mode in listed})):
         raise InputError("A Legendre background needs at least one mode.")
+    return degrees
+
+
+def _coefficients(
+    modes: Any, degrees: list[int], design: Floats, counts: Floats | None, link: str, name: str
+) -> dict[int, Any]:
+    """The user's parameters, or new ones that start from a least-squares fit of the counts."""
     if isinstance(modes, Mapping):
         return {mode: zfit.convert_to_parameter(modes[mode]) for mode in degrees}
-    starts, step = np.array([500.0 * (mode == 0) for mode in degrees]), 10.0
-    if data is not None:
-        if hasattr(data, "binning"):
-            edges, counts = edges_of(data.space), np.asarray(data.values())
-        else:
-            counts, edges = np.histogram(data.value(), 4 * degrees[-1] + 4, limits_of(space))
-        errors = np.sqrt(counts + 1.0)
-        design = _mode_integrals(edges, degrees)
+    if counts is not None and len(counts) != design.shape[1]:
+        raise InputError(f"The data have {len(counts)} bins, and the space has {design.shape[1]}.")
+    counts = 500 * np.abs(design[0]) if counts is None else counts
+    errors, step = np.sqrt(counts + 1.0), float(np.sqrt(counts.sum() + 1.0))
+    if link == "log":
+        logarithms = np.log((counts + 0.5) / design[0])
+        starts, step = (
+            np.linalg.lstsq((design / design[0] * errors).T, logarithms * errors)[0],
+            1 / step,
+        )
+    else:
         starts = np.linalg.lstsq((design / errors).T, counts / errors)[0]
         if (starts @ design).min() <= 0:
-            starts = np.array([0.5 * (counts.sum() + 1) * (mode == 0) for mode in degrees])
-        step = float(np.sqrt(counts.sum() + 1.0))
+            starts = np.array([0.5 * step**2 * (mode == 0) for mode in degrees])
     return {
         mode: zfit.Parameter(f"{name}_a{mode}", start, stepsize=step)
         for mode, start in zip(degrees, starts, strict=True)
@@ -80,6 +90,7 @@ class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
 
     modes is a list, by default 0 to lmax, or a mapping from each mode to its own parameter.
     New parameters are called {name}_a{mode}, and start from a fit of data if that is given.
+    With link="log" the counts are ∫exp(Σ aℓ Pℓ), and with a fixed shape ∫shape Σ aℓ Pℓ.
     """
 
     def __init__(
@@ -88,21 +99,58 @@ class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
         *,
         lmax: int = 10,
         modes: Iterable[int] | Mapping[int, Any] | None = None,
+        link: str = "linear",
+        shape: Any = None,
         data: Any = None,
         name: str = "legendre",
     ) -> None:
         edges = edges_of(obs)
-        self.coefficients = _coefficients(obs, modes, lmax, data, name)
-        self._integrals = _mode_integrals(edges, self.coefficients)
-        params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
-        super().__init__(
-            obs=obs, params=params, extended=_events(self.coefficients, name), name=name
+        self.link, self._shape = LegendreBackground(link=link, shape=shape).link, shape
+        degrees = _degrees(modes, lmax)
+        self._integrals = _mode_integrals(edges, degrees)
+        if shape is not None:
+            if (fixed := as_shape(shape)).floats:
+                raise InputError("The shape under the modes must be fixed.")
+            quarters = fixed.quarters(edges[None], edges[:1])
+            self._integrals = modes_times_shape(edges[None], np.array(degrees), quarters)[0]
+        if link == "log":
+            if degrees[0] != 0:
+                raise InputError("The log link needs mode 0, which sets the normalisation.")
+            unit, (nodes, weights) = to_unit_interval(edges), np.polynomial.legendre.leggauss(4)
+            x = unit[:-1, None] + np.diff(unit)[:, None] * (nodes + 1) / 2
+            self._at_nodes = np.polynomial.legendre.legvander(x, degrees[-1])[..., degrees]
+            self._node_weights = np.diff(unit)[:, None] * weights / 2
+        counts = (
+            None
+            if data is None
+            else np.asarray(
+                data.to_binned(obs).values() if isinstance(data, zfit.Data) else data.values()
+            )
         )
+        self.coefficients = _coefficients(modes, degrees, self._integrals, counts, link, name)
+        params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
+        if link == "linear" and shape is None:
+            events = _events(self.coefficients, name)
+        else:
+            events = zfit.ComposedParameter(
+                f"{name}_yield",
+                lambda _: tf.reduce_sum(self._expected()) + NEARLY_NOTHING,
+                params=params,
+                unpack_params=False,
+            )
+        super().__init__(obs=obs, params=params, extended=events, name=name)
+
+    def _expected(self) -> Any:
+        values = tf.stack([parameter.value() for parameter in self.coefficients.values()])
+        if self.link == "log":
+            return tf.reduce_sum(
+                self._node_weights * tf.exp(tf.linalg.matvec(self._at_nodes, values)), 1
+            )
+        return tf.linalg.matvec(tf.constant(self._integrals), values, transpose_a=True)
 
     @zfit.supports(norm="space")
     def _counts(self, x: Any, norm: Any) -> Any:
-        values = tf.stack([parameter.value() for parameter in self.params.values()])
-        return tf.linalg.matvec(tf.constant(self._integrals), values, transpose_a=True)
+        return self._expected()
 
 
 def _legendre_values(x: Any, top: int) -> list[Any]:
@@ -114,7 +162,7 @@ def _legendre_values(x: Any, top: int) -> list[Any]:
 
 
 class UnbinnedLegendre(zfit.pdf.BasePDF):
-    """The density whose bin integrals are those of BinnedLegendre, with the same arguments."""
+    """The density whose bin integrals are those of BinnedLegendre with the linear link."""
 
     def __init__(
         self,
@@ -126,7 +174,11 @@ class UnbinnedLegendre(zfit.pdf.BasePDF):
         name: str = "legendre",
     ) -> None:
         self._ends = limits_of(obs)
-        self.coefficients = _coefficients(obs, modes, lmax, data, name)
+        degrees = _degrees(modes, lmax)
+        edges = np.linspace(*self._ends, 4 * degrees[-1] + 5)
+        counts = None if data is None else np.histogram(data.value(), edges)[0]
+        design = _mode_integrals(edges, degrees)
+        self.coefficients = _coefficients(modes, degrees, design, counts, "linear", name)
         params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
         super().__init__(
             obs=obs, params=params, extended=_events(self.coefficients, name), name=name

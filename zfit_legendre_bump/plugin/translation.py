@@ -99,6 +99,12 @@ class Category:
         others = bool(self._columns or self._rest) or (
             0 in self.legendre.coefficients and 0 not in modes
         )
+        if self.legendre.link == "log":
+            if len(modes) < len(self.legendre.coefficients):
+                raise InputError(
+                    "With the log link every coefficient must float. Leave out the others."
+                )
+            others = False
         return build_family(checked_method(method, modes), modes, len(self._columns), others)
 
     def _unit_strength(self, events: Any, nominal: Floats) -> float:
@@ -139,7 +145,7 @@ class Category:
             for group in (self._signal, self._rest)
         )
         columns = [shape_function(pdf, moving) for pdf in self._columns]
-        unit = [self._unit_strength(events, nominal) for events, _ in signal][0]
+        unit = min(self._unit_strength(events, nominal) for events, _ in signal)
         base = self._linear_part(family, edges, counts, penalty)
 
         def build(values: Floats) -> Problems:
@@ -179,15 +185,16 @@ class Category:
                 rows.append((place, side_terms(centred, natural_error(counts.sum(), 1.0))))
             elif math.isfinite(min(own.error, -own.low, own.high)):
                 rows.append((place, side_terms(own)))
-        base = bare_problems(
-            family, edges[None], penalties(penalty, np.array([len(counts)])), len(rows)
-        )
+        cost = penalties(penalty, np.array([len(counts)]))
+        base = bare_problems(family, edges[None], cost, len(rows), self.legendre.link)
         for row, (place, terms) in enumerate(rows):
             base.side_rows[0, row, place], base.side_terms[0, row] = 1.0, terms
         for integrals, (mode, parameter) in zip(
             self.legendre._integrals, self.legendre.coefficients.items(), strict=True
         ):
-            if mode not in self.coefficients:
+            if mode in self.coefficients:
+                base.columns[0, family.places[family.modes == mode]] = integrals
+            else:
                 base.offset[0] += number(parameter) * integrals
         return base
 

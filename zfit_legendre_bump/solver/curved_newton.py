@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from numba.types import UniTuple, float64, int64
 
 from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside
@@ -30,12 +29,13 @@ from .newton import (
     set_floor,
     set_newton_step,
 )
+from .problem import Floats
 from .whitening import set_span
 from .workspace import WORKSPACE, Workspace, copy
 
 
 @kernel
-def _excursion(w: Workspace, total: np.ndarray) -> float:
+def _excursion(w: Workspace, total: Floats) -> float:
     """How far outside the domain a point lies: a curved boundary cuts a step along its tangent."""
     outside = 0.0
     for i in range(w.bins):
@@ -97,7 +97,7 @@ def _set_exponent_weights(w: Workspace) -> None:
 @kernel
 def _set_confined_step(w: Workspace, floating: bool) -> int:
     linearise(w)
-    project(w, w.residual, np.int64(0), w.gradient)
+    project(w, w.residual, int64(0), w.gradient)
     if w.nodes:
         _set_exponent_weights(w)
     else:
@@ -131,7 +131,9 @@ def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]
         for k in range(w.active_count):
             price = max(price, 4 * w.multipliers[k])  # of an event outside the domain
         rounding = 10 * rounding_of(w, value)
-        if steps > 8 and w.cutoff_side == 0 and value - 1e4 * abs(gain) > w.cutoff + 10:
+        if w.varied:  # a gross misfit converges slowly, and its last digits decide nothing
+            rounding += 1e-7 * max(value - w.centre_deviance - 1e3, 0.0)
+        if steps > 8 and w.cutoff_side == 0 and value - 1e3 * abs(gain) > w.cutoff + 10:
             w.abandoned = True  # a gross misfit converges slowly, and cannot win
             return w.cutoff + 10, 0.0
         if abs(gain) * (IDENTITY_REACH if quick else 0.01) + price * outside < PRECISION + rounding:
@@ -146,6 +148,13 @@ def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]
             reached = _try(w, share)
             outside = _excursion(w, w.trial_total)
         accept_trial(w)
+        if (
+            w.varied
+            and steps > 50
+            and reached > w.centre_deviance + 1e3
+            and abs(value - reached) < 1e-5 * reached
+        ):
+            return reached, slope
         value, quick = reached, not w.varied and (quick or gain > 1) and share == 1
     w.failed = True
     return math.nan, math.nan

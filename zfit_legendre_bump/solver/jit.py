@@ -43,7 +43,7 @@ def kernel(function: Function) -> Function:
 
 def portable(function: Function) -> Function:
     """Keep a function as plain Python, and let kernels call a compiled copy."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function))
+    return register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
 class _CompileNotice(event.Listener):

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from numba.types import UniTuple, float64, int64, void
 
 from .boundary import INFEASIBLE, SOLVED, confine, set_normal, take_trial, trial_is_inside
@@ -190,8 +189,8 @@ def _newton_errors(w: Workspace) -> tuple[float, float, float]:
 def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     """Minimise the deviance at a yield, NaN for a free one; return it and its slope in the yield.
 
-    It starts from w.trial, and leaves the optimum in w.point; settle() then sets w.total. The deviance is infinite
-    if the submodel has no point in the domain. A fit that does not converge sets w.failed.
+    It starts from w.trial and leaves the optimum in w.point; settle() then sets w.total. The
+    deviance is infinite if the submodel has no point in the domain. Not converging sets w.failed.
     """
     floating, w.abandoned, w.smooth = math.isnan(strength), False, False
     set_span(w, model)
@@ -204,7 +203,7 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
     for steps in range(MAX_STEPS + 3 * w.bins):
         if status != SOLVED or not value < math.inf:
             break
-        project(w, w.residual, np.int64(0), w.gradient)
+        project(w, w.residual, int64(0), w.gradient)
         mismatch = metric_mismatch(w) if steps < 8 else math.inf
         identity = mismatch < math.inf
         free = 0

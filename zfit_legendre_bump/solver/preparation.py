@@ -9,8 +9,7 @@ curvature r^2 / (1 + 2 skew r / 3).
 
 import math
 
-import numpy as np
-from numba.types import boolean, void
+from numba.types import boolean, int64, void
 
 from .boundary import yield_at
 from .curved_newton import fit_curved
@@ -144,8 +143,9 @@ def prepare(w: Workspace) -> None:
         return
     for i in range(w.rows):
         w.residual[i] = weights[i] * (counts[i] - w.offset[i])
-    project(w, w.residual, np.int64(0), w.point)
+    project(w, w.residual, int64(0), w.point)
     copy(w.point, w.trial, w.size)
+    w.centre_deviance = math.inf
     w.centre_deviance, _ = fit(w, len(w.members) - 1, math.nan)
     if w.centre_deviance < math.inf:
         settle(w)

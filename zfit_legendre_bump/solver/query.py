@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.types import int64
 
 from .curves import load_curves, settle
 from .envelope import fit_at, lowest
@@ -60,10 +61,10 @@ def _query(
 ) -> None:
     w = new_workspace()
     attach(w, memory, problems)
-    load_curves(w, problems, np.int64(0))
-    load_costs(w, problems, np.int64(0))
-    load_data(w, problems, np.int64(0), data, np.int64(0))
-    load_model(w, problems, np.int64(0))
+    load_curves(w, problems, int64(0))
+    load_costs(w, problems, int64(0))
+    load_data(w, problems, int64(0), data, int64(0))
+    load_model(w, problems, int64(0))
     prepare(w)
     for k in range(len(questions)):
         if w.failed:

@@ -42,7 +42,7 @@ class Ensemble(Table):
     significances: Mapping[tuple[str, float], Floats]
 
 
-def mean_and_error(name: str, values: Floats) -> dict[str, float]:
+def mean_and_error(name: str, values: np.ndarray) -> dict[str, float]:
     """A share of 0 or 1 still has the error of one toy."""
     error = np.std(values, ddof=1) / math.sqrt(len(values))
     least = 1 / len(values) if values.dtype == bool else 0.0
@@ -123,7 +123,7 @@ def ensemble(
     """
     truth, seed = expected_spectrum(background, edges, events), entropy(rng)
     toys, levels = checked_count("toys", toys, least=2), (1.0, interval_level(cl))
-    named = (
+    named: Mapping[str, Mapping[str, Any]] = (
         methods if isinstance(methods, Mapping) else {name: {"method": name} for name in methods}
     )
     sizes = as_vector("strengths", strengths).tolist()
@@ -156,7 +156,7 @@ def ensemble(
         return _toy_answers(profiles[label], data, levels, named[label].get("selection", True))
 
     cases, starts = list(product(named, sizes)), range(0, toys, BLOCK)
-    tasks = [(*case, start) for case in cases for start in starts]
+    tasks = [(label, size, start) for label, size in cases for start in starts]
     blocks = iter(Runner(workers=workers, progress=progress).map("Ensembles", block, tasks))
     rows, kept = [], ({}, {}, {})  # type: ignore[var-annotated]
     for label, strength in cases:

@@ -166,11 +166,12 @@ class _AtMass:
     def _worst(self, profile: Profile, rivals: list[Truth], mass: float) -> Truth:
         """Chosen with toys of its own, so that its coverage is then measured without that bias."""
 
-        def coverage(truth: Truth) -> float:
-            low, high, _, _ = self._toys(profile, truth, 0.0, max(self.toys // 4, 50), mass, 0)
+        def coverage(truth: Truth, count: int) -> float:
+            low, high, _, _ = self._toys(profile, truth, 0.0, max(count, 50), mass, 0, count)
             return float(np.mean((low <= 0) & (high >= 0)))
 
-        return min(rivals, key=coverage)
+        finalists = sorted(rivals, key=lambda truth: coverage(truth, self.toys // 4))[:4]
+        return min(finalists, key=lambda truth: coverage(truth, 2 * self.toys))
 
     def _rows(self, mass: float) -> list[dict[str, Any]]:
         site = self.search._fitter.site(mass)

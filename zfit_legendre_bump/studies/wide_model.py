@@ -29,7 +29,7 @@ class Projection:
         """The series up to lmax, at x."""
         if checked_count("lmax", lmax) >= len(self.moments):
             raise InputError(f"The moments go up to {len(self.moments) - 1}, not {lmax}.")
-        return np.polynomial.legendre.legval(self.x, self.moments[: lmax + 1])
+        return np.asarray(np.polynomial.legendre.legval(self.x, self.moments[: lmax + 1]), float)
 
     @property
     def odd_to_even(self) -> float:
