@@ -20,6 +20,7 @@ from scipy.special import ndtr
 from slow_reference import Exhaustive, aic_o_family, deviance, mode_integrals
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.solver import batch
 from zfit_legendre_bump.studies.ensembles import expected_spectrum
 
 NODES, WEIGHTS = legendre.leggauss(10)
@@ -237,3 +238,20 @@ def test_adapt_mends_a_turn_on_blind_and_can_be_frozen(tmp_path):
         )
     with pytest.raises(lb.InputError, match="no choice near"):
         hunt(truth, tmp_path / "plan.json").fit(190.0)
+
+
+@pytest.mark.parametrize("options", [{}, {"background": LOG}, {"systematics": VARIED}])
+def test_no_answer_depends_on_what_the_memory_held(options, monkeypatch):
+    real, answers = batch.allocate, []
+    for junk in (0.0, np.nan, 1e300, -1e-3):
+
+        def allocate(problems, junk=junk):
+            memory = real(problems)
+            for array in memory[:6]:
+                array[:] = junk
+            return memory
+
+        monkeypatch.setattr(batch, "allocate", allocate)
+        hunts = [toy_hunt(events, **options) for events in (100, 1e3, 1e6)]
+        answers.append([hunt.fit(1.0, calculation="asymptotic").upper_limit() for hunt in hunts])
+    assert answers[0] == answers[1] == answers[2] == answers[3]

@@ -11,7 +11,7 @@ from ..errors import checked_number
 from ..spectrum import Floats
 
 LEVELS = np.arange(0.5, 4.6, 0.25)  # of z, at which upcrossings are counted
-ENOUGH_TOYS = 20  # above the observed z, for their count to be the answer
+ENOUGH_TOYS = 10  # above the observed z, for their count to be the answer
 ENOUGH_CROSSINGS = 200  # at the level from which to extrapolate
 
 
@@ -104,7 +104,7 @@ class GlobalPValue:
     @property
     def check(self) -> tuple[float, float, float]:
         """A z that both methods reach, the extrapolated p over the counted one there, and its error."""
-        z = float(np.sort(self.highest)[-min(3 * ENOUGH_TOYS, len(self.highest) // 2 + 1)])
+        z = float(np.sort(self.highest)[-min(6 * ENOUGH_TOYS, len(self.highest) // 2 + 1)])
         (direct, error), (log_p, spread) = (
             self._direct(z),
             self._extrapolated(max(z, 1.0), z - 0.75),

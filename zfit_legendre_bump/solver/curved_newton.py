@@ -29,9 +29,11 @@ from .newton import (
     set_floor,
     set_newton_step,
 )
-from .problem import Floats
+from .problem import VARIATIONS, Floats
 from .whitening import set_span
 from .workspace import WORKSPACE, Workspace, copy
+
+WILD_PULL = 5.0  # a fit does not start from a larger one
 
 
 @kernel
@@ -68,6 +70,11 @@ def _start_flat(w: Workspace, strength: float) -> None:
 @kernel
 def _start(w: Workspace, strength: float) -> float:
     restrict(w, w.trial, 1.0, strength, w.point)
+    if w.varied:  # along their tangent, pulls seem able to mend any misfit
+        evaluate(w, w.point, w.total)
+        for k in range(w.first_mode - VARIATIONS, w.first_mode):
+            for j in range(k + 1 if abs(w.parameters[k]) > WILD_PULL else 0):
+                w.point[j] -= w.parameters[k] * w.triangle[j, k]
     for attempt in range(20):
         evaluate(w, w.point, w.total)
         value = deviance(w, w.total)

@@ -190,6 +190,8 @@ def prepare_asimov(w: Workspace, source: Workspace) -> None:
     copy(source.point, w.point, size)
     copy(source.cost, w.cost, len(w.members))
     w.centre_deviance = 0.0
+    w.smooth = False
+    settle(w)
     if w.nodes or w.varied or metric_mismatch(w) > CLOSE:
         _centre_here(w, True)
     else:
