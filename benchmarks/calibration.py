@@ -37,12 +37,12 @@ def few_events(toys=400):
 
     def alarm(counts):
         return (
-            fitted(counts, "asymptotic").significance > 1 and fitted(counts, "auto").pvalue < 0.0228
+            fitted(counts, "asymptotic").significance > 1.2 and fitted(counts, "auto").pvalue < 0.0228
         )
 
     print("| background events | p < 0.0228 | signal: coverage of the 95% limit |")
     for events in (0, 3, 30, 300, 3000):
-        count, background = toys * (10 if events >= 300 else 1), falling(EDGES, events)
+        count, background = toys * {300: 3, 3000: 10}.get(events, 1), falling(EDGES, events)
         alarms = each(alarm, map(tuple, rng.poisson(background, (2 * count, 100)).tolist())).mean()
         cells = []
         for signal in np.array([2, 3.5, 8, 20]) + np.array([1, 2.5, 5, 10]) * np.sqrt(

@@ -21,7 +21,7 @@ from .toys import check_can_draw, draw, stream, succeeded
 
 SPARSE = 30.0  # with fewer background events under the signal, toys are used
 VERY_SPARSE = 20.0  # and below this alone; in between the two calculations are blended
-TOYS = 1200
+TOYS = 700
 TIE = 1e-5  # statistics closer than this are equal: with few events many toys are the data
 SIGMAS = (-2, -1, 0, 1, 2)
 
@@ -136,7 +136,7 @@ def observed_by_toys(
 def expected_by_toys(null: Profile, wanted: Wanted, count: int, rng: np.random.Generator) -> Floats:
     """The quantiles of the toy-based limit, given a profile on noise-free background."""
     median = null.rows(Wanted(alpha=wanted.alpha))[0, field.LIMIT] + 0.25 * null.scale
-    tested = median * np.geomspace(0.4, 4.0, 8)
+    tested = median * np.geomspace(0.45, 3.5, 6)
     toys = ToySet.of(null, tested, [0.0] * 3, 2 * count, rng)
     limits = toys.limits(toys.rows[toys.from_null], wanted.alpha, not wanted.limit_level)
     return np.maximum(np.quantile(limits, ndtr(SIGMAS)), 0.0)
