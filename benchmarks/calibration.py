@@ -37,7 +37,8 @@ def few_events(toys=400):
 
     def alarm(counts):
         return (
-            fitted(counts, "asymptotic").significance > 1.2 and fitted(counts, "auto").pvalue < 0.0228
+            fitted(counts, "asymptotic").significance > 1.2
+            and fitted(counts, "auto").pvalue < 0.0228
         )
 
     print("| background events | p < 0.0228 | signal: coverage of the 95% limit |")

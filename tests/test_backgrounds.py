@@ -255,3 +255,26 @@ def test_no_answer_depends_on_what_the_memory_held(options, monkeypatch):
         hunts = [toy_hunt(events, **options) for events in (100, 1e3, 1e6)]
         answers.append([hunt.fit(1.0, calculation="asymptotic").upper_limit() for hunt in hunts])
     assert answers[0] == answers[1] == answers[2] == answers[3]
+
+
+def test_what_cannot_be_meant_is_refused():
+    def peak_at(mass):
+        return lb.LegendreBackground(components=[lb.Component(lb.Gaussian(SIGMA), mass=mass)])
+
+    for options, message in [
+        ({"vetoes": [(1050, 1060)]}, "outside the spectrum"),
+        ({"background": peak_at(900.0)}, "outside the spectrum"),
+        ({"background": peak_at(1.0)}, "cannot be told apart"),
+    ]:
+        with pytest.raises(lb.InputError, match=message):
+            toy_hunt(**options).fit(1.0)
+    frozen = lb.LegendreBackground(
+        adapt=toy_hunt(background=lb.LegendreBackground(adapt=True)).plan()
+    )
+    with pytest.raises(lb.InputError, match="made for sigma"):
+        lb.BumpHunt((toy_counts(), EDGES), lb.Gaussian(0.02), background=frozen).fit(1.0)
+
+
+def test_a_mass_is_measured_beside_a_veto():
+    found = toy_hunt(strength=40, vetoes=[(1.06, 1.24)]).measure_mass(1.0)
+    assert found.mass == pytest.approx(1.0, abs=2 * np.diff(found.interval())[0])

@@ -139,3 +139,20 @@ def test_normalisation():
     assert coupling["value_limit"] ** 2 * [50, 100] == pytest.approx(scan["upper_limit"])
     assert coupling["value_expected"] ** 2 * [50, 100] == pytest.approx(scan["expected"])
     assert np.sign(coupling["value"]).tolist() == np.sign(scan["signal_yield"]).tolist()
+
+
+def test_a_weak_signal_does_not_raise_the_expected_limit():
+    truth = (falling(EDGES, 1e6), EDGES)
+    wanted = toy_hunt().fit(1.0).expected_limits(null=truth, rng=1)["expected"]
+    for seed in range(25):
+        found = (
+            toy_hunt(strength=5, seed=seed).fit(1.0).expected_limits(toys=400, rng=1)["expected"]
+        )
+        assert found == pytest.approx(wanted, rel=0.15)
+    with pytest.raises(lb.InputError, match="Scale it"):
+        toy_hunt().fit(1.0).expected_limits(null=(falling(EDGES, 1.0), EDGES))
+
+
+def test_one_mass_has_no_trials_factor():
+    found = toy_hunt(strength=12).scan([1.0]).global_pvalue(toys=1000, rng=1)
+    assert (found.method, found.trials_factor) == ("upcrossings", pytest.approx(1))

@@ -89,7 +89,9 @@ class Fitter:
             adapt = design.background.adapt
             if isinstance(adapt, Plan):
                 return adapt.at(mass, design.signal.sigma_at(mass))
-            return choose(design, mass) if adapt else None
+            return (
+                choose(design, mass)._replace(sigma=design.signal.sigma_at(mass)) if adapt else None
+            )
 
         if mass not in self._choices:
             self._choices[mass] = tuple(map(choice, self.designs))
@@ -99,7 +101,7 @@ class Fitter:
         designs = list(self.designs)
         for k, choice in enumerate(self.choices(mass) if self.adapts else ()):
             if choice:
-                key = k, choice._replace(spurious=None)
+                key = k, choice._replace(spurious=None, sigma=0.0)
                 designs[k] = self._variants.get(key) or self._variants.setdefault(
                     key, chosen(designs[k], choice)
                 )

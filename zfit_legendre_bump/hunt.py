@@ -64,6 +64,20 @@ def _checked_background(
     return replace(background, components=components, shape=shape, adapt=adapt)
 
 
+def _check_within_reach(design: Design) -> None:
+    """A veto or a resonance that could change nothing is a mistake, most likely of units."""
+    edges = design.spectrum.edges
+    stray = [f"veto {a:g} to {b:g}" for a, b in design.vetoes if b <= edges[0] or a >= edges[-1]]
+    for peak in design.components:
+        if peak.mass is not None and not edges[0] <= peak.mass <= edges[-1]:
+            share = peak.shape.fractions(edges[None], np.array([float(peak.mass)])).sum()
+            stray += [f"resonance at {peak.mass:g}"] * bool(share < 1e-6)
+    if stray:
+        raise InputError(
+            f"The {stray[0]} is outside the spectrum, {edges[0]:g} to {edges[-1]:g}. Check its units."
+        )
+
+
 class BumpHunt(Search):
     """A search of one spectrum for a signal shape.
 
@@ -107,6 +121,7 @@ class BumpHunt(Search):
             _checked_vetoes(vetoes),
             constraints=as_constraints(constraints, background.components),
         )
+        _check_within_reach(design)
         _ = design.family  # a family that cannot be built is refused here, and not at each mass
         self._fitter = Fitter((design,))
 
@@ -136,6 +151,7 @@ class CombinedHunt(Search):
     """A simultaneous search of categories, each with its own shapes and its own submodel.
 
     They share the signal strength S, of which category k expects S × efficiencies[k] events.
+    A mass is tested only if every category can test it.
     """
 
     def __init__(self, hunts: Sequence[BumpHunt], *, efficiencies: Sequence[Fixed]) -> None:

@@ -163,7 +163,10 @@ class Search:
         width *= float(site.windows[0].sigmas[0])
 
         def lowest(position: float) -> tuple[float, float]:
-            value, _, strength, _ = site.profile(position=position).lowest(0.0, math.inf)
+            try:
+                value, _, strength, _ = site.profile(position=position).lowest(0.0, math.inf)
+            except VetoedError:  # a peak there could not be seen
+                value, _, strength, _ = site.profile().lowest(0.0, 0.0)
             return value, float(strength)
 
         def flags_at(position: float) -> tuple[str, ...]:

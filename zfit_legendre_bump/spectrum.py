@@ -123,7 +123,9 @@ class Spectrum:
 
     def merged(self, bins: int) -> "Spectrum":
         """With this many neighbouring bins merged into each; the last may have fewer."""
-        starts = np.arange(0, len(self.counts), checked_count("bins", bins, least=1))
+        starts = np.arange(
+            0, len(self.counts), checked_count("The number of bins to merge", bins, least=1)
+        )
         counts = np.add.reduceat(self.counts, starts)
         variances = None if self.variances is None else np.add.reduceat(self.variances, starts)
         return Spectrum(

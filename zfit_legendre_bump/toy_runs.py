@@ -178,6 +178,7 @@ def global_pvalue(
         left_out=float(np.fmax.reduce(z[~counted], initial=-np.inf)),
         spurious=float(spurious[np.isfinite(spurious)].max(initial=0.0)),
         seed=seed,
+        tested=len(work.masses),
         highest=np.concatenate([piece["highest"] for piece in pieces]),
         _crossings=np.sum([piece["crossings"] for piece in pieces], axis=0),
     )

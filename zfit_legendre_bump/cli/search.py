@@ -30,7 +30,7 @@ VALIDATED_MASSES = 12
 )
 @option("--validate", is_flag=True, help=f"Also validate at {VALIDATED_MASSES} of the masses.")
 @option("--normalisation", help="Events per unit of --quantity: a number, or a table against mass.")
-@option("--quantity", default="normalised yield", help="Its name and unit, such as 'σ B [fb]'.")
+@option("--quantity", help="Its name and unit, such as 'σ B [fb]'.")
 @option(
     "--power",
     type=click.IntRange(1),
@@ -48,6 +48,8 @@ def scan(**given: Any) -> None:
     from . import steps
 
     steps.check_outputs(given, check_scan_path)
+    if not given["normalisation"] and (given["quantity"] or given["power"] != 1):
+        raise InputError("--quantity and --power need --normalisation.")
     hunt, null = steps.build_hunt(given), given["null"] and read(given["null"], asimov=True)
     masses = steps.chosen_masses(hunt, given)
     scale = given["normalisation"] and parse_curve("normalisation", given["normalisation"])
@@ -69,7 +71,9 @@ def scan(**given: Any) -> None:
             result = result.including(validation=checked)
             click.echo(repr(checked))
     if scale:
-        result = result.normalised(scale, quantity=given["quantity"], power=given["power"])
+        result = result.normalised(
+            scale, quantity=given["quantity"] or "normalised yield", power=given["power"]
+        )
     steps.deliver_as_asked(result, given)
 
 

@@ -83,19 +83,20 @@ def smooth(counts: Floats, exposure: Floats, sigmas: Floats, used: np.ndarray) -
     basis, size = everywhere[used], pieces + 3
     rough, slope = _differences(size, ORDER), _differences(size, 1) * LEAST_SLOPE_PENALTY**0.5
     start = np.full(size, math.log(counts[used].sum() / exposure[used].sum()))
-    best, most = None, 1e5 * (counts[used].sum() / pieces + 1)
+    fits, most = [], 1e5 * (counts[used].sum() / pieces + 1)
     for strength in np.geomspace(most, 1e-2, 2 * math.ceil(math.log10(most)) + 5):
         root = sparse.vstack([rough * strength**0.5, slope]).tocsr()
         try:
             start, evidence = _fit(basis, counts[used], exposure[used], root, start)
         except LinAlgError:
             continue
-        evidence -= (size - ORDER) * math.log(strength)
-        if best is None or evidence < best[0]:
-            best = evidence, start
-    if best is None:
+        fits.append((evidence - (size - ORDER) * math.log(strength), start))
+    if not fits:
         raise FitError("No smooth spectrum could be fitted to the data. Supply one, as null=.")
-    return exposure * np.exp(np.clip(everywhere @ best[1], FLOOR, 300))
+    enough = min(evidence for evidence, _ in fits) + MASKED_Z**2
+    # The stiffest that will do: an excess too weak to be left out must not make the curve bend.
+    chosen = next(coefficients for evidence, coefficients in fits if evidence <= enough)
+    return exposure * np.exp(np.clip(everywhere @ chosen, FLOOR, 300))
 
 
 def _known_peaks(design: Design, part: slice) -> list[tuple[Component, Floats, np.ndarray]]:
@@ -146,4 +147,9 @@ def given_null(design: Design, source: Any) -> Floats:
     null, own = Spectrum(*histogram_parts(source)[:2]), design.spectrum
     if null.edges.shape != own.edges.shape or not np.allclose(null.edges, own.edges, rtol=1e-6):
         raise InputError(f"The null spectrum must have the bins of the data: {null!r} and {own!r}.")
+    expected, seen = (float((s.counts / own.weights)[~design.vetoed].sum()) for s in (null, own))
+    if abs(expected - seen) > 0.5 * max(expected, seen) + 30:
+        raise InputError(
+            f"The null spectrum has {expected:.4g} events, and the data {seen:.4g}. Scale it."
+        )
     return null.counts / own.weights

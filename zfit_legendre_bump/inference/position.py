@@ -61,6 +61,10 @@ class MassMeasurement:
         fine = np.union1d(grid, np.clip(best + reach * np.linspace(-1, 1, GRID), low, high))
         fine = fine[np.diff(fine, prepend=-math.inf) > 1e-6 * reach]
         dips = least(envelope, fine, 25.0)
+        if not low + 1e-3 * (high - low) < dips[0] < high - 1e-3 * (high - low):
+            raise InputError(
+                f"The peak is not confined to the range searched, {low:g} to {high:g}."
+            )
         return cls(dips[0], lowest(dips[0])[1], flags_at(dips[0]), envelope, np.union1d(fine, dips))
 
     def profile(self, masses: ArrayLike) -> Floats:

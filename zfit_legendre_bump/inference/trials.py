@@ -39,6 +39,7 @@ class GlobalPValue:
     left_out: float  # the largest z among the masses that do not count, or -inf
     spurious: float  # the largest |z| that the scan finds in the noise-free null spectrum
     seed: int
+    tested: int  # how many masses count
     highest: Floats
     _crossings: Floats = field(repr=False)
 
@@ -65,7 +66,12 @@ class GlobalPValue:
         if self._counts_directly(z):
             return math.log(self._direct(z)[0])
         # No higher than where the counting ended, so that p never rises with z.
-        return min(self._extrapolated(z, z)[0], math.log(ENOUGH_TOYS / len(self.highest)))
+        # Nor above the sum of the local p-values, which upcrossings exceed for masses far apart.
+        bounds = (
+            math.log(ENOUGH_TOYS / len(self.highest)),
+            math.log(self.tested) + float(log_ndtr(-z)),
+        )
+        return min(self._extrapolated(z, z)[0], *bounds)
 
     def pvalue_at(self, z: float) -> float:
         """The global p-value of any local significance. It is never 0."""

@@ -15,7 +15,9 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_COMMENT = re.compile(r"\s*(#|//|%|!)")
+# A spreadsheet's errors look like comments, but stand where a number should.
+_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
+_COMMENT = re.compile(rf"\s*({_HASH}|//|%|!)")
 LONGEST_LINE = 100_000
 LONGEST_NUMBER = 64
 
@@ -129,7 +131,7 @@ def read_grid(text: str, *, first_line: int = 1, titled: bool = True, delimiter:
         )
     numbered = [(number, line) for number, line in numbered if line.strip(' \t,;|"-=:')]
     content = [
-        (number, re.sub(r"\s+#.*", "", line))
+        (number, re.sub(rf"\s+{_HASH}.*", "", line))
         for number, line in numbered
         if not _COMMENT.match(line)
     ]
@@ -137,7 +139,7 @@ def read_grid(text: str, *, first_line: int = 1, titled: bool = True, delimiter:
     rows = [(number, _split(line, delimiter)) for number, line in content]
     widths = [len(cells) for _, cells in rows if _is_data(cells)]
     if not widths:
-        raise InputError("No rows of numbers were found.")
+        raise InputError("No rows of numbers were found. A table must have no column of text.")
     width = int(np.bincount(widths).argmax())
     # A line that starts with a number is data, so that a bad first row is not taken for a title.
     start = next(
@@ -146,6 +148,14 @@ def read_grid(text: str, *, first_line: int = 1, titled: bool = True, delimiter:
         if (len(cells) == width and (_is_data(cells) or _is_number(cells[0])))
         or (len(cells) > 1 and _is_data(cells))
     )
+    above = [cells for _, cells in rows[max(start - 2, 0) : start]]
+    if above and width > 1 and len(above[-1]) == width and _is_number(above[-1][-1]):
+        under_header = (
+            len(above) == 2 and len(above[0]) == width and not any(map(_is_number, above[0]))
+        )
+        start -= (
+            under_header or delimiter != " " or above[-1][0].startswith("#")
+        )  # nor is that a title
     rows = rows[start * titled :]
     short_end = width > 1 and len(rows[-1][1]) == 1 and _is_data(rows[-1][1])
     used = [j for j in range(width) if any(j < len(cells) and cells[j] for _, cells in rows)]

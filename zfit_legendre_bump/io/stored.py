@@ -63,7 +63,7 @@ def write_scan(path: str | PathLike[str], scan: Scan) -> None:
         for own in scan.spectra
     ]
     if found := scan.look_elsewhere:
-        kept = (*_GLOBAL_NUMBERS, "flags", "seed", "highest", "_crossings")
+        kept = (*_GLOBAL_NUMBERS, "flags", "seed", "tested", "highest", "_crossings")
         derived = (
             "pvalue",
             "error",
@@ -103,6 +103,7 @@ def _scan(stored: dict[str, Any]) -> Scan:
             **{name: float(found[name]) for name in _GLOBAL_NUMBERS},
             flags=tuple(found["flags"]),
             seed=found["seed"],
+            tested=found["tested"],
             highest=np.array(found["highest"], float),
             _crossings=np.array(found["crossings"]),
         ),
@@ -126,6 +127,7 @@ def _plan(stored: dict[str, Any]) -> Plan:
         choice = Choice(**{name: own[name] for name in Choice._fields})
         checked_choice("link", choice.link, ("linear", "log"))
         checked_number("window", choice.window, above=0.0)
+        checked_number("sigma", choice.sigma, above=0.0)
         for name in ("lmax", "odd_lmax", "kept"):
             checked_count(name, own[name], least=-1)
         choices[checked_number("mass", own["mass"])] = choice

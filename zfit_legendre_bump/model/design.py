@@ -217,6 +217,18 @@ class Design:
             self._check_enough_left(problems, masses)
         return problems
 
+    @staticmethod
+    def _check_distinct(name: str, shape: Floats, signal: Floats, masses: Floats) -> None:
+        overlap, norms = (
+            (shape * signal).sum(axis=1),
+            (shape**2).sum(axis=1) * (signal**2).sum(axis=1),
+        )
+        if (same := overlap**2 > (1 - 1e-8) * norms + 1e-200).any():
+            raise InputError(
+                f"At mass {masses[same][0]:g} the signal is the same as {name!r}, whose yield is "
+                "free, so the two cannot be told apart."
+            )
+
     def _check_enough_left(self, problems: Problems, masses: Floats) -> None:
         kept = np.arange(problems.columns.shape[2]) < problems.bins[:, None]
         efficiency = at_masses("efficiency", self.efficiency, masses)
@@ -266,6 +278,8 @@ class Design:
                 problems.offset[:] += at_masses(name, component.events, masses)[:, None] * shape
                 continue
             problems.columns[:, place] = shape
+            if getattr(component.events, "error", None) is None:
+                self._check_distinct(name, shape, problems.columns[:, -1], masses)
             for k, mass in enumerate(masses.tolist()):
                 natural = natural_error(events[k], shape[k, : problems.bins[k]].sum())
                 problems.side_terms[k, place] = side_terms(

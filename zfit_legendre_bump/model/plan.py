@@ -19,6 +19,7 @@ class Choice(NamedTuple):
     kept: int  # every submodel has the modes up to this one
     spurious: float | None  # the estimated |z| without signal; None if that could not be estimated
     mended: bool
+    sigma: float = 0.0  # of the signal that it was made for
 
     def words(self) -> str:
         modes = f"lmax={self.lmax} odd_lmax={self.odd_lmax} kept={self.kept}"
@@ -41,7 +42,12 @@ class Plan:
             raise InputError(
                 f"The plan has no choice near mass {mass:g}; its nearest is at {nearest:g}."
             )
-        return self.choices[nearest]
+        choice = self.choices[nearest]
+        if not 0.85 < sigma / choice.sigma < 1.18:
+            raise InputError(
+                f"The plan was made for sigma={choice.sigma:g} at mass {nearest:g}, not {sigma:g}."
+            )
+        return choice
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write it as JSON. It holds no yield."""

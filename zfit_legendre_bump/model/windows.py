@@ -70,7 +70,8 @@ def find_windows(
         cause = "is narrower than" if sigma < width else "is too small for"
         raise InputError(
             f"sigma={sigma:g} {cause} the bins ({width:g}) at mass {mass:g}: the window holds "
-            f"{bins[few][0]} bins and the model needs {needed}. Use finer bins or a lower lmax, "
+            f"{bins[few][0]} bins and the model needs {needed}. Use finer bins, a wider window "
+            "or a lower lmax, "
             "or check the units of sigma."
         )
     return Windows(masses, sigmas, first, bins, clipped)
