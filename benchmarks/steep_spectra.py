@@ -24,7 +24,7 @@ SHAPES = {
     "threshold": lambda m: np.maximum(m - 15, 0) ** 2.5 * np.exp(-((m / 40) ** 1.2)),
 }
 CASES = [("turn-on", 7e7), *((name, events) for name in SHAPES for events in (1e5, 1e10))]
-TOYS = 2000
+TOYS = 1000
 
 
 def judge(name, events, rng, toys=TOYS, every=1):

@@ -32,6 +32,9 @@ MODES_PER_SIGMA = 0.5  # in a reference: about as many as can be told from the s
 SPARE_MODES = 4  # beyond those, to see the series end
 SIGNIFICANT = 9.0  # the gain in deviance for which the reference takes a mode
 CAUTION = 0.5  # of the measured rate at which the series decays
+# With more modes per σ than this, an exponent can take the shape of a signal that is not small
+# beside the background. Such a candidate needs an error below this share of that background.
+DENSE, PRECISE = 0.55, 0.03
 MOST_DOUBTS = 8  # the errors of lower orders are absorbed by any candidate
 PREFERENCE = 0.95  # for the log link, whose series decays faster than can be checked
 FEWEST_EVENTS = 300  # in the window: with fewer, no smooth shape can bias the default model
@@ -137,6 +140,9 @@ def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> t
     )
     if not np.isfinite([*spurious, row[field.LOW], row[field.HIGH]]).all():
         raise FitError("A candidate could not be fitted.")
+    dense = choice.link == "log" and choice.lmax > DENSE * choice.window
+    if dense and row[field.HIGH] - row[field.LOW] > 2 * PRECISE * row[field.UNDER_SIGNAL]:
+        raise FitError("The exponent could imitate a whole signal.")
     found = {
         "kept": tops[needed],
         "spurious": float(spurious[-1]),
