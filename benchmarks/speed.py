@@ -4,10 +4,13 @@ Every case is timed in turn, several times over, and its best time is kept: that
 depends on whatever else the machine is doing.
 """
 
+import contextlib
+import io
 import resource
 import subprocess
 import sys
 import time
+import tracemalloc
 
 import baseline
 import numpy as np
@@ -109,14 +112,19 @@ def scaling():
         f"{bins} bins, per row": scanning(200, bins=bins, events=1e4 * bins)
         for bins in (30, 100, 1000, 10_000)
     }
-    cases |= {f"{masses} masses, per row": scanning(masses) for masses in (500, 5000, 50_000)}
+    cases |= {f"{masses} masses, per row": scanning(masses) for masses in (500, 5000)}
     cases |= {
         f"{events:.0e} events, per row": scanning(500, events=events)
         for events in (1e4, 1e5, 1e8, 1e12)
     }
     cases |= {f"{count} toys, per window": toys(50, count) for count in (200, 2000)}
     for name, own in timed(cases, rounds=3).items():
-        print(f"| {name} | {own * 1e6:,.1f} µs |")
+        tracemalloc.start()
+        cases[name][0]()
+        print(
+            f"| {name} | {own * 1e6:,.1f} µs | {tracemalloc.get_traced_memory()[1] / 2**20:.1f} MB |"
+        )
+        tracemalloc.stop()
 
 
 def global_search():
@@ -127,6 +135,38 @@ def global_search():
     print(f"{reference / (2 * own):,.0f} times less per window and core than the baseline")
 
 
+def pybumphunter():
+    """For orientation only: it is given the background, and fits nothing."""
+    try:
+        from pyBumpHunter import BumpHunter1D
+    except ImportError:
+        print("pyBumpHunter is not installed")
+        return
+    made, tested = hunt(500)
+    data, edges = made.spectrum.counts, made.spectrum.edges
+    shape = np.exp(np.sin(2 * made.spectrum.centres) / 2)
+    other = BumpHunter1D(
+        width_min=8,
+        width_max=16,
+        width_step=4,
+        scan_step=2,
+        npe=1000,
+        bins=edges,
+        nworker=1,
+        seed=1,
+    )
+    start = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        other.bump_scan(data, shape * WINDOW_EVENTS / 100 / shape.mean(), is_hist=True)
+    middle = time.perf_counter()
+    ours = made.scan(tested, workers=1).global_pvalue(toys=1000, rng=1, workers=1)
+    print(
+        f"1,000 toys, one thread. pyBumpHunter: p = {other.global_Pval:.2f} in {middle - start:.1f} s."
+    )
+    print(f"Ours: p = {ours.pvalue:.2f} in {time.perf_counter() - middle:.1f} s.")
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("targets", "global_search", "scaling"):
-        {"targets": targets, "scaling": scaling, "global_search": global_search}[part]()
+    parts = {part.__name__: part for part in (targets, global_search, scaling, pybumphunter)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
