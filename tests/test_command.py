@@ -1,4 +1,6 @@
 import csv
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -128,3 +130,26 @@ def test_public_spectra(command):
         command, "cms_2010_dimuon.root:demo/GMmass", "--sigma", 0.013, "--range", 0.5, 1.3
     )
     assert min(highest(0.77, 0.79), highest(1.01, 1.03)) > 20
+
+
+def test_kernels_are_cached_where_the_install_is_read_only(tmp_path):
+    package = Path(lb.__file__).parent
+    copy = shutil.copytree(
+        package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (copy / "solver" / "__pycache__").touch()  # no folder can be made there, even by root
+    code = "import zfit_legendre_bump as lb; lb.project(lb.Gaussian(1.0), mass=0.0)"
+
+    def message(cache):
+        places = {"XDG_CACHE_HOME": str(cache), "HOME": str(cache), "NUMBA_CACHE_DIR": ""}
+        options = {
+            "cwd": tmp_path,
+            "env": os.environ | places,
+            "capture_output": True,
+            "text": True,
+        }
+        return subprocess.run([sys.executable, "-c", code], check=True, **options).stderr
+
+    assert "Compiling" in message(tmp_path / "cache")
+    assert message(tmp_path / "cache") == ""
+    assert "set NUMBA_CACHE_DIR" in message(copy / "solver" / "__pycache__")

@@ -78,7 +78,11 @@ def public_face():
         parameters = inspect.signature(function).parameters.values()
         return name + str(
             inspect.Signature(
-                [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+                [
+                    p.replace(annotation=p.empty)
+                    for p in parameters
+                    if p.name != "self" and p.name[0] != "_"
+                ]
             )
         )
 
@@ -115,7 +119,6 @@ def public_face():
         "varies_signal",
         "floating_yield",
         "has_column",
-        "shared",
         "translate",
     }
     for thing in [*(getattr(lb, name) for name in lb.__all__), *returned]:

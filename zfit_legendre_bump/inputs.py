@@ -113,7 +113,7 @@ def as_constraints(constraints: Sequence[Any], components: Sequence[Component]) 
         return lambda nuisances: (tuple(nuisances), None)
     if not all(map(is_from_zfit, constraints)):
         raise InputError("constraints takes zfit constraints. For other shapes use lb.Floating.")
-    return _plugin().as_constraints(constraints, {c.name for c in components if c.shared})
+    return _plugin().as_constraints(constraints, {c.name for c in components if c._shared})
 
 
 def as_spectrum(source: Any, signal: Callable[[float], Signal]) -> Spectrum:

@@ -20,6 +20,7 @@ from ..model.systematics import Systematics
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats
+from .calibration import SPARSE
 from .columns import POOR_FIT, adequacy_cells, gof_pvalue
 from .combined import profile_of
 from .profile import ChannelProfile, Profile, Wanted
@@ -140,6 +141,8 @@ def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> t
     )
     if not np.isfinite([*spurious, row[field.LOW], row[field.HIGH]]).all():
         raise FitError("A candidate could not be fitted.")
+    if choice.link == "log" and row[field.UNDER_SIGNAL] < SPARSE:
+        raise FitError("With so few events the exponent may run away, in the data or in toys.")
     dense = choice.link == "log" and choice.lmax > DENSE * choice.window
     if dense and row[field.HIGH] - row[field.LOW] > 2 * PRECISE * row[field.UNDER_SIGNAL]:
         raise FitError("The exponent could imitate a whole signal.")

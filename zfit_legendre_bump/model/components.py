@@ -97,7 +97,7 @@ class Component:
     events: Parameter | None = None
     mass: float | None = None
     name: str = ""
-    shared: bool = field(default=False, repr=False)  # its yield is the zfit parameter of this name
+    _shared: bool = field(default=False, repr=False)  # its yield is the zfit parameter of this name
 
     def __post_init__(self) -> None:
         if self.events is not None and not isinstance(self.events, Floating):

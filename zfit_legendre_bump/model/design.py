@@ -146,7 +146,7 @@ class Design:
         source, own = nominal.source[0], np.arange(nominal.bins[0])[None]
         nominal = nominal._replace(source=own)
         shared = {n.name for n in nuisances if n.shared} | {
-            c.name for c in self.components if c.shared
+            c.name for c in self.components if c._shared
         }
         return Channel(
             edges[0],

@@ -145,7 +145,7 @@ def with_own_yield(component: Component, constraints: Sequence[Any]) -> Componen
     own = known.constrained(as_nuisance(events))
     error, low, high = (n if math.isfinite(n) else None for n in (own.error, own.low, own.high))
     floating = Floating(own.value, error=error, limits=(low, high))
-    return replace(component, events=floating, name=events.name, shared=True)
+    return replace(component, events=floating, name=events.name, _shared=True)
 
 
 def as_constraints(constraints: Sequence[Any], yields: set[str]) -> Constraints:
