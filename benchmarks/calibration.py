@@ -31,19 +31,18 @@ def fitted(counts, calculation):
     )
 
 
-def few_events(toys=400):
-    """To save time, toys are left out where the asymptotic answer is far from the threshold."""
+def few_events(toys=1000):
+    """Toys only ever make an answer more cautious, so most spectra need none."""
     rng = np.random.default_rng(1)
 
     def alarm(counts):
         return (
-            fitted(counts, "asymptotic").significance > 1.2
-            and fitted(counts, "auto").pvalue < 0.0228
+            fitted(counts, "asymptotic").pvalue < 0.0228 and fitted(counts, "auto").pvalue < 0.0228
         )
 
     print("| background events | p < 0.0228 | signal: coverage of the 95% limit |")
     for events in (0, 3, 30, 300, 3000):
-        count, background = toys * {300: 3, 3000: 10}.get(events, 1), falling(EDGES, events)
+        count, background = toys * {300: 4, 3000: 4}.get(events, 1), falling(EDGES, events)
         alarms = each(alarm, map(tuple, rng.poisson(background, (2 * count, 100)).tolist())).mean()
         cells = []
         for signal in np.array([2, 3.5, 8, 20]) + np.array([1, 2.5, 5, 10]) * np.sqrt(
@@ -52,7 +51,7 @@ def few_events(toys=400):
 
             def covers(counts, signal=signal):
                 limit = fitted(counts, "asymptotic").upper_limit()
-                return limit > 1.15 * signal + 0.5 or fitted(counts, "auto").upper_limit() >= signal
+                return limit >= signal or fitted(counts, "auto").upper_limit() >= signal
 
             spectra = rng.poisson(background + signal * PEAK, (count, 100)).tolist()
             cells.append(f"{signal:.1f}: {each(covers, map(tuple, spectra)).mean():.1%}")

@@ -15,7 +15,7 @@ MEANINGS = {
     "poor_fit": "the wide model does not describe the data",
     "sparse": "too few events for the asymptotic formulae",
     "edge": "the window meets the end of the spectrum, and is off centre",
-    "failed": "no result",
+    "failed": "some or all of its numbers are missing",
     "vetoed": "in a vetoed range, so not tested",
     "near_veto": "part of the signal or its sidebands is vetoed",
     "near_resonance": "a known resonance could be taken for the signal",

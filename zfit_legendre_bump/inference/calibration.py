@@ -145,12 +145,14 @@ def expected_by_toys(null: Profile, wanted: Wanted, count: int, rng: np.random.G
 def calibrated(
     profile: Profile, wanted: Wanted, share: float, seed: int, mass: float
 ) -> tuple[float, float]:
-    """The p-value and the limit, with this share of each from toys and the rest asymptotic."""
+    """The p-value and the limit, moved by this share towards the toys' where those are more cautious."""
     answers = profile.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]]
     if not np.isfinite(answers).all():
         raise FitError(f"The profile at mass {mass:g} could not be followed to the limit.")
     if share > 0:
-        answers += share * (observed_by_toys(profile, wanted, seed, mass) - answers)
+        # Toys take a noisy fit for the truth, and alone gave too many false alarms at 30 events.
+        z, limit = observed_by_toys(profile, wanted, seed, mass)
+        answers += share * (np.array([min(z, answers[0]), max(limit, answers[1])]) - answers)
     return float(ndtr(-answers[0])), float(answers[1])
 
 

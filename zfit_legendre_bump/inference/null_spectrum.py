@@ -26,6 +26,7 @@ KNOT_SPACING = 3.0  # in σ
 ORDER = 3  # of the differences that are penalised: a Gaussian or an exponential costs nothing
 LEAST_SLOPE_PENALTY = 1e-3  # keeps the logarithm finite across an empty stretch
 FLOOR = -60.0
+ROUNDS = 4
 MASKED_Z = 3.5  # a weaker excess leaves no trace in so smooth a curve
 
 
@@ -69,6 +70,31 @@ def _fit(
     raise LinAlgError
 
 
+def _stiffest(
+    basis: sparse.sparray,
+    counts: Floats,
+    exposure: Floats,
+    rough: sparse.sparray,
+    slope: sparse.sparray,
+    start: Floats,
+) -> Floats:
+    """The stiffest fit that will do: an excess too weak to be left out must not make it bend."""
+    fits, most = [], 1e5 * (counts.sum() / len(start) + 1)
+    for strength in np.geomspace(most, 1e-2, math.ceil(math.log10(most)) + 3):
+        root = sparse.vstack([rough * strength**0.5, slope]).tocsr()
+        try:
+            start, evidence = _fit(basis, counts, exposure, root, start)
+        except LinAlgError:
+            continue
+        fits.append((evidence - rough.shape[0] * math.log(strength), start))
+        if fits[-1][0] > min(fit[0] for fit in fits) + 2 * MASKED_Z**2:
+            break
+    if not fits:
+        raise FitError("No smooth spectrum could be fitted to the data. Supply one, as null=.")
+    enough = min(evidence for evidence, _ in fits) + MASKED_Z**2
+    return next(coefficients for evidence, coefficients in fits if evidence <= enough)
+
+
 def smooth(counts: Floats, exposure: Floats, sigmas: Floats, used: np.ndarray) -> Floats:
     """The expectation in every bin, fitted to those used.
 
@@ -83,19 +109,14 @@ def smooth(counts: Floats, exposure: Floats, sigmas: Floats, used: np.ndarray) -
     basis, size = everywhere[used], pieces + 3
     rough, slope = _differences(size, ORDER), _differences(size, 1) * LEAST_SLOPE_PENALTY**0.5
     start = np.full(size, math.log(counts[used].sum() / exposure[used].sum()))
-    fits, most = [], 1e5 * (counts[used].sum() / pieces + 1)
-    for strength in np.geomspace(most, 1e-2, 2 * math.ceil(math.log10(most)) + 5):
-        root = sparse.vstack([rough * strength**0.5, slope]).tocsr()
-        try:
-            start, evidence = _fit(basis, counts[used], exposure[used], root, start)
-        except LinAlgError:
-            continue
-        fits.append((evidence - (size - ORDER) * math.log(strength), start))
-    if not fits:
-        raise FitError("No smooth spectrum could be fitted to the data. Supply one, as null=.")
-    enough = min(evidence for evidence, _ in fits) + MASKED_Z**2
-    # The stiffest that will do: an excess too weak to be left out must not make the curve bend.
-    chosen = next(coefficients for evidence, coefficients in fits if evidence <= enough)
+    chosen, stiffness = start, np.ones(size - ORDER)
+    for _ in range(ROUNDS):
+        root = sparse.diags_array(stiffness) @ rough
+        chosen = _stiffest(basis, counts[used], exposure[used], root, slope, chosen)
+        # One kink must not loosen the whole curve, so the penalty moves to where it bent least.
+        bends = np.convolve(np.pad((rough @ chosen) ** 2, 2, "edge"), np.ones(5), "valid")
+        stiffness = (bends / (bends.max() or 1.0) + 1e-8) ** -0.5
+        stiffness /= np.exp(np.log(stiffness).mean())
     return exposure * np.exp(np.clip(everywhere @ chosen, FLOOR, 300))
 
 
