@@ -37,7 +37,7 @@ def analyse(make_calculator):
 
 ours = analyse(lambda: lb.EnvelopeCalculator(zfit.loss.ExtendedBinnedNLL(model, data)))
 family, minuit = lb.ModelFamily(model), zfit.minimize.Minuit()
-some = [family.submodels[k] for k in (1, 8, 20)]
+some = [family.submodels[1]]  # the smallest that fits: larger ones take longer
 stock = [
     analyse(
         lambda m=m: AsymptoticCalculator(zfit.loss.ExtendedBinnedNLL(family.pdf(m), data), minuit)
