@@ -10,7 +10,9 @@ import math
 import numpy as np
 
 from .jit import kernel
+from .lanes import blocks, larger, root
 from .problem import Floats
+from .vectors import add_multiple, dot, fill, rescale
 from .workspace import Workspace
 
 LEAST_EXPECTED = 4.0  # events in a cell, for the chi-square distribution to hold
@@ -36,7 +38,8 @@ def _choose_cells(w: Workspace, cells: int) -> None:
 @kernel
 def _merge(w: Workspace, values: Floats, out: Floats) -> int:
     """Sum into cells and divide by their errors; a constraint is one more. Return how many."""
-    ends, scales, used, start = w.cell_ends, w.weights, w.cell_count, np.uint64(0)
+    ends, scales, used, start = w.cell_ends, w.cell_scales, w.cell_count, np.uint64(0)
+    fill(out, 0.0, used + w.rows - w.bins)
     for cell in range(used):
         summed, stop = 0.0, np.uint64(ends[cell])
         while start < stop:
@@ -44,41 +47,34 @@ def _merge(w: Workspace, values: Floats, out: Floats) -> int:
             start += np.uint64(1)
         out[cell] = summed * scales[cell]
     for i in range(w.bins, w.rows):
-        out[used] = math.sqrt(w.metric[i]) * values[i]
-        used += w.spread[i] > 0
+        if w.spread[i] > 0:
+            out[used] = math.sqrt(w.metric[i]) * values[i]
+            used += 1
     return used
 
 
 @kernel
 def _remove_model(w: Workspace, vector: Floats, used: int) -> float:
     """Project out the columns found so far, and return the squared norm that is left."""
-    overlaps, norm = w.rotated, 0.0
+    overlaps, columns = w.dual_step, w.cell_columns
     for k in range(w.cell_rank):
-        overlap, column = 0.0, w.cell_columns[k]
-        for i in range(used):
-            overlap += column[i] * vector[i]
-        overlaps[k] = overlap
+        overlaps[k] = dot(columns[k], vector, used)
     for k in range(w.cell_rank):
-        overlap, column = overlaps[k], w.cell_columns[k]
-        for i in range(used):
-            vector[i] -= overlap * column[i]
-    for i in range(used):
-        norm += vector[i] ** 2
-    return norm
+        add_multiple(vector, -overlaps[k], columns[k], used)
+    return dot(vector, vector, used)
 
 
 @kernel
 def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
     """The chi-square and its degrees of freedom, which are none if there are too few events."""
-    fresh, scales, residuals = w.cell_count == 0, w.weights, w.cell_columns[w.size]
+    fresh, scales, residuals = w.cell_count == 0, w.cell_scales, w.cell_columns[w.size]
     if fresh:  # toys that share a whitening share the cells and their columns too
         _choose_cells(w, cells)
         w.cell_rank = 0
-    for cell in range(w.cell_count):
-        scales[cell] = 1.0
+    fill(scales, 1.0, w.cell_count)
     used = _merge(w, w.centre_total, residuals)
-    for cell in range(w.cell_count):
-        scales[cell] = 1 / math.sqrt(max(residuals[cell], LEAST_EXPECTED))
+    for cell in blocks(w.cell_count):
+        scales[cell] = 1 / root(larger(residuals[cell], LEAST_EXPECTED))
     for j in range(w.size if fresh else 0):
         column = w.cell_columns[w.cell_rank]
         _merge(w, w.basis[j], column)
@@ -86,10 +82,9 @@ def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
         if norm < 0.1 or w.curvature < 0.5:  # most of it may have cancelled
             norm = _remove_model(w, column, used)
         if norm > 1e-8 and w.cell_rank < used:  # else its side row holds it, and not the data
-            for i in range(used):
-                column[i] *= 1 / math.sqrt(norm)
+            rescale(column, 1 / math.sqrt(norm), used)
             w.cell_rank += 1
-    for i in range(w.rows):
+    for i in blocks(w.rows):
         w.scratch[i] = w.counts[i] - w.centre_total[i]
     _merge(w, w.scratch, residuals)
     return _remove_model(w, residuals, used), used - w.cell_rank

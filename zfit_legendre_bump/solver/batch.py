@@ -9,6 +9,7 @@ from .adequacy import goodness_of_fit
 from .curves import load_curves
 from .envelope import fit_at, lowest
 from .jit import entry, kernel
+from .lanes import blocks, live, repeated, sum_of, where
 from .preparation import prepare, prepare_again, prepare_asimov
 from .problem import FIELDS, Data, Floats, Problems, Request, uniform
 from .roots import cls_limit, crossing
@@ -30,12 +31,13 @@ PREDICTABLE = 0.1  # the least curvature at which the quadratic prediction gives
 def _background_under_signal(w: Workspace) -> float:
     """The wide fit's background in the signal's effective width, 3.5 sigma for a Gaussian."""
     signal, total, strength = w.signal, w.centre_total, w.free_yield[len(w.members) - 1]
-    overlap = content = square = 0.0
-    for i in range(w.bins):
-        overlap += signal[i] * (total[i] - max(strength, 0.0) * signal[i])
-        content += signal[i]
-        square += signal[i] ** 2
-    return overlap * content / square
+    overlap = content = square = repeated(0.0)
+    for i in blocks(w.bins):
+        own = where(live(i), signal[i], 0.0)
+        overlap += own * where(live(i), total[i] - max(strength, 0.0) * own, 0.0)
+        content += own
+        square += own * own
+    return sum_of(overlap) * sum_of(content) / sum_of(square)
 
 
 @kernel

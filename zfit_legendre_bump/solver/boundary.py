@@ -13,8 +13,10 @@ import math
 from numba.types import float64, int64, void
 
 from .jit import kernel, unit
+from .lanes import any_of, blocks, larger, largest, live, magnitude, repeated, where
 from .likelihood import expectation
 from .problem import VARIATIONS, Floats
+from .vectors import add_multiple, dot, least
 from .workspace import WORKSPACE, Workspace, copy
 
 SOLVED, INFEASIBLE, STUCK = range(3)
@@ -30,73 +32,48 @@ def yield_at(w: Workspace, point: Floats) -> float:
 @unit(void(WORKSPACE, float64))
 def take_trial(w: Workspace, share: float) -> None:
     trial, point, step = w.trial, w.point, w.step
-    for j in range(w.size):
+    for j in blocks(w.size):
         trial[j] = point[j] + share * step[j]
     expectation(w, trial, w.trial_total)
     part, signal, strength = w.signal_part, w.signal, yield_at(w, trial)
-    for i in range(w.bins):
+    for i in blocks(w.bins):
         part[i] = strength * signal[i]
     for k in range(VARIATIONS if w.varied else 0):
         pull = w.trial_total[w.rows - VARIATIONS + k] - w.tangent_pulls[k]
-        for i in range(w.bins):
-            part[i] += pull * w.tangent_slopes[k, i]
+        add_multiple(part, pull, w.tangent_slopes[k], w.bins)
 
 
 @kernel
 def trial_is_inside(w: Workspace) -> bool:
     total, lower, part, slack = w.trial_total, w.lower, w.signal_part, w.tolerance
+    for i in blocks(w.bins):
+        if any_of(live(i) & (total[i] + slack < larger(lower[i], part[i]))):
+            return False
     outside = 0
-    for i in range(w.bins):
-        outside += total[i] + slack < max(lower[i], part[i])
     for i in range(w.bins, w.rows):
         outside += not lower[i] - slack <= total[i] <= w.upper[i] + slack
     return outside == 0
 
 
 @kernel
-def _is_active(w: Workspace, constraint: int) -> bool:
-    found = False
-    for k in range(w.active_count):
-        found |= w.active[k] == constraint
-    return found
-
-
-@kernel
-def _violation(w: Workspace, constraint: int, total: float, signal_part: float) -> float:
-    row = constraint // 2
-    if constraint % 2 == 0:
-        return w.lower[row] - total
-    return signal_part - total if row < w.bins else total - w.upper[row]
-
-
-@kernel
 def _most_violated(w: Workspace, slack: float) -> tuple[int, float]:
-    total, lower, part = w.trial_total, w.lower, w.signal_part
+    """Among the suspects, if any of them is violated. It is -1 if no constraint is."""
+    total, margins, rows = w.trial_total, w.margins, w.rows
+    for i in blocks(rows):
+        margins[0, i], margins[1, i] = total[i] - w.lower[i], total[i] - w.signal_part[i]
+    for i in range(w.bins, rows):
+        margins[1, i] = w.upper[i] - total[i]
+    for k in range(w.active_count):
+        margins[w.active[k] & 1, w.active[k] >> 1] = math.inf
     worst, violation = -1, slack
-    for i in range(w.rows):
-        if i >= w.bins or max(lower[i], part[i]) - total[i] > violation:
-            for constraint in range(2 * i, 2 * i + 2):
-                amount = _violation(w, constraint, total[i], part[i])
-                if amount > violation and not _is_active(w, constraint):
-                    worst, violation = constraint, amount
-    return worst, violation
-
-
-@kernel
-def _most_violated_suspect(w: Workspace, slack: float) -> tuple[int, float]:
-    """The same among the few suspects, which needs no pass over the bins."""
-    point, step, basis, last = w.point, w.step, w.basis, w.size - 1
-    strength = (point[last] + step[last]) / w.triangle[last, last]
-    worst, violation = -1, slack
-    for k in range(0 if w.varied else w.suspects[0]):
+    for k in range(w.suspects[0]):
         constraint = w.suspects[k + 1]
-        if not _is_active(w, constraint):
-            total = w.offset[constraint // 2]
-            for j in range(w.size):
-                total += (point[j] + step[j]) * basis[j, constraint // 2]
-            amount = _violation(w, constraint, total, strength * w.signal[constraint // 2])
-            if amount > violation:
-                worst, violation = constraint, amount
+        if -margins[constraint & 1, constraint >> 1] > violation:
+            worst, violation = constraint, -margins[constraint & 1, constraint >> 1]
+    for kind in range(2 if worst < 0 else 0):
+        margin, row = least(margins[kind], rows)
+        if -margin > violation:
+            worst, violation = 2 * row + kind, -margin
     return worst, violation
 
 
@@ -115,21 +92,27 @@ def set_normal(w: Workspace, constraint: int) -> None:
 
 
 @kernel
-def _rotate(matrix: Floats, row: int, cosine: float, sine: float) -> None:
-    for j in range(matrix.shape[1]):
+def _rotate(matrix: Floats, row: int, cosine: float, sine: float, size: int) -> None:
+    for j in blocks(size):
         upper, lower = matrix[row, j], matrix[row + 1, j]
         matrix[row, j] = cosine * upper + sine * lower
         matrix[row + 1, j] = cosine * lower - sine * upper
 
 
 @kernel
-def _activate(w: Workspace, constraint: int, multiplier: float, free: int) -> None:
-    count, rotated = w.active_count, w.rotated
-    for k in range(free - 2, count - 1, -1):
-        length = math.sqrt(rotated[k] ** 2 + rotated[k + 1] ** 2)
-        if length > 0:
-            _rotate(w.directions, k, rotated[k] / length, rotated[k + 1] / length)
-            rotated[k] = length
+def _activate(w: Workspace, constraint: int, multiplier: float, own: float, free: int) -> None:
+    """Reflect the idle directions, so that only the first of them moves this constraint."""
+    count, rotated, directions, size = w.active_count, w.rotated, w.directions, w.size
+    length = math.copysign(math.sqrt(own), rotated[count])
+    rotated[count] += length
+    scale = 1 / (length * rotated[count])
+    for j in blocks(size):
+        mirror = repeated(0.0)
+        for k in range(count, free):
+            mirror += rotated[k] * directions[k, j]
+        for k in range(count, free):
+            directions[k, j] -= scale * rotated[k] * mirror
+    rotated[count] = -length
     for k in range(free):
         w.active_triangle[k, count] = rotated[k] if k <= count else 0.0
     w.active[count], w.multipliers[count] = constraint, multiplier
@@ -147,8 +130,8 @@ def _release(w: Workspace, position: int) -> None:
     for k in range(position, w.active_count):
         length = math.sqrt(triangle[k, k] ** 2 + triangle[k + 1, k] ** 2)
         cosine, sine = triangle[k, k] / length, triangle[k + 1, k] / length
-        _rotate(triangle, k, cosine, sine)
-        _rotate(w.directions, k, cosine, sine)
+        _rotate(triangle, k, cosine, sine, w.size)
+        _rotate(w.directions, k, cosine, sine, w.size)
 
 
 @kernel
@@ -161,9 +144,7 @@ def _enforce(w: Workspace, constraint: int, violation: float, free: int) -> bool
         count = w.active_count
         own = whole = 0.0
         for k in range(free):
-            overlap = 0.0
-            for j in range(w.size):
-                overlap += directions[k, j] * normal[j]
+            overlap = dot(directions[k], normal, w.size)
             rotated[k] = overlap
             whole += overlap**2
             own += overlap**2 if k >= count else 0.0
@@ -181,14 +162,13 @@ def _enforce(w: Workspace, constraint: int, violation: float, free: int) -> bool
             return False
         if needed < math.inf:
             for k in range(count, free):
-                for j in range(w.size):
-                    w.step[j] += length * rotated[k] * directions[k, j]
+                add_multiple(w.step, length * rotated[k], directions[k], w.size)
             violation -= length * own
         for k in range(count):
             w.multipliers[k] = max(w.multipliers[k] - length * dual_step[k], 0.0)
         multiplier += length
         if needed <= room:
-            _activate(w, constraint, multiplier, free)
+            _activate(w, constraint, multiplier, own, free)
             return True
         _release(w, blocking)
 
@@ -196,16 +176,13 @@ def _enforce(w: Workspace, constraint: int, violation: float, free: int) -> bool
 @unit(int64(WORKSPACE, int64))
 def confine(w: Workspace, free: int) -> int:
     """Turn the unconstrained step, already in w.trial, into the best one inside the domain."""
-    reach = 0.0
-    for i in range(w.bins):
-        reach = max(reach, abs(w.trial_total[i]))
+    sizes = repeated(0.0)
+    for i in blocks(w.bins):
+        sizes = larger(where(live(i), magnitude(w.trial_total[i]), 0.0), sizes)
+    reach = largest(sizes)
     slack = w.tolerance + 1e-15 * reach  # coming back from far away costs digits
     for _ in range(100 * w.size):
-        constraint, violation = _most_violated_suspect(w, slack)
-        if constraint < 0:
-            if w.active_count:
-                take_trial(w, 1.0)
-            constraint, violation = _most_violated(w, slack)
+        constraint, violation = _most_violated(w, slack)
         if constraint < 0:
             w.suspects[0] = w.active_count
             copy(w.active, w.suspects[1:], w.active_count)
@@ -214,4 +191,5 @@ def confine(w: Workspace, free: int) -> int:
             if violation > 1e4 * w.tolerance + 1e-11 * reach:
                 return INFEASIBLE
             slack = 2 * violation
+        take_trial(w, 1.0)
     return STUCK

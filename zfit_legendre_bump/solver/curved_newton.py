@@ -13,7 +13,6 @@ from .likelihood import (
     deviance,
     metric_mismatch,
     project,
-    set_hessian,
     set_weights,
 )
 from .newton import (
@@ -25,7 +24,6 @@ from .newton import (
     promise,
     restrict,
     rounding_of,
-    set_directions,
     set_floor,
     set_newton_step,
 )
@@ -109,9 +107,7 @@ def _set_confined_step(w: Workspace, floating: bool) -> int:
         _set_exponent_weights(w)
     else:
         set_weights(w, DAMPING)
-    set_hessian(w)
-    free = set_directions(w, floating)
-    set_newton_step(w, free)
+    free = set_newton_step(w, floating)
     take_trial(w, 1.0)
     set_floor(w, w.total, KEPT_SHARE)
     return SOLVED if trial_is_inside(w) else confine(w, free)

@@ -13,8 +13,10 @@ import math
 from numba.types import Tuple, float64, int64
 
 from .boundary import yield_at
-from .jit import kernel, unit
+from .jit import inlined, kernel, unit
+from .lanes import Block, Lanes, blocks, larger, magnitude, root, smaller, where, within
 from .preparation import MARGIN, fit
+from .vectors import assign, least
 from .workspace import WORKSPACE, Workspace, copy
 
 # In errors of the yield. So near to an exact fit, its value, slope and curvature are good to 1e-6.
@@ -24,7 +26,7 @@ NEXT_TO = 0.005
 @kernel
 def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
     """One submodel's penalised deviance and its slope, remembered for bounds and warm starts."""
-    copy(w.centre if math.isnan(w.recent_yield[m]) else w.recent_point[m], w.trial, w.size)
+    assign(w.centre if math.isnan(w.recent_yield[m]) else w.recent_point[m], w.trial, w.size)
     if not math.isnan(w.recent_yield[m]):
         copy(w.recent_suspects[m], w.suspects, w.recent_suspects[m, 0] + 1)
     value, slope = fit(w, m, strength)
@@ -36,7 +38,7 @@ def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
             w.free_yield[m] = strength
     if value < math.inf:
         w.recent_yield[m], w.recent_value[m], w.recent_slope[m] = strength, value, slope
-        copy(w.point, w.recent_point[m], w.size)
+        assign(w.point, w.recent_point[m], w.size)
         w.recent_smooth[m] = w.smooth
     return value, slope
 
@@ -72,26 +74,49 @@ def _lowest_of(
     return math.nan, math.nan, math.nan
 
 
+@inlined
+def _predicted(w: Workspace, m: Block, low: float, high: float) -> tuple[Lanes, Lanes]:
+    """The squared distance of each submodel from the wide optimum, and its yield there."""
+    at = smaller(larger(w.predicted_yield[m], low), high)
+    shift = at - w.predicted_yield[m]
+    return w.predicted_distance[m] + w.predicted_precision[m] * shift * shift, at
+
+
 @kernel
 def _lowest_predicted(w: Workspace, low: float, high: float) -> tuple[float, float, float, int]:
-    best, model = math.inf, w.first
-    for m in range(w.first, w.last):
-        shift = min(max(w.predicted_yield[m], low), high) - w.predicted_yield[m]
-        value = w.cost[m] + w.predicted_distance[m] + w.predicted_precision[m] * shift**2
-        if value < best:
-            best, model = value, m
+    for m in blocks(w.last):
+        value = w.cost[m] + _predicted(w, m, low, high)[0]
+        w.bounds[m] = where(within(m, w.first, w.last), value, math.inf)
+    best, model = least(w.bounds, w.last)
     at = min(max(w.predicted_yield[model], low), high)
     slope = 2 * w.predicted_precision[model] * (at - w.predicted_yield[model])
     return best + w.centre_deviance, slope, at, model
 
 
+@inlined
+def _tangent_bound(w: Workspace, m: Block, low: float, high: float) -> Lanes:
+    slope = w.recent_slope[m]
+    move = where(slope > 0, low, high) - w.recent_yield[m]  # NaN if it has not been fitted
+    doubt = MARGIN * (magnitude(slope) + root(w.predicted_precision[m]))
+    holds = (doubt < magnitude(slope)) & (magnitude(move) < math.inf)
+    return where(holds, w.recent_value[m] + slope * move - doubt * magnitude(move), -math.inf)
+
+
 @kernel
-def _tangent_bound(w: Workspace, m: int, low: float, high: float) -> float:
-    move = (low if w.recent_slope[m] > 0 else high) - w.recent_yield[m]
-    doubt = MARGIN * (abs(w.recent_slope[m]) + math.sqrt(w.predicted_precision[m]))
-    if doubt >= abs(w.recent_slope[m]) or math.isinf(move):
-        return -math.inf
-    return float(w.recent_value[m] + w.recent_slope[m] * move - doubt * abs(move))
+def _set_bounds(w: Workspace, low: float, high: float) -> None:
+    base, curvature, skew = w.centre_deviance - 10 * MARGIN**2, w.curvature, 2 / 3 * w.skew
+    convex = not w.varied and (w.nodes == 0 or curvature > 0)
+    for m in blocks(w.last):
+        squared, at = _predicted(w, m, low, high)
+        rise = curvature * squared / (1 + skew * root(squared))
+        if w.give > 0:  # pulls η make up g η of a distance r and cost η², leaving r² / (1 + g²)
+            furthest = magnitude(at) + root(squared / w.predicted_precision[m])
+            give = w.give * (furthest + abs(yield_at(w, w.centre)))
+            rise /= 1 + give * give
+        bound = larger(base + rise + w.cost[m], w.free_value[m])
+        if convex:
+            bound = larger(_tangent_bound(w, m, low, high), bound)
+        w.bounds[m] = where(within(m, w.first, w.last), bound, math.inf)
 
 
 @unit(Tuple((float64, float64, float64, int64))(WORKSPACE, float64, float64))
@@ -99,38 +124,14 @@ def lowest(w: Workspace, low: float, high: float) -> tuple[float, float, float, 
     """The envelope's least value for yields in [low, high], with its slope, yield and submodel."""
     if not w.exact:
         return _lowest_predicted(w, low, high)
-    bounds, queue, first = w.bounds, w.queue, w.first
-    distances, yields = w.predicted_distance[first:], w.predicted_yield[first:]
-    precisions, costs, minima = w.predicted_precision[first:], w.cost[first:], w.free_value[first:]
-    base, curvature, skew = w.centre_deviance - 10 * MARGIN**2, w.curvature, 2 / 3 * w.skew
-    waiting, give, wide = w.last - first, w.give, abs(yield_at(w, w.centre))
-    for k in range(waiting):
-        shift = min(max(yields[k], low), high) - yields[k]
-        squared = distances[k] + precisions[k] * shift**2
-        rise = curvature * squared / (1 + skew * math.sqrt(squared))
-        if give > 0:  # pulls η make up g η of a distance r and cost η², which leaves r² / (1 + g²)
-            furthest = abs(yields[k] + shift) + math.sqrt(squared / precisions[k]) + wide
-            rise /= 1 + (give * furthest) ** 2
-        bounds[k] = max(base + rise + costs[k], minima[k])
-        queue[k] = first + k
-    convex = not w.varied and (w.nodes == 0 or curvature > 0)
-    for k in range(waiting if convex else 0):
-        if not math.isnan(w.recent_yield[first + k]):
-            bounds[k] = max(bounds[k], _tangent_bound(w, first + k, low, high))
-    best, best_slope, best_at, best_model = math.inf, 0.0, low, first
+    _set_bounds(w, low, high)
+    best, best_slope, best_at, best_model = math.inf, 0.0, low, w.first
     while not w.failed:
-        kept, leader = 0, 0
-        for k in range(waiting):
-            if bounds[k] < best:
-                bounds[kept], queue[kept] = bounds[k], queue[k]
-                if bounds[kept] < bounds[leader]:
-                    leader = kept
-                kept += 1
-        if kept == 0:
+        bound, m = least(w.bounds, w.last)
+        if not bound < best:
             return best, best_slope, best_at, best_model
-        waiting, m = kept, queue[leader]
-        bounds[leader] = math.inf
+        w.bounds[m] = math.inf
         value, slope, at = _lowest_of(w, m, low, high, best)
         if value < best:
             best, best_slope, best_at, best_model = value, slope, at, m
-    return math.nan, math.nan, math.nan, first
+    return math.nan, math.nan, math.nan, w.first

@@ -41,6 +41,12 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def inlined(function: Function) -> Function:
+    """The same for one so short that a call would cost as much as its work."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(Function, numba.njit(**options, **OPTIONS)(function))
+
+
 def portable(function: Function) -> Function:
     """Keep a function as plain Python, and let kernels call a compiled copy."""
     return register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function)

@@ -2,14 +2,16 @@
 
 import math
 
-from numba.types import UniTuple, float64, int64, void
+from numba.types import UniTuple, boolean, float64, int64
 
 from .boundary import INFEASIBLE, SOLVED, confine, set_normal, take_trial, trial_is_inside
-from .jit import kernel, unit
+from .jit import inlined, kernel, unit
+from .lanes import (any_of, blocks, indices, larger, live, magnitude, negated, repeated, smaller, sum_of, where)
 from .likelihood import DAMPING, deviance, metric_mismatch, project, set_hessian, set_weights
 from .problem import Floats
+from .vectors import add_multiple, assign, dot, fill, rescale
 from .whitening import set_span
-from .workspace import WORKSPACE, Workspace, copy
+from .workspace import WORKSPACE, Workspace
 
 PRECISION = 1e-8  # of a fitted deviance
 KEPT_SHARE = 0.1  # no step takes a filled bin below this share of its expectation
@@ -22,86 +24,82 @@ def set_directions(w: Workspace, floating: bool) -> int:
     """Orthonormal directions for all that is free in the spanned submodel; return their number."""
     directions, shared, size, depth = w.directions, w.shared, w.size, w.depth
     for k in range(shared):
-        for j in range(size):
-            directions[k, j] = 1.0 if j == k else 0.0
+        for j in blocks(size):
+            directions[k, j] = where(indices(j) == k, 1.0, 0.0)
     for k in range(depth):
-        for j in range(size):
-            directions[shared + k, j] = w.span[k, j] if j >= shared else 0.0
+        assign(w.span[k], directions[shared + k], size)
     if not floating:
         return shared + depth
-    scale = 1 / math.sqrt(along_signal(w, w.signal_left[depth]))
-    for j in range(size):
-        directions[shared + depth, j] = scale * w.signal_left[depth, j] if j >= shared else 0.0
+    left = w.signal_left[depth]
+    assign(left, directions[shared + depth], size)
+    rescale(directions[shared + depth], 1 / math.sqrt(along_signal(w, left)), size)
     return shared + depth + 1
 
 
-@kernel
+@inlined
 def along_signal(w: Workspace, vector: Floats) -> float:
     """The product with the move that adds one signal event and re-fits the spanned submodel."""
-    signal_left, depth = w.signal_left, w.depth
-    product = 0.0
-    for j in range(w.shared, w.size):
-        product += signal_left[depth, j] * vector[j]
-    return product
+    return dot(w.signal_left[w.depth], vector, w.size)
 
 
 @kernel
 def restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: Floats) -> None:
     """out = the point of the submodel with this yield that is nearest to sign * vector."""
-    span, signal_left, shared, size, depth = w.span, w.signal_left, w.shared, w.size, w.depth
+    span, left, shared, size = w.span, w.signal_left[w.depth], w.shared, w.size
     if math.isnan(strength):
-        strength = sign * along_signal(w, vector) / along_signal(w, signal_left[depth])
-    for j in range(size):
-        out[j] = sign * vector[j] if j < shared else strength * signal_left[depth, j]
-    for k in range(depth):
-        overlap = 0.0
-        for j in range(shared, size):
-            overlap += span[k, j] * vector[j]
-        for j in range(shared, size):
-            out[j] += sign * overlap * span[k, j]
+        strength = sign * along_signal(w, vector) / along_signal(w, left)
+    for j in blocks(size):
+        out[j] = where(indices(j) < shared, sign * vector[j], strength * left[j])
+    for k in range(w.depth):
+        add_multiple(out, sign * dot(span[k], vector, size), span[k], size)
 
 
-@unit(void(WORKSPACE, int64))
-def set_newton_step(w: Workspace, free: int) -> None:
-    """Make the directions orthonormal under the Hessian, and step down along each."""
-    directions, hessian, images, step, size = w.directions, w.hessian, w.factor, w.step, w.size
+@inlined
+def _apply_hessian(w: Workspace, vector: Floats, out: Floats) -> None:
+    hessian, size = w.hessian, w.size
+    for j in blocks(size):
+        image = repeated(0.0)
+        for k in range(size):
+            image += vector[k] * hessian[k, j]
+        out[j] = image
+
+
+@unit(int64(WORKSPACE, boolean))
+def set_newton_step(w: Workspace, floating: bool) -> int:
+    """The step for w.weights, with directions orthonormal under its Hessian; return their number."""
+    set_hessian(w)
+    free, diagonal = set_directions(w, floating), w.normal
+    directions, images, step, size = w.directions, w.factor, w.step, w.size
     for j in range(size):
-        step[j] = 0.0
+        diagonal[j] = w.hessian[j, j]
+    fill(step, 0.0, size)
     for k in range(free):
-        for previous in range(k):
-            overlap = 0.0
-            for j in range(size):
-                overlap += images[previous, j] * directions[k, j]
-            for j in range(size):
-                directions[k, j] -= overlap * directions[previous, j]
-        norm = rounding = slope = 0.0
-        for j in range(size):
-            image = 0.0
-            for i in range(size):
-                image += hessian[j, i] * directions[k, i]
-            images[k, j] = image
-            norm += image * directions[k, j]
-            rounding += 1e-15 * hessian[j, j] * directions[k, j] ** 2
-            slope += w.gradient[j] * directions[k, j]
-        scale = 1 / math.sqrt(max(norm, rounding))
-        for j in range(size):
-            directions[k, j] *= scale
-            images[k, j] *= scale
-            step[j] -= slope * scale * directions[k, j]
+        own, image, rounding = directions[k], images[k], repeated(0.0)
+        _apply_hessian(w, own, image)
+        for j in blocks(size):
+            rounding += diagonal[j] * own[j] * own[j]
+        norm = max(dot(image, own, size), 1e-15 * sum_of(rounding))
+        inverse = 1 / norm
+        add_multiple(step, -inverse * dot(w.gradient, own, size), own, size)
+        for later in range(k + 1, free):
+            add_multiple(directions[later], -inverse * dot(image, directions[later], size), own, size)
+        rescale(own, math.sqrt(inverse), size)
+    return free
 
 
 @kernel
 def set_floor(w: Workspace, total: Floats, share: float) -> None:
     counts, lower = w.counts, w.lower
     least = 1e-9 + 10 * w.tolerance  # binds only in an Asimov set, whose counts may be tiny
-    for i in range(w.bins):
-        lower[i] = max(share * total[i], min(least, 0.1 * counts[i])) if counts[i] > 0 else 0.0
+    for i in blocks(w.bins):
+        floor = larger(share * total[i], smaller(least, 0.1 * counts[i]))
+        lower[i] = where(live(i), where(counts[i] > 0, floor, 0.0), lower[i])
 
 
 @kernel
 def accept_trial(w: Workspace) -> None:
-    copy(w.trial, w.point, w.size)
-    copy(w.trial_total, w.total, w.rows)
+    assign(w.trial, w.point, w.size)
+    assign(w.trial_total, w.total, w.rows)
 
 
 @unit(int64(WORKSPACE, float64))
@@ -111,8 +109,7 @@ def enter(w: Workspace, strength: float) -> int:
     status = INFEASIBLE
     for share in (KEPT_SHARE, 1e-4, 1e-8):
         set_floor(w, w.centre_total, share)
-        for j in range(w.size):
-            w.step[j] = 0.0
+        fill(w.step, 0.0, w.size)
         take_trial(w, 1.0)
         w.active_count = 0
         inside = trial_is_inside(w)
@@ -126,16 +123,16 @@ def enter(w: Workspace, strength: float) -> int:
 @kernel
 def promise(w: Workspace, identity: bool) -> tuple[float, float]:
     """The fall in deviance that the step promises, and d(deviance)/dS where it ends."""
-    step, gradient, force = w.step, w.gradient, w.rotated
-    gain = 0.0
-    for j in range(w.size):
-        change = step[j]
-        if not identity:
-            change = 0.0
-            for k in range(w.size):
-                change += w.hessian[j, k] * step[k]
-        gain -= (2 * gradient[j] + change) * step[j]
-        force[j] = gradient[j] + change
+    step, gradient, force, size = w.step, w.gradient, w.rotated, w.size
+    if identity:
+        assign(step, force, size)
+    else:
+        _apply_hessian(w, step, force)
+    terms = repeated(0.0)
+    for j in blocks(size):
+        terms -= (2 * gradient[j] + force[j]) * step[j]
+        force[j] += gradient[j]
+    gain = sum_of(terms)
     slope = along_signal(w, force)
     for k in range(w.active_count):  # the boundary bears a part of the force
         set_normal(w, w.active[k])
@@ -147,13 +144,14 @@ def promise(w: Workspace, identity: bool) -> tuple[float, float]:
 def _is_far_inside(w: Workspace, gain: float) -> bool:
     """Can no step of this gain reach the boundary? It moves a bin by √gain of its error at most."""
     total, part, metric = w.total, w.signal_part, w.metric
-    near = 0.0
-    for i in range(w.bins):
-        room = total[i] - max(part[i], 0.0)
-        near += 0.0 if room * room * metric[i] > 1e4 * gain else 1.0
+    for i in blocks(w.bins):
+        room = total[i] - larger(part[i], 0.0)
+        if any_of(live(i) & negated(room * room * metric[i] > 1e4 * gain)):
+            return False
+    limited = False
     for i in range(w.bins, w.rows):
-        near += w.lower[i] > -math.inf or w.upper[i] < math.inf
-    return near == 0
+        limited |= w.lower[i] > -math.inf or w.upper[i] < math.inf
+    return not limited
 
 
 @kernel
@@ -169,20 +167,19 @@ def _newton_errors(w: Workspace) -> tuple[float, float, float]:
     number returned so that none exceeds the slope of an empty bin. The bound is the duality gap.
     """
     counts, total, trial_total, weights = w.counts, w.total, w.trial_total, w.weights
-    cubic = damped = gap = excess = unsafe = 0.0
-    for i in range(w.bins):
-        change, filled = trial_total[i] - total[i], counts[i] > 0
-        t = abs(change) / total[i] if filled else 0.0
-        exact = filled and weights[i] * total[i] ** 2 <= (1 + 1e-9) * counts[i]
-        force = 0.0 if exact else weights[i] * change
-        cubic += counts[i] * t**3
-        damped += force * change
-        gap += (
-            counts[i] * t**3 / (1.5 - 1.5 * t) if change > 0 else 0.0
-        ) - 2 * force * trial_total[i]
-        excess += max(force, 0.0) ** 2
-        unsafe += filled and not (exact and -1 + 1.01 * KEPT_SHARE < change / total[i] < 1)
-    return cubic + damped, math.inf if unsafe else gap + damped, 1 + math.sqrt(excess)
+    estimate = gap = excess = repeated(0.0)
+    for i in blocks(w.bins):
+        n, change = where(live(i), counts[i], 0.0), where(live(i), trial_total[i] - total[i], 0.0)
+        t = where(n > 0, change / total[i], 0.0)
+        exact = (n > 0) & (weights[i] * total[i] * total[i] <= (1 + 1e-9) * n)
+        force = where(exact, 0.0, weights[i] * change)
+        cubic, safe = n * magnitude(t * t * t), exact & (t > 1.01 * KEPT_SHARE - 1) & (t < 1)
+        estimate += cubic + force * change
+        gap += where(change > 0, cubic / (1.5 - 1.5 * t), 0.0)
+        gap += where(live(i), force * (change - 2 * trial_total[i]), 0.0)
+        gap = where((n > 0) & negated(safe), math.inf, gap)
+        excess += larger(force, 0.0) * larger(force, 0.0)
+    return sum_of(estimate), sum_of(gap), 1 + math.sqrt(sum_of(excess))
 
 
 @unit(UniTuple(float64, 2)(WORKSPACE, int64, float64))
@@ -214,17 +211,14 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
             if mismatch * gain < QUICK_PRECISION + rounding_of(w, value) and _is_far_inside(
                 w, gain
             ):
-                for j in range(w.size):
-                    w.point[j] += w.step[j]
+                add_multiple(w.point, 1.0, w.step, w.size)
                 w.smooth = True
                 return value - gain, slope
         else:
             if steps > 10:  # damping slows the walk along an edge that is nearly flat
                 damping = max(0.5 * damping, 1e-4 * DAMPING)
             set_weights(w, damping)
-            set_hessian(w)
-            free = set_directions(w, floating)
-            set_newton_step(w, free)
+            free = set_newton_step(w, floating)
         take_trial(w, 1.0)
         set_floor(w, w.total, KEPT_SHARE)
         w.active_count = 0

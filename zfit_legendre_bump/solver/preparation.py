@@ -15,12 +15,14 @@ from .boundary import yield_at
 from .curved_newton import fit_curved
 from .curves import guess_exponent, settle
 from .jit import kernel, unit
+from .lanes import blocks, larger, largest, live, negated, repeated, smaller, smallest, sum_of, where
 from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_hessian, set_weights
 from .newton import fit_submodel
 from .prediction import factorise, predict
 from .problem import VARIATIONS
+from .vectors import assign
 from .whitening import forget_span, whiten
-from .workspace import WORKSPACE, Workspace, copy, reset
+from .workspace import WORKSPACE, Workspace, clear, copy, reset
 
 MARGIN = 1e-3  # given away by each bound, to cover the precision of the fits behind it
 CLOSE = 0.08  # a whitening with a larger mismatch is not reused: it would cost more steps
@@ -35,32 +37,27 @@ def fit(w: Workspace, model: int, strength: float) -> tuple[float, float]:
 
 @kernel
 def _set_leverage(w: Workspace) -> None:
-    basis, leverage = w.basis, w.leverage
-    for i in range(w.bins):
-        leverage[i] = 0.0
-    for j in range(w.size):
-        for i in range(w.bins):
-            leverage[i] += basis[j, i] ** 2
+    basis = w.basis
+    for i in blocks(w.bins):
+        leverage = repeated(0.0)
+        for j in range(w.size):
+            leverage += basis[j, i] * basis[j, i]
+        w.leverage[i] = leverage
 
 
 @kernel
 def _set_bound(w: Workspace) -> None:
     """Damped bins, and those that could change many times over, are left out of the sum."""
     leverage, counts, total, metric = w.leverage, w.counts, w.total, w.metric
-    swings, ratios, lost = w.scratch, w.weights, 0.0
-    for i in range(w.bins):
-        inverse = 1 / total[i] ** 2
+    skew, least, lost = repeated(0.0), repeated(1.0), repeated(0.0)
+    for i in blocks(w.bins):
+        inverse = 1 / (total[i] * total[i])
         swing, ratio = leverage[i] * inverse, counts[i] * inverse / metric[i]
-        kept = (swing < 4) & (ratio > 1 - IDENTITY_REACH)
-        swings[i], ratios[i] = swing if kept else 0.0, ratio if kept else 1.0
-        lost += 0.0 if kept else metric[i] * leverage[i]
-    skew, least = 0.0, 1.0
-    for i in range(w.bins):
-        skew, least = (
-            swings[i] if swings[i] > skew else skew,
-            ratios[i] if ratios[i] < least else least,
-        )
-    w.curvature, w.skew = (1 - MARGIN) * least * max(1 - lost, 0.0), math.sqrt(skew)
+        kept = live(i) & (swing < 4) & (ratio > 1 - IDENTITY_REACH)
+        skew, least = larger(where(kept, swing, 0.0), skew), smaller(where(kept, ratio, 1.0), least)
+        lost += where(live(i) & negated(kept), metric[i] * leverage[i], 0.0)
+    w.curvature = (1 - MARGIN) * smallest(least) * max(1 - sum_of(lost), 0.0)
+    w.skew = math.sqrt(largest(skew))
 
 
 @unit(void(WORKSPACE), "curves")
@@ -107,8 +104,8 @@ def _centre_here(w: Workspace, rewhiten: bool) -> None:
             return
         _set_leverage(w)
         factorise(w)
-    copy(w.point, w.centre, w.size)
-    copy(w.total, w.centre_total, w.rows)
+    assign(w.point, w.centre, w.size)
+    assign(w.total, w.centre_total, w.rows)
     _set_bound(w)
     w.give = 0.0
     if w.nodes:
@@ -118,7 +115,7 @@ def _centre_here(w: Workspace, rewhiten: bool) -> None:
             w.give += w.metric[i] * w.signal_slopes[k, i] ** 2
     w.give = math.sqrt(w.give)
     predict(w)
-    for m in range(len(w.members)):
+    for m in blocks(len(w.members)):
         w.free_yield[m] = w.recent_yield[m] = math.nan
         w.free_value[m] = -math.inf
     wide = len(w.members) - 1
@@ -131,9 +128,9 @@ def _centre_here(w: Workspace, rewhiten: bool) -> None:
 def prepare(w: Workspace) -> None:
     """Fit the wide model to a freshly loaded problem, starting from least squares."""
     counts, weights, sparse = w.counts, w.weights, min(w.mean_count, 1.0)
-    for i in range(w.bins):
-        weights[i] = 1 / max(counts[i], 1.0)
-        w.centre_total[i] = sparse * max(counts[i], 1.0)
+    for i in blocks(w.bins):
+        weights[i] = where(live(i), 1 / larger(counts[i], 1.0), 0.0)
+        w.centre_total[i] = sparse * larger(counts[i], 1.0)
     for i in range(w.bins, w.rows):
         weights[i] = w.metric[i]
     if w.nodes:
@@ -141,10 +138,10 @@ def prepare(w: Workspace) -> None:
     whiten(w)
     if w.failed:
         return
-    for i in range(w.rows):
-        w.residual[i] = weights[i] * (counts[i] - w.offset[i])
+    for i in blocks(w.rows):
+        w.residual[i] = where(live(i), weights[i] * (counts[i] - w.offset[i]), 0.0)
     project(w, w.residual, int64(0), w.point)
-    copy(w.point, w.trial, w.size)
+    assign(w.point, w.trial, w.size)
     w.centre_deviance = math.inf
     w.centre_deviance, _ = fit(w, len(w.members) - 1, math.nan)
     if w.centre_deviance < math.inf:
@@ -157,10 +154,10 @@ def prepare(w: Workspace) -> None:
 @kernel
 def prepare_again(w: Workspace) -> bool:
     """The same for new data of the last problem, if its whitening still suits them."""
-    copy(w.centre_total, w.total, w.rows)
+    assign(w.centre_total, w.total, w.rows)
     if w.nodes or w.varied or metric_mismatch(w) > CLOSE:
         return False
-    copy(w.centre, w.trial, w.size)
+    assign(w.centre, w.trial, w.size)
     w.centre_deviance, _ = fit_submodel(w, len(w.members) - 1, math.nan)
     if w.failed or not w.smooth:
         w.failed = False
@@ -176,27 +173,28 @@ def prepare_asimov(w: Workspace, source: Workspace) -> None:
     rows, size = source.rows, source.size
     settle(source)
     w.bins, w.rows = source.bins, rows
-    copy(source.total, w.counts, rows)
+    clear(w)
+    assign(source.total, w.counts, rows)
     reset(w)
-    copy(source.total, w.total, rows)
-    copy(source.offset, w.offset, rows)
-    copy(source.signal, w.signal, rows)
-    copy(source.metric, w.metric, rows)
+    assign(source.total, w.total, rows)
+    assign(source.offset, w.offset, rows)
+    assign(source.signal, w.signal, rows)
+    assign(source.metric, w.metric, rows)
     for i in range(w.bins, rows):
         w.lower[i], w.upper[i] = source.lower[i], source.upper[i]
     for j in range(size):
-        copy(source.basis[j], w.basis[j], rows)
-        copy(source.triangle[j], w.triangle[j], size)
-    copy(source.point, w.point, size)
-    copy(source.cost, w.cost, len(w.members))
+        assign(source.basis[j], w.basis[j], rows)
+        assign(source.triangle[j], w.triangle[j], size)
+    assign(source.point, w.point, size)
+    assign(source.cost, w.cost, len(w.members))
     w.centre_deviance = 0.0
     w.smooth = False
     settle(w)
     if w.nodes or w.varied or metric_mismatch(w) > CLOSE:
         _centre_here(w, True)
     else:
-        copy(source.leverage, w.leverage, w.bins)
-        copy(source.predicted_precision, w.predicted_precision, len(w.members))
+        assign(source.leverage, w.leverage, w.bins)
+        assign(source.predicted_precision, w.predicted_precision, len(w.members))
         own, w.units = w.units, source.units
         forget_span(w)
         _centre_here(w, False)

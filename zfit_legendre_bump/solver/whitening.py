@@ -5,8 +5,10 @@ import math
 from numba.types import void
 
 from .jit import kernel, unit
+from .lanes import blocks
 from .likelihood import project
-from .workspace import WORKSPACE, Workspace, copy
+from .vectors import add_multiple, assign, dot, rescale
+from .workspace import WORKSPACE, Workspace
 
 DEPENDENT = 1e-26  # of its squared norm: a column with less of its own is a sum of the others
 
@@ -14,8 +16,11 @@ DEPENDENT = 1e-26  # of its squared norm: a column with less of its own is a sum
 @kernel
 def forget_span(w: Workspace) -> None:
     w.spanned, w.depth, w.cell_count = -1, 0, 0
-    for j in range(w.size):
-        w.signal_left[0, j] = w.triangle[j, w.size - 1] if j >= w.shared else 0.0
+    triangle, columns, shared, size = w.triangle, w.optional_columns, w.shared, w.size
+    for column in range(shared, size):
+        for j in range(shared, column + 1):
+            columns[column, j] = triangle[j, column]
+    assign(columns[size - 1], w.signal_left[0], size)
 
 
 @unit(void(WORKSPACE))
@@ -23,9 +28,9 @@ def whiten(w: Workspace) -> None:
     """Make the basis orthonormal under w.weights by modified Gram-Schmidt; carry w.point along."""
     basis, weights, scratch, size, rows = w.basis, w.weights, w.scratch, w.size, w.rows
     factor, triangle, point = w.factor, w.triangle, w.point
-    copy(weights, w.metric, rows)
+    assign(weights, w.metric, rows)
     for j in range(size):
-        for i in range(rows):
+        for i in blocks(rows):
             scratch[i] = weights[i] * basis[j, i]
         project(w, scratch, j, factor[j])
         own = factor[j, j]
@@ -36,56 +41,35 @@ def whiten(w: Workspace) -> None:
             w.failed = True
             return
         scale = 1 / math.sqrt(own)
-        factor[j, j] = own * scale
-        for i in range(rows):
-            basis[j, i] *= scale
-            scratch[i] = basis[j, i]
+        rescale(basis[j], scale, rows)
+        factor[j, j] *= scale
         for k in range(j + 1, size):
             factor[j, k] *= scale
-            overlap = factor[j, k]
-            for i in range(rows):
-                basis[k, i] -= overlap * scratch[i]
+            add_multiple(basis[k], -factor[j, k], basis[j], rows)
     for j in range(size):  # both factors are upper triangular, so this can be done in place
-        moved = 0.0
-        for k in range(j, size):
+        moved = factor[j, j] * point[j]
+        rescale(triangle[j], factor[j, j], size)
+        for k in range(j + 1, size):
             moved += factor[j, k] * point[k]
-            product = 0.0
-            for between in range(j, k + 1):
-                product += factor[j, between] * triangle[between, k]
-            triangle[j, k] = product
+            add_multiple(triangle[j], factor[j, k], triangle[k], size)
         point[j] = moved
     forget_span(w)
 
 
 @kernel
 def _extend_span(w: Workspace, depth: int, column: int) -> None:
-    span, signal_left = w.span, w.signal_left
-    shared, size = w.shared, w.size
-    before = 0.0
-    for j in range(shared, size):
-        span[depth, j] = w.triangle[j, column]
-        before += span[depth, j] ** 2
-    norm = before
-    for _ in range(3):  # again if most of the column cancelled, to restore orthogonality
+    span, own, left, size = w.span, w.span[depth], w.signal_left[depth + 1], w.size
+    assign(w.optional_columns[column], own, size)
+    norm = dot(own, own, size)
+    for _ in range(3 if depth else 0):  # again if most of it cancelled, to restore orthogonality
         for k in range(depth):
-            overlap = 0.0
-            for j in range(shared, column):
-                overlap += span[k, j] * span[depth, j]
-            for j in range(shared, column):
-                span[depth, j] -= overlap * span[k, j]
-        norm = 0.0
-        for j in range(shared, column + 1):
-            norm += span[depth, j] ** 2
+            add_multiple(own, -dot(span[k], own, size), span[k], size)
+        before, norm = norm, dot(own, own, size)
         if norm > 1e-2 * before:
             break
-        before = norm
-    scale = 1 / math.sqrt(norm)
-    along_signal = 0.0
-    for j in range(shared, column + 1):
-        span[depth, j] *= scale
-        along_signal += span[depth, j] * signal_left[depth, j]
-    for j in range(shared, size):
-        signal_left[depth + 1, j] = signal_left[depth, j] - along_signal * span[depth, j]
+    assign(w.signal_left[depth], left, size)
+    add_multiple(left, -dot(own, left, size) / norm, own, size)
+    rescale(own, 1 / math.sqrt(norm), size)
     w.span_columns[depth] = column
 
 

@@ -3,8 +3,12 @@
 Fits run in whitened coordinates, point = triangle @ parameters, in which the Hessian of the wide
 model at its optimum is the identity. That removes any near-degeneracy of the columns, makes each
 submodel a subspace, and makes the squared distance from the optimum a prediction of the deviance.
+
+Every array is padded to whole blocks of lanes. The padding is zero in the basis, the weights, the
+residual and all that is indexed by parameter, so their products need no mask. Elsewhere it is junk.
 """
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_args
 
 import numpy as np
@@ -12,6 +16,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from .jit import kernel, link
+from .lanes import WIDTH, blocks, live, repeated, sum_of, where
 from .problem import (
     CENTRE,
     LOWER,
@@ -25,7 +30,8 @@ from .problem import (
     Integers,
     Problems,
 )
-from .struct import StructType, stack_allocator
+from .struct import StructType, stack_allocator, viewer
+from .vectors import fill
 
 Count = Annotated[int, types.int64]
 Real = Annotated[float, types.float64]
@@ -38,6 +44,7 @@ Masks = Annotated[Booleans, types.boolean[:, ::1]]
 # A smaller count (of an Asimov set) would pin its bin while hardly changing the deviance.
 NEGLIGIBLE_COUNT = 1e-7
 MOST_NODES = 4
+SWEEP = 4  # rows of the basis that one pass takes, for fewer loads and stores
 
 
 class Workspace:
@@ -48,6 +55,8 @@ class Workspace:
     size: Count  # parameters, the signal last
     shared: Count
     failed: Flag
+
+    small: Vector  # all the memory that is indexed by parameter
 
     # The problem, by row.
     counts: Vector  # the centre of the constraint, in a side row
@@ -80,6 +89,7 @@ class Workspace:
     span: Matrix
     span_columns: Indices
     signal_left: Matrix
+    optional_columns: Matrix  # of the triangle, without the shared coordinates
 
     # The fit in hand.
     point: Vector
@@ -109,12 +119,15 @@ class Workspace:
     normal: Vector
     rotated: Vector
     dual_step: Vector
+    margins: Matrix  # of the trial from the two constraints of each row
 
     # What is known of each submodel.
     first: Count
     last: Count
     exact: Flag  # False answers from the quadratic prediction, for starting values alone
     members: Masks
+    present: Matrix  # (optional column or the signal, submodel) 1 or 0
+    floating: Vector  # how many parameters
     cost: Vector
     predicted_distance: Vector
     predicted_yield: Vector
@@ -130,7 +143,6 @@ class Workspace:
     units: Matrix  # see prediction.py
     left: Matrix
     bounds: Vector
-    queue: Indices
 
     # What curves.py needs, with the problem as it was given.
     nodes: Count  # of the quadrature in each bin; 0 if the modes are not in an exponent
@@ -158,6 +170,7 @@ class Workspace:
     cell_count: Count  # 0 until the cells are made for this whitening
     cell_rank: Count
     cell_ends: Indices
+    cell_scales: Vector
     cell_columns: Matrix
 
     if TYPE_CHECKING:  # roots.py attaches it
@@ -171,71 +184,96 @@ new_workspace = stack_allocator(WORKSPACE)
 
 
 class Memory(NamedTuple):
-    """The arrays behind a workspace. Python owns them: kernels allocate nothing."""
+    """What lies behind a workspace. Python owns it: kernels allocate nothing."""
 
-    by_row: Floats
-    by_size: Floats
-    by_model: Floats
-    tall: Floats
-    square: Floats
-    points: Floats
-    suspects: Integers
-    indices: Integers
-    by_node: Floats
+    numbers: Floats
+    layout: Integers  # where each of the tables in attach() starts, its height and its width
+
+
+@lru_cache(maxsize=256)
+def _layout(size: int, optional: int, models: int, rows: int, nodes: int) -> tuple[Integers, int]:
+    shapes = np.array(
+        [
+            (18 + 2 * VARIATIONS + 2 * size + SWEEP, rows),
+            (13 + 8 * (size + 1), size + SWEEP - 1),
+            (12 + optional * (optional + 2), models),
+            (models, size),
+            (models + 1, size + 1),
+            (3, max(size + 1, rows)),
+            (size + 7, nodes),
+        ]
+    )
+    shapes[:, 1] += -shapes[:, 1] % WIDTH
+    ends = shapes.prod(axis=1).cumsum()
+    return np.column_stack([ends - shapes.prod(axis=1), shapes]), int(ends[-1]) + WIDTH
 
 
 def allocate(problems: Problems) -> Memory:
     """Get ready for a batch: its memory, and the kernels that it needs."""
     link("core")
-    if len(problems.curves.exponent_modes) or len(problems.curves.variations):
+    exponent = len(problems.curves.exponent_modes) > 0
+    if exponent or len(problems.curves.variations):
         link("curves")
     _, size, bins = problems.columns.shape
-    rows, models = bins + problems.side_rows.shape[1], len(problems.members)
-    optional = size - problems.shared
-    return Memory(
-        np.empty((15 + 2 * VARIATIONS, rows)),
-        np.empty((13, size + 3)),
-        np.empty((11 + optional * (optional + 1), models)),
-        np.empty((2, size + 1, rows)),
-        np.empty((7, size + 1, size)),
-        np.empty((models, size)),
-        np.empty((models + 1, size + 1), np.int64),
-        np.empty((4, max(models, size + 1, rows)), np.int64),
-        np.zeros((size + 7, MOST_NODES * bins if len(problems.curves.exponent_modes) else 0)),
-    )
+    rows, nodes = bins + problems.side_rows.shape[1], MOST_NODES * bins * exponent
+    layout, length = _layout(size, size - problems.shared, len(problems.members), rows, nodes)
+    return Memory(np.zeros(length), layout)
+
+
+_floats, _integers = viewer(types.float64), viewer(types.int64)
+
+
+@kernel
+def _shape(entry: Integers) -> tuple[int, int]:
+    return entry[1], entry[2]
 
 
 @kernel
 def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
-    by_row, by_size, by_model, tall, square, w.recent_point, suspects, indices, by_node = memory
-    w.recent_suspects, w.suspects = suspects, suspects[len(suspects) - 1]
     w.size, w.shared, w.members = problems.columns.shape[1], problems.shared, problems.members
+    size, optional, (numbers, layout) = w.size, w.size - w.shared, memory
+    numbers = numbers[-np.int64(numbers.ctypes.data // 8) % WIDTH :]  # a block is one cache line
+
+    by_row = _floats(numbers, _shape(layout[0]))
     w.counts, w.offset, w.signal, w.lower = by_row[0], by_row[1], by_row[2], by_row[3]
     w.upper, w.metric, w.centre_total, w.total = by_row[4], by_row[5], by_row[6], by_row[7]
     w.trial_total, w.residual, w.weights, w.scratch = by_row[8], by_row[9], by_row[10], by_row[11]
     w.spread, w.signal_part, w.leverage = by_row[12], by_row[13], by_row[14]
-    w.signal_slopes, w.tangent_slopes = by_row[15 : 15 + VARIATIONS], by_row[15 + VARIATIONS :]
-    w.parameters, w.reference, w.coefficients = by_size[9], by_size[10], by_size[11]
-    w.tangent_pulls, w.node_weights, w.node_values = by_size[12], by_node[0], by_node[1]
-    w.node_reference, w.node_scratch, w.node_modes = by_node[2], by_node[3], by_node[4:]
+    w.cell_scales, w.margins, rest = by_row[15], by_row[16:18], by_row[18 + 2 * VARIATIONS :]
+    w.signal_slopes, w.tangent_slopes = by_row[18:], by_row[18 + VARIATIONS :]
+    w.cell_columns, w.basis = rest[: size + 1], rest[size + 1 :]
+
+    by_size = _floats(numbers[layout[1, 0] :], _shape(layout[1]))
+    w.small = _floats(by_size, (by_size.size,))
+    square = _floats(by_size[13:], (8, size + 1, by_size.shape[1]))
     w.centre, w.point, w.step, w.trial = by_size[0], by_size[1], by_size[2], by_size[3]
     w.gradient, w.multipliers, w.normal = by_size[4], by_size[5], by_size[6]
-    w.rotated, w.dual_step = by_size[7], by_size[8]
+    w.rotated, w.dual_step, w.parameters = by_size[7], by_size[8], by_size[9]
+    w.reference, w.coefficients, w.tangent_pulls = by_size[10], by_size[11], by_size[12]
+    w.triangle, w.span, w.signal_left, w.hessian = square[0], square[1], square[2], square[3]
+    w.factor, w.directions, w.active_triangle = square[4], square[5], square[6]
+    w.optional_columns = square[7]
+
+    by_model = _floats(numbers[layout[2, 0] :], _shape(layout[2]))
     w.cost, w.bounds, w.predicted_distance = by_model[0], by_model[1], by_model[2]
     w.predicted_yield, w.predicted_precision = by_model[3], by_model[4]
-    w.free_yield, w.free_value = by_model[5], by_model[6]
-    w.recent_yield, w.recent_value, w.recent_slope = by_model[7], by_model[8], by_model[9]
-    optional = w.size - w.shared
-    w.recent_smooth, w.left, w.units = (
-        by_model[10],
-        by_model[11 : 11 + optional],
-        by_model[11 + optional :],
-    )
-    w.basis, w.cell_columns = tall[0], tall[1]
-    w.triangle, w.span, w.signal_left = square[0], square[1], square[2]
-    w.hessian, w.factor, w.directions = square[4], square[5], square[6]
-    w.active_triangle = square[3]
-    w.span_columns, w.active, w.queue, w.cell_ends = indices[0], indices[1], indices[2], indices[3]
+    w.free_yield, w.free_value, w.floating = by_model[5], by_model[6], by_model[7]
+    w.recent_yield, w.recent_value, w.recent_slope = by_model[8], by_model[9], by_model[10]
+    w.recent_smooth, w.present = by_model[11], by_model[12:]
+    w.left, w.units = by_model[12 + optional :], by_model[12 + 2 * optional :]
+    for m in range(len(w.members)):
+        w.floating[m], w.present[optional - 1, m] = w.shared + 1, 1.0
+        for k in range(optional - 1):
+            w.present[k, m] = w.members[m, w.shared + k]
+            w.floating[m] += w.present[k, m]
+
+    w.recent_point = _floats(numbers[layout[3, 0] :], _shape(layout[3]))
+    w.recent_suspects = _integers(numbers[layout[4, 0] :], _shape(layout[4]))
+    w.suspects, whole = w.recent_suspects[len(w.members)], _integers(numbers[layout[5, 0] :], _shape(layout[5]))
+    w.span_columns, w.active, w.cell_ends = whole[0], whole[1], whole[2]
+    by_node = _floats(numbers[layout[6, 0] :], _shape(layout[6]))
+    w.node_weights, w.node_values, w.node_reference = by_node[0], by_node[1], by_node[2]
+    w.node_scratch, w.node_modes = by_node[3], by_node[4:]
 
 
 @kernel
@@ -248,15 +286,24 @@ def copy(source: NDArray[Any], target: NDArray[Any], length: int) -> None:
 def reset(w: Workspace) -> None:
     """Start afresh on the counts in w.counts."""
     counts, bins = w.counts, w.bins
-    events = 0.0
-    for i in range(bins):
-        events += counts[i]
-    w.mean_count = (events + 1.0) / bins
+    events = repeated(0.0)
+    for i in blocks(bins):
+        events += where(live(i), counts[i], 0.0)
+    w.mean_count = (sum_of(events) + 1.0) / bins
     w.tolerance = 1e-11 / bins + 1e-13 * w.mean_count
     negligible = min(NEGLIGIBLE_COUNT + 100 * w.tolerance, 0.5)
-    for i in range(bins):
-        counts[i] = counts[i] if counts[i] > negligible else 0.0
+    for i in blocks(bins):
+        counts[i] = where(live(i) & (counts[i] <= negligible), 0.0, counts[i])
     w.failed, w.cutoff, w.suspects[0] = False, np.inf, 0
+    w.reference[0] = np.nan
+
+
+@kernel
+def clear(w: Workspace) -> None:
+    """Restore the padding, whatever another window or a failed fit has left there."""
+    fill(w.small, 0.0, len(w.small))
+    fill(w.weights, 0.0, w.rows)
+    fill(w.residual, 0.0, w.rows)
     w.reference[0] = np.nan
 
 
@@ -277,13 +324,17 @@ def load_data(w: Workspace, problems: Problems, index: int, data: Data, toy: int
 def load_model(w: Workspace, problems: Problems, index: int) -> None:
     """Take one problem of the batch, not yet whitened."""
     bins, size = w.bins, w.size
+    clear(w)
     copy(problems.offset[index], w.offset, bins)
     copy(problems.columns[index, size - 1], w.signal, bins)
     basis, triangle = w.basis, w.triangle
     for j in range(size):
-        copy(problems.columns[index, j], basis[j], bins)
-        for k in range(size):
-            triangle[j, k] = 1.0 if j == k else 0.0
+        triangle[j, j] = 1.0
+        column = problems.columns[index, j]
+        for i in blocks(bins - bins % WIDTH):  # the problem's own arrays have no padding
+            basis[j, i] = column[i]
+        for i in range(bins - bins % WIDTH, w.rows + -w.rows % WIDTH):
+            basis[j, i] = column[i] if i < bins else 0.0
     for i in range(bins, w.rows):
         terms = problems.side_terms[index, i - bins]
         w.metric[i], w.spread[i], w.offset[i] = terms[WEIGHT], terms[SPREAD], 0.0
@@ -294,10 +345,5 @@ def load_model(w: Workspace, problems: Problems, index: int) -> None:
 
 @kernel
 def load_costs(w: Workspace, problems: Problems, index: int) -> None:
-    size = w.size
-    members, cost, penalty = w.members, w.cost, problems.penalty[index]
-    for m in range(len(members)):
-        floating = 1
-        for j in range(size - 1):
-            floating += members[m, j]
-        cost[m] = penalty * floating
+    for m in blocks(len(w.members)):
+        w.cost[m] = problems.penalty[index] * w.floating[m]

@@ -1,0 +1,83 @@
+"""Small operations on the padded arrays of a workspace."""
+
+import math
+
+from .jit import inlined
+from .lanes import (
+    Lanes,
+    blocks,
+    exponent,
+    indices,
+    live,
+    mantissa,
+    repeated,
+    smallest,
+    sum_of,
+    where,
+)
+from .problem import Floats
+
+
+@inlined
+def assign(source: Floats, target: Floats, length: int) -> None:
+    """Copy, with the padding."""
+    for i in blocks(length):
+        target[i] = source[i]
+
+
+@inlined
+def fill(target: Floats, value: float, length: int) -> None:
+    for i in blocks(length):
+        target[i] = value
+
+
+@inlined
+def dot(one: Floats, other: Floats, length: int) -> float:
+    """Both must be padded with zeros."""
+    product = repeated(0.0)
+    for i in blocks(length):
+        product += one[i] * other[i]
+    return sum_of(product)
+
+
+@inlined
+def add_multiple(target: Floats, factor: float, source: Floats, length: int) -> None:
+    for i in blocks(length):
+        target[i] += factor * source[i]
+
+
+@inlined
+def rescale(target: Floats, factor: float, length: int) -> None:
+    for i in blocks(length):
+        target[i] *= factor
+
+
+@inlined
+def least(values: Floats, length: int) -> tuple[float, int]:
+    """The least value, and the first index that has it."""
+    lowest, places = repeated(math.inf), repeated(0.0)
+    for i in blocks(length):
+        lower = live(i) & (values[i] < lowest)
+        lowest, places = where(lower, values[i], lowest), where(lower, indices(i), places)
+    value = smallest(lowest)
+    return value, int(smallest(where(lowest == value, places, math.inf)))
+
+
+@inlined
+def atanh_tail(u: Lanes) -> Lanes:
+    """(atanh(v) - v) / v³ for u = v² < 0.03; the first term left out is below 1e-16 of atanh(v)."""
+    square = u * u
+    last = 1 / 15 + u * (1 / 17) + square * (1 / 19 + u * (1 / 21))
+    middle = 1 / 7 + u * (1 / 9) + square * (1 / 11 + u * (1 / 13) + square * last)
+    return 1 / 3 + u * (1 / 5) + square * middle
+
+
+@inlined
+def logarithm(x: Lanes) -> Lanes:
+    """Of positive numbers: with x = f 2^e and f near 1, log f = 2 atanh((f - 1) / (f + 1))."""
+    fraction = mantissa(x)
+    high = fraction > math.sqrt(2.0)
+    fraction = where(high, 0.5 * fraction, fraction)
+    v = (fraction - 1) / (fraction + 1)
+    twos = exponent(x) + where(high, 1.0, 0.0)
+    return twos * math.log(2.0) + 2 * v * (1 + v * v * atanh_tail(v * v))
