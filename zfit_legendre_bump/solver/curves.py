@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numba.types import float64, void
 
+from .arrays import Forward
 from .jit import kernel, unit
 from .likelihood import expectation
 from .problem import VARIATIONS, Floats, Problems
@@ -127,7 +128,7 @@ def _is_linear(w: Workspace, column: int) -> bool:
     return not w.varied or column < w.first_mode - VARIATIONS
 
 
-@unit(void(WORKSPACE, float64[::1], float64[::1]), "curves")
+@unit(void(WORKSPACE, Forward(float64, 1), Forward(float64, 1)), "curves")
 def evaluate(w: Workspace, point: Floats, total: Floats) -> None:
     """The exact expectation. Gradients and linearisations are at the point last evaluated."""
     parameters, triangle, bins, last = w.parameters, w.triangle, w.bins, w.size - 1

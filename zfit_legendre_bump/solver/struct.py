@@ -67,26 +67,3 @@ def stack_allocator(struct: StructType) -> Any:
         return struct(), generate
 
     return allocate
-
-
-def viewer(dtype: types.Number) -> Any:
-    """A compiled view(array, shape) of an array's memory. reshape() would need the allocator."""
-
-    @intrinsic
-    def view(typing_context: Any, array: Any, shape: Any) -> Any:
-        kind = types.Array(dtype, len(shape), "C")
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            data = context.make_array(array)(context, builder, arguments[0]).data
-            made = context.make_array(kind)(context, builder)
-            lengths = cgutils.unpack_tuple(builder, arguments[1])
-            strides = [context.get_constant(types.intp, dtype.bitwidth // 8)]
-            for length in lengths[:0:-1]:
-                strides.insert(0, builder.mul(strides[0], length))
-            data = builder.bitcast(data, made.data.type)
-            context.populate_array(made, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None)
-            return made._getvalue()
-
-        return kind(array, types.UniTuple(types.intp, len(shape))), generate
-
-    return view

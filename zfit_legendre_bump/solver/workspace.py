@@ -15,6 +15,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
+from .arrays import Forward, viewer
 from .jit import kernel, link
 from .lanes import WIDTH, blocks, live, repeated, sum_of, where
 from .problem import (
@@ -30,16 +31,16 @@ from .problem import (
     Integers,
     Problems,
 )
-from .struct import StructType, stack_allocator, viewer
+from .struct import StructType, stack_allocator
 from .vectors import fill
 
 Count = Annotated[int, types.int64]
 Real = Annotated[float, types.float64]
 Flag = Annotated[bool, types.boolean]
-Vector = Annotated[Floats, types.float64[::1]]
-Matrix = Annotated[Floats, types.float64[:, ::1]]
-Indices = Annotated[Integers, types.int64[::1]]
-Masks = Annotated[Booleans, types.boolean[:, ::1]]
+Vector = Annotated[Floats, Forward(types.float64, 1)]
+Matrix = Annotated[Floats, Forward(types.float64, 2)]
+Indices = Annotated[Integers, Forward(types.int64, 1)]
+Masks = Annotated[Booleans, Forward(types.boolean, 2)]
 
 # A smaller count (of an Asimov set) would pin its bin while hardly changing the deviance.
 NEGLIGIBLE_COUNT = 1e-7
@@ -138,7 +139,7 @@ class Workspace:
     recent_value: Vector
     recent_slope: Vector
     recent_point: Matrix
-    recent_suspects: Annotated[Integers, types.int64[:, ::1]]
+    recent_suspects: Annotated[Integers, Forward(types.int64, 2)]
     recent_smooth: Vector  # 1 if that fit needed no Hessian, so the predicted one holds there
     units: Matrix  # see prediction.py
     left: Matrix
