@@ -247,8 +247,7 @@ def test_no_answer_depends_on_what_the_memory_held(options, monkeypatch):
 
         def allocate(problems, junk=junk):
             memory = real(problems)
-            for array in memory[:6]:
-                array[:] = junk
+            memory.numbers[:] = junk
             return memory
 
         monkeypatch.setattr(batch, "allocate", allocate)

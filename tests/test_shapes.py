@@ -23,7 +23,7 @@ def by_quadrature(density):
 def test_legendre_integrals_on_uneven_bins():
     edges, degrees = np.array([[-1, -0.93, -0.2, 0.01, 0.7, 1.0]]), np.array([0, 1, 7, 10, 21])
     columns = np.empty((1, 5, 5))
-    fill_legendre(edges, degrees, np.arange(5), columns)
+    fill_legendre(edges, degrees, columns)
     for degree, found in zip(degrees.tolist(), columns[0], strict=True):
         bins = zip(edges[0], edges[0, 1:], strict=False)
         wanted = [mpmath.quad(lambda x, n=degree: mpmath.legendre(n, x), ends) for ends in bins]

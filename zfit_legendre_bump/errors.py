@@ -17,7 +17,7 @@ class FitError(RuntimeError):
 def checked_number(
     name: str, value: Any, *, above: float = -math.inf, below: float = math.inf
 ) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, float | Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     if not above < float(value) < below:
         wanted = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"

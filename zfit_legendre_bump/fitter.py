@@ -51,8 +51,7 @@ class Site(NamedTuple):
             1.0, wanted.alpha, wanted.limit_level, table.adequacy_cells(self.designs), True
         )
 
-    def columns(self, profile: Profile, wanted: Wanted) -> Columns:
-        rows = profile.rows(self.complete(wanted))
+    def columns(self, profile: Profile, rows: Floats) -> Columns:
         picked = [int(np.fmax(rows[0, row.SUBMODEL], 0))]
         if len(self.designs) > 1:
             picked = [fit.submodel for fit in profile.solutions(*EVERYWHERE)]
@@ -128,7 +127,8 @@ class Fitter:
         try:
             if len(masses) == 1:
                 site = self.site(float(masses[0]))
-                yield site.columns(site.profile(seed), wanted)
+                profile = site.profile(seed)
+                yield site.columns(profile, profile.rows(site.complete(wanted)))
                 return
             if self.batched:
                 windows = self.designs[0].windows(masses)
@@ -153,15 +153,13 @@ class Fitter:
     def _batch(site: Site, wanted: Wanted) -> Columns:
         (design,), (windows,) = site
         problems = design.problems(windows)
-        data = Data(
-            design.spectrum.effective_counts[None], np.zeros((1, problems.side_rows.shape[1]))
-        )
+        data = Data(design.counts, np.zeros((1, problems.side_rows.shape[1])))
         rows = solve(problems, data, site.complete(wanted).request(0, design.family.competing))[
             0, :, 0
         ]
-        picked = np.fmax(rows[:, row.SUBMODEL], 0).astype(int).tolist()
-        words = {m: table.mode_words([design.family.submodels[m]]) for m in set(picked)}
-        return table.to_columns(site.designs, site.windows, rows, [words[m] for m in picked])
+        picked = np.fmax(rows[:, row.SUBMODEL], 0).astype(int)
+        modes = table.in_words(picked, lambda m: table.mode_words([design.family.submodels[m]]))
+        return table.to_columns(site.designs, site.windows, rows, modes)
 
     def null_spectra(self, columns: Columns, null: Any) -> list[Floats]:
         """The effective counts that each category expects without signal: given, or smoothed."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from types import MappingProxyType
@@ -10,13 +10,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from . import display
-from .errors import FitError, InputError, checked_count
-from .fitter import Fitter, ToyOptions
+from .errors import FitError, InputError, checked_choice, checked_count, checked_number
+from .fitter import NOT_CONVERGED, Fitter, Site, ToyOptions
 from .hepstats_style import HepstatsAnswers
-from .inference.calibration import asimov_bands, calibrated
-from .inference.columns import ONE_SIGMA, Columns, interval_level, limit_wanted, mode_words
+from .inference.calibration import (
+    CALCULATIONS,
+    asimov_bands,
+    calculation_word,
+    calibrated,
+    toy_share,
+)
+from .inference.columns import (
+    ONE_SIGMA,
+    UNDER_SIGNAL,
+    Columns,
+    interval_level,
+    is_complete,
+    limit_wanted,
+    mode_words,
+)
 from .inference.expected import BANDS, DEFAULT_TOYS, expected_limits
 from .inference.profile import EVERYWHERE, Profile, Solution, Wanted
 from .inference.toys import Seed, entropy
@@ -28,6 +43,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .plugin.calculator import EnvelopeCalculator
+
+USUAL_LIMIT = limit_wanted(0.95, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +89,30 @@ class FitResult:
     wide_yield: float
     wide_error: float
     wide_significance: float
-    gof_pvalue: float
-    flags: tuple[str, ...]
     calculation: str  # of the p-value and the limit: "asymptotic", "toys" or "blend"
-    _columns: Columns
+    _limit: float
+    _rows: Floats
+    _site: Site
     _profile: Profile
     _fitter: Fitter
     _options: ToyOptions
     _share: float  # of the toys in the p-value and the limit
 
-    @classmethod
-    def of(cls, columns: Columns, *rest: Any) -> "FitResult":
-        numbers = [float(columns[name][0]) for name in _NUMBERS]
-        words = tuple(str(columns["flags"][0]).split()), str(columns["calculation"][0])
-        return cls(*numbers, *words, columns, *rest)  # type: ignore[call-arg, arg-type]
+    @cached_property
+    def _columns(self) -> Columns:
+        """The row of a scan. Making it takes as long as the fit, so it waits until it is read."""
+        columns = self._site.columns(self._profile, self._rows)
+        del columns[UNDER_SIGNAL]
+        own = {"pvalue": self.pvalue, "upper_limit": self._limit, "calculation": self.calculation}
+        return self._fitter.with_choices(columns | {k: np.array([v]) for k, v in own.items()})
+
+    @property
+    def gof_pvalue(self) -> float:
+        return self._columns["gof_pvalue"].item()
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return tuple(self._columns["flags"].item().split())
 
     @cached_property
     def _solutions(self) -> list[Solution]:
@@ -128,7 +155,7 @@ class FitResult:
         selection=False leaves out the uncertainty of the choice of submodel, and undercovers.
         """
         if cl == ONE_SIGMA and selection:
-            return float(self._columns["yield_low"][0]), float(self._columns["yield_high"][0])
+            return self._rows.item(row.LOW), self._rows.item(row.HIGH)
         profile = self._profile
         if not selection:
             profile = profile.only([fit.submodel for fit in self._solutions])
@@ -138,7 +165,7 @@ class FitResult:
     def upper_limit(self, *, cl: float = 0.95, cls: bool = True) -> float:
         """The CLs limit on the yield, or with cls=False the CLs+b one."""
         if cl == 0.95 and cls:
-            return float(self._columns["upper_limit"][0])
+            return self._limit
         wanted = limit_wanted(cl, cls)
         return calibrated(self._profile, wanted, self._share, self._options.seed, self.mass)[1]
 
@@ -224,4 +251,33 @@ class FitResult:
         return display.as_html(*display.describe_fit(self._columns))
 
 
-_NUMBERS = [field.name for field in fields(FitResult)[:9]]
+def fit_with(fitter: Fitter, mass: float, calculation: str, rng: Seed) -> FitResult:
+    options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
+    mass = checked_number("mass", mass)
+    site = fitter.site(mass)
+    profile = site.profile(options.seed)
+    rows = profile.rows(site.complete(USUAL_LIMIT))
+    found = rows[0].tolist()
+    if not is_complete(found):
+        raise FitError(NOT_CONVERGED.format(mass))
+    pvalue, limit = float(ndtr(-found[row.SIGNIFICANCE])), found[row.LIMIT]
+    if share := toy_share(calculation, found[row.UNDER_SIGNAL]):
+        pvalue, limit = calibrated(profile, USUAL_LIMIT, share, options.seed, mass)
+    return FitResult(
+        mass=mass,
+        sigma=min([windows.sigmas.item() for windows in site.windows]),
+        signal_yield=found[row.YIELD],
+        significance=found[row.SIGNIFICANCE],
+        pvalue=pvalue,
+        wide_yield=found[row.WIDE_YIELD],
+        wide_error=found[row.WIDE_ERROR],
+        wide_significance=found[row.WIDE_SIGNIFICANCE],
+        calculation=calculation_word(share),
+        _limit=limit,
+        _rows=rows,
+        _site=site,
+        _profile=profile,
+        _fitter=fitter,
+        _options=options,
+        _share=share,
+    )

@@ -12,38 +12,22 @@ from .blind_check import Check, check_at
 from .checkpoint import stored_seed
 from .errors import FitError, InputError, VetoedError, checked_choice, checked_count, checked_number
 from .fitter import NOT_CONVERGED, Fitter, ToyOptions
-from .inference.calibration import calibrated, toy_share
-from .inference.columns import UNDER_SIGNAL, joined, limit_wanted
+from .inference.calibration import CALCULATIONS
+from .inference.columns import joined, limit_wanted
 from .inference.expected import DEFAULT_TOYS
 from .inference.toys import Seed, entropy
 from .model.windows import default_range, mass_steps
 from .parallel import Runner, worker_count
 from .provenance import provenance
-from .result import FitResult
+from .result import FitResult, fit_with
 from .scan import Scan
 from .spectrum import Floats, as_vector
-from .toy_runs import MassToys, calculation_words
+from .toy_runs import MassToys
 
 if TYPE_CHECKING:
     from .inference.position import MassMeasurement
 
 MOST_MASSES = 512  # in one call of the solver
-CALCULATIONS = ("auto", "asymptotic", "toys")
-
-
-def fit_with(fitter: Fitter, mass: float, calculation: str, rng: Seed) -> FitResult:
-    options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
-    site, wanted = fitter.site(checked_number("mass", mass)), limit_wanted(0.95, True)
-    profile = site.profile(options.seed)
-    columns = site.columns(profile, wanted)
-    if "failed" in columns["flags"][0]:
-        raise FitError(NOT_CONVERGED.format(mass))
-    shares = toy_share(calculation, columns.pop(UNDER_SIGNAL))
-    if shares[0] > 0:
-        found = calibrated(profile, wanted, shares[0], options.seed, mass)
-        columns["pvalue"][0], columns["upper_limit"][0] = found
-    columns = fitter.with_choices(columns | {"calculation": calculation_words(shares)})
-    return FitResult.of(columns, profile, fitter, options, shares[0])
 
 
 class Search:
@@ -170,7 +154,8 @@ class Search:
             return value, float(strength)
 
         def flags_at(position: float) -> tuple[str, ...]:
-            columns = site.columns(site.profile(position=position), limit_wanted(0.95, True))
+            profile = site.profile(position=position)
+            columns = site.columns(profile, profile.rows(site.complete(limit_wanted(0.95, True))))
             return tuple(columns["flags"][0].split())
 
         return MassMeasurement.of(lowest, mass - width, mass + width, flags_at)

@@ -11,7 +11,7 @@ from .checkpoint import Piece
 from .errors import FitError, InputError
 from .fitter import Fitter, ToyOptions
 from .inference import columns as table
-from .inference.calibration import calibrated, toy_share
+from .inference.calibration import SPARSE, calculation_word, calibrated, toy_share
 from .inference.columns import Columns
 from .inference.expected import BANDS, expected_limits
 from .inference.profile import Profile, Wanted
@@ -34,10 +34,6 @@ def identity(fitter: Fitter, columns: Columns) -> Iterator[Any]:
     yield from (columns[name] for name in ("mass", "sigma"))
     yield np.round(np.log(columns["yield_high"] - columns["yield_low"]), 4)
     yield np.round(np.abs(columns["significance"]), 3)
-
-
-def calculation_words(shares: Floats) -> np.ndarray:
-    return np.array(["asymptotic", "blend", "toys"])[(shares > 0) + (shares == 1).astype(int)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +62,15 @@ class MassToys:
         return found
 
     def apply(self, columns: Columns, runner: Runner) -> tuple[Columns, dict[float, str]]:
-        columns = {name: column.copy() for name, column in columns.items()}
-        shares = toy_share(self.options.calculation, columns.pop(table.UNDER_SIGNAL))
-        fitted = np.isfinite(columns["signal_yield"])
-        rows = np.flatnonzero(fitted & ((shares > 0) | (self.nulls is not None)))
-        tasks = list(zip(columns["mass"][rows].tolist(), shares[rows].tolist(), strict=True))
+        columns, calculation = dict(columns), self.options.calculation
+        under_signal, fitted = columns.pop(table.UNDER_SIGNAL), np.isfinite(columns["signal_yield"])
+        may_need_toys = (under_signal < SPARSE) | (calculation == "toys")
+        shares = {
+            k: share
+            for k in np.flatnonzero(fitted & (may_need_toys | (self.nulls is not None))).tolist()
+            if (share := toy_share(calculation, under_signal.item(k))) or self.nulls is not None
+        }
+        tasks = [(columns["mass"].item(k), share) for k, share in shares.items()]
         settings = self.wanted[:3], self.options, self.toys, *(self.nulls or ())
         pieces = runner.resumable(
             "Toys",
@@ -79,23 +79,22 @@ class MassToys:
             self.options.seed,
             lambda: (*identity(self.fitter, columns), *settings),
         )
-        bands, errors = np.full((len(BANDS), len(shares)), np.nan), {}
-        flags = columns["flags"].tolist()
-        for k, piece in zip(rows, pieces, strict=True):
-            (columns["pvalue"][k], columns["upper_limit"][k]), bands[:, k] = (
-                piece["observed"],
-                piece["bands"],
-            )
+        bands, errors = np.full((len(BANDS), len(fitted)), np.nan), {}
+        words = np.where(fitted, calculation_word(0), "")
+        pvalues, limits = columns["pvalue"].copy(), columns["upper_limit"].copy()
+        for (k, share), piece in zip(shares.items(), pieces, strict=True):
+            (pvalues[k], limits[k]), bands[:, k] = piece["observed"], piece["bands"]
+            words[k] = calculation_word(share)
             if "error" in piece:
-                errors[float(columns["mass"][k])] = str(piece["error"])
-                flags[k] = f"{flags[k]} failed".strip()
+                errors[columns["mass"].item(k)] = str(piece["error"])
+        if errors:
+            failed = np.where(np.isin(columns["mass"], list(errors)), " failed", "")
+            columns["flags"] = np.strings.strip(columns["flags"] + failed)
         extra = {name: columns.pop(name) for name in list(columns) if name not in table.COLUMNS}
-        columns["flags"] = np.array(flags)
+        columns |= {"pvalue": pvalues, "upper_limit": limits}
         if self.nulls is not None:
             columns |= zip(BANDS, bands, strict=True)
-        return columns | {
-            "calculation": np.where(fitted, calculation_words(shares), "")
-        } | extra, errors
+        return columns | {"calculation": words} | extra, errors
 
 
 @dataclass(frozen=True, eq=False)

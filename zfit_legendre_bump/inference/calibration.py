@@ -21,16 +21,23 @@ from .toys import check_can_draw, draw, stream, succeeded
 
 SPARSE = 30.0  # with fewer background events under the signal, toys are used
 VERY_SPARSE = 20.0  # and below this alone; in between the two calculations are blended
+CALCULATIONS = ("auto", "asymptotic", "toys")
 TOYS = 700
 TIE = 1e-5  # statistics closer than this are equal: with few events many toys are the data
 SIGMAS = (-2, -1, 0, 1, 2)
 
 
-def toy_share(calculation: str, under_signal: Floats) -> Floats:
+def toy_share(calculation: str, under_signal: float) -> float:
     """The weight of the toys' answer. It changes smoothly, so that a limit curve has no step."""
     if calculation != "auto":
-        return np.full(len(under_signal), float(calculation == "toys"))
-    return np.minimum(np.fmax((SPARSE - under_signal) / (SPARSE - VERY_SPARSE), 0), 1)
+        return float(calculation == "toys")
+    if not under_signal < SPARSE:
+        return 0.0
+    return min((SPARSE - under_signal) / (SPARSE - VERY_SPARSE), 1.0)
+
+
+def calculation_word(share: float) -> str:
+    return "asymptotic" if share == 0 else "toys" if share == 1 else "blend"
 
 
 def _log_likelihood(data: Sequence[Data], truth: Sequence[Solution]) -> Floats:

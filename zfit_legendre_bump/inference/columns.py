@@ -1,11 +1,12 @@
 """From the solver's rows to the reported columns and flags."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import chdtrc, chdtri, erfinv, ndtr, ndtri
 
 from ..display import MEANINGS
@@ -63,16 +64,17 @@ def interval_level(cl: float) -> float:
     return float(2 * erfinv(_checked_level(cl, 0.0)) ** 2)
 
 
+def is_complete(row: list[float]) -> bool:
+    return math.isfinite(sum([row[place] for place in _FROM_ROW.values()]))
+
+
 def limit_wanted(cl: float, cls: bool) -> Wanted:
     alpha = 1 - _checked_level(cl, 0.5)
     return Wanted(alpha=alpha, limit_level=0.0 if cls else float(ndtri(alpha)) ** 2)
 
 
 def adequacy_cells(designs: Sequence[Design]) -> int:
-    """About one cell per σ, and two or more per mode."""
-    return max(
-        max(round(d.window), 2 * len(d.family.modes) + 2, d.family.parameters + 6) for d in designs
-    )
+    return max([design.cells for design in designs])
 
 
 def mode_words(modes: Sequence[Sequence[int]]) -> str:
@@ -100,9 +102,15 @@ def _words(bits: int) -> str:
     return " ".join(flag for k, flag in enumerate(FLAGS) if bits >> k & 1)
 
 
+def in_words(codes: NDArray[np.int64], describe: Callable[[int], str]) -> NDArray[np.str_]:
+    """Describe each distinct code once: a loop over the rows would keep other threads waiting."""
+    used = np.flatnonzero(np.bincount(codes))
+    return np.array(list(map(describe, used.tolist())))[used.searchsorted(codes)]
+
+
 def flag_words(raised: Mapping[str, Any]) -> NDArray[np.str_]:
     bits = sum(np.asarray(where, int) << FLAGS.index(flag) for flag, where in raised.items())
-    return np.array(list(map(_words, np.ravel(bits).tolist())))
+    return in_words(np.ravel(bits), _words)
 
 
 def has_flag(flags: NDArray[np.str_], *names: str) -> NDArray[np.bool_]:
@@ -125,7 +133,7 @@ def raised_flags(
 
 
 def to_columns(
-    designs: Sequence[Design], windows: Sequence[Windows], rows: Floats, modes: Sequence[str]
+    designs: Sequence[Design], windows: Sequence[Windows], rows: Floats, modes: ArrayLike
 ) -> Columns:
     """A row with any answer missing has failed, and then shows none of them."""
     numbers = rows[:, _ROW_FIELDS].T

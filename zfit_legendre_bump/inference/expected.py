@@ -18,7 +18,7 @@ def expected_limits(
 ) -> Floats:
     """null is the profile whose data are the expected background."""
     check_can_draw(null)
-    share = toy_share(calculation, null.describe_wide(0)[[field.UNDER_SIGNAL]])[0]
+    share = toy_share(calculation, null.describe_wide(0)[field.UNDER_SIGNAL])
     bands, rng = np.zeros(len(SIGMAS)), stream(seed, mass, -1)
     if share < 1:
         limits, truth = [], [channel.data for channel in null.channels]

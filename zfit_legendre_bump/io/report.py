@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 
 from .. import display
 from ..plotting.scan import plot_adequacy, plot_spectra
-from ..result import FitResult
+from ..result import FitResult, fit_with
 from ..scan import Scan
-from ..search import fit_with
 from ..studies.validation import Validation
 
 MOST_EXCESSES = 3

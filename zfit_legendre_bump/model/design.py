@@ -1,6 +1,6 @@
 """From a spectrum, a signal and a background to the arrays that the solver takes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,10 +11,10 @@ from ..solver.problem import Data, Problems
 from ..spectrum import Floats, Spectrum
 from . import matrices
 from .background import LegendreBackground
-from .channel import Channel, Constraints, natural_error, side_terms, with_constraints
+from .channel import Channel, Constraints, Surcharge, natural_error, side_terms, with_constraints
 from .components import Component
 from .families import Family, Method, build_family
-from .parameters import Fixed, at_masses
+from .parameters import Fixed, Nuisance, at_masses
 from .scatter import Scatter, scatter_of
 from .shapes import Signal
 from .systematics import PULLS, Systematics, cumulative_table, knots
@@ -68,6 +68,16 @@ class Design:
         )
 
     @cached_property
+    def counts(self) -> Floats:
+        """The whole spectrum as one data set, in the form that the solver takes without a copy."""
+        return self.spectrum.effective_counts[None].copy()
+
+    @cached_property
+    def cells(self) -> int:
+        """For the goodness of fit: about one per σ, and two or more per mode."""
+        return max(round(self.window), 2 * len(self.family.modes) + 2, self.family.parameters + 6)
+
+    @cached_property
     def floats(self) -> bool:
         """Has it shape parameters that the solver cannot move by itself?"""
         return self.signal.floats or any(component.shape.floats for component in self.components)
@@ -108,19 +118,22 @@ class Design:
 
     def problems(self, windows: Windows) -> Problems:
         """All the windows at once, with any floating shape at its nominal parameters."""
-        edges, masses = windows.edges(self.spectrum), windows.masses
+        return self._nominal(windows, windows.edges(self.spectrum), windows.masses)
+
+    def _nominal(self, placed: Windows, edges: Floats, masses: Floats) -> Problems:
+        """placed has the signal's positions, which need not be the test masses."""
         shapes = [
             c.shape.fractions(edges, masses if c.mass is None else np.full_like(masses, c.mass))
             for c in self.components
         ]
-        signal = self._checked(self.signal.fractions(self._signal_edges(windows), masses), masses)
-        return self._assemble(windows, edges, signal, shapes)
+        signal = self.signal.fractions(self._signal_edges(placed, edges), placed.masses)
+        return self._assemble(placed, edges, self._checked(signal, masses), shapes)
 
-    def channel(self, windows: Windows, position: float | None = None) -> Channel:
-        """The one window given, with its floating shapes, and the signal at position if given."""
-        edges, mass = windows.edges(self.spectrum), float(windows.masses[0])
-        placed = windows if position is None else windows._replace(masses=np.array([position]))
-        bound = [self.signal.bind(self._signal_edges(placed)[0], float(placed.masses[0]))]
+    def _floating(
+        self, placed: Windows, edges: Floats, mass: float
+    ) -> tuple[tuple[Nuisance, ...], Surcharge | None, Callable[[Floats], Problems]]:
+        """The shapes' parameters, their other constraints, and the problem for any values."""
+        bound = [self.signal.bind(self._signal_edges(placed, edges)[0], float(placed.masses[0]))]
         bound += [
             c.shape.bind(edges[0], mass if c.mass is None else c.mass) for c in self.components
         ]
@@ -141,27 +154,37 @@ class Design:
             )
 
         start = np.array([nuisance.value for nuisance in nuisances])
-        self._checked(bound[0].fractions(start[places[0]])[None], windows.masses)
-        nominal = in_spectrum(start)
-        source, own = nominal.source[0], np.arange(nominal.bins[0])[None]
+        self._checked(bound[0].fractions(start[places[0]])[None], np.array([mass]))
+        return nuisances, surcharge, in_spectrum
+
+    def channel(self, windows: Windows, position: float | None = None) -> Channel:
+        """The one window given, with its floating shapes, and the signal at position if given."""
+        edges = windows.edges(self.spectrum)
+        placed = windows if position is None else windows._replace(masses=np.array([position]))
+        if self.floats:
+            nuisances, surcharge, in_spectrum = self._floating(placed, edges, windows.masses.item())
+            nominal = in_spectrum(np.array([nuisance.value for nuisance in nuisances]))
+        else:
+            nuisances, surcharge = self.constraints(())
+            nominal = self._nominal(placed, edges, windows.masses)
+        source, own = nominal.source, np.arange(nominal.source.size)[None]
         nominal = nominal._replace(source=own)
-        shared = {n.name for n in nuisances if n.shared} | {
-            c.name for c in self.components if c._shared
-        }
+        shared = [n.name for n in nuisances if n.shared]
+        shared += [c.name for c in self.components if c._shared]
         return Channel(
             edges[0],
             Data(
-                self.spectrum.effective_counts[None, source], np.zeros(nominal.side_rows.shape[:2])
+                self.spectrum.effective_counts.take(source), np.zeros(nominal.side_rows.shape[:2])
             ),
             self.family,
             self._linear_names,
             nuisances,
             lambda values: in_spectrum(values)._replace(source=own) if nuisances else nominal,
-            source,
-            int(windows.first_bin[0]),
+            source[0],
+            windows.first_bin.item(),
             surcharge,
             frozenset(shared),
-            self.spectrum.weights[source],
+            1.0 if self.spectrum.variances is None else self.spectrum.weights[source[0]],
         )
 
     def _knots(self, windows: Windows) -> Floats:
@@ -169,15 +192,13 @@ class Design:
             self.window
         )
 
-    def _signal_edges(self, windows: Windows) -> Floats:
+    def _signal_edges(self, windows: Windows, edges: Floats) -> Floats:
         """The solver integrates a signal that varies by itself, from a table of its CDF."""
-        return (
-            self._knots(windows) if self.systematics.varies_signal else windows.edges(self.spectrum)
-        )
+        return self._knots(windows) if self.systematics.varies_signal else edges
 
     @staticmethod
     def _checked(signal: Floats, masses: Floats) -> Floats:
-        if not (inside := signal.sum(axis=1) > LEAST_SIGNAL).all():
+        if np.count_nonzero(inside := np.add.reduce(signal, 1) > LEAST_SIGNAL) < len(masses):
             raise InputError(
                 f"The signal for mass {masses[~inside][0]:g} lies outside its window. "
                 "Check that its peak follows the test mass, and its units."
@@ -188,16 +209,13 @@ class Design:
         self, windows: Windows, edges: Floats, signal: Floats, shapes: Sequence[Floats]
     ) -> Problems:
         background, masses, family = self.background, windows.masses, self.family
-        penalty = matrices.penalties(self.penalty, windows.bins)
+        source, side_rows = windows.source(), len(self._linear_names)
         problems = matrices.bare_problems(
-            family, edges, penalty, len(self._linear_names), background.link
+            family, edges, source, windows.bins, self.penalty, side_rows, background.link
         )
-        inside = problems.source < windows.bins[:, None]
-        source = np.where(inside, problems.source, 0) + windows.first_bin[:, None]
-        problems = problems._replace(bins=windows.bins, source=source)
         if background.shape is not None:
             quarters = background.shape.quarters(edges, masses)
-            if not (quarters.reshape(*inside.shape, 4).sum(axis=2) > 0)[inside].all():
+            if not (quarters.reshape(*source.shape, 4).sum(axis=2) > 0)[problems.inside].all():
                 raise InputError(
                     f"The shape under the modes is 0 somewhere near mass {masses[0]:g}."
                 )
@@ -206,11 +224,11 @@ class Design:
             )
         problems = self._with_signal(problems, windows, edges, signal)
         if self._linear_names or self.components:
-            self._add_columns(problems, masses, shapes, inside)
+            self._add_columns(problems, masses, shapes)
         if self.spectrum.variances is not None:
             problems = matrices.per_effective_event(problems, self.spectrum.weights[source])
         if self.vetoes:
-            problems = matrices.keeping(problems, inside & ~self.vetoed[source])
+            problems = matrices.keeping(problems, problems.inside & ~self.vetoed[source])
             problems = problems._replace(
                 penalty=matrices.penalties(self.penalty, np.maximum(problems.bins, 1))
             )
@@ -230,11 +248,10 @@ class Design:
             )
 
     def _check_enough_left(self, problems: Problems, masses: Floats) -> None:
-        kept = np.arange(problems.columns.shape[2]) < problems.bins[:, None]
         efficiency = at_masses("efficiency", self.efficiency, masses)
-        signal = (problems.columns[:, -1] * self.spectrum.weights[problems.source] * kept).sum(
-            axis=1
-        )
+        signal = (
+            problems.columns[:, -1] * self.spectrum.weights[problems.source] * problems.inside
+        ).sum(axis=1)
         if (lost := (problems.bins <= self.family.parameters) | (signal < 0.1 * efficiency)).any():
             raise VetoedError(
                 f"Too much of the window or the signal at mass {masses[lost][0]:g} is vetoed."
@@ -245,7 +262,7 @@ class Design:
     ) -> Problems:
         efficiency = at_masses("efficiency", self.efficiency, windows.masses, above=0.0)[:, None]
         if not self.systematics.varies_signal:
-            problems.columns[:, -1] = signal * efficiency
+            np.multiply(signal, efficiency, out=problems.columns[:, -1])
             return problems
         table, places, unit = (
             cumulative_table(signal),
@@ -266,11 +283,9 @@ class Design:
         )
         return problems._replace(curves=curves)
 
-    def _add_columns(
-        self, problems: Problems, masses: Floats, shapes: Sequence[Floats], inside: np.ndarray
-    ) -> None:
+    def _add_columns(self, problems: Problems, masses: Floats, shapes: Sequence[Floats]) -> None:
         counts, place = self.spectrum.counts, 0
-        events = (counts[problems.source] * inside).sum(axis=1)
+        events = (counts[problems.source] * problems.inside).sum(axis=1)
         for name, component, shape in zip(self._names, self.components, shapes, strict=True):
             if component.mass is not None:
                 shape = shape * (shape.sum(axis=1, keepdims=True) * counts.sum() > LEAST_REACH)

@@ -10,6 +10,7 @@ from ..solver.legendre import fill_legendre
 from ..solver.problem import Curves, Problems
 from ..spectrum import Floats
 from .families import Family
+from .parameters import repeated
 from .windows import to_unit_interval
 
 _NO_MODES = np.empty(0, np.int64)
@@ -21,30 +22,36 @@ _TO_NODES = np.linalg.inv(_QUARTERS) @ legendre.legvander(_NODES, 3).T * _WEIGHT
 
 
 def penalties(penalty: float | str, bins: NDArray[np.int64]) -> Floats:
-    if isinstance(penalty, str):  # cross validation sets its own later
-        return np.log(bins) if penalty == "bic" else np.full(len(bins), 2.0)
-    return np.full(len(bins), penalty, dtype=float)
+    if penalty == "bic":
+        return np.log(bins)
+    return repeated(
+        2.0 if isinstance(penalty, str) else penalty, len(bins)
+    )  # cv sets its own later
 
 
 def bare_problems(
-    family: Family, edges: Floats, penalty: Floats, side_rows: int = 0, link: str = "linear"
+    family: Family,
+    edges: Floats,
+    source: NDArray[np.int64],
+    bins: NDArray[np.int64],
+    penalty: float | str,
+    side_rows: int,
+    link: str,
 ) -> Problems:
     """The modes alone, for one row of edges per window; the other columns are still to be set."""
-    count, bins = len(edges), edges.shape[1] - 1
-    unit_edges = to_unit_interval(edges)
-    columns = np.empty((count, family.parameters, bins))
-    fill_legendre(unit_edges, family.modes, family.places, columns)
-    first_mode = family.parameters - 1 - len(family.modes)
+    (count, width), size = source.shape, family.parameters
+    columns, first_mode = np.empty((count, size, width)), size - 1 - len(family.modes)
+    ends = fill_legendre(edges, family.modes, columns, first_mode)
     return Problems(
         columns=columns,
-        offset=np.zeros((count, bins)),
-        lows=unit_edges[:, :-1].copy(),
-        highs=unit_edges[:, 1:].copy(),
-        source=np.arange(bins)[None].repeat(count, axis=0),
-        bins=np.full(count, bins),
-        side_rows=np.zeros((count, side_rows, family.parameters)),
+        offset=np.zeros((count, width)),
+        lows=ends[0],
+        highs=ends[1],
+        source=source,
+        bins=bins,
+        side_rows=np.zeros((count, side_rows, size)),
         side_terms=np.zeros((count, side_rows, 5)),
-        penalty=penalty,
+        penalty=penalties(penalty, bins),
         members=family.members,
         shared=family.shared,
         curves=Curves(first_mode, family.modes if link == "log" else _NO_MODES, *_NO_VARIATIONS),

@@ -77,12 +77,19 @@ def check_parameter(name: str, parameter: Parameter, above: float = -math.inf) -
     check_fixed(name, parameter, above)
 
 
+def repeated(value: float, count: int) -> Floats:
+    """np.full, whose wrapper is slow enough to show in a single fit."""
+    values = np.empty(count)
+    values.fill(value)
+    return values
+
+
 def at_masses(name: str, parameter: Parameter, masses: Floats, above: float = -math.inf) -> Floats:
     """The value at each mass; of a floating parameter, its nominal value."""
     if isinstance(parameter, Floating):
         parameter = parameter.value
     if not callable(parameter):
-        return np.full(len(masses), float(parameter))
+        return repeated(float(parameter), len(masses))
     values = []
     for mass in masses.tolist():  # one at a time, since the function may branch
         try:

@@ -5,6 +5,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -68,6 +69,10 @@ class ParametricShape(Shape):
             check_parameter(name, parameter, self.ABOVE.get(name, -math.inf))
 
     def parameters(self) -> dict[str, Parameter]:
+        return self._fields
+
+    @cached_property
+    def _fields(self) -> dict[str, Parameter]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property

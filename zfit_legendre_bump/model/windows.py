@@ -21,10 +21,20 @@ class Windows(NamedTuple):
     bins: NDArray[np.int64]
     clipped: NDArray[np.bool_]
 
+    def _places(self, extra: int) -> NDArray[np.int64]:
+        if len(self.bins) == 1:
+            first = self.first_bin.item()
+            return np.arange(first, first + self.bins.item() + extra)[None]
+        places = self.first_bin[:, None] + np.arange(self.bins.max() + extra)
+        return np.minimum(places, (self.first_bin + self.bins + (extra - 1))[:, None], out=places)
+
+    def source(self) -> NDArray[np.int64]:
+        """One row of bin numbers per window. The shorter rows repeat their last."""
+        return self._places(0)
+
     def edges(self, spectrum: Spectrum) -> Floats:
-        """One row of edges per window. The shorter rows repeat their last edge."""
-        steps = np.minimum(np.arange(self.bins.max() + 1), self.bins[:, None])
-        return spectrum.edges[self.first_bin[:, None] + steps]
+        """The same for the edges."""
+        return spectrum.edges.take(self._places(1))
 
 
 def to_unit_interval(edges: Floats) -> Floats:
@@ -33,10 +43,10 @@ def to_unit_interval(edges: Floats) -> Floats:
 
 
 def check_inside(spectrum: Spectrum, masses: Floats) -> None:
-    low, high = spectrum.edges[0], spectrum.edges[-1]
-    if not (inside := (masses >= low) & (masses <= high)).all():
+    low, high = spectrum.edges.item(0), spectrum.edges.item(-1)
+    if outside := [mass for mass in masses.tolist() if not low <= mass <= high]:
         raise InputError(
-            f"mass={masses[~inside][0]:g} is outside the range of the spectrum, {low:g} to "
+            f"mass={outside[0]:g} is outside the range of the spectrum, {low:g} to "
             f"{high:g}. Check the units of the mass."
         )
 
@@ -56,15 +66,17 @@ def find_windows(
     edges, centres = spectrum.edges, spectrum.centres
     reach = (0.5 + ROUNDING) * size * sigmas
     low, high = masses - reach, masses + reach
-    if (wide := reach > edges[-1] - edges[0]).any():
-        raise _too_wide(sigmas[wide][0], masses[wide][0], size, edges[0], edges[-1])
     # Clipped means that one more bin at the end of the spectrum would have been in the window.
-    under, over = low < 2 * edges[0] - centres[0], high > 2 * edges[-1] - centres[-1]
-    if (clipped := under | over).any():  # it then moves inward: see benchmarks/ends.py
+    under = low < 2 * edges.item(0) - centres.item(0)
+    over = high > 2 * edges.item(-1) - centres.item(-1)
+    if np.count_nonzero(clipped := under | over):  # it then moves inward: see benchmarks/ends.py
+        if (wide := reach > edges[-1] - edges[0]).any():
+            raise _too_wide(sigmas[wide][0], masses[wide][0], size, edges[0], edges[-1])
         low, high = low - over * (high - edges[-1]), high + under * (edges[0] - low)
     first = centres.searchsorted(low)
-    bins = centres.searchsorted(high, side="right") - first
-    if (few := bins < needed).any():
+    bins = centres.searchsorted(high, "right") - first
+    if min(bins.tolist()) < needed:
+        few = bins < needed
         sigma, mass = sigmas[few][0], masses[few][0]
         width = np.diff(edges)[min(centres.searchsorted(mass), len(centres) - 1)]
         cause = "is narrower than" if sigma < width else "is too small for"

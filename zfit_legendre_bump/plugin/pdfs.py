@@ -37,7 +37,7 @@ def limits_of(space: Any) -> tuple[float, float]:
 def _mode_integrals(edges: Floats, modes: Iterable[int]) -> Floats:
     degrees = np.array(list(modes), dtype=np.int64)
     columns = np.empty((1, len(degrees), len(edges) - 1))
-    fill_legendre(to_unit_interval(edges[None]), degrees, np.arange(len(degrees)), columns)
+    fill_legendre(edges[None], degrees, columns)
     return columns[0]
 
 

@@ -14,7 +14,7 @@ from ..inference.combined import profile_of
 from ..inference.profile import Profile, Solution
 from ..model.channel import Channel, natural_error, side_terms, with_constraints
 from ..model.families import Family, build_family, checked_method
-from ..model.matrices import bare_problems, penalties
+from ..model.matrices import bare_problems
 from ..solver.problem import Data, Problems
 from ..spectrum import Floats
 from .evaluation import ZfitConstraints, as_nuisance, independent, limits, number
@@ -185,8 +185,10 @@ class Category:
                 rows.append((place, side_terms(centred, natural_error(counts.sum(), 1.0))))
             elif math.isfinite(min(own.error, -own.low, own.high)):
                 rows.append((place, side_terms(own)))
-        cost = penalties(penalty, np.array([len(counts)]))
-        base = bare_problems(family, edges[None], cost, len(rows), self.legendre.link)
+        source, bins = np.arange(len(counts))[None], np.array([len(counts)])
+        base = bare_problems(
+            family, edges[None], source, bins, penalty, len(rows), self.legendre.link
+        )
         for row, (place, terms) in enumerate(rows):
             base.side_rows[0, row, place], base.side_terms[0, row] = 1.0, terms
         for integrals, (mode, parameter) in zip(

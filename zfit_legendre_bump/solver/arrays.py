@@ -41,14 +41,18 @@ def _with_unsigned_index(operation: Any) -> Any:
         array, index, *stored = signature.args
         plain = signature.return_type(types.Array.copy(array), _unsigned(index), *stored)
         place = context.cast(builder, arguments[1], index, _unsigned(index))
-        return context.get_function(operation, plain)(builder, [arguments[0], place, *arguments[2:]])
+        return context.get_function(operation, plain)(
+            builder, [arguments[0], place, *arguments[2:]]
+        )
 
     return lower
 
 
 for _index in (types.Integer, types.BaseTuple):
     lower_builtin(operator.getitem, Forward, _index)(_with_unsigned_index(operator.getitem))
-    lower_builtin(operator.setitem, Forward, _index, types.Any)(_with_unsigned_index(operator.setitem))
+    lower_builtin(operator.setitem, Forward, _index, types.Any)(
+        _with_unsigned_index(operator.setitem)
+    )
 
 
 def viewer(dtype: types.Number) -> Any:
@@ -66,7 +70,9 @@ def viewer(dtype: types.Number) -> Any:
             for length in lengths[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], length))
             data = builder.bitcast(data, made.data.type)
-            context.populate_array(made, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None)
+            context.populate_array(
+                made, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None
+            )
             return made._getvalue()
 
         return kind(array, types.UniTuple(types.intp, len(shape))), generate

@@ -157,6 +157,7 @@ def solve(problems: Problems, data: Data, request: Request) -> Floats:
     """
     answers = request.last - request.first if request.each else 1
     shape = (len(data.counts), len(problems.bins), answers, FIELDS + len(request.probes))
-    rows = np.full(shape, math.nan)
+    rows = np.empty(shape)
+    rows.fill(math.nan)
     _solve(problems, uniform(data), request, allocate(problems), allocate(problems), rows)
     return rows

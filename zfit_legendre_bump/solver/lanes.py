@@ -16,7 +16,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
-from numba.extending import intrinsic, lower_builtin, models, overload, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
 
 WIDTH = 8
 Lanes: TypeAlias = Any  # eight floats, or eight booleans
@@ -195,7 +202,9 @@ def within(_: Any, block: Any, first: Any, stop: Any) -> Any:
 
 def _below(builder: Any, block: Any, stop: Any) -> Any:
     left = builder.sub(stop, builder.extract_value(block, 0))
-    everywhere = _shuffled(builder, builder.insert_element(_WORDS(None), left, _WORD(0)), [0] * WIDTH)
+    everywhere = _shuffled(
+        builder, builder.insert_element(_WORDS(None), left, _WORD(0)), [0] * WIDTH
+    )
     return builder.icmp_signed("<", _WORDS(list(range(WIDTH))), everywhere)
 
 

@@ -2,32 +2,56 @@
 
 import numpy as np
 
-from .jit import entry
+from .jit import entry, kernel
+from .lanes import WIDTH, blocks
 from .problem import Floats, Integers
+
+
+@kernel
+def _integrate(values: Floats, degrees: Integers, columns: Floats) -> None:
+    """The last row of values holds the edges. Row l + 1 is given P_l there, with P_-1 = 0."""
+    edges, bins = values[len(values) - 1], columns.shape[1]
+    for i in blocks(bins + 1):
+        values[1, i] = 1.0
+    for degree in range(len(values) - 3):
+        rise, fall = (2 * degree + 1) / (degree + 1), degree / (degree + 1)
+        for i in blocks(bins + 1):
+            values[degree + 2, i] = (
+                rise * edges[i] * values[degree + 1, i] - fall * values[degree, i]
+            )
+    for j in range(len(degrees)):
+        # (2 l + 1) P_l is the derivative of P_(l+1) - P_(l-1).
+        before, after, out = values[degrees[j]], values[degrees[j] + 2], columns[j]
+        next_before, next_after, scale = before[1:], after[1:], 1 / (2 * degrees[j] + 1)
+        whole = bins - bins % WIDTH  # the columns have no padding
+        for i in blocks(whole):
+            out[i] = scale * ((next_after[i] - after[i]) - (next_before[i] - before[i]))
+        for k in range(whole, bins):
+            out[k] = scale * ((next_after[k] - after[k]) - (next_before[k] - before[k]))
 
 
 @entry
 def _fill(
-    edges: Floats, degrees: Integers, places: Integers, columns: Floats, values: Floats
+    edges: Floats, degrees: Integers, first: int, columns: Floats, ends: Floats, values: Floats
 ) -> None:
-    top, points = len(values) - 2, edges.shape[1]  # row l + 1 of values holds P_l, with P_-1 = 0
+    unit, bins = values[len(values) - 1], columns.shape[2]
     for k in range(len(edges)):
-        for i in range(points):
-            values[0, i], values[1, i] = 0.0, 1.0
-        for degree in range(top):
-            rise, fall = (2 * degree + 1) / (degree + 1), degree / (degree + 1)
-            before, current, after = values[degree], values[degree + 1], values[degree + 2]
-            for i in range(points):
-                after[i] = rise * edges[k, i] * current[i] - fall * before[i]
-        for j in range(len(degrees)):
-            # (2 l + 1) P_l is the derivative of P_(l+1) - P_(l-1).
-            before, after, out = values[degrees[j]], values[degrees[j] + 2], columns[k, places[j]]
-            scale = 1 / (2 * degrees[j] + 1)
-            for i in range(points - 1):
-                out[i] = scale * ((after[i + 1] - after[i]) - (before[i + 1] - before[i]))
+        own, lows, highs = edges[k], ends[0, k], ends[1, k]
+        low, scale = own[0], 2 / (own[bins] - own[0])
+        for i in range(bins + 1):
+            unit[i] = (own[i] - low) * scale - 1
+        for i in range(bins):
+            lows[i], highs[i] = unit[i], unit[i + 1]
+        _integrate(values, degrees, columns[k, first:])
 
 
-def fill_legendre(edges: Floats, degrees: Integers, places: Integers, columns: Floats) -> None:
-    """Set columns[k, places[j], i] to the integral of P_degrees[j] over bin i of edges[k]."""
-    values = np.empty((max(degrees.tolist(), default=0) + 3, edges.shape[1]))
-    _fill(edges, degrees, places, columns, values)
+def fill_legendre(edges: Floats, degrees: Integers, columns: Floats, first: int = 0) -> Floats:
+    """Map each row of edges onto [-1, 1], and return the low and the high end of each bin there.
+
+    columns[k, first + j, i] is set to the integral of P_degrees[j] over bin i of row k.
+    """
+    count, points = edges.shape
+    values = np.zeros((max(degrees.tolist(), default=0) + 4, points + WIDTH))
+    ends = np.empty((2, count, points - 1))
+    _fill(edges if edges.flags.carray else edges.copy(), degrees, first, columns, ends, values)
+    return ends

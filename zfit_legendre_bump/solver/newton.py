@@ -6,7 +6,19 @@ from numba.types import UniTuple, boolean, float64, int64
 
 from .boundary import INFEASIBLE, SOLVED, confine, set_normal, take_trial, trial_is_inside
 from .jit import inlined, kernel, unit
-from .lanes import (any_of, blocks, indices, larger, live, magnitude, negated, repeated, smaller, sum_of, where)
+from .lanes import (
+    any_of,
+    blocks,
+    indices,
+    larger,
+    live,
+    magnitude,
+    negated,
+    repeated,
+    smaller,
+    sum_of,
+    where,
+)
 from .likelihood import DAMPING, deviance, metric_mismatch, project, set_hessian, set_weights
 from .problem import Floats
 from .vectors import add_multiple, assign, dot, fill, rescale
@@ -82,7 +94,9 @@ def set_newton_step(w: Workspace, floating: bool) -> int:
         inverse = 1 / norm
         add_multiple(step, -inverse * dot(w.gradient, own, size), own, size)
         for later in range(k + 1, free):
-            add_multiple(directions[later], -inverse * dot(image, directions[later], size), own, size)
+            add_multiple(
+                directions[later], -inverse * dot(image, directions[later], size), own, size
+            )
         rescale(own, math.sqrt(inverse), size)
     return free
 

@@ -15,7 +15,18 @@ from .boundary import yield_at
 from .curved_newton import fit_curved
 from .curves import guess_exponent, settle
 from .jit import kernel, unit
-from .lanes import blocks, larger, largest, live, negated, repeated, smaller, smallest, sum_of, where
+from .lanes import (
+    blocks,
+    larger,
+    largest,
+    live,
+    negated,
+    repeated,
+    smaller,
+    smallest,
+    sum_of,
+    where,
+)
 from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_hessian, set_weights
 from .newton import fit_submodel
 from .prediction import factorise, predict

@@ -49,6 +49,11 @@ class Problems(NamedTuple):
     shared: int  # how many leading columns every submodel has
     curves: Curves
 
+    @property
+    def inside(self) -> Booleans:
+        """(problem, bin) which bins are not padding."""
+        return np.arange(self.source.shape[1]) < self.bins[:, None]
+
 
 # The terms of a side row. WEIGHT is 1 / variance. SPREAD is the error of the measurement behind
 # the constraint, and 0 if there is none and the weight only keeps the parameter finite.
@@ -96,8 +101,8 @@ FIELDS = UNDER_SIGNAL + 1
 
 
 def uniform(data: Data) -> Data:
-    """numba compiles once more for each layout, and for writable arrays, so data take one form."""
-    views = [np.ascontiguousarray(values, dtype=float).view() for values in data]
-    for view in views:
-        view.setflags(write=False)
-    return Data(*views)
+    """numba compiles once more for each layout, and for read-only arrays, so data take one form."""
+    counts, pulls = data
+    if counts.flags.carray and pulls.flags.carray and counts.dtype == pulls.dtype == float:
+        return data
+    return Data(np.array(counts, float, order="C"), np.array(pulls, float, order="C"))

@@ -218,7 +218,7 @@ def allocate(problems: Problems) -> Memory:
     _, size, bins = problems.columns.shape
     rows, nodes = bins + problems.side_rows.shape[1], MOST_NODES * bins * exponent
     layout, length = _layout(size, size - problems.shared, len(problems.members), rows, nodes)
-    return Memory(np.zeros(length), layout)
+    return Memory(np.empty(length), layout)
 
 
 _floats, _integers = viewer(types.float64), viewer(types.int64)
@@ -243,6 +243,8 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
     w.cell_scales, w.margins, rest = by_row[15], by_row[16:18], by_row[18 + 2 * VARIATIONS :]
     w.signal_slopes, w.tangent_slopes = by_row[18:], by_row[18 + VARIATIONS :]
     w.cell_columns, w.basis = rest[: size + 1], rest[size + 1 :]
+    for j in range(size, size + SWEEP - 1):
+        fill(w.basis[j], 0.0, by_row.shape[1])
 
     by_size = _floats(numbers[layout[1, 0] :], _shape(layout[1]))
     w.small = _floats(by_size, (by_size.size,))
@@ -270,11 +272,15 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
 
     w.recent_point = _floats(numbers[layout[3, 0] :], _shape(layout[3]))
     w.recent_suspects = _integers(numbers[layout[4, 0] :], _shape(layout[4]))
-    w.suspects, whole = w.recent_suspects[len(w.members)], _integers(numbers[layout[5, 0] :], _shape(layout[5]))
+    w.suspects, whole = (
+        w.recent_suspects[len(w.members)],
+        _integers(numbers[layout[5, 0] :], _shape(layout[5])),
+    )
     w.span_columns, w.active, w.cell_ends = whole[0], whole[1], whole[2]
     by_node = _floats(numbers[layout[6, 0] :], _shape(layout[6]))
     w.node_weights, w.node_values, w.node_reference = by_node[0], by_node[1], by_node[2]
     w.node_scratch, w.node_modes = by_node[3], by_node[4:]
+    fill(_floats(by_node, (by_node.size,)), 0.0, by_node.size)
 
 
 @kernel

@@ -45,7 +45,7 @@ class Projection:
 
 def _mode_integrals(lmax: int) -> Floats:
     degrees, columns = np.arange(lmax + 1), np.empty((1, lmax + 1, BINS))
-    fill_legendre(np.linspace(-1, 1, BINS + 1)[None], degrees, degrees, columns)
+    fill_legendre(np.linspace(-1, 1, BINS + 1)[None], degrees, columns)
     return columns[0]
 
 
