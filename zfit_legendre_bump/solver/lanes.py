@@ -231,7 +231,8 @@ def indices(_: Any, block: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Of vector[block] or matrix[row, block]."""
-    kind, array, index = signature.args[0], *arguments[:2]
+    kind = signature.args[0]
+    array, index = arguments[:2]
     *rows, block = cgutils.unpack_tuple(builder, index) if kind.ndim == 2 else [index]
     place = [*rows, builder.extract_value(block, 0)]
     array = context.make_array(kind)(context, builder, array)
