@@ -23,7 +23,7 @@ SHAPES = {
     "gamma": lambda m: m**7 * np.exp(-m / 11),
     "threshold": lambda m: np.maximum(m - 15, 0) ** 2.5 * np.exp(-((m / 40) ** 1.2)),
 }
-CASES = [("turn-on", 7e7), *((name, events) for name in SHAPES for events in (1e5, 1e10))]
+CASES = [("turn-on", 7e7), ("turn-on", 2e9), *((name, n) for name in SHAPES for n in (1e5, 1e10))]
 TOYS = 1000
 
 
@@ -44,9 +44,7 @@ def judge(name, events, rng, toys=TOYS, every=1):
         error = 0.5 * (exact[field.HIGH] - exact[field.LOW])
         rows = profile.many(draw_around([channel.data], toys, rng), Wanted(level=3.8415))[:, 0]
         peak = 5 * error * channel.problems(channel.nominal).columns[0, -1]
-        injected = draw_around(
-            [Data(channel.data.counts + peak, channel.data.pulls)], toys // 2, rng
-        )
+        injected = draw_around([Data(channel.data.counts + peak, channel.data.pulls)], toys, rng)
         spurious.append(abs(exact[field.SIGNIFICANCE]))
         coverage.append(np.mean((rows[:, field.LOW] <= 0) & (rows[:, field.HIGH] >= 0)))
         bias.append(abs(profile.many(injected, Wanted())[:, 0, field.YIELD].mean() / error - 5))

@@ -6,6 +6,7 @@ The domain is kept by a logarithmic barrier, where the package uses an active se
 from itertools import combinations
 
 import numpy as np
+import pytest
 from numpy.polynomial import legendre
 from scipy.special import log_ndtr
 
@@ -98,3 +99,10 @@ class Exhaustive:
         q = np.sqrt([max(self.envelope(s) - minimum, 0) for s in yields])
         shift = np.sqrt([max(asimov.envelope(s) - null, 0) for s in yields])
         return np.exp(log_ndtr(-q) - log_ndtr(shift - q))
+
+
+def check(fit, envelope, tolerance=0.005):
+    """The fit's z and interval against an envelope that was found some other way."""
+    minimum = envelope()
+    rises = [envelope(at) - minimum for at in (0.0, *fit.interval())]
+    assert rises == pytest.approx([fit.significance**2, 1, 1], abs=tolerance)

@@ -17,7 +17,7 @@ from samples import (
     toy_hunt,
 )
 from scipy.special import ndtr
-from slow_reference import Exhaustive, aic_o_family, deviance, mode_integrals
+from slow_reference import Exhaustive, aic_o_family, check, deviance, mode_integrals
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.solver import batch
@@ -38,12 +38,6 @@ def brute_force(family, cost, start):
         return minuit.migrad().migrad().fval + 2 * len(modes)
 
     return lambda strength=None: min(one(modes, strength) for modes in family)
-
-
-def check(fit, envelope):
-    minimum = envelope()
-    assert fit.significance**2 == pytest.approx(envelope(0.0) - minimum, abs=0.005)
-    assert [envelope(end) - minimum for end in fit.interval()] == pytest.approx([1, 1], abs=0.005)
 
 
 @pytest.mark.parametrize("events", [1e3, 1e7])
@@ -207,11 +201,13 @@ def test_cms_is_overdispersed_at_low_mass():
     assert not any("overdispersed" in flags for flags in hunt.check(hunt.masses(13, 60))["flags"])
 
 
+def turn_on(m):
+    return ndtr(np.log(m / 48) / 0.16) * (1 + m / 250) ** -14
+
+
 def test_adapt_mends_a_turn_on_blind_and_can_be_frozen(tmp_path):
     edges, signal = np.arange(10, 300.1, 0.25), lb.Gaussian(lambda m: 0.045 * m)
-    truth = expected_spectrum(
-        lambda m: ndtr(np.log(m / 48) / 0.16) * (1 + m / 250) ** -14, edges, 7e7
-    ).counts
+    truth = expected_spectrum(turn_on, edges, 7e7).counts
 
     def hunt(counts, adapt):
         return lb.BumpHunt((counts, edges), signal, background=lb.LegendreBackground(adapt=adapt))
@@ -238,6 +234,21 @@ def test_adapt_mends_a_turn_on_blind_and_can_be_frozen(tmp_path):
         )
     with pytest.raises(lb.InputError, match="no choice near"):
         hunt(truth, tmp_path / "plan.json").fit(190.0)
+
+
+@pytest.mark.parametrize("events", [2e9, 1e10])
+def test_adapt_keeps_the_modes_that_the_noise_could_hide(events):
+    """The top of the turn-on is the hardest place, and only some noisy spectra show it."""
+    edges, signal = np.arange(10, 300.1, 0.25), lb.Gaussian(lambda m: 0.045 * m)
+    truth = expected_spectrum(turn_on, edges, events).counts
+
+    def hunt(counts, adapt):
+        return lb.BumpHunt((counts, edges), signal, background=lb.LegendreBackground(adapt=adapt))
+
+    masses = hunt(truth, False).masses(52, 70)
+    for counts in np.random.default_rng(1).poisson(truth, (6, len(truth))):
+        frozen = hunt(truth, hunt(counts, True).plan(masses)).scan(masses)
+        assert np.abs(frozen["significance"][frozen["flags"] == ""]).max() < 0.3
 
 
 @pytest.mark.parametrize("options", [{}, {"background": LOG}, {"systematics": VARIED}])

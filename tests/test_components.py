@@ -8,7 +8,7 @@ from iminuit import Minuit
 from matplotlib.figure import Figure
 from samples import EDGES, SIGMA, falling, gaussian, long_spectrum, toy_counts
 from scipy.optimize import minimize_scalar
-from slow_reference import Exhaustive, aic_o_family, deviance, mode_integrals
+from slow_reference import Exhaustive, aic_o_family, check, deviance, mode_integrals
 
 import zfit_legendre_bump as lb
 
@@ -32,12 +32,6 @@ def minuit_envelope(counts, family, shapes, start, limits, constraint=lambda ext
         return minuit.migrad().migrad().fval + 2 * len(modes)
 
     return lambda strength=None: min(one(modes, strength) for modes in family)
-
-
-def check(fit, envelope):
-    minimum = envelope()
-    assert fit.significance**2 == pytest.approx(envelope(0.0) - minimum, abs=0.01)
-    assert [envelope(end) - minimum for end in fit.interval()] == pytest.approx([1, 1], abs=0.01)
 
 
 def hunt(counts, signal=None, lmax=4, components=()):
@@ -67,7 +61,7 @@ def test_known_resonance(events, limits, error):
         [limits],
         lambda extra: ((extra[0] - 2500) / error) ** 2,
     )
-    check(fit, envelope)
+    check(fit, envelope, tolerance=0.01)
 
 
 def test_floating_position_and_constrained_width():
@@ -83,7 +77,7 @@ def test_floating_position_and_constrained_width():
         [(-0.04, 0.04), (0.01, 0.1)],
         lambda extra: ((extra[1] - SIGMA) / 0.004) ** 2,
     )
-    check(hunt(counts, signal).fit(1.0), envelope)
+    check(hunt(counts, signal).fit(1.0), envelope, tolerance=0.01)
 
 
 def test_floating_exponential_makes_mode_0_optional():
@@ -102,7 +96,7 @@ def test_floating_exponential_makes_mode_0_optional():
         [1e5, -6.0],
         [(None, None), (-10, -2)],
     )
-    check(fit, envelope)
+    check(fit, envelope, tolerance=0.01)
     assert len(fit.submodels()["modes"]) == 4
 
 
@@ -155,7 +149,7 @@ def test_two_categories_match_the_product_of_their_families(seed, events):
         costs = [lambda s, pair=pair: sum(own.envelope(s) for own in pair) for pair in pairs]
         return min(minimize_scalar(cost, bracket, tol=1e-4).fun for cost in costs)
 
-    check(fit, envelope)
+    check(fit, envelope, tolerance=0.01)
     assert len(fit.plot(figure=Figure()).axes) == 5
 
 

@@ -28,15 +28,17 @@ from .profile import ChannelProfile, Profile, Wanted
 TOLERANCE = 0.15  # of the spurious z, with its uncertainty in quadrature: the search stops here
 MENDED = 0.25  # if none is that good, the best is flagged unless it is below this
 KEEPING = 0.2  # a mode is in every submodel if dropping it gives more
+KEEPING_DOUBTS = 2.0  # with this many standard errors of that estimate in quadrature
 REFERENCE_WINDOWS = (1.6, 1.2, 0.8, 0.6)  # of the user's window
 MODES_PER_SIGMA = 0.5  # in a reference: about as many as can be told from the signal
 SPARE_MODES = 4  # beyond those, to see the series end
 SIGNIFICANT = 9.0  # the gain in deviance for which the reference takes a mode
 CAUTION = 0.5  # of the measured rate at which the series decays
+RATES = (-1.0, -0.25)  # the limits of that: a steep fall may be just a coefficient's change of sign
 # With more modes per σ than this, an exponent can take the shape of a signal that is not small
 # beside the background. Such a candidate needs an error below this share of that background.
 DENSE, PRECISE = 0.55, 0.03
-MOST_DOUBTS = 8  # the errors of lower orders are absorbed by any candidate
+DOUBTED = 6  # of the measured orders, the highest: any candidate absorbs the errors of the others
 PREFERENCE = 0.95  # for the log link, whose series decays faster than can be checked
 FEWEST_EVENTS = 300  # in the window: with fewer, no smooth shape can bias the default model
 # The window as a share of the user's, and the change in lmax: from the most precise to the least.
@@ -78,16 +80,15 @@ def _filled_stretch(design: Design, mass: float) -> tuple[tuple[float, float], .
 def _natural_sizes(gains: Floats) -> Floats:
     """The gain in deviance that each order would have without noise, if the series decays steadily.
 
-    The rate comes from the last significant orders, and is slowed to be on the safe side.
+    The rate comes from the last significant orders, and is slowed to be on the safe side. The first
+    order after them may only just have been missed.
     """
     orders, significant = np.arange(len(gains)), np.flatnonzero(gains > SIGNIFICANT)[-6:]
     if len(significant) < 2:  # the series ended at once, or never began
         return np.where(orders <= significant.max(initial=-1) + 1, SIGNIFICANT, 0.0)
-    rate, level = np.polyfit(significant, np.log(gains[significant]), 1)
-    last = significant[-1]
-    start = min(level + rate * last + min(rate, 0.0), math.log(SIGNIFICANT))
-    beyond = np.exp(start + CAUTION * min(rate, -0.5) * np.maximum(orders - last - 1, 0))
-    return np.where(orders <= last, np.maximum(gains, SIGNIFICANT), beyond)
+    rate = np.clip(CAUTION * np.polyfit(significant, np.log(gains[significant]), 1)[0], *RATES)
+    beyond = orders - significant[-1] - 1
+    return np.where(beyond < 0, np.maximum(gains, SIGNIFICANT), SIGNIFICANT * np.exp(rate * beyond))
 
 
 def _references(design: Design, mass: float, window: float) -> Floats | None:
@@ -115,7 +116,8 @@ def _references(design: Design, mass: float, window: float) -> Floats | None:
         return None
     shares = np.where(sizes >= SIGNIFICANT, 1.0, sizes / (1 + sizes))
     best = fits[0].background + shares @ curves
-    doubts = (np.sqrt(shares / gains)[:, None] * curves)[shares > 1e-3][-MOST_DOUBTS:]
+    first = max(np.flatnonzero(shares == 1).max(initial=0) + 1 - DOUBTED, 0)
+    doubts = (np.sqrt(shares / gains)[:, None] * curves)[first:][shares[first:] > 1e-3]
     spectra = np.tile(design.spectrum.effective_counts, (1 + len(doubts), 1))
     spectra[:, profile.channel.source] = np.maximum(np.vstack([best, best + doubts]), 0.0)
     return spectra
@@ -131,9 +133,10 @@ def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> t
     data = Data(references[:, channel.source], channel.data.pulls.repeat(len(references), axis=0))
     rungs = np.argsort([len(submodel) for submodel in channel.family.submodels])
     z = profile.many([data], Wanted(each=True))[:, rungs, field.SIGNIFICANCE]
-    spurious = np.sqrt(z[0] ** 2 + ((z[1:] - z[0]) ** 2).sum(axis=0))
+    doubt = np.linalg.norm(z[1:] - z[0], axis=0)
+    spurious, at_worst = np.hypot(z[0], doubt), np.hypot(z[0], KEEPING_DOUBTS * doubt)
     # Selection drops a mode that matters by less than the noise, and that biases the yield too.
-    needed = min(np.flatnonzero(spurious > KEEPING).max(initial=-1) + 1, len(tops) - 1)
+    needed = min(np.flatnonzero(at_worst > KEEPING).max(initial=-1) + 1, len(tops) - 1)
     row = (
         profile.only([rungs[needed]])
         .on([data.counts[0]], [data.pulls[0]])
