@@ -41,8 +41,10 @@ def few_events(toys=1000):
         )
 
     print("| background events | p < 0.0228 | signal: coverage of the 95% limit |")
-    for events in (0, 3, 30, 300, 3000):
-        count, background = toys * {300: 4, 3000: 4}.get(events, 1), falling(EDGES, events)
+    cases = [(f"{n:,}", falling(EDGES, n)) for n in (0, 3, 30, 300, 3000)]
+    for name, background in [*cases, ("3,000, flat", np.full(100, 30.0))]:
+        events = background.sum()
+        count = toys if events < 100 else 8 * toys
         alarms = each(alarm, map(tuple, rng.poisson(background, (2 * count, 100)).tolist())).mean()
         cells = []
         for signal in np.array([2, 3.5, 8, 20]) + np.array([1, 2.5, 5, 10]) * np.sqrt(
@@ -55,7 +57,7 @@ def few_events(toys=1000):
 
             spectra = rng.poisson(background + signal * PEAK, (count, 100)).tolist()
             cells.append(f"{signal:.1f}: {each(covers, map(tuple, spectra)).mean():.1%}")
-        print(f"| {events} | {alarms:.1%} | {', '.join(cells)} | ({count} toys)", flush=True)
+        print(f"| {name} | {alarms:.1%} | {', '.join(cells)} | ({count} toys)", flush=True)
 
 
 def global_pvalues(spectra=500):

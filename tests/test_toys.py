@@ -78,12 +78,11 @@ def test_a_discovery_in_a_sparse_window_is_not_cut_off_by_the_number_of_toys():
     assert 0 < fit.pvalue < 1e-6
 
 
-@pytest.mark.xfail(
-    strict=True, reason="known fault: the limit jumps by up to 13% near the change of calculation"
-)
-def test_the_limit_has_no_step_where_the_calculation_changes():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_limit_has_no_step_where_the_calculation_changes(seed):
     sizes = np.geomspace(130, 280, 12)
-    fits = [lb.BumpHunt((falling(EDGES, n), EDGES), lb.Gaussian(SIGMA)).fit(1.0) for n in sizes]
+    hunts = [lb.BumpHunt((falling(EDGES, n), EDGES), lb.Gaussian(SIGMA)) for n in sizes]
+    fits = [hunt.fit(1.0, rng=seed) for hunt in hunts]
     assert list(dict.fromkeys(fit.calculation for fit in fits)) == ["toys", "blend", "asymptotic"]
     assert np.abs(np.diff(np.log([fit.upper_limit() for fit in fits]))).max() < 0.1
 

@@ -22,7 +22,9 @@ from .toys import check_can_draw, draw, stream, succeeded
 SPARSE = 30.0  # with fewer background events under the signal, toys are used
 VERY_SPARSE = 20.0  # and below this alone; in between the two calculations are blended
 CALCULATIONS = ("auto", "asymptotic", "toys")
-TOYS = 700
+# With more events a toy is cheaper and the statistic less discrete, so that more toys are needed.
+FEWEST_TOYS, TOYS_PER_EVENT, MOST_TOYS = 700, 400, 6000
+DEFICIT = -1.5  # below this z, CLs is a ratio of two small tails, which takes more toys
 TIE = 1e-5  # statistics closer than this are equal: with few events many toys are the data
 SIGMAS = (-2, -1, 0, 1, 2)
 
@@ -120,13 +122,19 @@ class ToySet:
         return self.tested[k] + gaps[k, sets] / fall * np.diff(self.tested)[k]
 
 
+def _toys_needed(row: Floats, alpha: float) -> int:
+    count = min(np.fmax(TOYS_PER_EVENT * row[field.UNDER_SIGNAL], FEWEST_TOYS), MOST_TOYS)
+    deficit = 4 if row[field.SIGNIFICANCE] < DEFICIT else 1
+    return int(count) * deficit * max(1, round(0.05 / alpha) // 2)
+
+
 def observed_by_toys(
     profile: Profile, wanted: Wanted, seed: int, mass: float
 ) -> tuple[float, float]:
     """The significance of the p-value, and the upper limit."""
     row = profile.rows(wanted.limit_only())[0]
     best, guess = row[field.YIELD], row[field.LIMIT]
-    start, count = max(best, 0.0), TOYS * max(1, round(0.05 / wanted.alpha) // 2)
+    start, count = max(best, 0.0), _toys_needed(row, wanted.alpha)
     reach = max(guess - start, 0.0) + 0.25 * profile.scale
     for attempt in range(6):
         tested = start + reach * np.array([0.5, 0.8, 1.1, 1.5])
