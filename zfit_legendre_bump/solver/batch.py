@@ -10,19 +10,12 @@ from .curves import load_curves
 from .envelope import fit_at, lowest
 from .jit import entry, kernel
 from .lanes import blocks, live, repeated, sum_of, where
+from .loading import load_costs, load_data, load_model
+from .memory import Memory, allocate, attach
 from .preparation import prepare, prepare_again, prepare_asimov
 from .problem import FIELDS, Data, Floats, Problems, Request, uniform
 from .roots import cls_limit, crossing
-from .workspace import (
-    Memory,
-    Workspace,
-    allocate,
-    attach,
-    load_costs,
-    load_data,
-    load_model,
-    new_workspace,
-)
+from .workspace import Workspace, new_workspace
 
 PREDICTABLE = 0.1  # the least curvature at which the quadratic prediction gives good first guesses
 

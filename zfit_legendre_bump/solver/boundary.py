@@ -16,8 +16,8 @@ from .jit import kernel, unit
 from .lanes import any_of, blocks, larger, largest, live, magnitude, repeated, where
 from .likelihood import expectation
 from .problem import VARIATIONS, Floats
-from .vectors import add_multiple, dot, least
-from .workspace import WORKSPACE, Workspace, copy
+from .vectors import add_multiple, copy, dot, least
+from .workspace import WORKSPACE, Workspace
 
 SOLVED, INFEASIBLE, STUCK = range(3)
 PARALLEL = 1e-24  # of its squared norm: a normal with less of its own depends on the active ones

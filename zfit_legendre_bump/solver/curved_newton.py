@@ -28,8 +28,9 @@ from .newton import (
     set_newton_step,
 )
 from .problem import VARIATIONS, Floats
+from .vectors import copy
 from .whitening import set_span
-from .workspace import WORKSPACE, Workspace, copy
+from .workspace import WORKSPACE, Workspace
 
 WILD_PULL = 5.0  # a fit does not start from a larger one
 

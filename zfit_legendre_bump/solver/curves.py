@@ -12,8 +12,10 @@ from numba.types import float64, void
 from .arrays import Forward
 from .jit import kernel, unit
 from .likelihood import expectation
+from .memory import MOST_NODES
 from .problem import VARIATIONS, Floats, Problems
-from .workspace import MOST_NODES, WORKSPACE, Workspace, copy
+from .vectors import copy
+from .workspace import WORKSPACE, Workspace
 
 _RULES = [np.polynomial.legendre.leggauss(max(n, 1)) for n in range(MOST_NODES + 1)]
 _NODES, _WEIGHTS = (np.array([np.resize(r[k], MOST_NODES) for r in _RULES]) for k in range(2))

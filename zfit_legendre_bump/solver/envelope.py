@@ -16,8 +16,8 @@ from .boundary import yield_at
 from .jit import inlined, kernel, unit
 from .lanes import Block, Lanes, blocks, larger, magnitude, root, smaller, where, within
 from .preparation import MARGIN, fit
-from .vectors import assign, least
-from .workspace import WORKSPACE, Workspace, copy
+from .vectors import assign, copy, least
+from .workspace import WORKSPACE, Workspace
 
 # In errors of the yield. So near to an exact fit, its value, slope and curvature are good to 1e-6.
 NEXT_TO = 0.005

@@ -28,12 +28,13 @@ from .lanes import (
     where,
 )
 from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_hessian, set_weights
+from .loading import clear, reset
 from .newton import fit_submodel
 from .prediction import factorise, predict
 from .problem import VARIATIONS
-from .vectors import assign
+from .vectors import assign, copy
 from .whitening import forget_span, whiten
-from .workspace import WORKSPACE, Workspace, clear, copy, reset
+from .workspace import WORKSPACE, Workspace
 
 MARGIN = 1e-3  # given away by each bound, to cover the precision of the fits behind it
 CLOSE = 0.08  # a whitening with a larger mismatch is not reused: it would cost more steps

@@ -9,18 +9,11 @@ from numba.types import int64
 from .curves import load_curves, settle
 from .envelope import fit_at, lowest
 from .jit import entry, kernel
+from .loading import load_costs, load_data, load_model
+from .memory import Memory, allocate, attach
 from .preparation import prepare
 from .problem import Data, Floats, Problems, uniform
-from .workspace import (
-    Memory,
-    Workspace,
-    allocate,
-    attach,
-    load_costs,
-    load_data,
-    load_model,
-    new_workspace,
-)
+from .workspace import Workspace, new_workspace
 
 
 class Minima(NamedTuple):

@@ -1,8 +1,11 @@
 """Small operations on the padded arrays of a workspace."""
 
 import math
+from typing import Any
 
-from .jit import inlined
+from numpy.typing import NDArray
+
+from .jit import inlined, kernel
 from .lanes import (
     Lanes,
     blocks,
@@ -22,6 +25,13 @@ from .problem import Floats
 def assign(source: Floats, target: Floats, length: int) -> None:
     """Copy, with the padding."""
     for i in blocks(length):
+        target[i] = source[i]
+
+
+@kernel
+def copy(source: NDArray[Any], target: NDArray[Any], length: int) -> None:
+    """Copy, and leave the rest alone."""
+    for i in range(length):
         target[i] = source[i]
 
 
