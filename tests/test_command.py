@@ -78,6 +78,7 @@ def test_model_options_reach_the_fit(command, data):
         ("scan data.npz --sigma 0.04 --range 1 9", "outside the range"),
         ("scan data.npz --sigma 0.04 --range 3 1", "backwards"),
         ("scan data.npz --sigma 0.04 -o nowhere/a.csv", "does not exist"),
+        ("check data.npz --sigma 0.04 --adapt --save-plan nowhere/a.json", "does not exist"),
         ("scan data.npz --sigma 0.04 --plot a.doc", "must end in"),
         ("fit data.npz --sigma 0.04 --mass 2000", "outside the range"),
         ("fit data.npz --sigma 40 --mass 2", "units of sigma"),
@@ -90,6 +91,22 @@ def test_bad_input_exits_with_one_message(command, data, words, message):
     assert result.exit_code == 2
     assert message in result.stderr.splitlines()[-1]
     assert [path.name for path in Path().iterdir()] == [data]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "scan own.csv --sigma 0.04 -o own.csv",
+        "scan data.npz --sigma own.csv -o own.csv",
+        "scan data.npz --sigma 0.04 --expected --null own.csv -o own.csv",
+        "check own.json --sigma 0.04 --adapt --save-plan own.json",
+    ],
+)
+def test_no_input_is_overwritten(command, data, words):
+    own = Path(words.split()[-1])
+    own.write_text("precious")
+    assert "would overwrite the input" in command(*words.split()).stderr
+    assert own.read_text() == "precious"
 
 
 def test_a_scan_does_not_import_tensorflow(tmp_path, data):

@@ -53,11 +53,9 @@ def scan(**given: Any) -> None:
     hunt, null = steps.build_hunt(given), given["null"] and read(given["null"], asimov=True)
     masses = steps.chosen_masses(hunt, given)
     scale = given["normalisation"] and parse_curve("normalisation", given["normalisation"])
-    if callable(scale):
-        (
-            scale(masses[0]),
-            scale(masses[-1]),
-        )  # a table that is too short fails now, not after the toys
+    if callable(scale):  # a table that is too short fails now, not after the toys
+        scale(masses[0])
+        scale(masses[-1])
     with steps.running(given) as run:
         asked = {name: given[name] for name in ("cl", "cls", "calculation", "expected", "toys")}
         result = hunt.scan(masses, null=null, **asked, **run)

@@ -10,6 +10,7 @@ import click
 from ..errors import InputError
 from ..hunt import BumpHunt
 from ..io import settings as parse
+from ..io.files import check_writable
 from ..io.reading import expanded, read
 from ..io.writing import check_table_path
 from ..model.background import LegendreBackground
@@ -65,12 +66,16 @@ def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_ta
     texts = (
         given.get(name) for name in ("sigma", "spurious", "normalisation", "plan", "checkpoint")
     )
-    inputs = [path for path, _, _ in expanded(given["source"])] + [Path(t) for t in texts if t]
-    for path in given["output"]:
-        check_path(path)
+    spectra = expanded(given["source"]) + (expanded(given["null"]) if given.get("null") else [])
+    inputs = [path for path, _, _ in spectra] + [Path(text) for text in texts if text]
+    outputs = [(path, "-o", check_path) for path in given["output"]]
+    if given.get("save_plan"):
+        outputs.append((given["save_plan"], "--save-plan", check_writable))
+    for path, option, check in outputs:
+        check(path)
         if path.resolve() in [own.resolve() for own in inputs]:
             raise InputError(
-                f"The results would overwrite the input {path}. Choose another with -o."
+                f"The results would overwrite the input {path}. Choose another with {option}."
             )
     if not given["no_plot"]:
         from ..plotting.canvas import check_plot_path
