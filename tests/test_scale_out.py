@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import SIGMA, long_spectrum
+from samples import EDGES, SIGMA, falling, long_spectrum
 
 import zfit_legendre_bump as lb
 
@@ -67,10 +67,8 @@ def test_a_cluster_gives_the_same_bits_even_if_a_worker_dies(command):
 
 def test_expected_limits_do_not_depend_on_the_other_masses():
     null, given = long_spectrum(seed=2), {"expected": True, "toys": 100, "rng": 1}
-    whole, part = (
-        hunt().scan(MASSES, null=null, **given),
-        hunt().scan(MASSES[::-2], null=null, workers=3, **given),
-    )
+    whole = hunt().scan(MASSES, null=null, **given)
+    part = hunt().scan(MASSES[::-2], null=null, workers=3, **given)
     assert np.array_equal(whole["expected"][::-2], part["expected"])
 
 
@@ -104,6 +102,17 @@ def test_an_interrupted_command_resumes(command, interruption):
     command(*words, "-o", "straight.json")
     assert store.read_text().count('"task"') == 40
     assert Path("resumed.json").read_text() == Path("straight.json").read_text()
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    """The file holds the first of two pieces."""
+    store, stored = tmp_path / "run.jsonl", Path(__file__).parent / "stored" / "checkpoint_v1.jsonl"
+    store.write_bytes(stored.read_bytes())
+    scan = lb.BumpHunt((np.rint(falling(EDGES, 1e5)), EDGES), lb.Gaussian(SIGMA)).scan([1.0])
+    null = lb.Spectrum(np.full(100, 1e3), EDGES)
+    found = scan.global_pvalue(toys=300, rng=1, null=null, checkpoint=store)
+    assert found.highest[[0, 249]].tolist() == [1.0466196006714408, -0.6008795363577241]
+    assert (len(found.highest), len(store.read_text().splitlines())) == (300, 4)
 
 
 def test_a_checkpoint_of_something_else_is_refused(tmp_path):
