@@ -18,7 +18,7 @@ from .model.plan import Choice, Plan
 from .model.windows import Windows
 from .solver import problem as row
 from .solver.batch import solve
-from .solver.problem import Data
+from .solver.problem import Data, Problems
 from .spectrum import Floats
 
 MOST_NUMBERS = 2**21  # in the design matrices of one call of the solver
@@ -38,11 +38,12 @@ class Site(NamedTuple):
 
     designs: tuple[Design, ...]
     windows: list[Windows]
+    problems: Problems | None = None  # in a batch, which has one category and any number of masses
 
     def profile(self, seed: int = 0, position: float | None = None) -> Profile:
-        channels = [
-            d.channel(own, position) for d, own in zip(self.designs, self.windows, strict=True)
-        ]
+        pairs = zip(self.designs, self.windows, strict=True)
+        made = self.problems if position is None else None
+        channels = [design.channel(own, position, made) for design, own in pairs]
         return profile_for(self.designs[0], channels, seed)
 
     def complete(self, wanted: Wanted) -> Wanted:
@@ -50,6 +51,14 @@ class Site(NamedTuple):
         return Wanted(
             1.0, wanted.alpha, wanted.limit_level, table.adequacy_cells(self.designs), True
         )
+
+    def solved(self, wanted: Wanted) -> tuple["Site", Floats]:
+        """As a batch, with the complete row of each mass. That needs no profile."""
+        (design,), (windows,) = self.designs, self.windows
+        problems = design.problems(windows)
+        data = Data(design.counts, np.zeros((1, problems.side_rows.shape[1])))
+        rows = solve(problems, data, self.complete(wanted).request(0, design.family.competing))
+        return Site(self.designs, self.windows, problems), rows[0, :, 0]
 
     def columns(self, profile: Profile, rows: Floats) -> Columns:
         picked = [int(np.fmax(rows[0, row.SUBMODEL], 0))]
@@ -151,12 +160,7 @@ class Fitter:
 
     @staticmethod
     def _batch(site: Site, wanted: Wanted) -> Columns:
-        (design,), (windows,) = site
-        problems = design.problems(windows)
-        data = Data(design.counts, np.zeros((1, problems.side_rows.shape[1])))
-        rows = solve(problems, data, site.complete(wanted).request(0, design.family.competing))[
-            0, :, 0
-        ]
+        (design,), (_, rows) = site.designs, site.solved(wanted)
         picked = np.fmax(rows[:, row.SUBMODEL], 0).astype(int)
         modes = table.in_words(picked, lambda m: table.mode_words([design.family.submodels[m]]))
         return table.to_columns(site.designs, site.windows, rows, modes)

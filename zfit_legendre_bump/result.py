@@ -93,10 +93,14 @@ class FitResult:
     _limit: float
     _rows: Floats
     _site: Site
-    _profile: Profile
+    _used_profile: Profile | None
     _fitter: Fitter
     _options: ToyOptions
     _share: float  # of the toys in the p-value and the limit
+
+    @cached_property
+    def _profile(self) -> Profile:
+        return self._used_profile or self._site.profile(self._options.seed)
 
     @cached_property
     def _columns(self) -> Columns:
@@ -254,14 +258,18 @@ class FitResult:
 def fit_with(fitter: Fitter, mass: float, calculation: str, rng: Seed) -> FitResult:
     options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
     mass = checked_number("mass", mass)
-    site = fitter.site(mass)
-    profile = site.profile(options.seed)
-    rows = profile.rows(site.complete(USUAL_LIMIT))
+    site, profile = fitter.site(mass), None
+    if fitter.batched:
+        site, rows = site.solved(USUAL_LIMIT)
+    else:
+        profile = site.profile(options.seed)
+        rows = profile.rows(site.complete(USUAL_LIMIT))
     found = rows[0].tolist()
     if not is_complete(found):
         raise FitError(NOT_CONVERGED.format(mass))
     pvalue, limit = float(ndtr(-found[row.SIGNIFICANCE])), found[row.LIMIT]
     if share := toy_share(calculation, found[row.UNDER_SIGNAL]):
+        profile = profile or site.profile(options.seed)
         pvalue, limit = calibrated(profile, USUAL_LIMIT, share, options.seed, mass)
     return FitResult(
         mass=mass,
@@ -276,7 +284,7 @@ def fit_with(fitter: Fitter, mass: float, calculation: str, rng: Seed) -> FitRes
         _limit=limit,
         _rows=rows,
         _site=site,
-        _profile=profile,
+        _used_profile=profile,
         _fitter=fitter,
         _options=options,
         _share=share,

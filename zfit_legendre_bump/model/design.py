@@ -157,8 +157,13 @@ class Design:
         self._checked(bound[0].fractions(start[places[0]])[None], np.array([mass]))
         return nuisances, surcharge, in_spectrum
 
-    def channel(self, windows: Windows, position: float | None = None) -> Channel:
-        """The one window given, with its floating shapes, and the signal at position if given."""
+    def channel(
+        self, windows: Windows, position: float | None = None, nominal: Problems | None = None
+    ) -> Channel:
+        """The one window given, with its floating shapes, and the signal at position if given.
+
+        nominal is what problems() gave for it, if that has been called.
+        """
         edges = windows.edges(self.spectrum)
         placed = windows if position is None else windows._replace(masses=np.array([position]))
         if self.floats:
@@ -166,7 +171,7 @@ class Design:
             nominal = in_spectrum(np.array([nuisance.value for nuisance in nuisances]))
         else:
             nuisances, surcharge = self.constraints(())
-            nominal = self._nominal(placed, edges, windows.masses)
+            nominal = nominal or self._nominal(placed, edges, windows.masses)
         source, own = nominal.source, np.arange(nominal.source.size)[None]
         nominal = nominal._replace(source=own)
         shared = [n.name for n in nuisances if n.shared]
@@ -237,10 +242,8 @@ class Design:
 
     @staticmethod
     def _check_distinct(name: str, shape: Floats, signal: Floats, masses: Floats) -> None:
-        overlap, norms = (
-            (shape * signal).sum(axis=1),
-            (shape**2).sum(axis=1) * (signal**2).sum(axis=1),
-        )
+        overlap = (shape * signal).sum(axis=1)
+        norms = (shape**2).sum(axis=1) * (signal**2).sum(axis=1)
         if (same := overlap**2 > (1 - 1e-8) * norms + 1e-200).any():
             raise InputError(
                 f"At mass {masses[same][0]:g} the signal is the same as {name!r}, whose yield is "
@@ -264,11 +267,9 @@ class Design:
         if not self.systematics.varies_signal:
             np.multiply(signal, efficiency, out=problems.columns[:, -1])
             return problems
-        table, places, unit = (
-            cumulative_table(signal),
-            self._knots(windows),
-            2 / (edges[:, -1] - edges[:, 0]),
-        )
+        table = cumulative_table(signal)
+        places = self._knots(windows)
+        unit = 2 / (edges[:, -1] - edges[:, 0])
         nominal = np.diff(
             [np.interp(*row) for row in zip(edges, places, table[..., 0], strict=True)]
         )
