@@ -51,10 +51,8 @@ print(
 )
 
 edges = np.linspace(0, 25, 2501)
-spectrum, space = (
-    lb.Spectrum(np.random.default_rng(1).poisson(np.full(2500, 1e4)), edges),
-    zfit.Space("m", 0.0, 25.0),
-)
+spectrum = lb.Spectrum(np.random.default_rng(1).poisson(np.full(2500, 1e4)), edges)
+space = zfit.Space("m", 0.0, 25.0)
 hunt = lb.BumpHunt(spectrum, lambda mass: zfit.pdf.CrystalBall(mass, 0.04, 1.5, 5.0, space))
 hunt.fit(0.9)
 before, start = psutil.Process().memory_info().rss, time.perf_counter()

@@ -144,10 +144,8 @@ def test_zfit_data_as_input():
 
 
 def test_zfit_components_keep_their_yields_and_constraints():
-    counts, obs = (
-        toy_counts() + np.rint(3000 * gaussian(EDGES, 1.1, 0.06)),
-        zfit.Space("m", 0.5, 1.5),
-    )
+    counts = toy_counts() + np.rint(3000 * gaussian(EDGES, 1.1, 0.06))
+    obs = zfit.Space("m", 0.5, 1.5)
     events = zfit.Parameter("peak", 1.0)
     peak = zfit.pdf.Gauss(1.1, 0.06, obs, extended=events)
     constraint = zfit.constraint.GaussianConstraint(events, 2800.0, sigma=300.0)

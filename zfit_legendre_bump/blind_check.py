@@ -67,9 +67,8 @@ def check_at(fitter: Fitter, free_position: bool, mass: float) -> tuple[Columns,
         cells = table.adequacy_cells(site.designs)
         rows = site.profile().describe_wide(cells)[None]
         if free_position:
-            rows[0, [field.CHI2, field.DEGREES]] = _with_free_peak(site, cells)[
-                [field.CHI2, field.DEGREES]
-            ]
+            adequacy = [field.CHI2, field.DEGREES]
+            rows[0, adequacy] = _with_free_peak(site, cells)[adequacy]
         if np.isnan(rows[0, field.CHI2]):
             raise FitError(NOT_CONVERGED.format(mass))
     except (InputError, FitError) as error:

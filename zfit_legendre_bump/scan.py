@@ -91,10 +91,8 @@ class Scan(Table):
         power=2 gives a coupling. A negative yield gives a negative value.
         """
         check_fixed("events_per_unit", events_per_unit, above=0.0)
-        exponent, fitted = (
-            1 / checked_count("power", power, least=1),
-            np.isfinite(self["signal_yield"]),
-        )
+        exponent = 1 / checked_count("power", power, least=1)
+        fitted = np.isfinite(self["signal_yield"])
         scale = np.full(len(self), np.nan)
         scale[fitted] = at_masses(
             "events_per_unit", events_per_unit, self["mass"][fitted], above=0.0

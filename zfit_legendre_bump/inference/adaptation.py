@@ -69,9 +69,8 @@ def _filled_stretch(design: Design, mass: float) -> tuple[tuple[float, float], .
     spectrum, sigma = design.spectrum, design.signal.sigma_at(mass)
     steps = mass + sigma * np.arange(-design.window, design.window + 1)
     places = np.unique(np.minimum(spectrum.edges.searchsorted(steps), len(spectrum.counts)))
-    events = np.add.reduceat(np.append(spectrum.effective_counts + 3 * design.vetoed, 0), places)[
-        :-1
-    ]
+    counts = np.append(spectrum.effective_counts + 3 * design.vetoed, 0)
+    events = np.add.reduceat(counts, places)[:-1]
     low, high = spectrum.edges[places[:-1]][events < 3], spectrum.edges[places[1:]][events < 3]
     below, above = high[high <= mass].max(initial=-math.inf), low[high > mass].min(initial=math.inf)
     return (-math.inf, below), (above, math.inf)

@@ -125,9 +125,8 @@ class FloatingProfile(ChannelProfile):
     def describe_wide(self, cells: int) -> Floats:
         wide = len(self.channel.family.submodels) - 1
         problems = self.channel.problems(self._fit(wide, *EVERYWHERE)[1])
-        row = solve(problems, self.channel.data, Wanted(cells=cells).request(wide, wide + 1))[
-            0, 0, 0
-        ]
+        request = Wanted(cells=cells).request(wide, wide + 1)
+        row = solve(problems, self.channel.data, request)[0, 0, 0]
         row[field.DEGREES] = np.maximum(row[field.DEGREES] - len(self.channel.nuisances), 0)
         return row
 

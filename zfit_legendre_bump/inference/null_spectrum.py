@@ -138,11 +138,9 @@ def null_from_data(design: Design, columns: Table) -> Floats:
     widths = design.signal.resolution(masses)
     windows = find_windows(spectrum, masses, widths, design.window, 1)
     part = slice(windows.first_bin.min(), (windows.first_bin + windows.bins).max())
-    centres, counts, weights = (
-        spectrum.centres[part],
-        spectrum.effective_counts[part],
-        spectrum.weights[part],
-    )
+    centres = spectrum.centres[part]
+    counts = spectrum.effective_counts[part]
+    weights = spectrum.weights[part]
     sizes, sigmas = np.diff(spectrum.edges)[part], np.interp(centres, masses, widths)
     used, peaks = ~design.vetoed[part], _known_peaks(design, part)
     hidden = np.any([np.zeros_like(used), *(core for _, _, core in peaks)], axis=0)

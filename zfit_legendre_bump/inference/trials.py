@@ -111,10 +111,8 @@ class GlobalPValue:
     def check(self) -> tuple[float, float, float]:
         """A z that both methods reach, the extrapolated p over the counted one there, and its error."""
         z = float(np.sort(self.highest)[-min(6 * ENOUGH_TOYS, len(self.highest) // 2 + 1)])
-        (direct, error), (log_p, spread) = (
-            self._direct(z),
-            self._extrapolated(max(z, 1.0), z - 0.75),
-        )
+        direct, error = self._direct(z)
+        log_p, spread = self._extrapolated(max(z, 1.0), z - 0.75)
         ratio = math.exp(log_p) / direct
         return z, ratio, ratio * math.hypot(error / direct, spread)
 

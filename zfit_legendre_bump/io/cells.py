@@ -153,9 +153,8 @@ def read_grid(text: str, *, first_line: int = 1, titled: bool = True, delimiter:
         under_header = (
             len(above) == 2 and len(above[0]) == width and not any(map(_is_number, above[0]))
         )
-        start -= (
-            under_header or delimiter != " " or above[-1][0].startswith("#")
-        )  # nor is that a title
+        # Nor is a line that ends in a number, unless it could be prose.
+        start -= under_header or delimiter != " " or above[-1][0].startswith("#")
     rows = rows[start * titled :]
     short_end = width > 1 and len(rows[-1][1]) == 1 and _is_data(rows[-1][1])
     used = [j for j in range(width) if any(j < len(cells) and cells[j] for _, cells in rows)]

@@ -57,10 +57,8 @@ def _peaking(run: Reproduction) -> Items:
 
 
 def _apex(run: Reproduction) -> Items:
-    whole, cases = (
-        scenarios.apex_spectrum(),
-        [scenarios.apex(mass) for mass in scenarios.APEX_MASSES],
-    )
+    whole = scenarios.apex_spectrum()
+    cases = [scenarios.apex(mass) for mass in scenarios.APEX_MASSES]
     peaks = [
         10 * c.root_b * c.signal.fractions(whole.edges[None], np.array([c.mass]))[0] for c in cases
     ]

@@ -64,13 +64,8 @@ def write_scan(path: str | PathLike[str], scan: Scan) -> None:
     ]
     if found := scan.look_elsewhere:
         kept = (*_GLOBAL_NUMBERS, "flags", "seed", "tested", "highest", "_crossings")
-        derived = (
-            "pvalue",
-            "error",
-            "significance",
-            "trials_factor",
-            "method",
-        )  # for other readers
+        # For other readers of the file.
+        derived = ("pvalue", "error", "significance", "trials_factor", "method")
         content["look_elsewhere"] = {
             n.lstrip("_"): _encoded(getattr(found, n)) for n in kept + derived
         }

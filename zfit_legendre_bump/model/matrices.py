@@ -24,9 +24,8 @@ _TO_NODES = np.linalg.inv(_QUARTERS) @ legendre.legvander(_NODES, 3).T * _WEIGHT
 def penalties(penalty: float | str, bins: NDArray[np.int64]) -> Floats:
     if penalty == "bic":
         return np.log(bins)
-    return repeated(
-        2.0 if isinstance(penalty, str) else penalty, len(bins)
-    )  # cv sets its own later
+    # Cross validation sets its own later.
+    return repeated(2.0 if isinstance(penalty, str) else penalty, len(bins))
 
 
 def bare_problems(

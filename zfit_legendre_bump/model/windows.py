@@ -83,8 +83,7 @@ def find_windows(
         raise InputError(
             f"sigma={sigma:g} {cause} the bins ({width:g}) at mass {mass:g}: the window holds "
             f"{bins[few][0]} bins and the model needs {needed}. Use finer bins, a wider window "
-            "or a lower lmax, "
-            "or check the units of sigma."
+            "or a lower lmax, or check the units of sigma."
         )
     return Windows(masses, sigmas, first, bins, clipped)
 

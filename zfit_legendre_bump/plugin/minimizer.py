@@ -49,10 +49,8 @@ class EnvelopeResult(zfit.result.FitResult):
         self, loss: Any, values: dict[Any, float], minimizer: Any, fmin: float, found: Translation
     ) -> None:
         # The base class would compute fmin from the loss: seconds of tracing, and no penalty.
-        stand_in, criterion = (
-            SimpleNamespace(value=lambda full: fmin),
-            SimpleNamespace(name="exact"),
-        )
+        stand_in = SimpleNamespace(value=lambda full: fmin)
+        criterion = SimpleNamespace(name="exact")
         super().__init__(stand_in, values, minimizer, True, 0.0, fmin, criterion)
         self._loss, self._found = loss, found
         self.modes: tuple[tuple[int, ...], ...] = ()

@@ -127,11 +127,9 @@ class Category:
         return float(trials[0])
 
     def channel(self, data: Any, method: Any, penalty: float | str) -> Channel:
-        counts, family, edges = (
-            binned_counts(data).counts,
-            self.family(method),
-            edges_of(self.legendre.space),
-        )
+        counts = binned_counts(data).counts
+        family = self.family(method)
+        edges = edges_of(self.legendre.space)
         if len(counts) != len(edges) - 1 or len(counts) <= family.parameters:
             raise InputError(
                 f"The data have {len(counts)} bins. The model has {len(edges) - 1}, and needs at "

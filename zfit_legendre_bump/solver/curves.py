@@ -203,10 +203,8 @@ def linearise(w: Workspace) -> None:
             for i in range(bins):
                 row[i] = 0.0
             for node in range(w.nodes):
-                mode, values = (
-                    w.node_modes[j - w.first_mode, node * bins :],
-                    w.node_values[node * bins :],
-                )
+                mode = w.node_modes[j - w.first_mode, node * bins :]
+                values = w.node_values[node * bins :]
                 for i in range(bins):
                     row[i] += mode[i] * values[i]
         for i in range(bins, rows):

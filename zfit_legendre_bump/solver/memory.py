@@ -109,10 +109,8 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
 
     w.recent_point = _floats(numbers[layout[3, 0] :], _shape(layout[3]))
     w.recent_suspects = _integers(numbers[layout[4, 0] :], _shape(layout[4]))
-    w.suspects, whole = (
-        w.recent_suspects[len(w.members)],
-        _integers(numbers[layout[5, 0] :], _shape(layout[5])),
-    )
+    w.suspects = w.recent_suspects[len(w.members)]
+    whole = _integers(numbers[layout[5, 0] :], _shape(layout[5]))
     w.span_columns, w.active, w.cell_ends = whole[0], whole[1], whole[2]
     by_node = _floats(numbers[layout[6, 0] :], _shape(layout[6]))
     w.node_weights, w.node_values, w.node_reference = by_node[0], by_node[1], by_node[2]

@@ -77,9 +77,8 @@ def _selected_only(profile: Profile, data: Data, rows: Floats, wanted: Wanted) -
     """Each toy's answer from the submodel that it selected, as if there had been no choice."""
     for submodel in np.unique(rows[np.isfinite(rows[:, 0]), field.SUBMODEL]):
         own = rows[:, field.SUBMODEL] == submodel
-        rows[own] = profile.only([int(submodel)]).many([Data(*(d[own] for d in data))], wanted)[
-            :, 0
-        ]
+        toys = Data(data.counts[own], data.pulls[own])
+        rows[own] = profile.only([int(submodel)]).many([toys], wanted)[:, 0]
     return rows
 
 

@@ -51,10 +51,8 @@ class Validation(Table):
         rows = []
         for penalty in np.unique(self["penalty"]):
             own = (self["penalty"] == penalty) & (self["injected"] == 0)
-            fitted, worst = (
-                own & (self["background"] == "fitted"),
-                own & (self["background"] == "worst"),
-            )
+            fitted = own & (self["background"] == "fitted")
+            worst = own & (self["background"] == "worst")
             # The coverage is worst for either sign, so a mean over masses is of like quantities.
             rows.append(
                 {
@@ -119,9 +117,8 @@ def _imitations(profile: Profile) -> list[tuple[Truth, Truth]]:
     if len(channels) == 1:
         each = profile.rows(Wanted(each=True))
         sizes = channels[0].family.members[: len(each)].sum(axis=1)
-        bases.add(
-            (int(np.argmin(each[:, field.MINIMUM] + 5 * sizes)),)
-        )  # without its doubtful modes
+        without_doubtful_modes = int(np.argmin(each[:, field.MINIMUM] + 5 * sizes))
+        bases.add((without_doubtful_modes,))
     found = []
     for base in sorted(bases):
         fits = profile.only(base).solutions(*EVERYWHERE)
@@ -254,10 +251,8 @@ def validate(
     work = _AtMass(
         hunt, tried, sizes, interval_level(cl), checked_count("toys", toys, least=50), seed
     )
-    runner, tasks = (
-        Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress),
-        scan["mass"][usable].tolist(),
-    )
+    runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
+    tasks = scan["mass"][usable].tolist()
     settings = tried, sizes, cl, toys
     pieces = runner.resumable(
         "Validating", work, tasks, seed, lambda: (*identity(hunt._fitter, dict(scan)), *settings)
