@@ -18,6 +18,7 @@ import numpy as np
 import zfit_legendre_bump as lb
 
 SIGMA, WINDOW_EVENTS = 0.04, 1e6
+ROUNDS, TOYS = 20, 4000  # with fewer toys, the one fit of their null spectrum shows
 RNG = np.random.default_rng(1)
 
 
@@ -85,8 +86,8 @@ def targets():
             "iminuit baseline": with_iminuit(),
             "row": scanning(4096),
             "row, two threads": scanning(4096, workers=2),
-            "toy": toys(100, 1000),
-            "toy, two threads": toys(100, 1000, workers=2),
+            "toy": toys(100, TOYS),
+            "toy, two threads": toys(100, TOYS, workers=2),
             "row, 300 events (5% of bins empty)": scanning(256, events=300),
             "row, 100 events (37% empty)": scanning(256, events=100),
             "row, 10 events (90% empty)": scanning(128, events=10),
@@ -98,7 +99,7 @@ def targets():
             "hunt.fit, method full": fitting(method="full"),
             "--help": (lambda: subprocess.run(helping, capture_output=True, check=True), 1),
         },
-        rounds=6,
+        rounds=ROUNDS,
     )
     print("| case | time | baseline / time | time / row |")
     for name, own in t.items():

@@ -24,3 +24,4 @@ calculator = AsymptoticCalculator(loss, minimizer)
 pvalue, significance = Discovery(calculator, POI(n_signal, 0)).result()
 tested = POIarray(n_signal, np.linspace(50, 2000, 25))
 limit = UpperLimit(calculator, tested, POI(n_signal, 0)).upperlimit()["observed"]
+print(f"z = {significance:.2f}, p = {pvalue:.3g}, 95% limit = {limit:.0f} events")

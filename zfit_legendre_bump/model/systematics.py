@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Systematics:
             if not callable(getattr(self, field.name)):
                 self.sizes(field.name, np.zeros(1))
 
-    @property
+    @cached_property
     def varies_signal(self) -> bool:
         return any(getattr(self, name) != 0 for name in PULLS)
 
