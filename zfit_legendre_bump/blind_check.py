@@ -50,7 +50,8 @@ def _with_free_peak(site: Site, cells: int) -> Floats:
         return float(np.nan_to_num(row_at(position)[field.CHI2], nan=1e300))
 
     sigma = min(float(own.sigmas[0]) for own in site.windows)
-    ends = np.array([own.edges(d.spectrum)[0, [0, -1]] for d, own in zip(*site, strict=True)])
+    pairs = zip(site.designs, site.windows, strict=True)
+    ends = np.array([own.edges(design.spectrum)[0, [0, -1]] for design, own in pairs])
     low, high = ends[:, 0].max() + SIDEBAND * sigma, ends[:, 1].min() - SIDEBAND * sigma
     allowed = np.arange(low, high, 0.5 * sigma)
     for veto in (veto for design in site.designs for veto in design.vetoes):
@@ -74,5 +75,5 @@ def check_at(fitter: Fitter, free_position: bool, mass: float) -> tuple[Columns,
     except (InputError, FitError) as error:
         flag = "vetoed" if isinstance(error, VetoedError) else "failed"
         return found | {"gof_pvalue": np.array([np.nan]), "flags": np.array([flag])}, error
-    flags = table.flag_words(table.raised_flags(*site, rows))
+    flags = table.flag_words(table.raised_flags(site.designs, site.windows, rows))
     return found | {"gof_pvalue": table.gof_pvalue(rows), "flags": flags}, None
