@@ -110,3 +110,17 @@ def test_exponential(slope):
 def test_bad_shapes(make, message):
     with pytest.raises(lb.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda: {"signal": lb.Gaussian},
+        lambda: {"background": lb.LegendreBackground(components=[lb.Component(lb.Exponential)])},
+        lambda: {"background": lb.LegendreBackground(shape=lb.Exponential)},
+    ],
+)
+def test_a_class_is_not_taken_for_a_function_of_mass(options):
+    spectrum = lb.Spectrum(np.full(200, 100), np.linspace(0, 2, 201))
+    with pytest.raises(lb.InputError, match="is a class"):
+        lb.BumpHunt(spectrum, **{"signal": lb.Gaussian(0.04)} | options())

@@ -73,6 +73,10 @@ def is_histogram(source: Any) -> bool:
 
 
 def _is_function(source: Any) -> bool:
+    # Called as a function, one of our classes would take the test mass for its width.
+    if isinstance(source, type) and source.__module__.startswith(f"{__package__}."):
+        name = f"lb.{source.__name__}"
+        raise InputError(f"{name} is a class. Give it its parameters: {name}(...).")
     return callable(source) and not (is_from_zfit(source) or is_histogram(source))
 
 
