@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -264,11 +263,9 @@ class Design:
     def _with_signal(
         self, problems: Problems, windows: Windows, edges: Floats, signal: Floats
     ) -> Problems:
-        efficiency: Any = self.efficiency
-        if callable(efficiency):
-            efficiency = at_masses("efficiency", efficiency, windows.masses, above=0.0)[:, None]
+        efficiency = at_masses("efficiency", self.efficiency, windows.masses, above=0.0)[:, None]
         if not self.systematics.varies_signal:
-            problems.columns[:, -1] = signal if self.efficiency == 1 else signal * efficiency
+            np.multiply(signal, efficiency, out=problems.columns[:, -1])
             return problems
         table = cumulative_table(signal)
         places = self._knots(windows)
