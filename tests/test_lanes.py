@@ -7,7 +7,7 @@ import pytest
 from samples import SIGMA
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.solver.lanes import WIDTH, blocks, largest, live, repeated, sum_of, where
+from zfit_legendre_bump.solver.compiler import WIDTH, blocks, live, repeated
 from zfit_legendre_bump.solver.vectors import least, logarithm
 
 
@@ -23,9 +23,9 @@ def logarithms(values):
 def reductions(values, length):
     total, top = repeated(0.0), -np.inf
     for i in blocks(length):
-        total += where(live(i), values[i], 0.0)
-        top = max(top, largest(where(live(i), values[i], -np.inf)))
-    return sum_of(total), top, least(values, length)
+        total += np.where(live(i), values[i], 0.0)
+        top = max(top, np.max(np.where(live(i), values[i], -np.inf)))
+    return np.sum(total), top, least(values, length)
 
 
 def test_logarithm_is_good_to_rounding():

@@ -51,6 +51,7 @@ def _lasso(problems: Problems, scaled: Floats, strength: float) -> Problems:
         bins=problems.bins + 2 * count,
         side_rows=np.pad(problems.side_rows, ((0, 0), (0, 0), (count, 0))),
         members=np.ones((1, count + size - 1), bool),
+        charges=np.ones(count + size - 1),
         shared=count + size - 1,
     )
 

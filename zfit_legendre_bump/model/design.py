@@ -18,7 +18,7 @@ from .parameters import Fixed, Nuisance, at_masses
 from .scatter import Scatter, scatter_of
 from .shapes import Signal
 from .systematics import PULLS, Systematics, cumulative_table, knots
-from .windows import Windows, check_inside, find_windows, to_unit_interval
+from .windows import Windows, check_inside, find_windows
 
 LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
 LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
@@ -269,16 +269,16 @@ class Design:
             return problems
         table = cumulative_table(signal)
         places = self._knots(windows)
-        unit = 2 / (edges[:, -1] - edges[:, 0])
         nominal = np.diff(
             [np.interp(*row) for row in zip(edges, places, table[..., 0], strict=True)]
         )
         problems.columns[:, -1] = nominal * efficiency  # for the first step only
         gain, stretch, shift = self.systematics.variations(windows.masses, windows.sigmas)
-        peak = to_unit_interval(np.column_stack([edges[:, 0], windows.masses, edges[:, -1]]))[:, 1]
-        knot = (places[:, 1] - places[:, 0]) * unit
+        knot = places[:, 1] - places[:, 0]
+        ends = (edges - windows.masses[:, None]) / knot[:, None]
         curves = problems.curves._replace(
-            variations=np.column_stack([gain, stretch, shift * unit, peak, knot]),
+            variations=np.column_stack([gain, stretch, shift / knot]),
+            signal_ends=np.stack([ends[:, :-1], ends[:, 1:]], axis=1),
             cumulative=table,
             signal_factor=efficiency * np.ones_like(nominal),
         )

@@ -10,11 +10,11 @@ from ..solver.legendre import fill_legendre
 from ..solver.problem import Curves, Problems
 from ..spectrum import Floats
 from .families import Family
-from .parameters import repeated
+from .parameters import filled
 from .windows import to_unit_interval
 
 _NO_MODES = np.empty(0, np.int64)
-_NO_VARIATIONS = (np.empty((0, 5)), np.empty((0, 0, 2)), np.empty((0, 0)))
+_NO_VARIATIONS = (np.empty((0, 3)), np.empty((0, 2, 0)), np.empty((0, 0, 2)), np.empty((0, 0)))
 # From a shape's integrals over the quarters of a bin to Gauss weights for the cubic that has them.
 _NODES, _WEIGHTS = legendre.leggauss(4)
 _QUARTERS = np.diff([legendre.Legendre.basis(n).integ()(np.linspace(-1, 1, 5)) for n in range(4)])
@@ -25,7 +25,7 @@ def penalties(penalty: float | str, bins: NDArray[np.int64]) -> Floats:
     if penalty == "bic":
         return np.log(bins)
     # Cross validation sets its own later.
-    return repeated(2.0 if isinstance(penalty, str) else penalty, len(bins))
+    return filled(2.0 if isinstance(penalty, str) else penalty, len(bins))
 
 
 def bare_problems(
@@ -52,6 +52,7 @@ def bare_problems(
         side_terms=np.zeros((count, side_rows, 5)),
         penalty=penalties(penalty, bins),
         members=family.members,
+        charges=np.ones(size - 1),
         shared=family.shared,
         curves=Curves(first_mode, family.modes if link == "log" else _NO_MODES, *_NO_VARIATIONS),
     )
@@ -97,5 +98,8 @@ def keeping(problems: Problems, kept: NDArray[np.bool_]) -> Problems:
     return problems._replace(
         **{name: taken(getattr(problems, name)) for name in by_bin},
         bins=kept.sum(axis=1),
-        curves=problems.curves._replace(signal_factor=taken(problems.curves.signal_factor)),
+        curves=problems.curves._replace(
+            signal_factor=taken(problems.curves.signal_factor),
+            signal_ends=taken(problems.curves.signal_ends),
+        ),
     )

@@ -77,7 +77,7 @@ def check_parameter(name: str, parameter: Parameter, above: float = -math.inf) -
     check_fixed(name, parameter, above)
 
 
-def repeated(value: float, count: int) -> Floats:
+def filled(value: float, count: int) -> Floats:
     """np.full, whose wrapper is slow enough to show in a single fit."""
     values = np.empty(count)
     values.fill(value)
@@ -89,7 +89,7 @@ def at_masses(name: str, parameter: Parameter, masses: Floats, above: float = -m
     if isinstance(parameter, Floating):
         parameter = parameter.value
     if not callable(parameter):
-        return repeated(float(parameter), len(masses))
+        return filled(float(parameter), len(masses))
     values = []
     for mass in masses.tolist():  # one at a time, since the function may branch
         try:

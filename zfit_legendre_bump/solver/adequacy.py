@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from .jit import kernel
-from .lanes import blocks, larger, root
+from .compiler import blocks, kernel
 from .problem import Floats
 from .vectors import add_multiple, dot, fill, rescale
 from .workspace import Workspace
@@ -74,7 +73,7 @@ def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
     fill(scales, 1.0, w.cell_count)
     used = _merge(w, w.centre_total, residuals)
     for cell in blocks(w.cell_count):
-        scales[cell] = 1 / root(larger(residuals[cell], LEAST_EXPECTED))
+        scales[cell] = 1 / np.sqrt(max(LEAST_EXPECTED, residuals[cell]))
     for j in range(w.size if fresh else 0):
         column = w.cell_columns[w.cell_rank]
         _merge(w, w.basis[j], column)

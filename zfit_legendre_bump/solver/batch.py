@@ -6,10 +6,9 @@ import numpy as np
 
 from . import problem as field
 from .adequacy import goodness_of_fit
+from .compiler import blocks, entry, kernel, live, repeated
 from .curves import load_curves
 from .envelope import fit_at, lowest
-from .jit import entry, kernel
-from .lanes import blocks, live, repeated, sum_of, where
 from .loading import load_costs, load_data, load_model
 from .memory import Memory, allocate, attach
 from .preparation import prepare, prepare_again, prepare_asimov
@@ -26,11 +25,11 @@ def _background_under_signal(w: Workspace) -> float:
     signal, total, strength = w.signal, w.centre_total, w.free_yield[len(w.members) - 1]
     overlap = content = square = repeated(0.0)
     for i in blocks(w.bins):
-        own = where(live(i), signal[i], 0.0)
-        overlap += own * where(live(i), total[i] - max(strength, 0.0) * own, 0.0)
+        own = np.where(live(i), signal[i], 0.0)
+        overlap += own * np.where(live(i), total[i] - max(strength, 0.0) * own, 0.0)
         content += own
         square += own * own
-    return sum_of(overlap) * sum_of(content) / sum_of(square)
+    return np.sum(overlap) * np.sum(content) / np.sum(square)
 
 
 @kernel

@@ -10,14 +10,13 @@ upper limit of a side row.
 
 import math
 
-from numba.types import float64, int64, void
+import numpy as np
 
-from .jit import kernel, unit
-from .lanes import any_of, blocks, larger, largest, live, magnitude, repeated, where
+from .compiler import blocks, kernel, live, repeated, unit
 from .likelihood import expectation
 from .problem import VARIATIONS, Floats
 from .vectors import add_multiple, copy, dot, least
-from .workspace import WORKSPACE, Workspace
+from .workspace import Workspace
 
 SOLVED, INFEASIBLE, STUCK = range(3)
 PARALLEL = 1e-24  # of its squared norm: a normal with less of its own depends on the active ones
@@ -29,7 +28,7 @@ def yield_at(w: Workspace, point: Floats) -> float:
     return float(point[last] / w.triangle[last, last])
 
 
-@unit(void(WORKSPACE, float64))
+@unit()
 def take_trial(w: Workspace, share: float) -> None:
     trial, point, step = w.trial, w.point, w.step
     for j in blocks(w.size):
@@ -47,7 +46,7 @@ def take_trial(w: Workspace, share: float) -> None:
 def trial_is_inside(w: Workspace) -> bool:
     total, lower, part, slack = w.trial_total, w.lower, w.signal_part, w.tolerance
     for i in blocks(w.bins):
-        if any_of(live(i) & (total[i] + slack < larger(lower[i], part[i]))):
+        if np.any(live(i) & (total[i] + slack < max(part[i], lower[i]))):
             return False
     outside = 0
     for i in range(w.bins, w.rows):
@@ -173,13 +172,13 @@ def _enforce(w: Workspace, constraint: int, violation: float, free: int) -> bool
         _release(w, blocking)
 
 
-@unit(int64(WORKSPACE, int64))
+@unit()
 def confine(w: Workspace, free: int) -> int:
     """Turn the unconstrained step, already in w.trial, into the best one inside the domain."""
     sizes = repeated(0.0)
     for i in blocks(w.bins):
-        sizes = larger(where(live(i), magnitude(w.trial_total[i]), 0.0), sizes)
-    reach = largest(sizes)
+        sizes = max(sizes, np.where(live(i), abs(w.trial_total[i]), 0.0))
+    reach = np.max(sizes)
     slack = w.tolerance + 1e-15 * reach  # coming back from far away costs digits
     for _ in range(100 * w.size):
         constraint, violation = _most_violated(w, slack)

@@ -2,19 +2,12 @@
 
 import math
 
-from numba.types import UniTuple, float64, int64
+import numpy as np
 
 from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside
+from .compiler import kernel, unit
 from .curves import evaluate, linearise, set_exponent_gradient
-from .jit import kernel, unit
-from .likelihood import (
-    DAMPING,
-    IDENTITY_REACH,
-    deviance,
-    metric_mismatch,
-    project,
-    set_weights,
-)
+from .likelihood import DAMPING, IDENTITY_REACH, deviance, metric_mismatch, project, set_weights
 from .newton import (
     KEPT_SHARE,
     MAX_STEPS,
@@ -30,7 +23,7 @@ from .newton import (
 from .problem import VARIATIONS, Floats
 from .vectors import copy
 from .whitening import set_span
-from .workspace import WORKSPACE, Workspace
+from .workspace import Workspace
 
 WILD_PULL = 5.0  # a fit does not start from a larger one
 
@@ -103,7 +96,7 @@ def _set_exponent_weights(w: Workspace) -> None:
 @kernel
 def _set_confined_step(w: Workspace, floating: bool) -> int:
     linearise(w)
-    project(w, w.residual, int64(0), w.gradient)
+    project(w, w.residual, np.int64(0), w.gradient)
     if w.nodes:
         _set_exponent_weights(w)
     else:
@@ -114,7 +107,7 @@ def _set_confined_step(w: Workspace, floating: bool) -> int:
     return SOLVED if trial_is_inside(w) else confine(w, free)
 
 
-@unit(UniTuple(float64, 2)(WORKSPACE, int64, float64), "curves")
+@unit("curves")
 def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     """As fit_submodel; but w.total and the basis are up to date only after settle()."""
     floating, w.abandoned, w.smooth = math.isnan(strength), False, False

@@ -7,15 +7,13 @@ and the boundary work unchanged. Only the value and the gradient are computed he
 import math
 
 import numpy as np
-from numba.types import float64, void
 
-from .arrays import Forward
-from .jit import kernel, unit
+from .compiler import Vector, kernel, unit
 from .likelihood import expectation
 from .memory import MOST_NODES
 from .problem import VARIATIONS, Floats, Problems
 from .vectors import copy
-from .workspace import WORKSPACE, Workspace
+from .workspace import Workspace
 
 _RULES = [np.polynomial.legendre.leggauss(max(n, 1)) for n in range(MOST_NODES + 1)]
 _NODES, _WEIGHTS = (np.array([np.resize(r[k], MOST_NODES) for r in _RULES]) for k in range(2))
@@ -30,7 +28,7 @@ def load_curves(w: Workspace, problems: Problems, index: int) -> None:
     w.first_mode, w.varied, w.nodes = curves.first_mode, len(curves.variations) > 0, 0
     if w.varied:
         w.variations, w.cumulative = curves.variations[index], curves.cumulative[index]
-        w.signal_factor = curves.signal_factor[index]
+        w.signal_factor, w.signal_ends = curves.signal_factor[index], curves.signal_ends[index]
     if len(curves.exponent_modes) == 0:
         return
     widest, top = 0.0, 0
@@ -100,20 +98,19 @@ def _cumulative(table: Floats, x: float) -> tuple[float, float]:
     k = int(place)
     t, rise, left, right = place - k, table[k + 1, 0] - table[k, 0], table[k, 1], table[k + 1, 1]
     square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
-    return table[k, 0] + t * (left + t * (square + t * cube)), left + t * (
-        2 * square + 3 * t * cube
-    )
+    value = table[k, 0] + t * (left + t * (square + t * cube))
+    return value, left + t * (2 * square + 3 * t * cube)
 
 
 @kernel
 def _set_varied_signal(w: Workspace) -> None:
     """The signal, scaled, stretched about its peak and shifted; and its slope in each pull."""
-    gain, stretch, shift, peak, knot = w.variations
+    gain, stretch, shift = w.variations
     first, slopes = w.first_mode - VARIATIONS, w.signal_slopes
-    scale, moved = math.exp(gain * w.parameters[first]), peak + shift * w.parameters[first + 2]
-    density = math.exp(-stretch * w.parameters[first + 1]) / knot
+    scale, moved = math.exp(gain * w.parameters[first]), shift * w.parameters[first + 2]
+    density = math.exp(-stretch * w.parameters[first + 1])
     for i in range(w.bins):
-        low, high = (w.lows[i] - moved) * density, (w.highs[i] - moved) * density
+        low, high = (w.signal_ends[0, i] - moved) * density, (w.signal_ends[1, i] - moved) * density
         below, at_low = _cumulative(w.cumulative, low)
         above, at_high = _cumulative(w.cumulative, high)
         factor = scale * w.signal_factor[i]
@@ -130,8 +127,8 @@ def _is_linear(w: Workspace, column: int) -> bool:
     return not w.varied or column < w.first_mode - VARIATIONS
 
 
-@unit(void(WORKSPACE, Forward(float64, 1), Forward(float64, 1)), "curves")
-def evaluate(w: Workspace, point: Floats, total: Floats) -> None:
+@unit("curves")
+def evaluate(w: Workspace, point: Vector, total: Vector) -> None:
     """The exact expectation. Gradients and linearisations are at the point last evaluated."""
     parameters, triangle, bins, last = w.parameters, w.triangle, w.bins, w.size - 1
     for j in range(last, -1, -1):
@@ -185,7 +182,7 @@ def set_exponent_gradient(w: Workspace) -> None:
         gradient[j] /= w.triangle[j, j]
 
 
-@unit(void(WORKSPACE), "curves")
+@unit("curves")
 def linearise(w: Workspace) -> None:
     """Make basis and offset the tangent of the expectation at w.point, just evaluated."""
     basis, offset, bins, rows, last = w.basis, w.offset, w.bins, w.rows, w.size - 1
@@ -229,7 +226,7 @@ def settle(w: Workspace) -> None:
         expectation(w, w.point, w.total)
 
 
-@unit(void(WORKSPACE), "curves")
+@unit("curves")
 def guess_exponent(w: Workspace) -> None:
     """Linearise about a background equal to the counts, for a first least-squares fit."""
     for i in range(w.bins):

@@ -10,14 +10,13 @@ A fit that is under way is abandoned as soon as its dual problem gives such a bo
 
 import math
 
-from numba.types import Tuple, float64, int64
+import numpy as np
 
 from .boundary import yield_at
-from .jit import inlined, kernel, unit
-from .lanes import Block, Lanes, blocks, larger, magnitude, root, smaller, where, within
+from .compiler import Block, Lanes, blocks, kernel, unit, within
 from .preparation import MARGIN, fit
 from .vectors import assign, copy, least
-from .workspace import WORKSPACE, Workspace
+from .workspace import Workspace
 
 # In errors of the yield. So near to an exact fit, its value, slope and curvature are good to 1e-6.
 NEXT_TO = 0.005
@@ -74,10 +73,10 @@ def _lowest_of(
     return math.nan, math.nan, math.nan
 
 
-@inlined
+@kernel
 def _predicted(w: Workspace, m: Block, low: float, high: float) -> tuple[Lanes, Lanes]:
     """The squared distance of each submodel from the wide optimum, and its yield there."""
-    at = smaller(larger(w.predicted_yield[m], low), high)
+    at = min(high, max(low, w.predicted_yield[m]))
     shift = at - w.predicted_yield[m]
     return w.predicted_distance[m] + w.predicted_precision[m] * shift * shift, at
 
@@ -86,20 +85,20 @@ def _predicted(w: Workspace, m: Block, low: float, high: float) -> tuple[Lanes, 
 def _lowest_predicted(w: Workspace, low: float, high: float) -> tuple[float, float, float, int]:
     for m in blocks(w.last):
         value = w.cost[m] + _predicted(w, m, low, high)[0]
-        w.bounds[m] = where(within(m, w.first, w.last), value, math.inf)
+        w.bounds[m] = np.where(within(m, w.first, w.last), value, math.inf)
     best, model = least(w.bounds, w.last)
     at = min(max(w.predicted_yield[model], low), high)
     slope = 2 * w.predicted_precision[model] * (at - w.predicted_yield[model])
     return best + w.centre_deviance, slope, at, model
 
 
-@inlined
+@kernel
 def _tangent_bound(w: Workspace, m: Block, low: float, high: float) -> Lanes:
     slope = w.recent_slope[m]
-    move = where(slope > 0, low, high) - w.recent_yield[m]  # NaN if it has not been fitted
-    doubt = MARGIN * (magnitude(slope) + root(w.predicted_precision[m]))
-    holds = (doubt < magnitude(slope)) & (magnitude(move) < math.inf)
-    return where(holds, w.recent_value[m] + slope * move - doubt * magnitude(move), -math.inf)
+    move = np.where(slope > 0, low, high) - w.recent_yield[m]  # NaN if it has not been fitted
+    doubt = MARGIN * (abs(slope) + np.sqrt(w.predicted_precision[m]))
+    holds = (doubt < abs(slope)) & (abs(move) < math.inf)
+    return np.where(holds, w.recent_value[m] + slope * move - doubt * abs(move), -math.inf)
 
 
 @kernel
@@ -108,18 +107,18 @@ def _set_bounds(w: Workspace, low: float, high: float) -> None:
     convex = not w.varied and (w.nodes == 0 or curvature > 0)
     for m in blocks(w.last):
         squared, at = _predicted(w, m, low, high)
-        rise = curvature * squared / (1 + skew * root(squared))
+        rise = curvature * squared / (1 + skew * np.sqrt(squared))
         if w.give > 0:  # pulls η make up g η of a distance r and cost η², leaving r² / (1 + g²)
-            furthest = magnitude(at) + root(squared / w.predicted_precision[m])
+            furthest = abs(at) + np.sqrt(squared / w.predicted_precision[m])
             give = w.give * (furthest + abs(yield_at(w, w.centre)))
             rise /= 1 + give * give
-        bound = larger(base + rise + w.cost[m], w.free_value[m])
+        bound = max(w.free_value[m], base + rise + w.cost[m])
         if convex:
-            bound = larger(_tangent_bound(w, m, low, high), bound)
-        w.bounds[m] = where(within(m, w.first, w.last), bound, math.inf)
+            bound = max(bound, _tangent_bound(w, m, low, high))
+        w.bounds[m] = np.where(within(m, w.first, w.last), bound, math.inf)
 
 
-@unit(Tuple((float64, float64, float64, int64))(WORKSPACE, float64, float64))
+@unit()
 def lowest(w: Workspace, low: float, high: float) -> tuple[float, float, float, int]:
     """The envelope's least value for yields in [low, high], with its slope, yield and submodel."""
     if not w.exact:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .jit import entry, kernel
-from .lanes import WIDTH, blocks
+from .compiler import WIDTH, blocks, entry, kernel
 from .problem import Floats, Integers
 
 

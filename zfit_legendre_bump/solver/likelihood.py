@@ -5,8 +5,9 @@ The gradient and the Hessian are those of half the deviance, the negative log-li
 
 import math
 
-from .jit import kernel
-from .lanes import any_of, blocks, larger, live, magnitude, negated, repeated, sum_of, where
+import numpy as np
+
+from .compiler import blocks, kernel, live, repeated
 from .problem import Floats
 from .vectors import atanh_tail, logarithm
 from .workspace import SWEEP, Workspace
@@ -41,7 +42,7 @@ def project(w: Workspace, values: Floats, first: int, out: Floats) -> None:
             b += values[i] * two[i]
             c += values[i] * three[i]
             d += values[i] * four[i]
-        out[k], out[k + 1], out[k + 2], out[k + 3] = sum_of(a), sum_of(b), sum_of(c), sum_of(d)
+        out[k], out[k + 1], out[k + 2], out[k + 3] = np.sum(a), np.sum(b), np.sum(c), np.sum(d)
 
 
 @kernel
@@ -55,13 +56,13 @@ def deviance(w: Workspace, total: Floats) -> float:
         u = v * v
         term = (n - mu) * v + 2 * n * v * u * atanh_tail(u)
         slope, near = (mu - n) / mu, u < SERIES_REACH**2
-        if any_of(live(i) & negated(near)):
-            logs = where(mu > 0, n * logarithm(n / mu), math.inf)
-            term = where(near, term, mu - n + where(n > 0, logs, 0.0))
-            slope = where(n > 0, slope, 1.0)
-        terms += where(live(i), term, 0.0)
-        residual[i] = where(live(i), slope, 0.0)
-    half = sum_of(terms)
+        if np.any(live(i) & ~near):
+            logs = np.where(mu > 0, n * logarithm(n / mu), math.inf)
+            term = np.where(near, term, mu - n + np.where(n > 0, logs, 0.0))
+            slope = np.where(n > 0, slope, 1.0)
+        terms += np.where(live(i), term, 0.0)
+        residual[i] = np.where(live(i), slope, 0.0)
+    half = np.sum(terms)
     for i in range(w.bins, w.rows):
         residual[i] = w.metric[i] * (total[i] - counts[i])
         half += 0.5 * residual[i] * (total[i] - counts[i])
@@ -73,8 +74,8 @@ def set_weights(w: Workspace, damping: float) -> None:
     """Put each row's second derivative at w.total, damped, into w.weights."""
     counts, total, weights, mean = w.counts, w.total, w.weights, w.mean_count
     for i in blocks(w.bins):
-        exact = where(counts[i] > 0, counts[i] / (total[i] * total[i]), 0.0)
-        weights[i] = where(live(i), larger(damping / (total[i] + mean), exact), 0.0)
+        exact = np.where(counts[i] > 0, counts[i] / (total[i] * total[i]), 0.0)
+        weights[i] = np.where(live(i), max(exact, damping / (total[i] + mean)), 0.0)
     for i in range(w.bins, w.rows):
         weights[i] = w.metric[i]
 
@@ -98,8 +99,8 @@ def metric_mismatch(w: Workspace) -> float:
     """
     counts, total, metric, squares = w.counts, w.total, w.metric, repeated(0.0)
     for i in blocks(w.bins):
-        off = where(live(i), counts[i] / (metric[i] * total[i] * total[i]) - 1, 0.0)
-        if any_of(negated(magnitude(off) < IDENTITY_REACH)):
+        off = np.where(live(i), counts[i] / (metric[i] * total[i] * total[i]) - 1, 0.0)
+        if np.any(~(abs(off) < IDENTITY_REACH)):
             return math.inf
         squares += off * off
-    return 2 * math.sqrt(sum_of(squares) / w.bins)
+    return 2 * math.sqrt(np.sum(squares) / w.bins)

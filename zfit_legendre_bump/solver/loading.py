@@ -2,17 +2,8 @@
 
 import numpy as np
 
-from .jit import kernel
-from .lanes import WIDTH, blocks, live, repeated, sum_of, where
-from .problem import (
-    CENTRE,
-    LOWER,
-    SPREAD,
-    UPPER,
-    WEIGHT,
-    Data,
-    Problems,
-)
+from .compiler import WIDTH, blocks, kernel, live, repeated
+from .problem import CENTRE, LOWER, SPREAD, UPPER, WEIGHT, Data, Problems
 from .vectors import copy, fill
 from .workspace import Workspace
 
@@ -26,12 +17,12 @@ def reset(w: Workspace) -> None:
     counts, bins = w.counts, w.bins
     events = repeated(0.0)
     for i in blocks(bins):
-        events += where(live(i), counts[i], 0.0)
-    w.mean_count = (sum_of(events) + 1.0) / bins
+        events += np.where(live(i), counts[i], 0.0)
+    w.mean_count = (np.sum(events) + 1.0) / bins
     w.tolerance = 1e-11 / bins + 1e-13 * w.mean_count
     negligible = min(NEGLIGIBLE_COUNT + 100 * w.tolerance, 0.5)
     for i in blocks(bins):
-        counts[i] = where(live(i) & (counts[i] <= negligible), 0.0, counts[i])
+        counts[i] = np.where(live(i) & (counts[i] <= negligible), 0.0, counts[i])
     w.failed, w.cutoff, w.suspects[0] = False, np.inf, 0
     w.reference[0] = np.nan
 

@@ -4,17 +4,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import types
 
-from .arrays import viewer
-from .jit import kernel, link
-from .lanes import WIDTH
-from .problem import (
-    VARIATIONS,
-    Floats,
-    Integers,
-    Problems,
-)
+from .compiler import WIDTH, kernel, link, view
+from .problem import VARIATIONS, Floats, Integers, Problems
 from .vectors import fill
 from .workspace import SWEEP, Workspace
 
@@ -58,9 +50,6 @@ def allocate(problems: Problems) -> Memory:
     return Memory(np.empty(length), layout)
 
 
-_floats, _integers = viewer(types.float64), viewer(types.int64)
-
-
 @kernel
 def _shape(entry: Integers) -> tuple[int, int]:
     return entry[1], entry[2]
@@ -72,7 +61,7 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
     size, optional, (numbers, layout) = w.size, w.size - w.shared, memory
     numbers = numbers[-np.int64(numbers.ctypes.data // 8) % WIDTH :]  # a block is one cache line
 
-    by_row = _floats(numbers, _shape(layout[0]))
+    by_row = view(numbers[layout[0, 0] :], _shape(layout[0]), np.float64)
     w.counts, w.offset, w.signal, w.lower = by_row[0], by_row[1], by_row[2], by_row[3]
     w.upper, w.metric, w.centre_total, w.total = by_row[4], by_row[5], by_row[6], by_row[7]
     w.trial_total, w.residual, w.weights, w.scratch = by_row[8], by_row[9], by_row[10], by_row[11]
@@ -83,9 +72,9 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
     for j in range(size, size + SWEEP - 1):
         fill(w.basis[j], 0.0, by_row.shape[1])
 
-    by_size = _floats(numbers[layout[1, 0] :], _shape(layout[1]))
-    w.small = _floats(by_size, (by_size.size,))
-    square = _floats(by_size[13:], (8, size + 1, by_size.shape[1]))
+    by_size = view(numbers[layout[1, 0] :], _shape(layout[1]), np.float64)
+    w.small = view(by_size, (by_size.size,), np.float64)
+    square = view(by_size[13:], (8, size + 1, by_size.shape[1]), np.float64)
     w.centre, w.point, w.step, w.trial = by_size[0], by_size[1], by_size[2], by_size[3]
     w.gradient, w.multipliers, w.normal = by_size[4], by_size[5], by_size[6]
     w.rotated, w.dual_step, w.parameters = by_size[7], by_size[8], by_size[9]
@@ -94,7 +83,7 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
     w.factor, w.directions, w.active_triangle = square[4], square[5], square[6]
     w.optional_columns = square[7]
 
-    by_model = _floats(numbers[layout[2, 0] :], _shape(layout[2]))
+    by_model = view(numbers[layout[2, 0] :], _shape(layout[2]), np.float64)
     w.cost, w.bounds, w.predicted_distance = by_model[0], by_model[1], by_model[2]
     w.predicted_yield, w.predicted_precision = by_model[3], by_model[4]
     w.free_yield, w.free_value, w.floating = by_model[5], by_model[6], by_model[7]
@@ -105,14 +94,14 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
         w.floating[m], w.present[optional - 1, m] = w.shared + 1, 1.0
         for k in range(optional - 1):
             w.present[k, m] = w.members[m, w.shared + k]
-            w.floating[m] += w.present[k, m]
+            w.floating[m] += w.present[k, m] * problems.charges[w.shared + k]
 
-    w.recent_point = _floats(numbers[layout[3, 0] :], _shape(layout[3]))
-    w.recent_suspects = _integers(numbers[layout[4, 0] :], _shape(layout[4]))
+    w.recent_point = view(numbers[layout[3, 0] :], _shape(layout[3]), np.float64)
+    w.recent_suspects = view(numbers[layout[4, 0] :], _shape(layout[4]), np.int64)
     w.suspects = w.recent_suspects[len(w.members)]
-    whole = _integers(numbers[layout[5, 0] :], _shape(layout[5]))
+    whole = view(numbers[layout[5, 0] :], _shape(layout[5]), np.int64)
     w.span_columns, w.active, w.cell_ends = whole[0], whole[1], whole[2]
-    by_node = _floats(numbers[layout[6, 0] :], _shape(layout[6]))
+    by_node = view(numbers[layout[6, 0] :], _shape(layout[6]), np.float64)
     w.node_weights, w.node_values, w.node_reference = by_node[0], by_node[1], by_node[2]
     w.node_scratch, w.node_modes = by_node[3], by_node[4:]
-    fill(_floats(by_node, (by_node.size,)), 0.0, by_node.size)
+    fill(view(by_node, (by_node.size,), np.float64), 0.0, by_node.size)

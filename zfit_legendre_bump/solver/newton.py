@@ -2,28 +2,15 @@
 
 import math
 
-from numba.types import UniTuple, boolean, float64, int64
+import numpy as np
 
 from .boundary import INFEASIBLE, SOLVED, confine, set_normal, take_trial, trial_is_inside
-from .jit import inlined, kernel, unit
-from .lanes import (
-    any_of,
-    blocks,
-    indices,
-    larger,
-    live,
-    magnitude,
-    negated,
-    repeated,
-    smaller,
-    sum_of,
-    where,
-)
+from .compiler import blocks, indices, kernel, live, repeated, unit
 from .likelihood import DAMPING, deviance, metric_mismatch, project, set_hessian, set_weights
 from .problem import Floats
 from .vectors import add_multiple, assign, dot, fill, rescale
 from .whitening import set_span
-from .workspace import WORKSPACE, Workspace
+from .workspace import Workspace
 
 PRECISION = 1e-8  # of a fitted deviance
 KEPT_SHARE = 0.1  # no step takes a filled bin below this share of its expectation
@@ -37,7 +24,7 @@ def set_directions(w: Workspace, floating: bool) -> int:
     directions, shared, size, depth = w.directions, w.shared, w.size, w.depth
     for k in range(shared):
         for j in blocks(size):
-            directions[k, j] = where(indices(j) == k, 1.0, 0.0)
+            directions[k, j] = np.where(indices(j) == k, 1.0, 0.0)
     for k in range(depth):
         assign(w.span[k], directions[shared + k], size)
     if not floating:
@@ -48,7 +35,7 @@ def set_directions(w: Workspace, floating: bool) -> int:
     return shared + depth + 1
 
 
-@inlined
+@kernel
 def along_signal(w: Workspace, vector: Floats) -> float:
     """The product with the move that adds one signal event and re-fits the spanned submodel."""
     return dot(w.signal_left[w.depth], vector, w.size)
@@ -61,12 +48,12 @@ def restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: Fl
     if math.isnan(strength):
         strength = sign * along_signal(w, vector) / along_signal(w, left)
     for j in blocks(size):
-        out[j] = where(indices(j) < shared, sign * vector[j], strength * left[j])
+        out[j] = np.where(indices(j) < shared, sign * vector[j], strength * left[j])
     for k in range(w.depth):
         add_multiple(out, sign * dot(span[k], vector, size), span[k], size)
 
 
-@inlined
+@kernel
 def _apply_hessian(w: Workspace, vector: Floats, out: Floats) -> None:
     hessian, size = w.hessian, w.size
     for j in blocks(size):
@@ -76,7 +63,7 @@ def _apply_hessian(w: Workspace, vector: Floats, out: Floats) -> None:
         out[j] = image
 
 
-@unit(int64(WORKSPACE, boolean))
+@unit()
 def set_newton_step(w: Workspace, floating: bool) -> int:
     """The step for w.weights, with directions orthonormal under its Hessian; return their number."""
     set_hessian(w)
@@ -90,7 +77,7 @@ def set_newton_step(w: Workspace, floating: bool) -> int:
         _apply_hessian(w, own, image)
         for j in blocks(size):
             rounding += diagonal[j] * own[j] * own[j]
-        norm = max(dot(image, own, size), 1e-15 * sum_of(rounding))
+        norm = max(dot(image, own, size), 1e-15 * np.sum(rounding))
         inverse = 1 / norm
         add_multiple(step, -inverse * dot(w.gradient, own, size), own, size)
         for later in range(k + 1, free):
@@ -106,8 +93,8 @@ def set_floor(w: Workspace, total: Floats, share: float) -> None:
     counts, lower = w.counts, w.lower
     least = 1e-9 + 10 * w.tolerance  # binds only in an Asimov set, whose counts may be tiny
     for i in blocks(w.bins):
-        floor = larger(share * total[i], smaller(least, 0.1 * counts[i]))
-        lower[i] = where(live(i), where(counts[i] > 0, floor, 0.0), lower[i])
+        floor = max(min(0.1 * counts[i], least), share * total[i])
+        lower[i] = np.where(live(i), np.where(counts[i] > 0, floor, 0.0), lower[i])
 
 
 @kernel
@@ -116,7 +103,7 @@ def accept_trial(w: Workspace) -> None:
     assign(w.trial_total, w.total, w.rows)
 
 
-@unit(int64(WORKSPACE, float64))
+@unit()
 def enter(w: Workspace, strength: float) -> int:
     """Go to the point of the submodel, inside the domain, that is nearest to w.trial."""
     restrict(w, w.trial, 1.0, strength, w.point)
@@ -146,7 +133,7 @@ def promise(w: Workspace, identity: bool) -> tuple[float, float]:
     for j in blocks(size):
         terms -= (2 * gradient[j] + force[j]) * step[j]
         force[j] += gradient[j]
-    gain = sum_of(terms)
+    gain = np.sum(terms)
     slope = along_signal(w, force)
     for k in range(w.active_count):  # the boundary bears a part of the force
         set_normal(w, w.active[k])
@@ -159,8 +146,8 @@ def _is_far_inside(w: Workspace, gain: float) -> bool:
     """Can no step of this gain reach the boundary? It moves a bin by √gain of its error at most."""
     total, part, metric = w.total, w.signal_part, w.metric
     for i in blocks(w.bins):
-        room = total[i] - larger(part[i], 0.0)
-        if any_of(live(i) & negated(room * room * metric[i] > 1e4 * gain)):
+        room = total[i] - max(0.0, part[i])
+        if np.any(live(i) & ~(room * room * metric[i] > 1e4 * gain)):
             return False
     limited = False
     for i in range(w.bins, w.rows):
@@ -183,20 +170,23 @@ def _newton_errors(w: Workspace) -> tuple[float, float, float]:
     counts, total, trial_total, weights = w.counts, w.total, w.trial_total, w.weights
     estimate = gap = excess = repeated(0.0)
     for i in blocks(w.bins):
-        n, change = where(live(i), counts[i], 0.0), where(live(i), trial_total[i] - total[i], 0.0)
-        t = where(n > 0, change / total[i], 0.0)
+        n, change = (
+            np.where(live(i), counts[i], 0.0),
+            np.where(live(i), trial_total[i] - total[i], 0.0),
+        )
+        t = np.where(n > 0, change / total[i], 0.0)
         exact = (n > 0) & (weights[i] * total[i] * total[i] <= (1 + 1e-9) * n)
-        force = where(exact, 0.0, weights[i] * change)
-        cubic, safe = n * magnitude(t * t * t), exact & (t > 1.01 * KEPT_SHARE - 1) & (t < 1)
+        force = np.where(exact, 0.0, weights[i] * change)
+        cubic, safe = n * abs(t * t * t), exact & (t > 1.01 * KEPT_SHARE - 1) & (t < 1)
         estimate += cubic + force * change
-        gap += where(change > 0, cubic / (1.5 - 1.5 * t), 0.0)
-        gap += where(live(i), force * (change - 2 * trial_total[i]), 0.0)
-        gap = where((n > 0) & negated(safe), math.inf, gap)
-        excess += larger(force, 0.0) * larger(force, 0.0)
-    return sum_of(estimate), sum_of(gap), 1 + math.sqrt(sum_of(excess))
+        gap += np.where(change > 0, cubic / (1.5 - 1.5 * t), 0.0)
+        gap += np.where(live(i), force * (change - 2 * trial_total[i]), 0.0)
+        gap = np.where((n > 0) & ~safe, math.inf, gap)
+        excess += max(0.0, force) * max(0.0, force)
+    return np.sum(estimate), np.sum(gap), 1 + math.sqrt(np.sum(excess))
 
 
-@unit(UniTuple(float64, 2)(WORKSPACE, int64, float64))
+@unit()
 def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     """Minimise the deviance at a yield, NaN for a free one; return it and its slope in the yield.
 
@@ -214,7 +204,7 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
     for steps in range(MAX_STEPS + 3 * w.bins):
         if status != SOLVED or not value < math.inf:
             break
-        project(w, w.residual, int64(0), w.gradient)
+        project(w, w.residual, np.int64(0), w.gradient)
         mismatch = metric_mismatch(w) if steps < 8 else math.inf
         identity = mismatch < math.inf
         free = 0

@@ -4,16 +4,15 @@ Each lane is one submodel. The part that depends on the whitening alone is kept 
 and Asimov sets reuse it.
 """
 
-from numba.types import void
+import numpy as np
 
-from .jit import inlined, unit
-from .lanes import blocks, repeated, root
+from .compiler import blocks, kernel, repeated, unit
 from .problem import Floats
 from .vectors import fill
-from .workspace import WORKSPACE, Workspace
+from .workspace import Workspace
 
 
-@inlined
+@kernel
 def _project_out(w: Workspace, direction: int, vectors: Floats, first: int) -> None:
     """Remove from each submodel's vector, in rows from first on, its part along a direction.
 
@@ -29,7 +28,7 @@ def _project_out(w: Workspace, direction: int, vectors: Floats, first: int) -> N
         overlaps[m] = overlap
 
 
-@unit(void(WORKSPACE))
+@unit()
 def factorise(w: Workspace) -> None:
     """A unit vector for each optional column and the signal; zero where a submodel lacks it."""
     units, present, shared, models = w.units, w.present, w.shared, len(w.members)
@@ -44,12 +43,12 @@ def factorise(w: Workspace) -> None:
             norm = repeated(0.0)
             for j in range(k + 1):
                 norm += units[first + j, m] * units[first + j, m]
-            scale, precision[m] = present[k, m] / root(norm), norm  # the signal's comes last
+            scale, precision[m] = present[k, m] / np.sqrt(norm), norm  # the signal's comes last
             for j in range(k + 1):
                 units[first + j, m] *= scale
 
 
-@unit(void(WORKSPACE))
+@unit()
 def predict(w: Workspace) -> None:
     left, count, models = w.left, w.size - w.shared, len(w.members)
     for j in range(count):
@@ -61,4 +60,4 @@ def predict(w: Workspace) -> None:
         for j in range(count):
             distance += left[j, m] * left[j, m]
         w.predicted_distance[m] = distance
-        w.predicted_yield[m] = w.bounds[m] / root(w.predicted_precision[m])
+        w.predicted_yield[m] = w.bounds[m] / np.sqrt(w.predicted_precision[m])

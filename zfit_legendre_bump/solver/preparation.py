@@ -9,24 +9,12 @@ curvature r^2 / (1 + 2 skew r / 3).
 
 import math
 
-from numba.types import boolean, int64, void
+import numpy as np
 
 from .boundary import yield_at
+from .compiler import blocks, kernel, live, repeated, unit
 from .curved_newton import fit_curved
 from .curves import guess_exponent, settle
-from .jit import kernel, unit
-from .lanes import (
-    blocks,
-    larger,
-    largest,
-    live,
-    negated,
-    repeated,
-    smaller,
-    smallest,
-    sum_of,
-    where,
-)
 from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_hessian, set_weights
 from .loading import clear, reset
 from .newton import fit_submodel
@@ -34,7 +22,7 @@ from .prediction import factorise, predict
 from .problem import VARIATIONS
 from .vectors import assign, copy
 from .whitening import forget_span, whiten
-from .workspace import WORKSPACE, Workspace
+from .workspace import Workspace
 
 MARGIN = 1e-3  # given away by each bound, to cover the precision of the fits behind it
 CLOSE = 0.08  # a whitening with a larger mismatch is not reused: it would cost more steps
@@ -66,13 +54,13 @@ def _set_bound(w: Workspace) -> None:
         inverse = 1 / (total[i] * total[i])
         swing, ratio = leverage[i] * inverse, counts[i] * inverse / metric[i]
         kept = live(i) & (swing < 4) & (ratio > 1 - IDENTITY_REACH)
-        skew, least = larger(where(kept, swing, 0.0), skew), smaller(where(kept, ratio, 1.0), least)
-        lost += where(live(i) & negated(kept), metric[i] * leverage[i], 0.0)
-    w.curvature = (1 - MARGIN) * smallest(least) * max(1 - sum_of(lost), 0.0)
-    w.skew = math.sqrt(largest(skew))
+        skew, least = max(skew, np.where(kept, swing, 0.0)), min(least, np.where(kept, ratio, 1.0))
+        lost += np.where(live(i) & ~kept, metric[i] * leverage[i], 0.0)
+    w.curvature = (1 - MARGIN) * np.min(least) * max(1 - np.sum(lost), 0.0)
+    w.skew = math.sqrt(np.max(skew))
 
 
-@unit(void(WORKSPACE), "curves")
+@unit("curves")
 def _loosen_for_exponent(w: Workspace) -> None:
     """The bound near the optimum, for a background that bends away from its tangent.
 
@@ -106,7 +94,7 @@ def _loosen_for_exponent(w: Workspace) -> None:
         w.curvature = 0.0
 
 
-@unit(void(WORKSPACE, boolean))
+@unit()
 def _centre_here(w: Workspace, rewhiten: bool) -> None:
     """With w.point at the wide optimum: measure distances from there, and bound each submodel."""
     if rewhiten:
@@ -136,13 +124,13 @@ def _centre_here(w: Workspace, rewhiten: bool) -> None:
     w.first, w.last, w.exact = 0, wide + 1, True
 
 
-@unit(void(WORKSPACE))
+@unit()
 def prepare(w: Workspace) -> None:
     """Fit the wide model to a freshly loaded problem, starting from least squares."""
     counts, weights, sparse = w.counts, w.weights, min(w.mean_count, 1.0)
     for i in blocks(w.bins):
-        weights[i] = where(live(i), 1 / larger(counts[i], 1.0), 0.0)
-        w.centre_total[i] = sparse * larger(counts[i], 1.0)
+        weights[i] = np.where(live(i), 1 / max(1.0, counts[i]), 0.0)
+        w.centre_total[i] = sparse * max(1.0, counts[i])
     for i in range(w.bins, w.rows):
         weights[i] = w.metric[i]
     if w.nodes:
@@ -151,8 +139,8 @@ def prepare(w: Workspace) -> None:
     if w.failed:
         return
     for i in blocks(w.rows):
-        w.residual[i] = where(live(i), weights[i] * (counts[i] - w.offset[i]), 0.0)
-    project(w, w.residual, int64(0), w.point)
+        w.residual[i] = np.where(live(i), weights[i] * (counts[i] - w.offset[i]), 0.0)
+    project(w, w.residual, np.int64(0), w.point)
     assign(w.point, w.trial, w.size)
     w.centre_deviance = math.inf
     w.centre_deviance, _ = fit(w, len(w.members) - 1, math.nan)

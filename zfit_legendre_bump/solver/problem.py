@@ -22,9 +22,8 @@ class Curves(NamedTuple):
 
     first_mode: int  # the column of the first mode; the modes run up to the signal
     exponent_modes: Integers  # the degree of each, if they are in an exponent; the first is 0
-    variations: (
-        Floats  # (problem, 5) per pull: log yield, log width, shift; then peak, knot spacing
-    )
+    variations: Floats  # (problem, 3) per pull: log yield, log width, and shift in knots
+    signal_ends: Floats  # (problem, 2, bin) the edges of each bin, in knots from the peak
     cumulative: Floats  # (problem, knot, 2) the signal's CDF about its peak, and its rise per knot
     signal_factor: Floats  # (problem, bin)
 
@@ -38,7 +37,7 @@ class Problems(NamedTuple):
 
     columns: Floats  # (problem, parameter, bin)
     offset: Floats  # (problem, bin)
-    lows: Floats  # (problem, bin) the edges of each bin, from -1 to 1
+    lows: Floats  # (problem, bin) the edges of each bin in the coordinate of the modes, -1 to 1
     highs: Floats
     source: Integers  # (problem, bin) where its count is in the data
     bins: Integers  # (problem,)
@@ -46,6 +45,7 @@ class Problems(NamedTuple):
     side_terms: Floats  # (problem, row, term)
     penalty: Floats  # (problem,) the cost of one parameter
     members: Booleans  # (submodel, parameter - 1) the columns of each; the last has them all
+    charges: Floats  # (parameter - 1,) how many parameters an optional column is charged as
     shared: int  # how many leading columns every submodel has
     curves: Curves
 

@@ -6,13 +6,10 @@ These functions run compiled on a workspace, and as Python on anything else with
 """
 
 import math
-from typing import Any, Protocol
+from typing import Protocol
 
-from numba.extending import overload_method
-
+from .compiler import method_of, portable
 from .envelope import lowest
-from .jit import portable
-from .struct import StructType
 
 TOLERANCE = 1e-4  # of the distance to a root; the last Newton step leaves about its square
 MAX_STEPS = 200
@@ -23,12 +20,7 @@ class Envelope(Protocol):
         """The least value for yields in [low, high], with its slope, yield and submodel."""
 
 
-@overload_method(StructType, "lowest", inline="always")
-def _lowest_method(w: Any, low: Any, high: Any) -> Any:
-    def method(w: Any, low: Any, high: Any) -> Any:
-        return lowest(w, low, high)
-
-    return method
+method_of("lowest", lowest)
 
 
 @portable

@@ -3,25 +3,14 @@
 import math
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from .jit import inlined, kernel
-from .lanes import (
-    Lanes,
-    blocks,
-    exponent,
-    indices,
-    live,
-    mantissa,
-    repeated,
-    smallest,
-    sum_of,
-    where,
-)
+from .compiler import Lanes, blocks, indices, kernel, live, repeated, split_float
 from .problem import Floats
 
 
-@inlined
+@kernel
 def assign(source: Floats, target: Floats, length: int) -> None:
     """Copy, with the padding."""
     for i in blocks(length):
@@ -35,45 +24,45 @@ def copy(source: NDArray[Any], target: NDArray[Any], length: int) -> None:
         target[i] = source[i]
 
 
-@inlined
+@kernel
 def fill(target: Floats, value: float, length: int) -> None:
     for i in blocks(length):
         target[i] = value
 
 
-@inlined
+@kernel
 def dot(one: Floats, other: Floats, length: int) -> float:
     """Both must be padded with zeros."""
     product = repeated(0.0)
     for i in blocks(length):
         product += one[i] * other[i]
-    return sum_of(product)
+    return np.sum(product)
 
 
-@inlined
+@kernel
 def add_multiple(target: Floats, factor: float, source: Floats, length: int) -> None:
     for i in blocks(length):
         target[i] += factor * source[i]
 
 
-@inlined
+@kernel
 def rescale(target: Floats, factor: float, length: int) -> None:
     for i in blocks(length):
         target[i] *= factor
 
 
-@inlined
+@kernel
 def least(values: Floats, length: int) -> tuple[float, int]:
     """The least value, and the first index that has it."""
     lowest, places = repeated(math.inf), repeated(0.0)
     for i in blocks(length):
         lower = live(i) & (values[i] < lowest)
-        lowest, places = where(lower, values[i], lowest), where(lower, indices(i), places)
-    value = smallest(lowest)
-    return value, int(smallest(where(lowest == value, places, math.inf)))
+        lowest, places = np.where(lower, values[i], lowest), np.where(lower, indices(i), places)
+    value = np.min(lowest)
+    return value, int(np.min(np.where(lowest == value, places, math.inf)))
 
 
-@inlined
+@kernel
 def atanh_tail(u: Lanes) -> Lanes:
     """(atanh(v) - v) / v³ for u = v² < 0.03; the first term left out is below 1e-16 of atanh(v)."""
     square = u * u
@@ -82,12 +71,15 @@ def atanh_tail(u: Lanes) -> Lanes:
     return 1 / 3 + u * (1 / 5) + square * middle
 
 
-@inlined
+@kernel
 def logarithm(x: Lanes) -> Lanes:
-    """Of positive numbers: with x = f 2^e and f near 1, log f = 2 atanh((f - 1) / (f + 1))."""
-    fraction = mantissa(x)
+    """Of positive numbers: with x = f 2^e and f near 1, log f = 2 atanh((f - 1) / (f + 1)).
+
+    The library's logarithm takes one number at a time, and slows a sparse window by over 10%.
+    """
+    fraction, exponent = split_float(x)
     high = fraction > math.sqrt(2.0)
-    fraction = where(high, 0.5 * fraction, fraction)
+    fraction = np.where(high, 0.5 * fraction, fraction)
     v = (fraction - 1) / (fraction + 1)
-    twos = exponent(x) + where(high, 1.0, 0.0)
+    twos = exponent + np.where(high, 1.0, 0.0)
     return twos * math.log(2.0) + 2 * v * (1 + v * v * atanh_tail(v * v))

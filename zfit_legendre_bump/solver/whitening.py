@@ -2,13 +2,10 @@
 
 import math
 
-from numba.types import void
-
-from .jit import kernel, unit
-from .lanes import blocks
+from .compiler import blocks, kernel, unit
 from .likelihood import project
 from .vectors import add_multiple, assign, dot, rescale
-from .workspace import WORKSPACE, Workspace
+from .workspace import Workspace
 
 DEPENDENT = 1e-26  # of its squared norm: a column with less of its own is a sum of the others
 
@@ -23,7 +20,7 @@ def forget_span(w: Workspace) -> None:
     assign(columns[size - 1], w.signal_left[0], size)
 
 
-@unit(void(WORKSPACE))
+@unit()
 def whiten(w: Workspace) -> None:
     """Make the basis orthonormal under w.weights by modified Gram-Schmidt; carry w.point along."""
     basis, weights, scratch, size, rows = w.basis, w.weights, w.scratch, w.size, w.rows

@@ -8,37 +8,22 @@ Every array is padded to whole blocks of lanes. The padding is zero in the basis
 residual and all that is indexed by parameter, so their products need no mask. Elsewhere it is junk.
 """
 
-from typing import TYPE_CHECKING, Annotated, get_args
+from typing import TYPE_CHECKING
 
-from numba import types
-
-from .arrays import Forward
-from .problem import (
-    Booleans,
-    Floats,
-    Integers,
-)
-from .struct import StructType, stack_allocator
-
-Count = Annotated[int, types.int64]
-Real = Annotated[float, types.float64]
-Flag = Annotated[bool, types.boolean]
-Vector = Annotated[Floats, Forward(types.float64, 1)]
-Matrix = Annotated[Floats, Forward(types.float64, 2)]
-Indices = Annotated[Integers, Forward(types.int64, 1)]
-Masks = Annotated[Booleans, Forward(types.boolean, 2)]
+from .compiler import IndexTable, Indices, Masks, Matrix, Vector, allocator, struct
 
 SWEEP = 4  # rows of the basis that one pass takes, for fewer loads and stores
 
 
+@struct
 class Workspace:
     """The fields of the compiled struct. "Rows" are the bins followed by the side rows."""
 
-    bins: Count
-    rows: Count
-    size: Count  # parameters, the signal last
-    shared: Count
-    failed: Flag
+    bins: int
+    rows: int
+    size: int  # parameters, the signal last
+    shared: int
+    failed: bool
 
     small: Vector  # all the memory that is indexed by parameter
 
@@ -52,8 +37,8 @@ class Workspace:
     lower: Vector  # the least total that a step may reach
     upper: Vector  # side rows only
     spread: Vector  # side rows only
-    mean_count: Real
-    tolerance: Real  # in events: a smaller violation of the domain is rounding
+    mean_count: float
+    tolerance: float  # in events: a smaller violation of the domain is rounding
 
     # The whitening, and the wide optimum.
     basis: Matrix  # (parameter, row)
@@ -62,14 +47,14 @@ class Workspace:
     leverage: Vector  # the squared norm of each row of the basis
     centre: Vector
     centre_total: Vector
-    centre_deviance: Real
-    curvature: Real  # these two turn a distance from the centre into a bound on the deviance
-    skew: Real
-    give: Real  # the distance that a pull of 1 can make up, per signal event
+    centre_deviance: float
+    curvature: float  # these two turn a distance from the centre into a bound on the deviance
+    skew: float
+    give: float  # the distance that a pull of 1 can make up, per signal event
 
     # The submodel in hand: orthonormal directions, and what they leave of the signal.
-    spanned: Count
-    depth: Count
+    spanned: int
+    depth: int
     span: Matrix
     span_columns: Indices
     signal_left: Matrix
@@ -89,13 +74,13 @@ class Workspace:
     factor: Matrix
     directions: Matrix  # of the free parameters, orthonormal under the Hessian
 
-    cutoff: Real  # a fit may stop once it has proved that it cannot get below this deviance,
-    cutoff_side: Real  # nor on this side of its yield, if that is +1 or -1
-    abandoned: Flag
-    smooth: Flag
+    cutoff: float  # a fit may stop once it has proved that it cannot get below this deviance,
+    cutoff_side: float  # nor on this side of its yield, if that is +1 or -1
+    abandoned: bool
+    smooth: bool
 
     # The constraints that hold as equalities.
-    active_count: Count
+    active_count: int
     active: Indices
     suspects: Indices  # their number, then those that held last time; they are tried first
     multipliers: Vector
@@ -106,12 +91,12 @@ class Workspace:
     margins: Matrix  # of the trial from the two constraints of each row
 
     # What is known of each submodel.
-    first: Count
-    last: Count
-    exact: Flag  # False answers from the quadratic prediction, for starting values alone
+    first: int
+    last: int
+    exact: bool  # False answers from the quadratic prediction, for starting values alone
     members: Masks
     present: Matrix  # (optional column or the signal, submodel) 1 or 0
-    floating: Vector  # how many parameters
+    floating: Vector  # how many parameters, counted with their charges
     cost: Vector
     predicted_distance: Vector
     predicted_yield: Vector
@@ -122,16 +107,16 @@ class Workspace:
     recent_value: Vector
     recent_slope: Vector
     recent_point: Matrix
-    recent_suspects: Annotated[Integers, Forward(types.int64, 2)]
+    recent_suspects: IndexTable
     recent_smooth: Vector  # 1 if that fit needed no Hessian, so the predicted one holds there
     units: Matrix  # see prediction.py
     left: Matrix
     bounds: Vector
 
     # What curves.py needs, with the problem as it was given.
-    nodes: Count  # of the quadrature in each bin; 0 if the modes are not in an exponent
-    varied: Flag
-    first_mode: Count
+    nodes: int  # of the quadrature in each bin; 0 if the modes are not in an exponent
+    varied: bool
+    first_mode: int
     columns: Matrix
     fixed: Vector
     side_rows: Matrix
@@ -144,6 +129,7 @@ class Workspace:
     reference: Vector  # the coefficients that give node_reference
     coefficients: Vector
     variations: Vector
+    signal_ends: Matrix
     cumulative: Matrix
     signal_factor: Vector
     signal_slopes: Matrix
@@ -151,8 +137,8 @@ class Workspace:
     tangent_pulls: Vector
 
     # The goodness of fit.
-    cell_count: Count  # 0 until the cells are made for this whitening
-    cell_rank: Count
+    cell_count: int  # 0 until the cells are made for this whitening
+    cell_rank: int
     cell_ends: Indices
     cell_scales: Vector
     cell_columns: Matrix
@@ -162,6 +148,4 @@ class Workspace:
         def lowest(self, low: float, high: float) -> tuple[float, float, float, int]: ...
 
 
-_FIELDS = {name: get_args(of)[1] for name, of in Workspace.__annotations__.items()}
-WORKSPACE = StructType("Workspace", _FIELDS)
-new_workspace = stack_allocator(WORKSPACE)
+new_workspace = allocator(Workspace)

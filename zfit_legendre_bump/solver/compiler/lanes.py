@@ -1,29 +1,29 @@
 """Eight numbers at a time, as one LLVM vector, which any processor splits to suit its registers.
 
     for i in blocks(length):
-        out[i] = where(live(i), 2 * values[i], 0.0)
+        out[i] = np.where(live(i), 2 * values[i], 0.0)
 
 LLVM's own vectoriser adds tests for overlap and a scalar remainder to each loop, and at 100 bins
 those cost more than the arithmetic. Here the last block runs past the end instead, so the arrays
-must be padded (see workspace.py) and live() tells which lanes count.
+must be padded (see workspace.py) and live() tells which lanes count. That halves the time of a fit.
+
+Lanes have arithmetic, comparisons, abs, min, max, np.sqrt and np.where. np.sum, np.min, np.max and
+np.any reduce them to one number. As in Python, min and max give their first argument if either is
+NaN. repeated(0.0) starts a sum.
 """
 
 import operator
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    models,
-    overload,
-    register_model,
-    type_callable,
-)
+from numba.extending import intrinsic, lower_builtin
 
 WIDTH = 8
 Lanes: TypeAlias = Any  # eight floats, or eight booleans
@@ -43,9 +43,9 @@ class _Blocks(types.SimpleIteratorType):
     layout = ir.LiteralStructType([_WORD.as_pointer(), _WORD])
 
 
-@register_model(_Plain)
-@register_model(_Blocks)
-class _Model(models.PrimitiveModel):
+@extending.register_model(_Plain)
+@extending.register_model(_Blocks)
+class _Model(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Plain) -> None:
         super().__init__(manager, kind, kind.layout)
 
@@ -77,91 +77,82 @@ def _widening(generate: Callable[..., Any]) -> Any:
     return lower
 
 
-def _define_operator(symbol: Any, operand: _Plain, result: _Plain, generate: Any) -> None:
-    def typer(left: Any, right: Any) -> Any:
-        fits = all(kind == operand or isinstance(kind, types.Number) for kind in (left, right))
-        return result if fits and operand in (left, right) else None
+def _define(function: Any, operands: list[Any], result: types.Type, generate: Any) -> None:
+    """Give an operator or a function its meaning for lanes, which plain numbers may stand in for."""
 
-    type_callable(symbol)(lambda _: typer)
-    for pair in ((operand, operand), (operand, types.Number), (types.Number, operand)):
-        lower_builtin(symbol, *pair)(_widening(generate))
+    def typer(*given: Any) -> Any:
+        pairs = list(zip(given, operands, strict=False))
+        fits = all(kind == wanted or isinstance(kind, types.Number) for kind, wanted in pairs)
+        ours = len(given) == len(operands) and (LANES in given or MASK in given)
+        return result if fits and ours else None
 
-
-for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    for _form in (_name, f"i{_name}"):
-        _define_operator(getattr(operator, _form), LANES, LANES, getattr(ir.IRBuilder, _code))
-for _name, _code in (("and_", "and_"), ("iand", "and_"), ("or_", "or_"), ("ior", "or_")):
-    _define_operator(getattr(operator, _name), MASK, MASK, getattr(ir.IRBuilder, _code))
-for _name, _code in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
-    _define_operator(
-        getattr(operator, _name),
-        LANES,
-        MASK,
-        lambda builder, left, right, code=_code: builder.fcmp_ordered(code, left, right),
-    )
+    typers = lambda a: typer(a), lambda a, b: typer(a, b), lambda a, b, c: typer(a, b, c)
+    extending.type_callable(function)(lambda _: typers[len(operands) - 1])
+    for kinds in product(*((wanted, types.Number) for wanted in operands)):
+        if LANES in kinds or MASK in kinds:
+            lower_builtin(function, *kinds)(_widening(generate))
 
 
-def _llvm(builder: Any, name: str, vector: Any) -> Any:
+def _llvm(name: str, builder: Any, vector: Any) -> Any:
     kind = ir.FunctionType(_FLOATS, [_FLOATS])
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
     return builder.call(function, [vector])
 
 
-def _larger(builder: Any, first: Any, second: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+def _compared(symbol: str, builder: Any, left: Any, right: Any) -> Any:
+    return builder.fcmp_ordered(symbol, left, right)
 
 
-def _smaller(builder: Any, first: Any, second: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", first, second), first, second)
+def _extreme(symbol: str, builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(symbol, second, first), second, first)
 
 
-def _folded(builder: Any, vector: Any, combine: Callable[..., Any]) -> Any:
+def _folded(combine: Callable[..., Any], builder: Any, vector: Any) -> Any:
     while (half := vector.type.count // 2) > 0:
         halves = (list(range(half)), list(range(half, 2 * half)))
         vector = combine(builder, *(_shuffled(builder, vector, order) for order in halves))
     return builder.extract_element(vector, _WORD(0))
 
 
-def _unary(result: types.Type, generate: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, value: (result(value), _widening(generate)))
-
-
-def _binary(generate: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, one, other: (LANES(one, other), _widening(generate)))
-
-
 def _any(builder: Any, mask: Any) -> Any:
     return cgutils.is_true(builder, builder.bitcast(mask, ir.IntType(WIDTH)))
 
 
-def _words(builder: Any, vector: Any, operation: Any, word: int) -> Any:
-    return operation(builder, builder.bitcast(vector, _WORDS), _WORDS([word] * WIDTH))
-
-
-def _exponent(builder: Any, vector: Any) -> Any:
-    biased = _words(builder, vector, ir.IRBuilder.lshr, 52)
-    return builder.sitofp(_words(builder, biased, ir.IRBuilder.sub, 1023), _FLOATS)
-
-
-def _mantissa(builder: Any, vector: Any) -> Any:
-    fraction = _words(builder, vector, ir.IRBuilder.and_, 2**52 - 1)
-    return builder.bitcast(_words(builder, fraction, ir.IRBuilder.or_, 1023 << 52), _FLOATS)
-
-
-repeated = _unary(LANES, lambda builder, number: number)
-magnitude = _unary(LANES, lambda builder, vector: _llvm(builder, "fabs", vector))
-root = _unary(LANES, lambda builder, vector: _llvm(builder, "sqrt", vector))
-exponent, mantissa = _unary(LANES, _exponent), _unary(LANES, _mantissa)  # x = mantissa 2^exponent
-larger, smaller = _binary(_larger), _binary(_smaller)  # the second, if either is NaN
-negated, any_of = _unary(MASK, ir.IRBuilder.not_), _unary(types.boolean, _any)
-sum_of = _unary(types.float64, lambda builder, vector: _folded(builder, vector, ir.IRBuilder.fadd))
-largest = _unary(types.float64, lambda builder, vector: _folded(builder, vector, _larger))
-smallest = _unary(types.float64, lambda builder, vector: _folded(builder, vector, _smaller))
+for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    for _form in (_name, f"i{_name}"):
+        _define(getattr(operator, _form), [LANES] * 2, LANES, getattr(ir.IRBuilder, _code))
+for _name, _code in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
+    _define(getattr(operator, _name), [LANES] * 2, MASK, partial(_compared, _code))
+for _pair, _reduction, _code in ((max, np.max, ">"), (min, np.min, "<")):
+    _define(_pair, [LANES] * 2, LANES, partial(_extreme, _code))
+    _define(_reduction, [LANES], types.float64, partial(_folded, partial(_extreme, _code)))
+_define(operator.and_, [MASK] * 2, MASK, ir.IRBuilder.and_)
+_define(operator.invert, [MASK], MASK, ir.IRBuilder.not_)
+_define(abs, [LANES], LANES, partial(_llvm, "fabs"))
+_define(np.sqrt, [LANES], LANES, partial(_llvm, "sqrt"))
+_define(np.where, [MASK, LANES, LANES], LANES, ir.IRBuilder.select)
+_define(np.sum, [LANES], types.float64, partial(_folded, ir.IRBuilder.fadd))
+_define(np.any, [MASK], types.boolean, _any)
 
 
 @intrinsic
-def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
-    return LANES(MASK, chosen, other), _widening(ir.IRBuilder.select)
+def repeated(_: Any, number: Any) -> Any:
+    """The same number in every lane."""
+    return LANES(number), _widening(lambda builder, lanes: lanes)
+
+
+@intrinsic
+def split_float(_: Any, lanes: Any) -> Any:
+    """f from 1 to 2 and a whole e such that x = f 2^e, for positive x."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], _WORDS)
+        low, one, places, bias = (_WORDS([n] * WIDTH) for n in (2**52 - 1, 1023 << 52, 52, 1023))
+        fraction = builder.bitcast(builder.or_(builder.and_(bits, low), one), _FLOATS)
+        exponent = builder.sitofp(builder.sub(builder.lshr(bits, places), bias), _FLOATS)
+        return context.make_tuple(builder, signature.return_type, [fraction, exponent])
+
+    return types.UniTuple(LANES, 2)(LANES), generate
 
 
 @intrinsic
@@ -182,9 +173,7 @@ def _next_block(context: Any, builder: Any, signature: Any, arguments: Any, resu
     start = builder.load(counter)
     result.set_valid(builder.icmp_signed("<", start, stop))
     result.yield_(cgutils.make_anonymous_struct(builder, [start, stop]))
-    # Empty assembly hides the count from LLVM, which would otherwise unroll these short loops.
-    hidden = ir.FunctionType(_WORD, [_WORD]), "", "=r,0", [builder.add(start, _WORD(WIDTH))], False
-    builder.store(builder.asm(*hidden), counter)
+    builder.store(builder.add(start, _WORD(WIDTH)), counter)
 
 
 @intrinsic
@@ -244,22 +233,13 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(first, _FLOATS.as_pointer())
 
 
-@intrinsic
-def _load(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
-
-    return LANES(array, index), generate
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_address(context, builder, signature, arguments), align=8)
 
 
-@intrinsic
-def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        stored = _widened(context, builder, arguments[2], value)
-        builder.store(stored, _address(context, builder, signature, arguments), align=8)
-        return context.get_dummy_value()
-
-    return types.void(array, index, value), generate
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    stored = _widened(context, builder, arguments[2], signature.args[2])
+    builder.store(stored, _address(context, builder, signature, arguments), align=8)
 
 
 def _takes_block(array: Any, index: Any) -> bool:
@@ -267,13 +247,16 @@ def _takes_block(array: Any, index: Any) -> bool:
     return last == BLOCK and array.dtype == types.float64 and array.layout == "C"
 
 
-@overload(operator.getitem, strict=False, jit_options={"forceinline": True, "_nrt": False})
+_get = intrinsic(lambda _, array, index: (LANES(array, index), _load))
+_set = intrinsic(lambda _, array, index, value: (types.void(array, index, value), _store))
+
+
+@extending.overload(operator.getitem, strict=False, jit_options={"_nrt": False})
 def _get_block(array: Any, index: Any) -> Any:
-    return (lambda array, index: _load(array, index)) if _takes_block(array, index) else None
+    return (lambda array, index: _get(array, index)) if _takes_block(array, index) else None
 
 
-@overload(operator.setitem, strict=False, jit_options={"forceinline": True, "_nrt": False})
+@extending.overload(operator.setitem, strict=False, jit_options={"_nrt": False})
 def _set_block(array: Any, index: Any, value: Any) -> Any:
-    if not _takes_block(array, index):
-        return None
-    return lambda array, index, value: _store(array, index, value)
+    takes = _takes_block(array, index)
+    return (lambda array, index, value: _set(array, index, value)) if takes else None

@@ -18,18 +18,21 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import lower_builtin, register_jitable, type_callable
 
+from ...errors import InputError
+from .struct import signature_of
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
-    # Kernels allocate nothing, so they need not count references. That is faster, and numba
-    # 0.68's pruning of the counts frees an array too early in query.py.
+    # Kernels allocate nothing, so they need not count references. They must not, either: the
+    # fields of a struct own nothing, and numba 0.68 would free an array that is still in use.
     "_nrt": False,
 }
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:12]
 _FIRST_CALL = threading.Lock()
 _UNLINKED: dict[str, list[Callable[[], None]]] = defaultdict(list)
 _LINKED: list[Any] = []  # keeps the machine code alive
@@ -39,12 +42,6 @@ def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call."""
     compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
     return cast(Function, compiled)
-
-
-def inlined(function: Function) -> Function:
-    """The same for one so short that a call would cost as much as its work."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(Function, numba.njit(**options, **OPTIONS)(function))
 
 
 def portable(function: Function) -> Function:
@@ -83,6 +80,11 @@ def _cacheable(function: Callable[..., Any]) -> bool:
 
 @contextmanager
 def _compiling() -> Iterator[None]:
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but the fit engine runs only when it is compiled. Unset "
+            "it. To look for a bad index in a kernel, set NUMBA_BOUNDSCHECK=1 instead."
+        )
     with _FIRST_CALL, event.install_listener("numba:run_pass", _NOTICE):
         yield
 
@@ -96,16 +98,18 @@ def link(group: str) -> None:
                 del _UNLINKED[group][0]
 
 
-def unit(signature: Any, group: str = "core") -> Callable[[Function], Function]:
+def unit(group: str = "core") -> Callable[[Function], Function]:
     """Compile a large kernel on its own, and let others call it through a named pointer.
 
     numba would optimise its whole body again inside every function that leads to it, which
     triples the time of the first compilation. And a group that is not needed is not compiled.
+    The types come from the annotations.
     """
 
     def declare(function: Function) -> Function:
         name, pointer = f"legendre_bump_{function.__name__}_{_DIGEST}", ctypes.c_void_p()
         add_symbol(name, ctypes.addressof(pointer))
+        signature = signature_of(function)
         compiler = numba.cfunc(signature, cache=_cacheable(function), **OPTIONS)
 
         def fill_pointer() -> None:
@@ -134,7 +138,7 @@ def entry(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        if not compiled.overloads:
+        if not getattr(compiled, "overloads", None):
             with _compiling():
                 compiled.compile(tuple(numba.typeof(argument) for argument in arguments))
         return compiled(*arguments)
