@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import ndtr
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.inference.profile import Wanted
-from zfit_legendre_bump.inference.toys import draw_around
+from zfit_legendre_bump.inference.profile import Quantities
 from zfit_legendre_bump.solver import problem as field
 from zfit_legendre_bump.solver.problem import Data
 from zfit_legendre_bump.studies.ensembles import expected_spectrum
+from zfit_legendre_bump.toys.drawing import draw_around
 
 EDGES = np.arange(10, 300.1, 0.25)
 SIGNAL = lb.Gaussian(lambda m: 0.045 * m)
@@ -39,15 +39,15 @@ def judge(name, events, rng, toys=TOYS, every=1):
     frozen, plain = hunt(truth.counts, observed.plan(masses)), masses[flags == ""]
     spurious, coverage, bias = [], [], []
     for mass in plain.tolist():
-        profile = frozen._fitter.site(mass).profile()
-        (channel,), exact = profile.channels, profile.rows(Wanted(level=1.0))[0]
+        profile = frozen._model.at(mass).profile()
+        (channel,), exact = profile.channels, profile.rows(Quantities(level=1.0))[0]
         error = 0.5 * (exact[field.HIGH] - exact[field.LOW])
-        rows = profile.many(draw_around([channel.data], toys, rng), Wanted(level=3.8415))[:, 0]
-        peak = 5 * error * channel.problems(channel.nominal).columns[0, -1]
+        rows = profile.many(draw_around([channel.data], toys, rng), Quantities(level=3.8415))[:, 0]
+        peak = 5 * error * channel.nominal_problems.columns[0, -1]
         injected = draw_around([Data(channel.data.counts + peak, channel.data.pulls)], toys, rng)
         spurious.append(abs(exact[field.SIGNIFICANCE]))
         coverage.append(np.mean((rows[:, field.LOW] <= 0) & (rows[:, field.HIGH] >= 0)))
-        bias.append(abs(profile.many(injected, Wanted())[:, 0, field.YIELD].mean() / error - 5))
+        bias.append(abs(profile.many(injected, Quantities())[:, 0, field.YIELD].mean() / error - 5))
     return len(plain) / len(masses), max(spurious), min(coverage), max(bias), flags
 
 

@@ -2,145 +2,128 @@
 
 import ast
 import inspect
+import re
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 from samples import ROOT
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.model.plan import Plan
+from zfit_legendre_bump.results.check import Check
+from zfit_legendre_bump.results.fit import HepstatsAnswers, WindowFit
+from zfit_legendre_bump.results.global_pvalue import GlobalPValue
+from zfit_legendre_bump.results.mass_measurement import MassMeasurement
+from zfit_legendre_bump.results.validation import Validation
+from zfit_legendre_bump.studies.ensembles import Ensemble
+from zfit_legendre_bump.studies.wide_model import Projection
 
 PACKAGE = ROOT / "zfit_legendre_bump"
 # From the bottom up. A module imports its own room and those below.
-ROOMS = [
-    {"errors", "spectrum", "display", "table", "checkpoint", "parallel"},
-    {"solver"},
-    {"model"},
-    {"inference"},
-    {
-        "inputs",
-        "fitter",
-        "toy_runs",
-        "provenance",
-        "blind_check",
-        "hepstats_style",
-        "result",
-        "scan",
-        "search",
-        "hunt",
-    },
-    {"studies"},
-    {"io", "plotting"},
-    {"plugin"},
-    {"cli", "__main__"},
-]
-# A result's save(), plot() and calculator() load these when they are called, and so do inputs from zfit.
-ON_CALL = {"io", "plotting", "plugin"}
+ROOMS = "errors spectrum zfit_objects execution io plotting solver model inference toys results"
+ROOMS = [*ROOMS.split(), "search", "plugin", "studies", "cli", "__main__"]
+THE_ONE_UPWARD_IMPORT = ("zfit_objects", "plugin.facade")
 ONLY_IN = {
-    **dict.fromkeys(("numba", "llvmlite"), "solver"),
+    **dict.fromkeys(("numba", "llvmlite"), "solver.compiler"),
     **dict.fromkeys(("zfit", "tensorflow", "hepstats"), "plugin"),
     **dict.fromkeys(("uproot", "yaml", "awkward"), "io"),
     "click": "cli",
 }
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
 
 
 def imports(path):
-    """Each imported module, and whether it is imported at the top of the file."""
-    tree, package = ast.parse(path.read_text()), ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(tree):
+    """Every import in a file, wherever it stands; ours without the package's name."""
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from ((alias.name, node in tree.body) for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            yield from ((f"{module}.{alias.name}", node in tree.body) for alias in node.names)
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                whole = f"{source}.{alias.name}".removeprefix(f"{PACKAGE.name}.")
+                yield whole if whole in MODULES else whole.rpartition(".")[0]
 
 
-def test_imports_point_down():
-    level = {room: k for k, rooms in enumerate(ROOMS) for room in rooms}
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        room = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for module, at_top in imports(path):
-            top, other, *_ = [*module.split("."), ""]
-            assert ONLY_IN.get(top, room) == room, (path, module)
-            if top == PACKAGE.name and other in level:
-                assert level[other] <= level[room] or (other in ON_CALL and not at_top), (
-                    path,
-                    module,
-                )
+def test_imports_point_down_and_form_no_circle():
+    graph, upward = {name: set() for name in MODULES}, set()
+    for name, path in MODULES.items():
+        for other in imports(path):
+            assert name.startswith(ONLY_IN.get(other.partition(".")[0], "")), (name, other)
+            if other in MODULES:
+                rooms = [ROOMS.index(module.partition(".")[0]) for module in (name, other)]
+                upward.add((name, other)) if rooms[1] > rooms[0] else graph[name].add(other)
+    assert upward == {THE_ONE_UPWARD_IMPORT}
+    TopologicalSorter(graph).prepare()
+
+
+def test_every_room_has_its_tests():
+    rooms = {name.partition(".")[0] for name in MODULES if "." in name}
+    assert all(any((ROOT / "tests" / room).glob("test_*.py")) for room in rooms)
+    assert len(list(PACKAGE.glob("[!_]*.py"))) <= 4
+
+
+RETURNED = [WindowFit, Check, HepstatsAnswers, MassMeasurement, GlobalPValue, Plan]
+RETURNED += [Ensemble, Validation, Projection]
+RESULTS = {*RETURNED, lb.FitResult, lb.Scan, lb.InputError, lb.FitError}
+# What the rooms ask of each other's classes.
+INNER = [
+    "of",
+    "fractions",
+    "quarters",
+    "bind",
+    "floats",
+    "follows_window",
+    "value",
+    "parameters",
+    "resolution",
+    "sigma_at",
+    "ABOVE",
+    "at",
+    "sizes",
+    "variations",
+    "varies_signal",
+    "floating_yield",
+    "has_column",
+    "is_free",
+    "translate",
+]
 
 
 def public_face():
-    """Every name, with the arguments of each call and the attributes of each class."""
-    from zfit_legendre_bump import blind_check, hepstats_style, result
-    from zfit_legendre_bump.inference import position, trials
-    from zfit_legendre_bump.model import plan
-    from zfit_legendre_bump.studies import ensembles, validation, wide_model
+    """Every name, and the attributes of each class: its label, itself, and whether users call it."""
+    for thing in [*(getattr(lb, name) for name in lb.__all__), *RETURNED]:
+        yield thing.__name__, thing, thing not in RESULTS
+        own = [k for k in getattr(thing, "__mro__", ()) if k.__module__.startswith(PACKAGE.name)]
+        names = {name for k in own for name in (*vars(k), *vars(k).get("__annotations__", ()))}
+        for name in sorted(name for name in names if not name.startswith("_")):
+            if name not in INNER or (name == "parameters" and thing in RESULTS):
+                member = getattr(thing, name, None)
+                yield f"  .{name}", member, inspect.isfunction(member)
 
-    def call(name, function):
-        parameters = inspect.signature(function).parameters.values()
-        return name + str(
-            inspect.Signature(
-                [
-                    p.replace(annotation=p.empty)
-                    for p in parameters
-                    if p.name != "self" and p.name[0] != "_"
-                ]
-            )
-        )
 
-    returned = [
-        result.WindowFit,
-        blind_check.Check,
-        hepstats_style.HepstatsAnswers,
-        position.MassMeasurement,
-    ]
-    returned += [
-        trials.GlobalPValue,
-        plan.Plan,
-        ensembles.Ensemble,
-        validation.Validation,
-        wide_model.Projection,
-    ]
-    results = {*returned, lb.FitResult, lb.Scan, lb.InputError, lb.FitError}
-    inner = {
-        "of",
-        "fractions",
-        "quarters",
-        "bind",
-        "floats",
-        "value",
-        "parameters",
-        "resolution",
-        "sigma_at",
-        "ABOVE",
-        "at",
-    }
-    inner |= {
-        "sizes",
-        "variations",
-        "varies_signal",
-        "floating_yield",
-        "has_column",
-        "translate",
-    }
-    for thing in [*(getattr(lb, name) for name in lb.__all__), *returned]:
-        yield thing.__name__ if thing in results else call(thing.__name__, thing)
-        own = [
-            kind
-            for kind in getattr(thing, "__mro__", ())
-            if kind.__module__.startswith(PACKAGE.name)
-        ]
-        names = {
-            name for kind in own for name in (*vars(kind), *vars(kind).get("__annotations__", ()))
-        }
-        for name in sorted(
-            n
-            for n in names
-            if not n.startswith("_")
-            and (n not in inner or (n == "parameters" and thing in results))
-        ):
-            member, label = getattr(thing, name, None), f"  .{name}"
-            yield call(label, member) if inspect.isfunction(member) else label
+def arguments(function):
+    given = inspect.signature(function).parameters.values()
+    return [p.replace(annotation=p.empty) for p in given if p.name != "self" and p.name[0] != "_"]
+
+
+def test_every_argument_is_documented():
+    for label, thing, called in public_face():
+        text = inspect.getdoc(thing) or ""
+        assert text or not called, label
+        described = " ".join(re.findall(r"^(\S.*) : ", text.partition("Parameters\n---")[2], re.M))
+        for argument in arguments(thing) if called else ():
+            assert argument.name in (*re.findall(r"\w+", described), "args", "kwargs"), label
 
 
 def test_public_api_is_pinned():
     """Lines may be added to the file. Changing or removing one breaks users' programs."""
-    assert list(public_face()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    lines = [
+        label + str(inspect.Signature(arguments(thing)) if called else "")
+        for label, thing, called in public_face()
+    ]
+    assert lines == (ROOT / "tests" / "public_api.txt").read_text().splitlines()

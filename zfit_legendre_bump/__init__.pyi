@@ -1,9 +1,6 @@
 from .errors import FitError as FitError
 from .errors import InputError as InputError
-from .hunt import BumpHunt as BumpHunt
-from .hunt import CombinedHunt as CombinedHunt
 from .io.reading import read as read
-from .io.stored import load as load
 from .model.background import LegendreBackground as LegendreBackground
 from .model.components import Component as Component
 from .model.components import Density as Density
@@ -23,8 +20,11 @@ from .plugin.pdfs import BinnedLegendre as BinnedLegendre
 from .plugin.pdfs import UnbinnedLegendre as UnbinnedLegendre
 from .plugin.sampler import BinnedSampler as BinnedSampler
 from .plugin.transform import WindowTransform as WindowTransform
-from .result import FitResult as FitResult
-from .scan import Scan as Scan
+from .results.fit import FitResult as FitResult
+from .results.scan import Scan as Scan
+from .results.scan import load as load
+from .search.hunts import BumpHunt as BumpHunt
+from .search.hunts import CombinedHunt as CombinedHunt
 from .spectrum import Spectrum as Spectrum
 from .studies.ensembles import ensemble as ensemble
 from .studies.validation import validate as validate

@@ -1,7 +1,8 @@
-"""Checked counts and edges."""
+"""Checked counts and edges, and the kinds of array that every room uses."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,33 @@ from numpy.typing import ArrayLike, NDArray
 from .errors import InputError, checked_count
 
 Floats = NDArray[np.float64]
+Columns = dict[str, NDArray[Any]]
 POOLED_EVENTS = 400  # effective events behind the scale of a weighted bin
 
 
 def frozen(values: NDArray[Any]) -> NDArray[Any]:
     values.setflags(write=False)
     return values
+
+
+class Immutable:
+    """A frozen dataclass whose arrays and mappings are read-only, also once copied or unpickled."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            for part in value.values() if isinstance(value, dict) else [value]:
+                if isinstance(part, np.ndarray):
+                    frozen(part)
+            if isinstance(value, dict):
+                vars(self)[name] = MappingProxyType(value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        return {k: dict(v) if isinstance(v, MappingProxyType) else v for k, v in own.items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
 
 def as_vector(name: str, values: ArrayLike) -> Floats:
@@ -45,10 +67,24 @@ def checked_edges(values: ArrayLike) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Spectrum:
-    """Event counts in bins of mass. They need not be whole, as in an Asimov set.
+class Spectrum(Immutable):
+    """Event counts in bins of mass.
 
-    For weighted events, counts are the sums of the weights and variances those of their squares.
+    Parameters
+    ----------
+    counts : array_like
+        The events in each bin, or the sums of their weights.
+    edges : array_like
+        The increasing edges of the bins: one more than the counts.
+    label : str
+        The title of the mass axis.
+    variances : array_like, optional
+        For weighted events, the sums of the squared weights.
+
+    Examples
+    --------
+    >>> Spectrum([4, 7, 5, 1], [0, 1, 2, 3, 4]).merged(2).counts
+    array([11.,  6.])
     """
 
     counts: Floats
@@ -122,7 +158,18 @@ class Spectrum:
         return frozen(self.counts / self.weights)
 
     def merged(self, bins: int) -> "Spectrum":
-        """With this many neighbouring bins merged into each; the last may have fewer."""
+        """Merge neighbouring bins.
+
+        Parameters
+        ----------
+        bins : int
+            How many bins to merge into each.
+
+        Returns
+        -------
+        Spectrum
+            A new spectrum, whose last bin may be narrower.
+        """
         starts = np.arange(
             0, len(self.counts), checked_count("The number of bins to merge", bins, least=1)
         )

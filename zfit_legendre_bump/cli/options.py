@@ -33,7 +33,7 @@ hunt_options = together(
     option(
         "--shape",
         default="gaussian",
-        help="gaussian, crystal-ball:ALPHA,N, double-crystal-ball:ALPHA,N,ALPHA,N or voigt:GAMMA.",
+        help="gaussian, crystal-ball:ALPHA,N, voigt:GAMMA or another; a wrong name lists them all.",
     ),
     option("--cut", help="The selection on a tree, such as 'pt > 20 && abs(eta) < 2.4'."),
     option("--bin-range", **PAIR, help="Where to bin events.  [default: all of them]"),
@@ -76,15 +76,9 @@ long_run_options = together(
 
 
 def output_options(stem: str, formats: str = ".csv") -> Decorator:
+    results: dict[str, Any] = {"default": [f"{stem}.csv"], "help": f"The results: {formats}."}
     return together(
-        option(
-            "-o",
-            "--output",
-            type=FILE,
-            multiple=True,
-            default=[f"{stem}.csv"],
-            help=f"The results: {formats}.",
-        ),
+        option("-o", "--output", type=FILE, multiple=True, **results),
         option("--plot", type=FILE, default=f"{stem}.pdf", help="The plot: .pdf, .png or .svg."),
         option("--no-plot", is_flag=True, help="Draw nothing."),
     )

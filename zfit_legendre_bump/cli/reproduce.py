@@ -21,9 +21,9 @@ PARTS = ("projections", "exponential", "peaking", "apex", "higgs", "cv", "regula
 @options.workers_option
 def reproduce(output: Path, only: tuple[str, ...], **settings: Any) -> None:
     """Make every figure and table of the paper again."""
-    from ..io.reproduction import write_reproduction
-    from ..parallel import Runner
-    from ..studies.paper import Reproduction
+    from ..execution.runner import Runner
+    from ..studies.paper.files import write_reproduction
+    from ..studies.paper.studies import Reproduction
 
     run = Reproduction(
         settings["toys"], settings["seed"], Runner(workers=settings["workers"], progress=True)

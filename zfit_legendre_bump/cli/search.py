@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from ..errors import InputError
+from ..results.scan import check_scan_path
 from . import options
 from .options import option
 
@@ -41,11 +42,11 @@ VALIDATED_MASSES = 12
 @options.output_options("scan", ".csv, .json, .root, .html or .zip for HEPData; may be repeated")
 def scan(**given: Any) -> None:
     """Test every mass of a spectrum."""
-    from ..io.exporting import check_scan_path
+    pass
     from ..io.reading import read
-    from ..io.settings import parse_curve
     from ..studies.validation import spread_over, validate
     from . import steps
+    from .settings import parse_curve
 
     steps.check_outputs(given, check_scan_path)
     if not given["normalisation"] and (given["quantity"] or given["power"] != 1):
@@ -131,9 +132,9 @@ def check(**given: Any) -> None:
 def validate(**given: Any) -> None:
     """Measure bias, coverage and false alarms, also in the worst case."""
     from ..errors import checked_number
-    from ..io.settings import parse_numbers
     from ..studies import validation
     from . import steps
+    from .settings import parse_numbers
 
     steps.check_outputs(given)
     if given["coverage"] is not None:
@@ -159,10 +160,10 @@ def validate(**given: Any) -> None:
 @options.seed_option
 def demo(output: Path, seed: int) -> None:
     """Simulate a spectrum with a hidden signal, and find it."""
-    from ..hunt import BumpHunt
     from ..io.files import make_folder
     from ..io.reading import read
     from ..io.root import write_histogram
+    from ..search.hunts import BumpHunt
     from ..studies import demo
     from .steps import deliver
 

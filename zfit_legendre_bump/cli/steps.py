@@ -8,15 +8,15 @@ from typing import Any
 import click
 
 from ..errors import InputError
-from ..hunt import BumpHunt
-from ..io import settings as parse
+from ..io.exports import check_table_path
 from ..io.files import check_writable
 from ..io.reading import expanded, read
-from ..io.writing import check_table_path
 from ..model.background import LegendreBackground
 from ..model.components import Component
 from ..model.systematics import Systematics
-from ..spectrum import Floats, Spectrum
+from ..search.hunts import BumpHunt
+from ..spectrum import Floats
+from . import settings as parse
 
 Settings = dict[str, Any]
 
@@ -37,24 +37,15 @@ def build_hunt(given: Settings) -> BumpHunt:
         spurious=parse.parse_curve("spurious", given["spurious"]) if given["spurious"] else 0.0,
     )
 
-    def hunt(spectrum: Spectrum) -> BumpHunt:
-        return BumpHunt(
-            spectrum,
-            signal,
-            background=background,
-            penalty=parse.parse_penalty(given["penalty"]),
-            vetoes=given["veto"],
-            systematics=systematics,
-            **{name: given[name] for name in ("method", "window", "pvalue_from")},
-        )
-
     spectrum = read(given["source"], sigma=sigma, cut=given["cut"], limits=given["bin_range"])
     if spectrum.variances is not None:
         click.echo("The histogram is weighted: the likelihood is a scaled Poisson.")
     if given["merge"] is not None:
         spectrum = spectrum.merged(given["merge"])
         click.echo(parse.cost_of_bins(spectrum, signal.sigma_at))
-    return hunt(spectrum)
+    options = {name: given[name] for name in ("method", "window", "pvalue_from")}
+    options |= {"penalty": parse.parse_penalty(given["penalty"]), "vetoes": given["veto"]}
+    return BumpHunt(spectrum, signal, background=background, systematics=systematics, **options)
 
 
 def chosen_masses(hunt: BumpHunt, given: Settings) -> Floats:

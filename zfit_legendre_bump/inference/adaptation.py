@@ -14,16 +14,18 @@ from typing import Any
 import numpy as np
 
 from ..errors import FitError, InputError
-from ..model.design import Design
+from ..model.assembly import channel_for
+from ..model.category import Category
 from ..model.plan import Choice
 from ..model.systematics import Systematics
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats
-from .calibration import SPARSE
-from .columns import POOR_FIT, adequacy_cells, gof_pvalue
+from .columns import adequacy_cells
 from .combined import profile_of
-from .profile import ChannelProfile, Profile, Wanted
+from .flags import POOR_FIT, SPARSE, gof_pvalue
+from .methods import METHODS, checked_method
+from .profile import ChannelProfile, Profile, Quantities
 
 TOLERANCE = 0.15  # of the spurious z, with its uncertainty in quadrature: the search stops here
 MENDED = 0.25  # if none is that good, the best is flagged unless it is below this
@@ -45,31 +47,31 @@ FEWEST_EVENTS = 300  # in the window: with fewer, no smooth shape can bias the d
 CANDIDATES = ((1.0, 0), (0.8, -2), (0.6, -3), (0.8, 0), (0.6, -2), (0.48, -4), (0.6, 0), (0.48, -2))
 
 
-def chosen(design: Design, choice: Choice) -> Design:
+def chosen(category: Category, choice: Choice) -> Category:
     settings: dict[str, Any] = {
         "link": choice.link,
         "lmax": choice.lmax,
         "odd_lmax": choice.odd_lmax,
     }
     return replace(
-        design,
-        background=replace(design.background, **settings, adapt=False),
+        category,
+        background=replace(category.background, **settings, adapt=False),
         window=choice.window,
         kept_modes=choice.kept,
         doubtful=not choice.mended,
     )
 
 
-def _profile(design: Design, mass: float) -> Profile:
-    return profile_of([design.channel(design.windows(np.array([mass])))])
+def _profile(category: Category, mass: float) -> Profile:
+    return profile_of([channel_for(category, category.windows(np.array([mass])))])
 
 
-def _filled_stretch(design: Design, mass: float) -> tuple[tuple[float, float], ...]:
+def _filled_stretch(category: Category, mass: float) -> tuple[tuple[float, float], ...]:
     """Vetoes for what lies beyond the first empty σ on each side: no exponent can describe it."""
-    spectrum, sigma = design.spectrum, design.signal.sigma_at(mass)
-    steps = mass + sigma * np.arange(-design.window, design.window + 1)
+    spectrum, sigma = category.spectrum, category.signal.sigma_at(mass)
+    steps = mass + sigma * np.arange(-category.window, category.window + 1)
     places = np.unique(np.minimum(spectrum.edges.searchsorted(steps), len(spectrum.counts)))
-    counts = np.append(spectrum.effective_counts + 3 * design.vetoed, 0)
+    counts = np.append(spectrum.effective_counts + 3 * category.vetoed, 0)
     events = np.add.reduceat(counts, places)[:-1]
     low, high = spectrum.edges[places[:-1]][events < 3], spectrum.edges[places[1:]][events < 3]
     below, above = high[high <= mass].max(initial=-math.inf), low[high > mass].min(initial=math.inf)
@@ -90,19 +92,21 @@ def _natural_sizes(gains: Floats) -> Floats:
     return np.where(beyond < 0, np.maximum(gains, SIGNIFICANT), SIGNIFICANT * np.exp(rate * beyond))
 
 
-def _references(design: Design, mass: float, window: float) -> Floats | None:
+def _references(category: Category, mass: float, window: float) -> Floats | None:
     """Spectra with a smooth background in place of the data: the best, then one per uncertainty.
 
     Each order of the fit adds a curve, which is shrunk by how much of it is likely to be noise.
     """
     lmax = math.ceil(MODES_PER_SIGMA * window) + SPARE_MODES
-    model = chosen(design, Choice("log", window, lmax, lmax, -1, None, True))
-    model = replace(model, method="aic", vetoes=design.vetoes + _filled_stretch(design, mass))
+    model = chosen(category, Choice("log", window, lmax, lmax, -1, None, True))
+    model = replace(
+        model, method=METHODS["aic"], vetoes=category.vetoes + _filled_stretch(category, mass)
+    )
     windows = model.windows(np.array([mass]))
     inside = slice(windows.first_bin[0], windows.first_bin[0] + windows.bins[0])
     kept = np.flatnonzero(~model.vetoed[inside])
-    span = np.diff(design.spectrum.edges)[inside][kept].sum() / windows.sigmas[0]
-    lmax = min(max(math.ceil(MODES_PER_SIGMA * span) + SPARE_MODES, design.background.lmax), lmax)
+    span = np.diff(category.spectrum.edges)[inside][kept].sum() / windows.sigmas[0]
+    lmax = min(max(math.ceil(MODES_PER_SIGMA * span) + SPARE_MODES, category.background.lmax), lmax)
     model = replace(model, background=replace(model.background, lmax=lmax, odd_lmax=None))
     profile = _profile(model, mass)
     if not gof_pvalue(profile.describe_wide(adequacy_cells([model]))) > POOR_FIT:
@@ -117,21 +121,23 @@ def _references(design: Design, mass: float, window: float) -> Floats | None:
     best = fits[0].background + shares @ curves
     first = max(np.flatnonzero(shares == 1).max(initial=0) + 1 - DOUBTED, 0)
     doubts = (np.sqrt(shares / gains)[:, None] * curves)[first:][shares[first:] > 1e-3]
-    spectra = np.tile(design.spectrum.effective_counts, (1 + len(doubts), 1))
+    spectra = np.tile(category.spectrum.effective_counts, (1 + len(doubts), 1))
     spectra[:, profile.channel.source] = np.maximum(np.vstack([best, best + doubts]), 0.0)
     return spectra
 
 
-def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> tuple[Choice, float]:
+def _tried(
+    category: Category, choice: Choice, mass: float, references: Floats
+) -> tuple[Choice, float]:
     """The choice with its spurious signal and the modes that it must keep, and its error then."""
-    modes = chosen(design, choice).background.modes
+    modes = chosen(category, choice).background.modes
     tops = [mode for mode in modes if mode % 2 == 0]
     ladder = tuple(tuple(m for m in modes if m % 2 or m <= top) for top in tops)
-    profile = _profile(replace(chosen(design, choice), method=ladder), mass)
+    profile = _profile(replace(chosen(category, choice), method=checked_method(ladder)), mass)
     (channel,) = profile.channels
     data = Data(references[:, channel.source], channel.data.pulls.repeat(len(references), axis=0))
     rungs = np.argsort([len(submodel) for submodel in channel.family.submodels])
-    z = profile.many([data], Wanted(each=True))[:, rungs, field.SIGNIFICANCE]
+    z = profile.many([data], Quantities(each=True))[:, rungs, field.SIGNIFICANCE]
     doubt = np.linalg.norm(z[1:] - z[0], axis=0)
     spurious, at_worst = np.hypot(z[0], doubt), np.hypot(z[0], KEEPING_DOUBTS * doubt)
     # Selection drops a mode that matters by less than the noise, and that biases the yield too.
@@ -139,7 +145,7 @@ def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> t
     row = (
         profile.only([rungs[needed]])
         .on([data.counts[0]], [data.pulls[0]])
-        .rows(Wanted(level=1.0))[0]
+        .rows(Quantities(level=1.0))[0]
     )
     if not np.isfinite([*spurious, row[field.LOW], row[field.HIGH]]).all():
         raise FitError("A candidate could not be fitted.")
@@ -156,14 +162,14 @@ def _tried(design: Design, choice: Choice, mass: float, references: Floats) -> t
     return choice._replace(**found), row[field.HIGH] - row[field.LOW]  # type: ignore[arg-type]
 
 
-def _candidates(design: Design, widest: float) -> Iterator[list[Choice]]:
-    background = design.background
+def _candidates(category: Category, widest: float) -> Iterator[list[Choice]]:
+    background = category.background
     for share, change in CANDIDATES:
         lmax = max(background.lmax + change, 2)
         odd = max(background.odd_lmax or 0, lmax if share == 1 else lmax + 2)
         if share <= widest:
             yield [
-                Choice(link, share * design.window, lmax, odd, -1, None, False)
+                Choice(link, share * category.window, lmax, odd, -1, None, False)
                 for link in ("linear", "log")
             ]
 
@@ -175,27 +181,20 @@ def _unless_it_fails(step: Callable[..., Any], *arguments: Any) -> Any:
         return None
 
 
-def choose(design: Design, mass: float) -> Choice:
-    background = design.background
-    default = Choice(
-        background.link,
-        design.window,
-        background.lmax,
-        background.odd_lmax or background.lmax,
-        -1,
-        None,
-        False,
-    )
-    design = replace(design, penalty=0.0, systematics=Systematics(), pvalue_from="envelope")
-    channel = _profile(replace(chosen(design, default), method="wide"), mass).channels[0]
+def choose(category: Category, mass: float) -> Choice:
+    background = category.background
+    odd_lmax = background.odd_lmax or background.lmax
+    default = Choice(background.link, category.window, background.lmax, odd_lmax, -1, None, False)
+    category = replace(category, penalty=0.0, systematics=Systematics(), pvalue_from="envelope")
+    channel = _profile(replace(chosen(category, default), method=METHODS["wide"]), mass).channels[0]
     if channel.data.counts.sum() < FEWEST_EVENTS:
         return default._replace(link="linear", mended=True)
     tried: list[Choice] = []
     for share in REFERENCE_WINDOWS:
-        references = _unless_it_fails(_references, design, mass, share * design.window)
-        for pair in _candidates(design, 0.85 * share) if references is not None else ():
+        references = _unless_it_fails(_references, category, mass, share * category.window)
+        for pair in _candidates(category, 0.85 * share) if references is not None else ():
             results = [
-                r for c in pair if (r := _unless_it_fails(_tried, design, c, mass, references))
+                r for c in pair if (r := _unless_it_fails(_tried, category, c, mass, references))
             ]
             if good := [result for result in results if result[0].spurious <= TOLERANCE]:
                 return min(good, key=lambda r: r[1] * (PREFERENCE if r[0].link == "log" else 1))[0]

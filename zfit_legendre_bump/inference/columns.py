@@ -1,44 +1,21 @@
-"""From the solver's rows to the reported columns and flags."""
+"""From the solver's rows to the reported columns."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, reduce
-from typing import Any
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy.special import chdtrc, chdtri, erfinv, ndtr, ndtri
+from numpy.typing import ArrayLike
+from scipy.special import erfinv, ndtr, ndtri
 
-from ..display import MEANINGS
 from ..errors import InputError, checked_number
-from ..model.design import Design
+from ..model.category import Category
 from ..model.windows import Windows
 from ..solver import problem as field
-from ..spectrum import Floats
-from .calibration import SPARSE
-from .profile import Wanted
-
-Columns = dict[str, NDArray[Any]]
+from ..spectrum import Columns, Floats
+from .flags import flag_words, gof_pvalue, raised_flags
+from .profile import Quantities
 
 ONE_SIGMA = float(ndtr(1) - ndtr(-1))
-POOR_FIT = 1e-3  # a lower p-value of the goodness of fit is flagged
-FLAGS = tuple(MEANINGS)
-COLUMNS = (
-    "mass",
-    "sigma",
-    "signal_yield",
-    "yield_low",
-    "yield_high",
-    "significance",
-    "pvalue",
-    "upper_limit",
-    "wide_yield",
-    "wide_error",
-    "wide_significance",
-    "gof_pvalue",
-    "modes",
-    "flags",
-)
 _FROM_ROW = {
     "signal_yield": field.YIELD,
     "yield_low": field.LOW,
@@ -49,7 +26,10 @@ _FROM_ROW = {
     "wide_error": field.WIDE_ERROR,
     "wide_significance": field.WIDE_SIGNIFICANCE,
 }
+COLUMNS = ["mass", "sigma", *_FROM_ROW, "gof_pvalue", "modes", "flags"]
+COLUMNS.insert(COLUMNS.index("upper_limit"), "pvalue")
 _ROW_FIELDS = np.array(list(_FROM_ROW.values()))
+NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distance
 UNDER_SIGNAL = "_under_signal"  # a column that decides between toys and formulae, and is not shown
 
 
@@ -64,17 +44,17 @@ def interval_level(cl: float) -> float:
     return float(2 * erfinv(_checked_level(cl, 0.0)) ** 2)
 
 
-def is_complete(row: list[float]) -> bool:
-    return math.isfinite(sum([row[place] for place in _FROM_ROW.values()]))
+def answers_in(row: list[float]) -> dict[str, float]:
+    return {name: row[place] for name, place in _FROM_ROW.items()}
 
 
-def limit_wanted(cl: float, cls: bool) -> Wanted:
+def limit_quantities(cl: float, cls: bool) -> Quantities:
     alpha = 1 - _checked_level(cl, 0.5)
-    return Wanted(alpha=alpha, limit_level=0.0 if cls else float(ndtri(alpha)) ** 2)
+    return Quantities(alpha=alpha, limit_level=0.0 if cls else float(ndtri(alpha)) ** 2)
 
 
-def adequacy_cells(designs: Sequence[Design]) -> int:
-    return max([design.cells for design in designs])
+def adequacy_cells(categories: Sequence[Category]) -> int:
+    return max([category.cells for category in categories])
 
 
 def mode_words(modes: Sequence[Sequence[int]]) -> str:
@@ -82,58 +62,8 @@ def mode_words(modes: Sequence[Sequence[int]]) -> str:
     return " | ".join(" ".join(map(str, own)) or "none" for own in modes)
 
 
-def gof_pvalue(rows: Floats) -> Floats:
-    degrees = rows[..., field.DEGREES]
-    return np.where(degrees > 0, chdtrc(degrees, rows[..., field.CHI2]), np.nan)
-
-
-@cache
-def _poor_chi2(most_degrees: int) -> Floats:
-    return np.append(np.inf, chdtri(np.arange(1, most_degrees + 1), POOR_FIT))
-
-
-def is_poor(rows: Floats) -> NDArray[np.bool_]:
-    degrees = np.fmax(rows[:, field.DEGREES], 0).astype(int)
-    return rows[:, field.CHI2] > _poor_chi2(int(degrees.max()))[degrees]
-
-
-@cache
-def _words(bits: int) -> str:
-    return " ".join(flag for k, flag in enumerate(FLAGS) if bits >> k & 1)
-
-
-def in_words(codes: NDArray[np.int64], describe: Callable[[int], str]) -> NDArray[np.str_]:
-    """Describe each distinct code once: a loop over the rows would keep other threads waiting."""
-    used = np.flatnonzero(np.bincount(codes))
-    return np.array(list(map(describe, used.tolist())))[used.searchsorted(codes)]
-
-
-def flag_words(raised: Mapping[str, Any]) -> NDArray[np.str_]:
-    bits = sum(np.asarray(where, int) << FLAGS.index(flag) for flag, where in raised.items())
-    return in_words(np.ravel(bits), _words)
-
-
-def has_flag(flags: NDArray[np.str_], *names: str) -> NDArray[np.bool_]:
-    return np.array([not set(names).isdisjoint(words.split()) for words in flags.tolist()])
-
-
-def raised_flags(
-    designs: Sequence[Design], windows: Sequence[Windows], rows: Floats
-) -> dict[str, Any]:
-    """Those that do not depend on the signal's yield."""
-    raised = {
-        "poor_fit": is_poor(rows),
-        "sparse": (rows[:, field.UNDER_SIGNAL] < SPARSE) | (rows[:, field.DEGREES] == 0),
-    }
-    for design, own in zip(designs, windows, strict=True):
-        found = {"edge": own.clipped, "spurious": design.doubtful}
-        found |= {"overdispersed": design.scatter.excessive(own), **design.nearness(own)}
-        raised |= {flag: raised.get(flag, False) | where for flag, where in found.items()}
-    return raised
-
-
 def to_columns(
-    designs: Sequence[Design], windows: Sequence[Windows], rows: Floats, modes: ArrayLike
+    categories: Sequence[Category], windows: Sequence[Windows], rows: Floats, modes: ArrayLike
 ) -> Columns:
     """A row with any answer missing has failed, and then shows none of them."""
     numbers = rows[:, _ROW_FIELDS].T
@@ -145,7 +75,7 @@ def to_columns(
         "pvalue": ndtr(-rows[:, field.SIGNIFICANCE]),
         "gof_pvalue": gof_pvalue(rows),
         "modes": np.where(failed, "", modes),
-        "flags": flag_words(raised_flags(designs, windows, rows) | {"failed": failed}),
+        "flags": flag_words(raised_flags(categories, windows, rows) | {"failed": failed}),
     }
     return {name: found[name] for name in COLUMNS} | {UNDER_SIGNAL: rows[:, field.UNDER_SIGNAL]}
 
@@ -157,3 +87,14 @@ def joined(pieces: Sequence[Columns]) -> Columns:
 def failed_columns(mass: float, sigma: float, flag: str) -> Columns:
     found = {"mass": mass, "sigma": sigma, "modes": "", "flags": flag}
     return {name: np.array([found.get(name, np.nan)]) for name in (*COLUMNS, UNDER_SIGNAL)}
+
+
+def excesses(columns: Columns) -> list[int]:
+    """The rows at which z > 0 peaks, the highest first. A peak's shoulders are not excesses."""
+    z, mass = np.nan_to_num(columns["significance"], nan=-np.inf), columns["mass"]
+    order = np.argsort(mass, kind="stable")
+    reach = NEIGHBOURHOOD * columns["sigma"]
+    starts = mass[order].searchsorted(mass - reach)
+    stops = mass[order].searchsorted(mass + reach, side="right")
+    peaks = [k for k in np.flatnonzero(z > 0) if z[k] >= z[order[starts[k] : stops[k]]].max()]
+    return sorted(map(int, peaks), key=lambda k: -z[k])

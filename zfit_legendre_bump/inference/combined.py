@@ -21,7 +21,15 @@ from ..errors import InputError
 from ..model.channel import Channel
 from ..solver import problem as field
 from ..spectrum import Floats
-from .profile import EVERYWHERE, ChannelProfile, CompiledProfile, Lowest, Profile, Solution, Wanted
+from .profile import (
+    EVERYWHERE,
+    ChannelProfile,
+    CompiledProfile,
+    Lowest,
+    Profile,
+    Quantities,
+    Solution,
+)
 
 PRECISION = 1e-8
 NARROWEST = 1e-4  # of the error of the strength: such a stretch is not split
@@ -63,7 +71,7 @@ class CombinedProfile(Profile):
         at = self.lowest(low, high)[2]
         return [part.solutions(at, at)[0] for part in self.parts]
 
-    def rows(self, wanted: Wanted) -> Floats:
+    def rows(self, wanted: Quantities) -> Floats:
         if wanted.each:
             raise InputError("Categories have no common table of submodels; fit each one alone.")
         return super().rows(wanted)

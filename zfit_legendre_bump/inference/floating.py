@@ -17,7 +17,7 @@ from ..solver.batch import solve
 from ..solver.problem import Problems
 from ..solver.query import query
 from ..spectrum import Floats
-from .profile import EVERYWHERE, ChannelProfile, Lowest, Solution, Wanted
+from .profile import EVERYWHERE, ChannelProfile, Lowest, Quantities, Solution
 
 STARTS_PER_PARAMETER = 32
 PROMISING = 3.0  # a local minimum of the grid this far above the best is still followed
@@ -125,12 +125,12 @@ class FloatingProfile(ChannelProfile):
     def describe_wide(self, cells: int) -> Floats:
         wide = len(self.channel.family.submodels) - 1
         problems = self.channel.problems(self._fit(wide, *EVERYWHERE)[1])
-        request = Wanted(cells=cells).request(wide, wide + 1)
+        request = Quantities(cells=cells).request(wide, wide + 1)
         row = solve(problems, self.channel.data, request)[0, 0, 0]
         row[field.DEGREES] = np.maximum(row[field.DEGREES] - len(self.channel.nuisances), 0)
         return row
 
-    def rows(self, wanted: Wanted) -> Floats:
+    def rows(self, wanted: Quantities) -> Floats:
         if not wanted.each:
             return super().rows(wanted)
         asked = [wanted._replace(each=False)]

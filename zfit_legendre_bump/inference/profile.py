@@ -23,7 +23,7 @@ NO_PROBES = np.empty(0)
 Lowest = tuple[float, float, float, int]  # value, slope, yield, submodel
 
 
-class Wanted(NamedTuple):
+class Quantities(NamedTuple):
     """Which answers to compute besides the estimate and the significance; see Request."""
 
     level: float = 0.0
@@ -34,8 +34,8 @@ class Wanted(NamedTuple):
     probes: Floats = NO_PROBES
     each: bool = False
 
-    def limit_only(self) -> "Wanted":
-        return Wanted(alpha=self.alpha, limit_level=self.limit_level)
+    def limit_only(self) -> "Quantities":
+        return Quantities(alpha=self.alpha, limit_level=self.limit_level)
 
     def request(self, first: int, last: int) -> Request:
         return Request(first, last, self.each, *self[:-1])
@@ -91,11 +91,16 @@ class Profile(ABC):
     def values(self, yields: Floats) -> Floats:
         return np.array([self.lowest(at, at)[0] for at in yields.tolist()])
 
+    def on_spectra(self, spectra: Sequence[Floats]) -> Self:
+        """The same model on a whole spectrum for each channel."""
+        counts = [own[c.source] for own, c in zip(spectra, self.channels, strict=True)]
+        return self.on(counts, [channel.data.pulls[0] for channel in self.channels])
+
     def asimov(self, strength: float) -> "Profile":
         fits = self.solutions(strength, strength)
         return self.on([fit.total for fit in fits], [fit.pulls for fit in fits])
 
-    def many(self, data: Sequence[Data], wanted: Wanted) -> Floats:
+    def many(self, data: Sequence[Data], wanted: Quantities) -> Floats:
         """The answers, (data set, answer, field), given the data sets of each channel."""
         rows = []
         for k in range(len(data[0].counts)):
@@ -104,7 +109,7 @@ class Profile(ABC):
             )
         return np.array(rows)
 
-    def rows(self, wanted: Wanted) -> Floats:
+    def rows(self, wanted: Quantities) -> Floats:
         """The solver's answers, (answer, field), for a profile that it cannot take whole."""
         row = np.append(self.describe_wide(wanted.cells), wanted.probes)
         minimum, _, best, row[field.SUBMODEL] = self.lowest(*EVERYWHERE)
@@ -123,7 +128,7 @@ class Profile(ABC):
             null = asimov.lowest(0.0, 0.0)[0]
             row[field.LIMIT] = cls_limit(self, asimov, best, minimum, null, wanted.alpha, guess)
         if wanted.wide:
-            wide = self.only([-1] * len(self.channels)).rows(Wanted(level=1.0))[0]
+            wide = self.only([-1] * len(self.channels)).rows(Quantities(level=1.0))[0]
             row[field.WIDE_YIELD] = wide[field.YIELD]
             row[field.WIDE_ERROR] = 0.5 * (wide[field.HIGH] - wide[field.LOW])
             row[field.WIDE_SIGNIFICANCE] = wide[field.SIGNIFICANCE]
@@ -151,7 +156,7 @@ class ChannelProfile(Profile):
 
     @cached_property
     def scale(self) -> float:
-        problems = self.channel.problems(self.channel.nominal)
+        problems = self.channel.nominal_problems
         signal, counts = problems.columns[0, -1], self.channel.data.counts[0]
         return float(np.sum(signal**2 / (counts + 1)) ** -0.5)
 
@@ -216,11 +221,11 @@ class CompiledProfile(ChannelProfile):
         return self._solutions(self.channel.nominal, self._each_question(*EVERYWHERE))
 
     def describe_wide(self, cells: int) -> Floats:
-        return self.only([-1]).rows(Wanted(cells=cells))[0]
+        return self.only([-1]).rows(Quantities(cells=cells))[0]
 
-    def many(self, data: Sequence[Data], wanted: Wanted) -> Floats:
-        problems = self.channel.problems(self.channel.nominal)
+    def many(self, data: Sequence[Data], wanted: Quantities) -> Floats:
+        problems = self.channel.nominal_problems
         return solve(problems, data[0], wanted.request(self.first, self.last))[:, 0]
 
-    def rows(self, wanted: Wanted) -> Floats:
+    def rows(self, wanted: Quantities) -> Floats:
         return self.many([self.channel.data], wanted)[0]

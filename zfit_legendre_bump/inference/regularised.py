@@ -5,9 +5,10 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,11 +18,10 @@ from ..solver.batch import solve
 from ..solver.problem import Data, Problems
 from ..solver.query import query
 from ..spectrum import Floats
-from .profile import EVERYWHERE, Wanted
-from .rules import FOLDS, Parabola, check_simple, folds_of, prediction_errors
+from .derived import FOLDS, Parabola, folds_of, prediction_errors
+from .profile import EVERYWHERE, Quantities
 
 RESAMPLES = 200
-STRENGTHS = {"ridge": np.geomspace(1e-9, 10, 11), "lasso": np.geomspace(0.03, 10, 8)}
 
 
 def _ridge(problems: Problems, scaled: Floats, strength: float) -> Problems:
@@ -60,18 +60,16 @@ def _lasso(problems: Problems, scaled: Floats, strength: float) -> Problems:
 class Regularised(Parabola):
     """λ comes from cross validation, and the error from a bootstrap at that λ."""
 
-    kind: str = "ridge"
+    STRENGTHS: ClassVar[Floats]  # the values of λ to try
+    _with_term: ClassVar[Callable[[Problems, Floats, float], Problems]]
 
     def _penalised(self, strength: float, events: float) -> Problems:
-        channel = check_simple(self.inner, f"method={self.kind!r}").channel
-        problems, family = channel.problems(channel.nominal), channel.family
-        if len(problems.curves.exponent_modes):
-            raise InputError(f"method={self.kind!r} needs the linear link.")
+        problems, family = self.channels[0].nominal_problems, self.channels[0].family
+        if len(problems.curves.exponent_modes):  # a saved plan may ask for it
+            raise InputError("Ridge and LASSO need the linear link.")
         scaled = np.eye(family.parameters)[family.places] * 2
         scaled /= np.sqrt((2 * family.modes[:, None] + 1) * (events + 1))
-        return (_ridge if self.kind == "ridge" else _lasso)(
-            problems, scaled[family.modes > 0], strength
-        )
+        return type(self)._with_term(problems, scaled[family.modes > 0], strength)
 
     @staticmethod
     def _padded(problems: Problems, counts: Floats) -> Data:
@@ -83,16 +81,12 @@ class Regularised(Parabola):
     def strength(self) -> float:
         counts, question = self.channels[0].data.counts[0], np.array([[0, 1, *EVERYWHERE]])
         folds, errors = folds_of(counts, self._stream()), []
-        for strength in STRENGTHS[self.kind]:
+        for strength in self.STRENGTHS:
             problems = self._penalised(strength, counts.sum() * (1 - 1 / FOLDS))
             rests = (self._padded(problems, (counts - fold)[None]) for fold in folds)
             fitted = np.vstack([query(problems, rest, question, fits=True).total for rest in rests])
             errors.append(prediction_errors(fitted[:, : len(counts)], folds, counts).sum())
-        return (
-            float(STRENGTHS[self.kind][np.argmin(errors)])
-            if np.isfinite(errors).all()
-            else math.nan
-        )
+        return float(self.STRENGTHS[np.argmin(errors)]) if np.isfinite(errors).all() else math.nan
 
     def _estimate(self) -> tuple[float, float]:
         counts = self.channels[0].data.counts[0]
@@ -101,11 +95,19 @@ class Regularised(Parabola):
         resampled = self._stream().spawn(1)[0].poisson(counts, (RESAMPLES, len(counts)))
         problems = self._penalised(self.strength, counts.sum())
         data = self._padded(problems, np.vstack([counts, resampled]))
-        yields = solve(problems, data, Wanted().request(0, 1))[:, 0, 0, field.YIELD]
+        yields = solve(problems, data, Quantities().request(0, 1))[:, 0, 0, field.YIELD]
         return yields[0], float(np.std(yields[1:], ddof=1)) or math.nan
 
-    def _estimates(self, data: Sequence[Data], wanted: Wanted) -> tuple[Floats, Floats]:
+    def _estimates(self, data: Sequence[Data], wanted: Quantities) -> tuple[Floats, Floats]:
         rows = self.inner.many(data, wanted)[:, 0]
         found = np.array([self.on([n], [p])._estimate() for n, p in zip(*data[0], strict=True)])
         rows[:, field.YIELD] = found[:, 0]
         return rows, found[:, 1]
+
+
+class Ridge(Regularised):
+    STRENGTHS, _with_term = np.geomspace(1e-9, 10, 11), _ridge
+
+
+class Lasso(Regularised):
+    STRENGTHS, _with_term = np.geomspace(0.03, 10, 8), _lasso

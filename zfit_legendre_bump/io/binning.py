@@ -1,12 +1,16 @@
 """Bin edges from the numbers that a table prints, and signs that its values are not counts."""
 
+import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, checked_number
 from ..spectrum import Floats
 
+BINS_PER_SIGMA = 8
+MOST_EVENT_BINS = 500_000  # made from events
 _DENSITY = re.compile(
     r"bin.?width|density|divided|normali[sz]ed|\bd\(?(n|sig\w*|σ)\W*/\W*d|ev\s*(\*\*|\^)\W*-1|1\s*/\s*\w?ev\b",
     re.IGNORECASE,
@@ -130,3 +134,23 @@ def check_poisson_errors(counts: Floats, errors: Floats) -> None:
             f"The errors are not the square roots of the counts ({counts[i]:g} ± {errors[i]:g}), "
             "so the values are weighted or scaled. Give the unweighted counts."
         )
+
+
+def edges_for(sigma: float | Callable[[float], float], low: float, high: float) -> Floats:
+    """Bins of about σ/8 for unbinned data: they lengthen an interval by about 0.2%."""
+    edges = [low]
+    if not callable(sigma):
+        checked_number("sigma", sigma, above=0.0)
+    while edges[-1] < high:
+        try:
+            step = float(sigma(edges[-1]) if callable(sigma) else sigma) / BINS_PER_SIGMA
+        except Exception:  # σ need not exist at every mass; a fit there will say why
+            step = 0.0
+        if len(edges) > MOST_EVENT_BINS:
+            raise InputError(
+                f"Bins of σ/{BINS_PER_SIGMA} from {low:g} to {high:g} are too many. Check σ, or give limits."
+            )
+        edges.append(
+            edges[-1] + (step if 1e-9 * (high - low) < step < math.inf else (high - low) / 1e4)
+        )
+    return np.append(low + (np.array(edges[:-1]) - low) * ((high - low) / (edges[-1] - low)), high)

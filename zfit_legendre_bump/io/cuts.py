@@ -1,4 +1,7 @@
-"""Selections written as text. They are interpreted, never executed."""
+"""Selections written as text. They are interpreted, never executed.
+
+formulate cannot parse bit masks, shifts, hexadecimal numbers or `?:`, which cuts on trees use.
+"""
 
 import ast
 import operator

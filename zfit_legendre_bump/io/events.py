@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..model.parameters import Fixed
-from ..model.signals import Gaussian
-from ..model.windows import edges_for
 from ..spectrum import Floats, Spectrum
+from .binning import edges_for
 from .cells import LONGEST_LINE, read_grid
 from .files import encoding_of, unpacked
 
@@ -86,7 +84,9 @@ def _checked_chunks(sources: Sequence[Events]) -> Iterator[Floats]:
 
 
 def binned(
-    sources: Sequence[Events], sigma: Fixed | None, limits: tuple[float, float] | None
+    sources: Sequence[Events],
+    sigma: float | Callable[[float], float] | None,
+    limits: tuple[float, float] | None,
 ) -> Spectrum:
     """Without limits, a first pass over the events finds their range."""
     if sigma is None:
@@ -100,7 +100,7 @@ def binned(
             raise InputError(f"{sources[0].source}: no events, or only one mass, are left to bin.")
     if not -np.inf < limits[0] < limits[1] < np.inf:
         raise InputError(f"The limits of the binning must be finite and increase: {limits!r}.")
-    edges = edges_for(Gaussian(sigma).sigma_at, *map(float, limits))
+    edges = edges_for(sigma, *map(float, limits))
     counts = np.zeros(len(edges) - 1)
     for masses in _checked_chunks(sources):
         counts += np.histogram(masses, edges)[0]

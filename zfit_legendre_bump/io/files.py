@@ -8,7 +8,7 @@ import re
 import secrets
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -75,6 +75,14 @@ def plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(table)
 
 
+def check_output(path: Path, what: str, endings: Iterable[str]) -> None:
+    if path.suffix.lower() not in endings:
+        raise InputError(
+            f"Cannot write {what} to {path}: its name must end in {', '.join(endings)}."
+        )
+    check_writable(path)
+
+
 def check_writable(path: Path) -> None:
     """Lets a long run fail before it starts."""
     if path.is_dir():
@@ -107,12 +115,12 @@ def make_folder(path: Path) -> None:
         raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from error
 
 
-def read_json(path: Path) -> Any:
+def read_json(path: Path, hook: Callable[[Any], Any] | None = None) -> Any:
     text = read_text(path)
     brackets = np.frombuffer(re.sub(r'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', "", text).encode(), np.uint8)
     if np.cumsum(np.isin(brackets, list(b"[{")) * 2 - 1).max(initial=0) > MOST_LEVELS:
         raise InputError(f"The JSON is nested beyond the limit of {MOST_LEVELS} levels.")
     try:
-        return json.loads(text)
-    except ValueError as error:
+        return json.loads(text, object_hook=hook)
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The JSON is invalid or truncated: {error}.") from error

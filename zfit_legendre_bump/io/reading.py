@@ -2,7 +2,7 @@
 
 import operator
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from glob import glob
 from os import PathLike, fspath
@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..model.parameters import Fixed
 from ..spectrum import Spectrum
 from .events import Events, as_list_of_masses, binned
-from .table import read_table
+from .hepdata import read_hepdata
+from .text_table import read_table
 from .uhi_json import read_uhi
 
 Source = str | PathLike[str]
@@ -69,10 +69,13 @@ def _read_npz(path: Path, name: str | None) -> Spectrum:
         raise InputError(f"The .npz file is damaged, or holds Python objects: {error}.") from error
 
 
+# By the ending of the name, which .gz may follow. ROOT files and text are known by their content.
+READERS = {".npz": _read_npz, ".json": read_uhi, ".yaml": read_hepdata, ".yml": read_hepdata}
+
+
 def _read_any(path: Path, name: str | None, cut: str | None) -> Spectrum | Events:
     with path.open("rb") as stream:
         start = stream.read(8)
-    suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
     if not start:
         raise InputError("The file is empty.")
     if start.startswith(b"root\0") or path.suffix.lower() == ".root":
@@ -81,14 +84,9 @@ def _read_any(path: Path, name: str | None, cut: str | None) -> Spectrum | Event
         return read_root(path, name, cut)
     if cut is not None:
         raise InputError("A cut needs a TTree or an RNTuple.")
-    if zipfile.is_zipfile(path) or ".npz" in suffixes:
-        return _read_npz(path, name)
-    if ".json" in suffixes:
-        return read_uhi(path, name)
-    if suffixes & {".yaml", ".yml"}:
-        from .hepdata import read_hepdata
-
-        return read_hepdata(path, name)
+    for ending in [".npz"] if zipfile.is_zipfile(path) else path.suffixes[:-3:-1]:
+        if ending.lower() in READERS:
+            return READERS[ending.lower()](path, name)
     return as_list_of_masses(path) or read_table(path, name)
 
 
@@ -127,15 +125,30 @@ def expanded(sources: Source | Sequence[Source]) -> list[tuple[Path, str | None,
 def read(
     source: Source | Sequence[Source],
     *,
-    sigma: Fixed | None = None,
+    sigma: float | Callable[[float], float] | None = None,
     cut: str | None = None,
     limits: tuple[float, float] | None = None,
     asimov: bool = False,
 ) -> Spectrum:
-    """Read a spectrum from FILE or FILE:OBJECT, or the sum of several.
+    """Read a spectrum from a file, or the sum of several.
 
-    Events, from FILE:TREE/BRANCH with an optional cut or from a list of masses, are put in bins of
-    sigma / 8 between limits. Counts that are not whole need variances, or asimov=True.
+    Parameters
+    ----------
+    source : path, str or list
+        FILE or FILE:OBJECT, such as "data.root:events/mass". A * matches many files.
+    sigma : float or function, optional
+        The resolution. Events are put in bins of an eighth of it.
+    cut : str, optional
+        A selection of events, as it is written in ROOT.
+    limits : (low, high), optional
+        The range in which to bin events.
+    asimov : bool
+        Whether to accept counts that are not whole and have no variances.
+
+    Returns
+    -------
+    Spectrum
+        The counts and their bins.
     """
     found = []
     for path, name, text in expanded(source):

@@ -13,11 +13,28 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class LegendreBackground:
-    """The Legendre modes up to lmax, further odd ones up to odd_lmax, and any components.
+    """The wide model: the largest background that the fit considers.
 
-    The modes add up to the background, or to its logarithm with link="log", or to a factor on
-    `shape`. A bare shape among the components has a free yield. adapt=True chooses the link, the
-    window and the modes along the spectrum; a Plan, or the path of one, repeats a frozen choice.
+    Parameters
+    ----------
+    lmax : int
+        The highest Legendre mode.
+    odd_lmax : int, optional
+        Adds the odd modes beyond lmax, up to this one.
+    link : {"linear", "log"}
+        Whether the modes add up to the background or to its logarithm.
+    shape : histogram, Density or zfit PDF, optional
+        A fixed shape that the modes multiply.
+    components : list of Component or shape
+        Further terms in every submodel. A bare shape has a free yield.
+    adapt : bool, Plan or path
+        True chooses the window and the modes along the spectrum, blind. A plan repeats a frozen
+        choice.
+
+    Examples
+    --------
+    >>> LegendreBackground(lmax=4, odd_lmax=7).modes
+    (0, 1, 2, 3, 4, 5, 7)
     """
 
     lmax: int = 10

@@ -69,6 +69,10 @@ class Channel:
     def nominal(self) -> Floats:
         return np.array([nuisance.value for nuisance in self.nuisances])
 
+    @property
+    def nominal_problems(self) -> Problems:
+        return self.problems(self.nominal)
+
     def with_data(self, counts: Floats, pulls: Floats) -> "Channel":
         return replace(self, data=Data(counts[None], pulls[None]))
 

@@ -16,9 +16,16 @@ from .shapes import ParametricShape, Shape, Signal, Values
 
 @dataclass(frozen=True)
 class Exponential(ParametricShape):
-    """exp(slope * x), normalised over the window."""
+    """exp(slope * x), normalised over the window.
+
+    Parameters
+    ----------
+    slope : float, function or Floating
+        Negative for a falling spectrum.
+    """
 
     slope: Parameter
+    follows_window = True
 
     def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
         # Measured from the higher end, nothing overflows; expm1 keeps a small slope exact.
@@ -31,10 +38,19 @@ class Exponential(ParametricShape):
 
 @dataclass(frozen=True, init=False, eq=False)
 class Density(ParametricShape):
-    """Any function(x, **parameters) of an array of masses, normalised over the window."""
+    """Any density, normalised over the window.
+
+    Parameters
+    ----------
+    function : callable
+        function(x, **parameters), of an array of masses.
+    parameters : float, function or Floating
+        Its further arguments.
+    """
 
     function: Callable[..., Floats]
     arguments: dict[str, Parameter]
+    follows_window = True
 
     def __init__(self, function: Callable[..., Floats], /, **parameters: Parameter) -> None:
         if not callable(function):
@@ -87,9 +103,18 @@ class HistogramShape(Shape):
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """A background shape in every submodel, with a yield that is free, fixed or Floating.
+    """A background shape that is in every submodel.
 
-    A peak, such as lb.Gaussian, needs the mass at which it stays.
+    Parameters
+    ----------
+    shape : shape, histogram or zfit PDF
+        Or a function of the test mass that returns one.
+    events : float, function or Floating, optional
+        Its yield, which is free by default.
+    mass : float, optional
+        Where a peak, such as a `Gaussian`, stays.
+    name : str
+        Its name in `FitResult.parameters`.
     """
 
     shape: Any
@@ -113,6 +138,10 @@ class Component:
     @property
     def has_column(self) -> bool:
         return self.events is None or isinstance(self.events, Floating)
+
+    @property
+    def is_free(self) -> bool:
+        return self.has_column and getattr(self.events, "error", None) is None
 
     def floating_yield(self, name: str, mass: float) -> Nuisance:
         if isinstance(self.events, Floating):

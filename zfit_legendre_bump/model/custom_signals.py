@@ -20,9 +20,16 @@ ShapeFunction = Callable[[Floats, float], Floats]
 
 @dataclass(frozen=True, kw_only=True)
 class CustomSignal(Signal):
-    """Any shape, as pdf(x, mass) or cdf(x, mass) on an array x; sigma sizes the window.
+    """A signal of any shape, given as one function.
 
-    It is zero outside support. A pdf need not be normalised; a cdf runs from 0 to 1.
+    Parameters
+    ----------
+    sigma : float or function
+        The resolution, which sizes the window.
+    pdf, cdf : callable
+        function(x, mass), of an array x. A pdf need not be normalised; a cdf runs from 0 to 1.
+    support : (low, high)
+        The signal is zero outside this range.
     """
 
     sigma: Fixed
@@ -67,9 +74,16 @@ class CustomSignal(Signal):
 
 @dataclass(frozen=True, eq=False)
 class Template(Signal):
-    """A histogram of the signal at one mass, moved to each test mass; it may be weighted.
+    """A histogram of the signal at one mass, which is moved to each test mass.
 
-    With sigma it is also stretched to that width. Its own is half its central 68% range.
+    Parameters
+    ----------
+    histogram : histogram
+        The simulated signal. It may be weighted.
+    mass : float
+        The mass for which it was made.
+    sigma : float or function, optional
+        The width to stretch it to. Its own is half its central 68% range.
     """
 
     histogram: Any

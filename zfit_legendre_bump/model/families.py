@@ -1,20 +1,31 @@
 """Families of submodels: which subsets of the modes compete."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, checked_choice, checked_count, checked_number
+from ..errors import InputError, checked_choice, checked_number
 
 Modes = tuple[int, ...]
-Method = str | tuple[Modes, ...]
-METHODS = ("aic-o", "aic", "wide", "full", "true", "step", "avg", "ridge", "lasso")
-MAX_OPTIONAL = 16
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the table in inference/methods.py."""
+
+    name: str | tuple[Modes, ...]  # or the user's own submodels
+    submodels: Callable[[Modes], Sequence[Modes]] | None  # from all the modes; None if it is named
+    supports: frozenset[str]
+    profile: Callable[..., Any] | None = None  # (envelope, seed) to what it uses in its place
+    has_modes: bool = True
+    has_penalty: bool = True
+
+    def __repr__(self) -> str:
+        return repr(self.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,50 +47,12 @@ class Family:
         return self.members.shape[1] + 1
 
 
-def checked_method(method: Any, modes: Modes) -> Method:
-    """The name of a method, or the user's own family as sorted tuples of modes."""
-    if not isinstance(method, list | tuple):
-        return checked_choice("method", method, METHODS)
-    if not method or not all(isinstance(subset, list | tuple | set | range) for subset in method):
-        raise InputError(
-            f"A family is a list of lists of modes, such as [[0, 1], [0, 1, 2]]: {method!r}."
-        )
-    family = tuple(tuple(sorted({checked_count("A mode", m) for m in subset})) for subset in method)
-    if beyond := {mode for subset in family for mode in subset} - set(modes):
-        raise InputError(
-            f"The family uses mode {min(beyond)}, which the background lacks. Raise lmax."
-        )
-    return family
-
-
 def checked_penalty(penalty: Any) -> float | str:
     if isinstance(penalty, str):
         return checked_choice("penalty", penalty, ["bic", "cv"])
     if checked_number("penalty", penalty) < 0:
         raise InputError(f"penalty={penalty:g} must not be negative; AIC is 2.")
     return float(penalty)
-
-
-def _subsets(always: Sequence[int], optional: Sequence[int]) -> list[Modes]:
-    if len(optional) > MAX_OPTIONAL:
-        raise InputError(
-            f"{len(optional)} optional modes make {2 ** len(optional):,} submodels, and the limit "
-            f"is {2**MAX_OPTIONAL:,}. Lower lmax, or use method='aic'."
-        )
-    sizes = range(len(optional) + 1)
-    return [(*always, *chosen) for size in sizes for chosen in combinations(optional, size)]
-
-
-def _candidates(method: Method, modes: Modes) -> Sequence[Modes]:
-    if not isinstance(method, str):
-        return method
-    if method in ("aic-o", "avg"):
-        return _subsets([m for m in modes if m % 2], [m for m in modes if m % 2 == 0])
-    if method == "full":
-        return _subsets([], modes)
-    if method in ("aic", "step"):
-        return [modes[: length + 1] for length in range(len(modes))] or [modes]
-    return [modes]
 
 
 @lru_cache(maxsize=64)
@@ -90,8 +63,13 @@ def build_family(
 
     Only submodels with all the modes up to kept take part.
     """
+    candidates: Any = method.submodels(modes) if method.submodels else method.name
+    if beyond := {mode for subset in candidates for mode in subset} - set(modes):
+        raise InputError(
+            f"The family uses mode {min(beyond)}, which the background lacks. Raise lmax."
+        )
     # Without mode 0 the modes integrate to zero, so alone they cannot be positive.
-    subsets = {frozenset(s) for s in _candidates(method, modes) if normalised or 0 in s}
+    subsets = {frozenset(s) for s in candidates if normalised or 0 in s}
     subsets = {s for s in subsets if s.issuperset(m for m in modes if m <= kept)}
     if not subsets:
         raise InputError(

@@ -28,7 +28,16 @@ class Nuisance(NamedTuple):
 class Floating:
     """A parameter that is profiled: within limits, under a Gaussian constraint, or both.
 
-    The constraint is value ± error. Every number may be a function of the test mass.
+    Every number may also be a function of the test mass.
+
+    Parameters
+    ----------
+    value : float
+        The nominal value, and the centre of the constraint.
+    error : float, optional
+        The width of the constraint.
+    limits : (low, high)
+        The allowed range, with None for no limit.
     """
 
     value: Fixed

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, checked_choice, checked_count, checked_number
+from ..io.documents import read_document, write_document
+
+PLAN_FORMAT = "zfit-legendre-bump plan"
 
 
 class Choice(NamedTuple):
@@ -50,11 +53,35 @@ class Plan:
         return choice
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write it as JSON. It holds no yield."""
-        from ..io.stored import write_plan
+        """Write it as JSON. It holds no yield.
 
-        write_plan(path, self)
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
+        choices = [{"mass": mass} | choice._asdict() for mass, choice in self.choices.items()]
+        write_document(path, PLAN_FORMAT, 1, {"choices": choices})
 
     def __repr__(self) -> str:
         doubtful = sum(not choice.mended for choice in self.choices.values())
         return f"<Plan for {len(self.choices)} masses, of which {doubtful} could not be mended>"
+
+
+def _plan(stored: dict[str, Any]) -> Plan:
+    choices = {}
+    for own in stored["choices"]:
+        choice = Choice(**{name: own[name] for name in Choice._fields})
+        checked_choice("link", choice.link, ("linear", "log"))
+        checked_number("window", choice.window, above=0.0)
+        checked_number("sigma", choice.sigma, above=0.0)
+        for name in ("lmax", "odd_lmax", "kept"):
+            checked_count(name, own[name], least=-1)
+        choices[checked_number("mass", own["mass"])] = choice
+    if not choices:
+        raise ValueError("it has no masses")
+    return Plan(choices)
+
+
+def read_plan(path: str | PathLike[str]) -> Plan:
+    return read_document(path, PLAN_FORMAT, 1, _plan)

@@ -1,12 +1,11 @@
 """What the fit needs from any shape, be it the signal or a background component."""
 
 import math
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,6 +25,8 @@ class BoundShape(NamedTuple):
 
 
 class Shape(ABC):
+    follows_window: ClassVar[bool] = False  # is it another, or normalised anew, in each window?
+
     @abstractmethod
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
         """The share of the shape in each bin, for one row of edges per mass."""
@@ -108,10 +109,3 @@ class ParametricShape(Shape):
     @abstractmethod
     def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
         """The fractions, given a column of values for each parameter."""
-
-
-def is_from_zfit(thing: Any) -> bool:
-    """Without importing zfit: if it has not been imported, nothing can come from it."""
-    return "zfit" in sys.modules and any(
-        kind.__module__.partition(".")[0] == "zfit" for kind in type(thing).__mro__
-    )

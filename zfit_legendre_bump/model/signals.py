@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtr, voigt_profile
@@ -37,7 +37,21 @@ class ParametricSignal(ParametricShape, Signal):
 
 @dataclass(frozen=True)
 class Gaussian(ParametricSignal):
-    """A Gaussian of standard deviation sigma."""
+    """A Gaussian peak.
+
+    Parameters
+    ----------
+    sigma : float, function or Floating
+        The width of the Gaussian. A function takes the test mass.
+    shift : float, function or Floating
+        How far the peak lies above the test mass.
+
+    Examples
+    --------
+    >>> one_per_cent = Gaussian(sigma=lambda mass: 0.01 * mass)
+    >>> one_per_cent.sigma(200)
+    2.0
+    """
 
     sigma: Parameter
 
@@ -46,6 +60,7 @@ class Gaussian(ParametricSignal):
         return cumulative[:, 1:] - cumulative[:, :-1]
 
 
+# scipy.stats.crystalball has one tail, loses digits far out in it, and takes a second to import.
 def _tail_area(t: Floats, alpha: Floats, n: Floats) -> Floats:
     """The area beyond t >= 0 of exp(-t²/2), continued as a power law from alpha on."""
     whole_tail = n / (alpha * (n - 1)) * np.exp(-0.5 * alpha**2)
@@ -62,7 +77,19 @@ def _crystal_ball(t: Floats, low: tuple[Floats, Floats], high: tuple[Floats, Flo
 
 @dataclass(frozen=True)
 class CrystalBall(ParametricSignal):
-    """A Gaussian core with a tail of power n > 1 from |alpha| sigma: below the peak if alpha > 0."""
+    """A Gaussian core with one power-law tail.
+
+    Parameters
+    ----------
+    sigma : float, function or Floating
+        The width of the Gaussian. A function takes the test mass.
+    alpha : float, function or Floating
+        Where the tail starts, in σ: below the peak if positive, and above it if negative.
+    n : float, function or Floating
+        The power of the tail, above 1.
+    shift : float, function or Floating
+        How far the peak lies above the test mass.
+    """
 
     sigma: Parameter
     alpha: Parameter
@@ -80,14 +107,26 @@ class CrystalBall(ParametricSignal):
 
 @dataclass(frozen=True)
 class DoubleCrystalBall(ParametricSignal):
-    """A Gaussian core with a power-law tail on each side; each alpha > 0 and each n > 1."""
+    """A Gaussian core with a power-law tail on each side.
+
+    Parameters
+    ----------
+    sigma : float, function or Floating
+        The width of the Gaussian. A function takes the test mass.
+    alpha_low, alpha_high : float, function or Floating
+        Where each tail starts, in σ from the peak.
+    n_low, n_high : float, function or Floating
+        The power of each tail, above 1.
+    shift : float, function or Floating
+        How far the peak lies above the test mass.
+    """
 
     sigma: Parameter
     alpha_low: Parameter
     n_low: Parameter
     alpha_high: Parameter
     n_high: Parameter
-    ABOVE: ClassVar[dict[str, float]] = {
+    ABOVE: ClassVar = {
         "sigma": 0.0,
         "alpha_low": 0.0,
         "alpha_high": 0.0,
@@ -102,9 +141,18 @@ class DoubleCrystalBall(ParametricSignal):
 
 @dataclass(frozen=True)
 class Voigt(ParametricSignal):
-    """A Breit-Wigner of half width gamma = Γ/2, convolved with a Gaussian of width sigma.
+    """A Breit-Wigner convolved with a Gaussian.
 
     The window is sized by the σ of the Gaussian that has the same full width at half maximum.
+
+    Parameters
+    ----------
+    sigma : float, function or Floating
+        The width of the Gaussian. A function takes the test mass.
+    gamma : float, function or Floating
+        The half width of the Breit-Wigner, Γ/2.
+    shift : float, function or Floating
+        How far the peak lies above the test mass.
     """
 
     sigma: Parameter
@@ -122,3 +170,12 @@ class Voigt(ParametricSignal):
             return bin_integrals("Voigt", lambda x: voigt_profile(x, sigma, gamma), edges, breaks)
 
         return np.array(list(map(row, distances, values["sigma"][:, 0], values["gamma"][:, 0])))
+
+
+# By their names on the command line, where the fields after sigma follow a colon.
+SHAPES: dict[str, Any] = {
+    "gaussian": Gaussian,
+    "crystal-ball": CrystalBall,
+    "double-crystal-ball": DoubleCrystalBall,
+    "voigt": Voigt,
+}

@@ -17,10 +17,16 @@ KNOTS_PER_SIGMA = 16
 
 @dataclass(frozen=True, kw_only=True)
 class Systematics:
-    """One-sigma uncertainties; each is a number or a function of the test mass.
+    """One-sigma uncertainties of the signal. Each is a number or a function of the test mass.
 
-    efficiency and resolution are relative, and log-normal. mass_scale is relative to the mass.
-    spurious is in events: the background may hold that much of the signal's shape, of either sign.
+    Parameters
+    ----------
+    efficiency, resolution : float
+        Relative, and log-normal.
+    mass_scale : float
+        Relative to the mass.
+    spurious : float
+        In events: the background may hold that much of the signal's shape, of either sign.
     """
 
     efficiency: Fixed = 0.0

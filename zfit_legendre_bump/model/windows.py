@@ -10,8 +10,6 @@ from ..errors import InputError
 from ..spectrum import Floats, Spectrum
 
 ROUNDING = 1e-9  # a bin centre exactly at the end of a window belongs to it, on both sides
-BINS_PER_SIGMA = 8
-MOST_BINS = 1e6
 
 
 class Windows(NamedTuple):
@@ -35,6 +33,12 @@ class Windows(NamedTuple):
     def edges(self, spectrum: Spectrum) -> Floats:
         """The same for the edges."""
         return spectrum.edges.take(self._places(1))
+
+
+def whole_window(spectrum: Spectrum) -> Windows:
+    """For data that come cut to their window, as in a zfit loss."""
+    ends, bins = spectrum.edges[[0, -1]], np.array([len(spectrum.counts)])
+    return Windows(ends.mean(keepdims=True), np.full(1, np.nan), 0 * bins, bins, np.zeros(1, bool))
 
 
 def to_unit_interval(edges: Floats) -> Floats:
@@ -137,16 +141,3 @@ def default_range(
             return low, high  # the fits will say what is wrong with σ
         raise _too_wide(sigma_at(middle), middle, size, low, high)
     return first, max(first, last)
-
-
-def edges_for(sigma_at: Callable[[float], float], low: float, high: float) -> Floats:
-    """Bins of about σ/8 for unbinned data: they lengthen an interval by about 0.2%."""
-    edges = [low]
-    while edges[-1] < high:
-        step = sigma_at(edges[-1]) / BINS_PER_SIGMA
-        if len(edges) > MOST_BINS / 2:
-            raise InputError(
-                f"Bins of σ/{BINS_PER_SIGMA} from {low:g} to {high:g} are too many. Check σ, or give limits."
-            )
-        edges.append(edges[-1] + (step if step > 1e-9 * (high - low) else (high - low) / 1e4))
-    return np.append(low + (np.array(edges[:-1]) - low) * ((high - low) / (edges[-1] - low)), high)

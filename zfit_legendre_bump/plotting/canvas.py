@@ -1,23 +1,19 @@
 """What all the plots share: figures, colours, labels and saving."""
 
+import base64
+import io
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..errors import InputError
-from ..io.files import check_writable, replacing
+from ..io.files import check_output, replacing
 
 # Petroff's colours, which readers with colour blindness can tell apart.
-BLUE, ORANGE, RED, GREY, PURPLE, BROWN = (
-    "#3f90da",
-    "#ffa90e",
-    "#bd1f01",
-    "#94a4a2",
-    "#832db6",
-    "#a96b59",
-)
+BLUE, ORANGE, RED = "#3f90da", "#ffa90e", "#bd1f01"
+GREY, PURPLE, BROWN = "#94a4a2", "#832db6", "#a96b59"
 FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 
 
@@ -38,14 +34,16 @@ def label_mass(ax: Axes, label: str) -> None:
 
 
 def check_plot_path(path: Path) -> None:
-    if path.suffix.lower() not in FORMATS:
-        raise InputError(
-            f"Cannot write a plot to {path}: its name must end in {', '.join(FORMATS)}."
-        )
-    check_writable(path)
+    check_output(path, "a plot", FORMATS)
 
 
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     check_plot_path(Path(path))
     with replacing(Path(path)) as draft:
         figure.savefig(draft, dpi=130)
+
+
+def as_html_image(draw: Callable[..., Figure], text: str) -> str:
+    stream = io.BytesIO()
+    draw(figure=Figure()).savefig(stream, format="png", dpi=110)
+    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}">'

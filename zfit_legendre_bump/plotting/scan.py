@@ -1,25 +1,16 @@
 """A scan: the local p-value and the upper limit against mass."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
-from ..display import pvalue_text
-from ..inference.columns import POOR_FIT, Columns
-from ..inference.expected import BANDS
-from ..scan import NORMALISED, Scan
-from .canvas import BLUE, BROWN, GREY, ORANGE, PURPLE, RED, figure_or_new, label_mass
+from ..io.records import ScanRecord
+from ..spectrum import Columns, Spectrum
+from .canvas import BLUE, BROWN, GREY, RED, figure_or_new, label_mass
 
-FLAG_COLOURS = {
-    "poor_fit": RED,
-    "sparse": ORANGE,
-    "edge": PURPLE,
-    "failed": "black",
-    "vetoed": "black",
-    "near_veto": GREY,
-    "near_resonance": BLUE,
-}
 GREEN, YELLOW = "#00cc00", "#ffff00"
 LOWEST_GOF = 1e-8
 HIGHEST_Z = 8.0  # a higher one is drawn at the bottom of the plot
@@ -30,14 +21,14 @@ def in_mass_order(columns: Columns) -> Columns:
     return {name: column[order] for name, column in columns.items()}
 
 
-def mark_flags(ax: Axes, columns: Columns, *, legend: bool) -> None:
+def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend: bool) -> None:
     mass, words = columns["mass"], [flags.split() for flags in columns["flags"].tolist()]
     bounds = np.concatenate([mass[:1], 0.5 * (mass[:-1] + mass[1:]), mass[-1:]])
     for flag in dict.fromkeys(flag for own in words for flag in own):
         changes = np.flatnonzero(np.diff([0, *(flag in own for own in words), 0]))
         for k, (start, stop) in enumerate(changes.reshape(-1, 2)):
             label = flag if legend and k == 0 else None
-            colour = FLAG_COLOURS.get(flag, BROWN)
+            colour = colours.get(flag, BROWN)
             ax.axvspan(bounds[start], bounds[stop], color=colour, alpha=0.18, lw=0, label=label)
 
 
@@ -64,18 +55,17 @@ def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
         ax.text(1.005, ndtr(-sigmas), f"{sigmas}σ", transform=place, va="center", fontsize="small")
 
 
-def _draw_limits(ax: Axes, scan: Scan, columns: Columns, marker: str) -> None:
-    def values(name: str) -> np.ndarray:
-        return columns[NORMALISED[name] if scan.quantity else name]
-
-    mass, limit = columns["mass"], values("upper_limit")
+def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> None:
+    mass, limit = columns["mass"], columns["upper_limit"]
     ax.plot(mass, limit, color="black", lw=1.2, marker=marker, zorder=3)
     if "expected" in columns:
-        lowest, low, median, high, highest = map(values, BANDS)
+        lowest, low, median, high, highest = (
+            columns[f"expected{n}"] for n in ("_m2", "_m1", "", "_p1", "_p2")
+        )
         ax.plot(mass, median, "k--", lw=1, marker=marker, label="expected")
         ax.fill_between(mass, low, high, color=GREEN, lw=0, zorder=1.6, label="± 1σ")
         ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
-    title = f"{100 * scan.cl:g}% {'CLs' if scan.cls else 'CLs+b'} limit on {scan.quantity or 'the yield'}"
+    title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
     ax.set_ylabel(title, parse_math=False, usetex=False)
     if np.nanmax(limit) > 20 * np.nanmin(limit) > 0:
         ax.set_yscale("log")
@@ -83,48 +73,51 @@ def _draw_limits(ax: Axes, scan: Scan, columns: Columns, marker: str) -> None:
         ax.set_ylim(bottom=min(np.nanmin(limit), 0))
 
 
-def plot_scan(scan: Scan, figure: Figure | None) -> Figure:
-    columns = in_mass_order(dict(scan))
-    marker = "." if len(scan) < 20 else ""
+def plot_scan(
+    scan: ScanRecord, colours: Mapping[str, str], title: str, figure: Figure | None
+) -> Figure:
+    columns = in_mass_order(dict(scan.values))
+    marker = "." if len(columns["mass"]) < 20 else ""
     figure = figure_or_new(figure, 9.0, 6.5)
     top, bottom = figure.subplots(2, sharex=True)
     _draw_pvalues(top, columns, marker)
     _draw_limits(bottom, scan, columns, marker)
-    mark_flags(top, columns, legend=True)
-    mark_flags(bottom, columns, legend=False)
-    set_mass_axis(bottom, columns["mass"], scan.spectra[0].label)
-    if found := scan.look_elsewhere:
-        text = f"largest excess: local {found.local_significance:.1f}σ at {found.mass:.4g}, "
-        top.set_title(
-            f"{text}global {found.significance:.1f}σ ({pvalue_text(found.pvalue)})",
-            fontsize="medium",
-        )
+    mark_flags(top, columns, colours, legend=True)
+    mark_flags(bottom, columns, colours, legend=False)
+    set_mass_axis(bottom, columns["mass"], scan.label)
+    top.set_title(title, fontsize="medium")
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 
-def plot_adequacy(columns: Columns, label: str, figure: Figure | None) -> Figure:
+def plot_adequacy(
+    columns: Columns,
+    label: str,
+    colours: Mapping[str, str],
+    threshold: float,
+    figure: Figure | None,
+) -> Figure:
     columns, figure = in_mass_order(columns), figure_or_new(figure, 9.0, 3.6)
     ax = figure.subplots()
     ax.plot(columns["mass"], np.maximum(columns["gof_pvalue"], LOWEST_GOF), "k.-", ms=2, lw=0.8)
-    ax.axhline(POOR_FIT, color=RED, lw=0.8, ls="--", label="threshold")
+    ax.axhline(threshold, color=RED, lw=0.8, ls="--", label="threshold")
     ax.set(yscale="log", ylim=(0.7 * LOWEST_GOF, 1.5), ylabel="p-value of the goodness of fit")
-    mark_flags(ax, columns, legend=True)
+    mark_flags(ax, columns, colours, legend=True)
     set_mass_axis(ax, columns["mass"], label)
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 
-def plot_spectra(scan: Scan, figure: Figure | None) -> Figure:
+def plot_spectra(spectra: Sequence[Spectrum], scan: Columns, figure: Figure | None) -> Figure:
     figure, mass = figure_or_new(figure, 9.0, 3.6), np.sort(scan["mass"])
     ax = figure.subplots()
     reach = 15 * np.nanmax(scan["sigma"] / np.maximum(np.abs(scan["mass"]), 1e-300))
-    for spectrum in scan.spectra:
+    for spectrum in spectra:
         start, stop = spectrum.centres.searchsorted(
             mass[[0, -1]] + np.abs(mass[[0, -1]]) * np.array([-reach, reach])
         )
         ax.stairs(spectrum.counts[start:stop], spectrum.edges[start : stop + 1], baseline=None)
-    if any(spectrum.counts.any() for spectrum in scan.spectra):
+    if any(spectrum.counts.any() for spectrum in spectra):
         ax.set_yscale("log")
     ax.set_ylabel("events per bin")
     set_mass_axis(ax, spectrum.edges[[start, stop]], spectrum.label)

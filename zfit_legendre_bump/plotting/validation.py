@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from ..inference.columns import Columns
+from ..spectrum import Columns
 from .canvas import BLUE, GREY, RED, figure_or_new
 
 

@@ -1,6 +1,5 @@
 """A hepstats calculator that asks the engine directly."""
 
-from collections.abc import Sequence
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -11,11 +10,12 @@ from hepstats.hypotests.calculators import AsymptoticCalculator
 from scipy.special import ndtr
 
 from ..errors import InputError, checked_count
-from ..inference.profile import Wanted
-from ..inference.toys import Seed, entropy, stream, toy_rows
-from ..result import FitResult
+from ..execution.streams import Seed, entropy, stream
+from ..inference.profile import Quantities
+from ..results.fit import FitResult
 from ..solver import problem as field
 from ..spectrum import Floats
+from ..toys.drawing import toy_rows
 from .evaluation import limits
 from .minimizer import EnvelopeMinimizer, EnvelopeResult
 
@@ -27,10 +27,20 @@ def _share_at_least(sample: Floats, values: Any) -> Floats:
 
 
 class EnvelopeCalculator(AsymptoticCalculator):
-    """For Discovery, ConfidenceInterval and UpperLimit: asymptotic, or with that many toys a point.
+    """A calculator for hepstats' Discovery, ConfidenceInterval and UpperLimit.
 
-    It is made from a loss, with a minimizer for any settings, or from a result of either kind.
-    `poi` is the zfit parameter of the signal's yield.
+    Its `poi` is the zfit parameter of the signal's yield.
+
+    Parameters
+    ----------
+    input : zfit loss, or result
+        The result may be a FitResult or that of an EnvelopeMinimizer.
+    minimizer : EnvelopeMinimizer, optional
+        Gives the method and the penalty for a loss.
+    toys : int, optional
+        The number of toys at each point. By default the formulae are asymptotic.
+    rng : int or numpy.random.Generator, optional
+        The seed of the toys. None takes a new one, or that of the checkpoint.
     """
 
     def __init__(
@@ -81,19 +91,59 @@ class EnvelopeCalculator(AsymptoticCalculator):
         return pois.values
 
     def obs_nll(self, pois: Any) -> Floats:
+        """Half the envelope of the data.
+
+        Parameters
+        ----------
+        pois : hepstats POIarray
+            The values of the yield.
+
+        Returns
+        -------
+        ndarray
+            Λ/2 at each value.
+        """
         return 0.5 * self._profile.values(self._values(pois))
 
     def asimov_nll(self, pois: Any, poialt: Any) -> Floats:
+        """Half the envelope of an Asimov set.
+
+        Parameters
+        ----------
+        pois : hepstats POIarray
+            The values of the yield.
+        poialt : hepstats POI
+            The yield in that set.
+
+        Returns
+        -------
+        ndarray
+            Λ/2 at each value.
+        """
         return 0.5 * self._asimov(float(self._values(poialt)[0])).values(self._values(pois))
 
     def qobs(self, poinull: Any, *arguments: Any, **options: Any) -> Floats:
+        """The observed test statistic.
+
+        Parameters
+        ----------
+        poinull : hepstats POIarray
+            The tested yields.
+        arguments, options : any
+            As for the stock calculators.
+
+        Returns
+        -------
+        ndarray
+            q at each value.
+        """
         self._values(poinull)
         return super().qobs(poinull, *arguments, **options)
 
     def _draw(self, strength: float, probes: tuple[float, ...]) -> Floats:
         rng = stream(self._seed, strength)
         return toy_rows(
-            self._profile, strength, self._toys or 0, rng, Wanted(probes=np.array(probes))
+            self._profile, strength, self._toys or 0, rng, Quantities(probes=np.array(probes))
         )
 
     def _toy_statistics(self, truth: float, tested: Floats, qtilde: bool, side: int) -> Floats:
@@ -131,21 +181,11 @@ class EnvelopeCalculator(AsymptoticCalculator):
         return pnull, poialt and np.array(list(map(_share_at_least, alternative, q)))
 
     def _expected_pvalue_(
-        self,
-        poinull: Any,
-        poialt: Any,
-        nsigma: Sequence[float],
-        CLs: bool,
-        onesided: bool,
-        onesideddiscovery: bool,
-        qtilde: bool,
+        self, poinull: Any, poialt: Any, nsigma: Any, CLs: bool, **sides: bool
     ) -> list[Floats]:
         if self._toys is None:
-            given = poinull, poialt, nsigma, CLs, onesided, onesideddiscovery, qtilde
-            return super()._expected_pvalue_(*given)
-        null, alternative = self._distributions(
-            poinull, poialt, qtilde, onesided, onesideddiscovery
-        )
+            return super()._expected_pvalue_(poinull, poialt, nsigma, CLs, **sides)
+        null, alternative = self._distributions(poinull, poialt, **sides)
         quantiles = [
             np.quantile(_share_at_least(n, a) / (_share_at_least(a, a) if CLs else 1), ndtr(nsigma))
             for n, a in zip(null, alternative, strict=True)

@@ -111,7 +111,11 @@ class ZfitConstraints:
         centre, error = self.gaussian[nuisance.name]
         return nuisance._replace(value=centre, error=error)
 
-    def surcharge(self, names: Sequence[str]) -> Surcharge | None:
+    def apply(self, nuisances: Sequence[Nuisance]) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
+        names = [nuisance.name if nuisance.shared else "" for nuisance in nuisances]
+        return tuple(map(self.constrained, nuisances)), self._surcharge(names)
+
+    def _surcharge(self, names: Sequence[str]) -> Surcharge | None:
         """Twice the other constraints on the named parameters, as a function of them all."""
         places = [k for k, name in enumerate(names) if name in self.entangled]
         if not places:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,12 @@ import zfit
 
 from .. import spectrum
 from ..errors import InputError
-from ..model.channel import Constraints, Surcharge
+from ..io.binning import edges_for
+from ..model.channel import Surcharge
 from ..model.components import Component, HistogramShape
 from ..model.parameters import Floating, Nuisance
 from ..model.quadrature import bin_integrals, evaluated, peak_breaks
 from ..model.shapes import BoundShape, Shape, Signal
-from ..model.windows import edges_for
 from ..spectrum import Floats, Spectrum
 from .evaluation import ZfitConstraints, as_nuisance, eagerly, independent, number, of_parameters
 from .pdfs import edges_of, limits_of
@@ -34,6 +34,9 @@ class ZfitShape(Shape):
         self._nuisances = tuple(map(as_nuisance, self._floating))
         self._nominal = np.array([nuisance.value for nuisance in self._nuisances])
         self._density = of_parameters(lambda x: pdf.pdf(x[:, None], norm=False), self._floating)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.pdf, *([self._made_for] if isinstance(self, ZfitSignal) else []))
 
     def __repr__(self) -> str:
         return f"<zfit {type(self.pdf).__name__}>"
@@ -132,6 +135,12 @@ def as_shape(pdf: Any) -> Shape:
     return ZfitShape(_unbinned(pdf))
 
 
+def floating_component(component: Component, events: Nuisance) -> Component:
+    error, low, high = (n if math.isfinite(n) else None for n in events[2:5])
+    floating = Floating(events.value, error=error, limits=(low, high))
+    return replace(component, events=floating, name=events.name, _shared=True)
+
+
 def with_own_yield(component: Component, constraints: Sequence[Any]) -> Component:
     """An extended PDF brings its yield, be it fixed, free or constrained."""
     events, known = component.shape.get_yield(), ZfitConstraints(constraints)
@@ -142,23 +151,23 @@ def with_own_yield(component: Component, constraints: Sequence[Any]) -> Componen
             f"The yield {events.name!r} is composed, or its constraint is not a single Gaussian. "
             "BumpHunt cannot profile that; lb.EnvelopeMinimizer on a zfit loss can."
         )
-    own = known.constrained(as_nuisance(events))
-    error, low, high = (n if math.isfinite(n) else None for n in (own.error, own.low, own.high))
-    floating = Floating(own.value, error=error, limits=(low, high))
-    return replace(component, events=floating, name=events.name, _shared=True)
+    return floating_component(component, known.constrained(as_nuisance(events)))
 
 
-def as_constraints(constraints: Sequence[Any], yields: set[str]) -> Constraints:
-    known = ZfitConstraints(constraints)
-    floating = {p.name for c in constraints for p in independent(c) if p.floating} - yields
+@dataclass(frozen=True, eq=False)
+class HuntConstraints:
+    """zfit constraints on the parameters of a hunt's shapes. Those on yields are in the components."""
 
-    def apply(nuisances: Sequence[Nuisance]) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
-        names = [nuisance.name if nuisance.shared else "" for nuisance in nuisances]
-        if stray := floating - set(names):
+    constraints: Sequence[Any]
+    yields: set[str] = field(repr=False)
+
+    def __call__(
+        self, nuisances: Sequence[Nuisance]
+    ) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
+        floating = {p.name for c in self.constraints for p in independent(c) if p.floating}
+        if stray := floating - self.yields - {n.name for n in nuisances if n.shared}:
             raise InputError(f"A constraint is on {min(stray)!r}, which none of the shapes uses.")
-        return tuple(map(known.constrained, nuisances)), known.surcharge(names)
-
-    return apply
+        return ZfitConstraints(self.constraints).apply(nuisances)
 
 
 def binned_counts(data: Any) -> Spectrum:

@@ -12,11 +12,12 @@ from zfit.minimizers.baseminimizer import minimize_supports
 
 from ..errors import InputError
 from ..inference.columns import ONE_SIGMA, interval_level
-from ..inference.profile import Wanted
-from ..model.families import checked_penalty
+from ..inference.profile import Quantities
+from ..results.provenance import checksum
 from ..solver import problem as field
 from .evaluation import ZfitConstraints, limits, number
-from .translation import Translation, check_loss, find_poi, translate
+from .inputs import binned_counts
+from .translation import Translation, check_loss, find_poi, method_for_loss, translate
 
 REMEMBERED = 4  # translations: hepstats goes back and forth between the data and an Asimov set
 
@@ -79,22 +80,17 @@ class EnvelopeResult(zfit.result.FitResult):
     ) -> tuple[dict[Any, dict[str, float]], None]:
         """The envelope's interval for the parameter of interest, in the form of MINOS errors."""
         poi, cl = self._found.poi, ONE_SIGMA if cl is None else cl
-        asked = (
-            [poi] if params is None else params if isinstance(params, list | tuple) else [params]
-        )
+        asked = params if isinstance(params, list | tuple) else [poi if params is None else params]
         if method is not None or any(p is not poi for p in asked) or poi not in self.params:
             raise InputError(f"The envelope has errors only for {poi.name!r}, when that floats.")
         profile, (low, high), best = self._found.profile, limits(poi), self.params[poi]["value"]
         # At a limit of the poi, the rise counts from there and not from the free minimum.
         level = interval_level(cl) + 2 * self._fmin - profile.lowest(-np.inf, np.inf)[0]
-        row = profile.rows(Wanted(level=level))[0]
+        row = profile.rows(Quantities(level=level))[0]
         ends = np.clip(row[[field.LOW, field.HIGH]], low, high) - best
-        self.params[poi][name or "errors"] = {
-            "lower": ends[0],
-            "upper": ends[1],
-            "cl": round(cl, 3),
-        }
-        return {poi: self.params[poi][name or "errors"]}, None
+        found = {"lower": ends[0], "upper": ends[1], "cl": round(cl, 3)}
+        self.params[poi][name or "errors"] = found
+        return {poi: found}, None
 
     def freeze(self) -> None:
         super().freeze()
@@ -102,9 +98,17 @@ class EnvelopeResult(zfit.result.FitResult):
 
 
 class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
-    """Profiles the choice of Legendre modes together with the parameters of an ExtendedBinnedNLL.
+    """A zfit minimizer that profiles the choice of Legendre modes together with the parameters.
 
-    poi is the parameter that scales the signal; it is found if there is no other term.
+    Parameters
+    ----------
+    poi : zfit.Parameter, optional
+        The parameter that scales the signal. It is needed only if the model has further terms.
+    method : str or list of lists of int
+        The name of a method, such as "aic-o", "aic", "wide" or "full", or the modes of each
+        submodel.
+    penalty : float or str
+        What each floating parameter adds to the deviance: a number, where 2 is AIC, or "bic".
     """
 
     def __init__(
@@ -114,7 +118,7 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         method: str | Sequence[Sequence[int]] = "aic-o",
         penalty: float | str = 2.0,
     ) -> None:
-        self._poi, self._method, self._penalty = poi, method, checked_penalty(penalty)
+        self._poi, self._settings = poi, method_for_loss(method, penalty)
         self._translations: OrderedDict[Any, Translation] = OrderedDict()
         super().__init__(name="EnvelopeMinimizer")
 
@@ -144,21 +148,13 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         state = (
             loss,
             tuple(limits(p) if p.name in floating else number(p) for p in parameters),
-            tuple(np.asarray(data.values()).tobytes() for data in loss.data),
+            tuple(checksum(binned_counts(data)) for data in loss.data),
             tuple(ZfitConstraints(loss.constraints).gaussian.items()),
             len(loss.constraints),
         )
         if state not in self._translations:
-            given = (
-                loss.model,
-                loss.data,
-                loss.constraints,
-                floating,
-                poi,
-                self._method,
-                self._penalty,
-            )
-            self._translations[state] = translate(*given)
+            given = loss.model, loss.data, loss.constraints, floating, poi
+            self._translations[state] = translate(*given, *self._settings)
             if len(self._translations) > REMEMBERED:
                 self._translations.popitem(last=False)
         self._translations.move_to_end(state)
@@ -171,7 +167,7 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         free = any(parameter is poi for parameter in params)
         fits = profile.solutions(*(limits(poi) if free else (number(poi),) * 2))
         values = {poi: float(fits[0].strength)}
-        for category, channel, fit in zip(found.categories, profile.channels, fits, strict=True):
+        for category, channel, fit in zip(found.models, profile.channels, fits, strict=True):
             values |= category.fitted(channel.family, fit)
         gaussian = ZfitConstraints(loss.constraints).gaussian
         for parameter in params:

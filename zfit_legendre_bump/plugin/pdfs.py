@@ -9,11 +9,10 @@ import zfit
 import zfit.z.numpy as znp
 
 from ..errors import InputError, checked_count
-from ..inputs import as_shape
+from ..model.assembly import mode_integrals
 from ..model.background import LegendreBackground
-from ..model.matrices import modes_times_shape
 from ..model.windows import to_unit_interval
-from ..solver.legendre import fill_legendre
+from ..search.inputs import fixed_shape
 from ..spectrum import Floats
 
 # zfit adds PDFs as yield × shape. Without mode 0 the yield is zero and the shape is not, so the
@@ -32,13 +31,6 @@ def limits_of(space: Any) -> tuple[float, float]:
         raise InputError(f"A one-dimensional zfit.Space with limits is needed, not {space!r}.")
     low, high = (float(np.ravel(limit)[0]) for limit in space.v1.limits)
     return low, high
-
-
-def _mode_integrals(edges: Floats, modes: Iterable[int]) -> Floats:
-    degrees = np.array(list(modes), dtype=np.int64)
-    columns = np.empty((1, len(degrees), len(edges) - 1))
-    fill_legendre(edges[None], degrees, columns)
-    return columns[0]
 
 
 def _degrees(modes: Any, lmax: int) -> list[int]:
@@ -60,10 +52,8 @@ def _coefficients(
     errors, step = np.sqrt(counts + 1.0), float(np.sqrt(counts.sum() + 1.0))
     if link == "log":
         logarithms = np.log((counts + 0.5) / design[0])
-        starts, step = (
-            np.linalg.lstsq((design / design[0] * errors).T, logarithms * errors)[0],
-            1 / step,
-        )
+        starts = np.linalg.lstsq((design / design[0] * errors).T, logarithms * errors)[0]
+        step = 1 / step
     else:
         starts = np.linalg.lstsq((design / errors).T, counts / errors)[0]
         if (starts @ design).min() <= 0:
@@ -77,20 +67,29 @@ def _coefficients(
 def _events(coefficients: Mapping[int, Any], name: str) -> Any:
     if 0 not in coefficients:
         return NEARLY_NOTHING
-    return zfit.ComposedParameter(
-        f"{name}_yield",
-        lambda a0: 2 * a0 + NEARLY_NOTHING,
-        params=[coefficients[0]],
-        unpack_params=True,
-    )
+    options = {"params": [coefficients[0]], "unpack_params": True}
+    return zfit.ComposedParameter(f"{name}_yield", lambda a0: 2 * a0 + NEARLY_NOTHING, **options)
 
 
 class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
-    """Expected counts Σ aℓ ∫Pℓ, with the binned space mapped onto [-1, 1]; the yield is 2 a0.
+    """A binned zfit PDF with the counts Σ aℓ ∫Pℓ, on its space mapped onto [-1, 1].
 
-    modes is a list, by default 0 to lmax, or a mapping from each mode to its own parameter.
-    New parameters are called {name}_a{mode}, and start from a fit of data if that is given.
-    With link="log" the counts are ∫exp(Σ aℓ Pℓ), and with a fixed shape ∫shape Σ aℓ Pℓ.
+    Parameters
+    ----------
+    obs : zfit.Space
+        A binned space.
+    lmax : int
+        The highest Legendre mode.
+    modes : list or dict, optional
+        The modes to use in place of 0 to lmax, or a mapping from each to its own parameter.
+    link : {"linear", "log"}
+        Whether the modes add up to the background or to its logarithm.
+    shape : histogram, Density or zfit PDF, optional
+        A fixed shape that the modes multiply.
+    data : zfit data, optional
+        Data from whose fit the new parameters start.
+    name : str
+        New parameters are called {name}_a{mode}.
     """
 
     def __init__(
@@ -105,14 +104,9 @@ class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
         name: str = "legendre",
     ) -> None:
         edges = edges_of(obs)
-        self.link, self._shape = LegendreBackground(link=link, shape=shape).link, shape
-        degrees = _degrees(modes, lmax)
-        self._integrals = _mode_integrals(edges, degrees)
-        if shape is not None:
-            if (fixed := as_shape(shape)).floats:
-                raise InputError("The shape under the modes must be fixed.")
-            quarters = fixed.quarters(edges[None], edges[:1])
-            self._integrals = modes_times_shape(edges[None], np.array(degrees), quarters)[0]
+        self.link, self._shape, degrees = link, shape, _degrees(modes, lmax)
+        self._background = LegendreBackground(link=link, shape=fixed_shape(shape, edges[0]))
+        self._integrals = mode_integrals(self._background, degrees, edges[None], edges[:1])[0]
         if link == "log":
             if degrees[0] != 0:
                 raise InputError("The log link needs mode 0, which sets the normalisation.")
@@ -120,13 +114,8 @@ class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
             x = unit[:-1, None] + np.diff(unit)[:, None] * (nodes + 1) / 2
             self._at_nodes = np.polynomial.legendre.legvander(x, degrees[-1])[..., degrees]
             self._node_weights = np.diff(unit)[:, None] * weights / 2
-        counts = (
-            None
-            if data is None
-            else np.asarray(
-                data.to_binned(obs).values() if isinstance(data, zfit.Data) else data.values()
-            )
-        )
+        data = data.to_binned(obs) if isinstance(data, zfit.Data) else data
+        counts = None if data is None else np.asarray(data.values())
         self.coefficients = _coefficients(modes, degrees, self._integrals, counts, link, name)
         params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
         if link == "linear" and shape is None:
@@ -162,7 +151,21 @@ def _legendre_values(x: Any, top: int) -> list[Any]:
 
 
 class UnbinnedLegendre(zfit.pdf.BasePDF):
-    """The density whose bin integrals are those of BinnedLegendre with the linear link."""
+    """The density whose bin integrals are those of BinnedLegendre with the linear link.
+
+    Parameters
+    ----------
+    obs : zfit.Space
+        The range of the fit.
+    lmax : int
+        The highest Legendre mode.
+    modes : list or dict, optional
+        The modes to use in place of 0 to lmax, or a mapping from each to its own parameter.
+    data : zfit data, optional
+        Data from whose fit the new parameters start.
+    name : str
+        New parameters are called {name}_a{mode}.
+    """
 
     def __init__(
         self,
@@ -177,7 +180,7 @@ class UnbinnedLegendre(zfit.pdf.BasePDF):
         degrees = _degrees(modes, lmax)
         edges = np.linspace(*self._ends, 4 * degrees[-1] + 5)
         counts = None if data is None else np.histogram(data.value(), edges)[0]
-        design = _mode_integrals(edges, degrees)
+        design = mode_integrals(LegendreBackground(), degrees, edges[None], edges[:1])[0]
         self.coefficients = _coefficients(modes, degrees, design, counts, "linear", name)
         params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
         super().__init__(

@@ -8,7 +8,7 @@ import numpy as np
 import zfit
 
 from ..errors import InputError
-from ..inference.toys import Seed, entropy
+from ..execution.streams import Seed, entropy
 from ..spectrum import Floats
 from .evaluation import number
 
@@ -17,6 +17,11 @@ class BinnedSampler:
     """Pass it as sampler=. Every toy has Poisson counts in each bin, at any number of events.
 
     zfit's own samplers draw the total once, and overflow beyond 2³¹ events.
+
+    Parameters
+    ----------
+    rng : int or numpy.random.Generator, optional
+        The seed of the toys. None takes a new one, or that of the checkpoint.
     """
 
     def __init__(self, *, rng: Seed = None) -> None:

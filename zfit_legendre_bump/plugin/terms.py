@@ -1,6 +1,7 @@
 """A binned zfit model as a sum of terms, each a yield times a shape."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +10,9 @@ import tensorflow as tf
 import zfit
 
 from ..errors import InputError
+from ..model.parameters import Nuisance
 from ..model.quadrature import bin_integrals
+from ..model.shapes import BoundShape, Shape, Signal
 from ..spectrum import Floats
 from .evaluation import independent, number, of_parameters
 from .pdfs import BinnedLegendre, edges_of
@@ -88,3 +91,38 @@ def yield_function(pdf: Any, parameters: Sequence[Any]) -> Callable[[Floats], fl
         return lambda values: fixed if place is None else float(values[place])
     places, evaluate = _own(events, parameters)
     return lambda values: float(evaluate(values[places], NO_POINTS))
+
+
+@dataclass(frozen=True, eq=False)
+class TermSum(Shape):
+    """Σ yield × shape over some terms of a zfit model, in its own bins, with the poi at unit."""
+
+    nuisances: tuple[Nuisance, ...]
+    parts: Sequence[tuple[Callable[[Floats], float], Callable[[Floats], Floats]]]
+    unit: float
+    factor: float = 1.0
+
+    @property
+    def floats(self) -> bool:
+        return bool(self.nuisances)
+
+    @property
+    def nominal(self) -> Floats:
+        return np.array([nuisance.value for nuisance in self.nuisances])
+
+    def _at(self, values: Floats) -> Floats:
+        point = np.append(values, self.unit)
+        return self.factor * np.sum(
+            [events(point) * shape(point) for events, shape in self.parts], 0
+        )
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        return self._at(self.nominal)[None]
+
+    def bind(self, edges: Floats, mass: float) -> BoundShape:
+        return BoundShape(self.nuisances, self._at)
+
+
+class SignalSum(TermSum, Signal):
+    def resolution(self, masses: Floats) -> Floats:
+        return np.full(len(masses), np.nan)  # the loss has its window already

@@ -79,6 +79,17 @@ class WindowTransform:
 
     The window is that of BumpHunt in the binned space obs. `space` is the window in mass, and
     `unit_space` its image. An extended PDF keeps its expected count in every bin.
+
+    Parameters
+    ----------
+    obs : zfit.Space
+        The binned space of the whole spectrum.
+    mass : float
+        The test mass.
+    sigma : float
+        The resolution at the test mass.
+    window : float
+        The length of the fit window, in σ.
     """
 
     def __init__(self, obs: Any, *, mass: float, sigma: float, window: float = 25.0) -> None:
@@ -94,13 +105,48 @@ class WindowTransform:
         self.unit_space = binned_space(obs.obs[0], self._unit_edges)
 
     def cut(self, thing: Any) -> Any:
-        """The part of data or of a PDF that lies in the window, still in mass."""
+        """The part of data or of a PDF that lies in the window, still in mass.
+
+        Parameters
+        ----------
+        thing : zfit Space, data or PDF, or array of masses
+            What to carry over.
+
+        Returns
+        -------
+        object
+            Of the same kind.
+        """
         return _carry(thing, self._edges, self._edges, self.space)
 
     def to_unit(self, thing: Any) -> Any:
+        """Carry the part that lies in the window onto [-1, 1].
+
+        Parameters
+        ----------
+        thing : zfit Space, data or PDF, or array of masses
+            What to carry over.
+
+        Returns
+        -------
+        object
+            Of the same kind.
+        """
         return _carry(thing, self._edges, self._unit_edges, self.unit_space)
 
     def from_unit(self, thing: Any) -> Any:
+        """Carry back from [-1, 1] to the window.
+
+        Parameters
+        ----------
+        thing : zfit Space, data or PDF, or array of masses
+            What to carry over.
+
+        Returns
+        -------
+        object
+            Of the same kind.
+        """
         return _carry(thing, self._unit_edges, self._edges, self.space)
 
 

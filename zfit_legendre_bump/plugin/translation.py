@@ -1,9 +1,8 @@
-"""A zfit loss in the terms of the engine: one channel for each of its models."""
+"""A zfit loss in the pieces that a hunt has: one category for each of its models."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,20 @@ import zfit
 
 from ..errors import InputError
 from ..inference.combined import profile_of
+from ..inference.methods import MINIMIZER, checked_method, require
 from ..inference.profile import Profile, Solution
-from ..model.channel import Channel, natural_error, side_terms, with_constraints
-from ..model.families import Family, build_family, checked_method
-from ..model.matrices import bare_problems
-from ..solver.problem import Data, Problems
-from ..spectrum import Floats
+from ..model.assembly import channel_for
+from ..model.category import Category
+from ..model.channel import Channel
+from ..model.components import Component
+from ..model.families import Family, Method, checked_penalty
+from ..model.parameters import Nuisance
+from ..model.windows import whole_window
+from ..spectrum import Floats, Spectrum
 from .evaluation import ZfitConstraints, as_nuisance, independent, limits, number
-from .inputs import binned_counts
+from .inputs import binned_counts, floating_component
 from .pdfs import edges_of
-from .terms import shape_function, split_model, yield_function, yield_of
+from .terms import SignalSum, TermSum, shape_function, split_model, yield_function, yield_of
 
 
 def _names(thing: Any) -> set[str]:
@@ -46,7 +49,7 @@ def find_poi(models: Sequence[Any], poi: Any) -> Any:
     return poi
 
 
-class Category:
+class ZfitModel:
     """One model and its data. Each floating parameter is a column if it can be, else a nuisance."""
 
     def __init__(self, model: Any, poi: Any, floating: set[str], known: ZfitConstraints) -> None:
@@ -70,10 +73,8 @@ class Category:
                 f"The coefficient {tied[0]!r} is composed, used twice or under a joint constraint, "
                 "so its mode cannot be dropped. Give each mode a parameter of its own."
             )
-        if any(poi.name in _names(part) for part in terms) or poi.name in {
-            *known.gaussian,
-            *known.entangled,
-        }:
+        constrained = poi.name in known.gaussian or poi.name in known.entangled
+        if constrained or any(poi.name in _names(part) for part in terms):
             raise InputError(
                 f"{poi.name!r} must scale the signal alone: it is in a shape or a constraint."
             )
@@ -94,29 +95,11 @@ class Category:
         linear = [parameter.name for parameter in (*self.yields, *self.coefficients.values())]
         self.nuisances = [p for p in reached.values() if p.name in floating - {poi.name, *linear}]
 
-    def family(self, method: Any) -> Family:
-        modes = tuple(self.coefficients)
-        others = bool(self._columns or self._rest) or (
-            0 in self.legendre.coefficients and 0 not in modes
-        )
-        if self.legendre.link == "log":
-            if len(modes) < len(self.legendre.coefficients):
-                raise InputError(
-                    "With the log link every coefficient must float. Leave out the others."
-                )
-            others = False
-        return build_family(checked_method(method, modes), modes, len(self._columns), others)
-
     def _unit_strength(self, events: Any, nominal: Floats) -> float:
         """A value of the poi within its limits at which the signal's yield can be read."""
         low, high = limits(self._poi)
-        trials = np.array(
-            [
-                t
-                for t in np.clip([1.0, -0.37, 0.61 * high, 0.23 * low, 713.0], low, high)
-                if 0 < abs(t) < math.inf
-            ]
-        )
+        trials = np.clip([1.0, -0.37, 0.61 * high, 0.23 * low, 713.0], low, high)
+        trials = trials[np.isfinite(trials) & (trials != 0)]
         trials = np.append(trials, 0.5 * (trials.min() + trials.max()) or trials[0])
         slopes = [events(np.append(nominal, trial)) / trial for trial in trials]
         if not np.allclose(slopes, slopes[0], rtol=1e-9, atol=0) or not slopes[0] > 0:
@@ -126,83 +109,66 @@ class Category:
             )
         return float(trials[0])
 
-    def channel(self, data: Any, method: Any, penalty: float | str) -> Channel:
-        counts = binned_counts(data).counts
-        family = self.family(method)
-        edges = edges_of(self.legendre.space)
-        if len(counts) != len(edges) - 1 or len(counts) <= family.parameters:
-            raise InputError(
-                f"The data have {len(counts)} bins. The model has {len(edges) - 1}, and needs at "
-                f"least {family.parameters + 1} for its parameters."
-            )
-        nuisances = tuple(self._known.constrained(as_nuisance(p)) for p in self.nuisances)
-        nominal = np.array([nuisance.value for nuisance in nuisances])
+    def _sum_of(self, terms: Sequence[Any], scaled: bool = True, unit: float = 1.0) -> TermSum:
         moving = [*self.nuisances, self._poi]
-        signal, rest = (
-            [(yield_function(pdf, moving), shape_function(pdf, moving)) for pdf in group]
-            for group in (self._signal, self._rest)
+        parts = [
+            (yield_function(pdf, moving) if scaled else lambda _: 1.0, shape_function(pdf, moving))
+            for pdf in terms
+        ]
+        return TermSum(tuple(map(self._parameter, self.nuisances)), parts, unit)
+
+    def category(self, spectrum: Spectrum, method: Method, penalty: float | str) -> Category:
+        """The same pieces as a hunt has, with the whole range as the window."""
+        if self.legendre.link == "log" and len(self.coefficients) < len(self.legendre.coefficients):
+            raise InputError(
+                "With the log link every coefficient must float. Leave out the others."
+            )
+        signal = self._sum_of(self._signal)
+        unit = min(self._unit_strength(events, signal.nominal) for events, _ in signal.parts)
+        efficiency = (
+            sum(events(np.append(signal.nominal, unit)) for events, _ in signal.parts) / unit
         )
-        columns = [shape_function(pdf, moving) for pdf in self._columns]
-        unit = min(self._unit_strength(events, nominal) for events, _ in signal)
-        base = self._linear_part(family, edges, counts, penalty)
-
-        def build(values: Floats) -> Problems:
-            point = np.append(values, unit)
-            design = base.columns.copy()
-            design[0, -1] = sum(events(point) / unit * shape(point) for events, shape in signal)
-            for k, shape in enumerate(columns):
-                design[0, k] = shape(point)
-            offset = base.offset + sum(events(point) * shape(point) for events, shape in rest)
-            return with_constraints(base._replace(columns=design, offset=offset), nuisances, values)
-
-        fixed = build(nominal)
-        names = [nuisance.name for nuisance in nuisances]
-        linear = [parameter.name for parameter in (*self.yields, *self.coefficients.values())]
-        return Channel(
-            edges,
-            Data(counts[None], np.zeros(fixed.side_rows.shape[:2])),
-            family,
-            tuple(linear[: len(self.yields)]),
-            nuisances,
-            build if nuisances else lambda _: fixed,
-            np.arange(len(counts)),
-            0,
-            self._known.surcharge(names),
-            frozenset(names + linear),
+        components = [
+            floating_component(
+                Component(self._sum_of([pdf], scaled=False)), self._parameter(events)
+            )
+            for pdf, events in zip(self._columns, self.yields, strict=True)
+        ]
+        components += [Component(self._sum_of(self._rest), events=1.0)] * bool(self._rest)
+        return Category(
+            spectrum,
+            SignalSum(signal.nuisances, signal.parts, unit, 1 / (unit * efficiency)),
+            replace(self.legendre._background, components=components),
+            method,
+            penalty,
+            window=25.0,
+            efficiency=efficiency,
+            constraints=self._known.apply,
+            coefficients={
+                mode: self._parameter(a) if mode in self.coefficients else number(a)
+                for mode, a in self.legendre.coefficients.items()
+            },
         )
 
-    def _linear_part(
-        self, family: Family, edges: Floats, counts: Floats, penalty: float | str
-    ) -> Problems:
-        """The modes, floating and fixed, and the constraints and limits of every column."""
-        rows = []
-        for place, parameter in enumerate(self._in_column_order(family)):
-            own = self._known.constrained(as_nuisance(parameter))
-            if place < len(self.yields):
-                centred = own if own.error < math.inf else own._replace(value=0.0)
-                rows.append((place, side_terms(centred, natural_error(counts.sum(), 1.0))))
-            elif math.isfinite(min(own.error, -own.low, own.high)):
-                rows.append((place, side_terms(own)))
-        source, bins = np.arange(len(counts))[None], np.array([len(counts)])
-        base = bare_problems(
-            family, edges[None], source, bins, penalty, len(rows), self.legendre.link
-        )
-        for row, (place, terms) in enumerate(rows):
-            base.side_rows[0, row, place], base.side_terms[0, row] = 1.0, terms
-        for integrals, (mode, parameter) in zip(
-            self.legendre._integrals, self.legendre.coefficients.items(), strict=True
-        ):
-            if mode in self.coefficients:
-                base.columns[0, family.places[family.modes == mode]] = integrals
-            else:
-                base.offset[0] += number(parameter) * integrals
-        return base
+    def _parameter(self, parameter: Any) -> Nuisance:
+        return self._known.constrained(as_nuisance(parameter))
 
-    def _in_column_order(self, family: Family) -> list[Any]:
-        return [*self.yields, *(self.coefficients[mode] for mode in family.modes.tolist())]
+    def channel(self, data: Any, method: Method, penalty: float | str) -> Channel:
+        spectrum, edges = binned_counts(data), edges_of(self.legendre.space)
+        category, bins = self.category(spectrum, method, penalty), len(spectrum.counts)
+        if bins != len(edges) - 1 or bins <= category.family.parameters:
+            raise InputError(
+                f"The data have {bins} bins. The model has {len(edges) - 1}, and needs at "
+                f"least {category.family.parameters + 1} for its parameters."
+            )
+        return channel_for(category, whole_window(spectrum))
 
     def fitted(self, family: Family, fit: Solution) -> dict[Any, float]:
-        parameters = [*self._in_column_order(family), *self.nuisances]
+        parameters = [
+            *self.yields,
+            *map(self.coefficients.get, family.modes.tolist()),
+            *self.nuisances,
+        ]
         return dict(
             zip(parameters, [*fit.linear[:-1].tolist(), *fit.nuisances.tolist()], strict=True)
         )
@@ -211,7 +177,7 @@ class Category:
 @dataclass(frozen=True)
 class Translation:
     poi: Any
-    categories: list[Category]
+    models: list[ZfitModel]
     profile: Profile
 
 
@@ -221,13 +187,13 @@ def translate(
     constraints: Sequence[Any],
     floating: set[str],
     poi: Any,
-    method: Any,
+    method: Method,
     penalty: float | str,
 ) -> Translation:
     known = ZfitConstraints(constraints)
-    categories = [Category(model, poi, floating, known) for model in models]
-    channels = [c.channel(own, method, penalty) for c, own in zip(categories, data, strict=True)]
-    return Translation(poi, categories, profile_of(channels))
+    sorted_out = [ZfitModel(model, poi, floating, known) for model in models]
+    channels = [c.channel(own, method, penalty) for c, own in zip(sorted_out, data, strict=True)]
+    return Translation(poi, sorted_out, profile_of(channels))
 
 
 def check_loss(loss: Any) -> None:
@@ -236,3 +202,9 @@ def check_loss(loss: Any) -> None:
             f"The envelope needs zfit's ExtendedBinnedNLL, not {type(loss).__name__}. Bin the data "
             "(σ/4 loses under 1% of the precision), and give a sum of losses as lists of models and data."
         )
+
+
+def method_for_loss(method: Any, penalty: Any) -> tuple[Method, float | str]:
+    chosen = checked_method(method, penalty := checked_penalty(penalty))
+    require(chosen, MINIMIZER)
+    return chosen, penalty

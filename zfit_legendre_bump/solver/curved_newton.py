@@ -2,24 +2,21 @@
 
 import math
 
-import numpy as np
-
 from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside
-from .compiler import kernel, unit
+from .compiler import int64, kernel, unit
 from .curves import evaluate, linearise, set_exponent_gradient
-from .likelihood import DAMPING, IDENTITY_REACH, deviance, metric_mismatch, project, set_weights
-from .newton import (
-    KEPT_SHARE,
-    MAX_STEPS,
+from .likelihood import (
+    DAMPING,
+    IDENTITY_REACH,
+    MOST_STEPS,
     PRECISION,
-    accept_trial,
-    enter,
-    promise,
-    restrict,
+    deviance,
+    metric_mismatch,
+    project,
     rounding_of,
-    set_floor,
-    set_newton_step,
+    set_weights,
 )
+from .newton import KEPT_SHARE, accept_trial, enter, promise, restrict, set_floor, set_newton_step
 from .problem import VARIATIONS, Floats
 from .vectors import copy
 from .whitening import set_span
@@ -96,7 +93,7 @@ def _set_exponent_weights(w: Workspace) -> None:
 @kernel
 def _set_confined_step(w: Workspace, floating: bool) -> int:
     linearise(w)
-    project(w, w.residual, np.int64(0), w.gradient)
+    project(w, w.residual, int64(0), w.gradient)
     if w.nodes:
         _set_exponent_weights(w)
     else:
@@ -116,7 +113,7 @@ def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]
     if value == math.inf:
         return value, 0.0
     outside, price, quick = _excursion(w, w.total), 4.0, not w.varied
-    for steps in range(MAX_STEPS + 3 * w.bins):
+    for steps in range(MOST_STEPS + 3 * w.bins):
         w.active_count = 0
         quick = quick and steps < 8 and outside == 0 and metric_mismatch(w) < math.inf
         if quick:
@@ -145,12 +142,8 @@ def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]
             reached = _try(w, share)
             outside = _excursion(w, w.trial_total)
         accept_trial(w)
-        if (
-            w.varied
-            and steps > 50
-            and reached > w.centre_deviance + 1e3
-            and abs(value - reached) < 1e-5 * reached
-        ):
+        hopeless = w.varied and steps > 50 and reached > w.centre_deviance + 1e3
+        if hopeless and abs(value - reached) < 1e-5 * reached:
             return reached, slope
         value, quick = reached, not w.varied and (quick or gain > 1) and share == 1
     w.failed = True

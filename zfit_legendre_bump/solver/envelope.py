@@ -76,7 +76,7 @@ def _lowest_of(
 @kernel
 def _predicted(w: Workspace, m: Block, low: float, high: float) -> tuple[Lanes, Lanes]:
     """The squared distance of each submodel from the wide optimum, and its yield there."""
-    at = min(high, max(low, w.predicted_yield[m]))
+    at: Lanes = min(high, max(low, w.predicted_yield[m]))
     shift = at - w.predicted_yield[m]
     return w.predicted_distance[m] + w.predicted_precision[m] * shift * shift, at
 

@@ -17,6 +17,8 @@ SERIES_REACH = 0.17  # of |n - mu| / (n + mu)
 # changes the path to the optimum and not the optimum.
 DAMPING = 1e-3
 IDENTITY_REACH = 0.2
+PRECISION = 1e-8  # of a fitted deviance
+MOST_STEPS = 300
 
 
 @kernel
@@ -104,3 +106,8 @@ def metric_mismatch(w: Workspace) -> float:
             return math.inf
         squares += off * off
     return 2 * math.sqrt(np.sum(squares) / w.bins)
+
+
+@kernel
+def rounding_of(w: Workspace, value: float) -> float:
+    return 1e-13 * value + 1e-14 * math.sqrt(abs(value) * w.mean_count * w.bins)

@@ -5,17 +5,25 @@ import math
 import numpy as np
 
 from .boundary import INFEASIBLE, SOLVED, confine, set_normal, take_trial, trial_is_inside
-from .compiler import blocks, indices, kernel, live, repeated, unit
-from .likelihood import DAMPING, deviance, metric_mismatch, project, set_hessian, set_weights
+from .compiler import Lanes, blocks, indices, int64, kernel, live, repeated, unit
+from .likelihood import (
+    DAMPING,
+    MOST_STEPS,
+    PRECISION,
+    deviance,
+    metric_mismatch,
+    project,
+    rounding_of,
+    set_hessian,
+    set_weights,
+)
 from .problem import Floats
 from .vectors import add_multiple, assign, dot, fill, rescale
 from .whitening import set_span
 from .workspace import Workspace
 
-PRECISION = 1e-8  # of a fitted deviance
 KEPT_SHARE = 0.1  # no step takes a filled bin below this share of its expectation
 QUICK_PRECISION = 1e-6  # the same without a Hessian, where the estimate of the error is generous
-MAX_STEPS = 300
 
 
 @kernel
@@ -156,11 +164,6 @@ def _is_far_inside(w: Workspace, gain: float) -> bool:
 
 
 @kernel
-def rounding_of(w: Workspace, value: float) -> float:
-    return 1e-13 * value + 1e-14 * math.sqrt(abs(value) * w.mean_count * w.bins)
-
-
-@kernel
 def _newton_errors(w: Workspace) -> tuple[float, float, float]:
     """What the quadratic model leaves out of the deviance: an estimate, and a bound.
 
@@ -182,7 +185,8 @@ def _newton_errors(w: Workspace) -> tuple[float, float, float]:
         gap += np.where(change > 0, cubic / (1.5 - 1.5 * t), 0.0)
         gap += np.where(live(i), force * (change - 2 * trial_total[i]), 0.0)
         gap = np.where((n > 0) & ~safe, math.inf, gap)
-        excess += max(0.0, force) * max(0.0, force)
+        push: Lanes = max(0.0, force)
+        excess += push * push
     return np.sum(estimate), np.sum(gap), 1 + math.sqrt(np.sum(excess))
 
 
@@ -201,10 +205,10 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
     value = deviance(w, w.total)
     damping = DAMPING
     # With tiny counts, the place where a fit touches zero may have to crawl there bin by bin.
-    for steps in range(MAX_STEPS + 3 * w.bins):
+    for steps in range(MOST_STEPS + 3 * w.bins):
         if status != SOLVED or not value < math.inf:
             break
-        project(w, w.residual, np.int64(0), w.gradient)
+        project(w, w.residual, int64(0), w.gradient)
         mismatch = metric_mismatch(w) if steps < 8 else math.inf
         identity = mismatch < math.inf
         free = 0

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from .boundary import yield_at
-from .compiler import blocks, kernel, live, repeated, unit
+from .compiler import blocks, int64, kernel, live, repeated, unit
 from .curved_newton import fit_curved
 from .curves import guess_exponent, settle
 from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_hessian, set_weights
@@ -140,7 +140,7 @@ def prepare(w: Workspace) -> None:
         return
     for i in blocks(w.rows):
         w.residual[i] = np.where(live(i), weights[i] * (counts[i] - w.offset[i]), 0.0)
-    project(w, w.residual, np.int64(0), w.point)
+    project(w, w.residual, int64(0), w.point)
     assign(w.point, w.trial, w.size)
     w.centre_deviance = math.inf
     w.centre_deviance, _ = fit(w, len(w.members) - 1, math.nan)

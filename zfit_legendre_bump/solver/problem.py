@@ -82,21 +82,8 @@ class Request(NamedTuple):
 
 
 # The fields of a row of answers. Those not requested are NaN, as are all of a failed fit.
-(
-    YIELD,
-    MINIMUM,
-    SUBMODEL,
-    SIGNIFICANCE,
-    LOW,
-    HIGH,
-    LIMIT,
-    WIDE_YIELD,
-    WIDE_ERROR,
-    WIDE_SIGNIFICANCE,
-    CHI2,
-    DEGREES,
-    UNDER_SIGNAL,
-) = range(13)
+YIELD, MINIMUM, SUBMODEL, SIGNIFICANCE, LOW, HIGH, LIMIT = range(7)
+WIDE_YIELD, WIDE_ERROR, WIDE_SIGNIFICANCE, CHI2, DEGREES, UNDER_SIGNAL = range(7, 13)
 FIELDS = UNDER_SIGNAL + 1
 
 

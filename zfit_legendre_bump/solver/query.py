@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import entry, kernel
+from .compiler import entry, int64, kernel
 from .curves import load_curves, settle
 from .envelope import fit_at, lowest
 from .loading import load_costs, load_data, load_model
@@ -53,10 +53,10 @@ def _query(
 ) -> None:
     w = new_workspace()
     attach(w, memory, problems)
-    load_curves(w, problems, np.int64(0))
-    load_costs(w, problems, np.int64(0))
-    load_data(w, problems, np.int64(0), data, np.int64(0))
-    load_model(w, problems, np.int64(0))
+    load_curves(w, problems, int64(0))
+    load_costs(w, problems, int64(0))
+    load_data(w, problems, int64(0), data, int64(0))
+    load_model(w, problems, int64(0))
     prepare(w)
     for k in range(len(questions)):
         if w.failed:

@@ -10,23 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, checked_count, checked_number
-from ..hunt import BumpHunt
+from ..execution.runner import Runner
+from ..execution.streams import Seed, entropy, stream
 from ..inference.columns import interval_level
-from ..inference.profile import Profile, Wanted
-from ..inference.rules import Parabola
-from ..inference.toys import Seed, draw_around, entropy, stream, succeeded
-from ..inputs import as_shape, is_histogram
+from ..inference.derived import Parabola
+from ..inference.methods import FRACTIONS
+from ..inference.profile import Profile, Quantities
 from ..model.components import Density
-from ..model.shapes import is_from_zfit
-from ..parallel import Runner
+from ..results.table import Table, as_columns
+from ..search.hunts import BumpHunt
+from ..search.inputs import as_shape, is_histogram
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats, Spectrum, as_vector, checked_edges, histogram_parts
-from ..table import Table
+from ..toys.drawing import draw_around, succeeded
+from ..zfit_objects import is_from_zfit
 
 BLOCK = 250  # toys in one piece of work
 CORE = 2.0  # B is the background within this many σ of the mass
-METHODS = ("wide", "step", "aic", "aic-o", "avg")
+COMPARED = ("wide", "step", "aic", "aic-o", "avg")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,10 +51,6 @@ def mean_and_error(name: str, values: np.ndarray) -> dict[str, float]:
     return {name: float(np.mean(values)), f"{name}_error": float(max(error, least))}
 
 
-def as_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-
 def expected_spectrum(background: Any, edges: ArrayLike | None, events: float | None) -> Spectrum:
     """From a histogram, or from a function or a zfit PDF on edges; scaled to events if given."""
     if is_histogram(background) and edges is None:
@@ -73,7 +71,7 @@ def expected_spectrum(background: Any, edges: ArrayLike | None, events: float | 
     return Spectrum(scale * shape.counts, shape.edges)
 
 
-def _selected_only(profile: Profile, data: Data, rows: Floats, wanted: Wanted) -> Floats:
+def _selected_only(profile: Profile, data: Data, rows: Floats, wanted: Quantities) -> Floats:
     """Each toy's answer from the submodel that it selected, as if there had been no choice."""
     for submodel in np.unique(rows[np.isfinite(rows[:, 0]), field.SUBMODEL]):
         own = rows[:, field.SUBMODEL] == submodel
@@ -86,8 +84,8 @@ def _toy_answers(profile: Profile, data: Data, levels: Sequence[float], selectio
     """By toy: the yield, z, and the ends of the interval at each level."""
 
     def answers(level: float) -> Floats:
-        rows = profile.many([data], Wanted(level=level))[:, 0]
-        return rows if selection else _selected_only(profile, data, rows, Wanted(level=level))
+        rows = profile.many([data], Quantities(level=level))[:, 0]
+        return rows if selection else _selected_only(profile, data, rows, Quantities(level=level))
 
     first = answers(levels[0])
     best, ends = first[:, [field.YIELD]], first[:, [field.LOW, field.HIGH]]
@@ -107,18 +105,47 @@ def ensemble(
     edges: ArrayLike | None = None,
     events: float | None = None,
     strengths: ArrayLike = (0, 1, 2, 5, 10),
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = METHODS,
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = COMPARED,
     toys: int = 1000,
     cl: float = 0.95,
     rng: Seed = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> Ensemble:
-    """Fit toys of a known background, with signals of these strengths in √B, by each method.
+    """Fit toys of a known background by several methods, which all see the same toys.
 
-    methods lists names, or maps labels to options of BumpHunt; the further option selection=False
-    leaves out the uncertainty of the selection. All methods see the same toys. Lengths are of the
-    68% interval, and coverage is at cl.
+    Parameters
+    ----------
+    background : histogram, function or zfit PDF
+        The true background.
+    signal : signal shape or zfit PDF
+        The peak, such as `Gaussian`, or a function of the test mass that returns one.
+    mass : float
+        The test mass.
+    edges : array_like, optional
+        The bins, for a function or a PDF.
+    events : float, optional
+        The total to which the background is scaled.
+    strengths : array_like
+        The signals to inject, in √B, where B is the background within 2σ.
+    methods : list or dict
+        Names of methods, or a mapping from labels to options of `BumpHunt`. The further option
+        selection=False leaves out the uncertainty of the selection.
+    toys : int
+        The number of toys.
+    cl : float
+        The confidence level, as a probability.
+    rng : int or numpy.random.Generator, optional
+        The seed of the toys. None takes a new one, or that of the checkpoint.
+    workers : int, optional
+        The number of threads. By default there is one for each core.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Ensemble
+        The bias, the length of the 68% interval, the coverage at cl and the false alarms.
     """
     truth, seed = expected_spectrum(background, edges, events), entropy(rng)
     toys, levels = checked_count("toys", toys, least=2), (1.0, interval_level(cl))
@@ -128,14 +155,14 @@ def ensemble(
     sizes = as_vector("strengths", strengths).tolist()
     if not named or not sizes or not np.isfinite(sizes).all():
         raise InputError("An ensemble needs at least one method, and finite strengths.")
-    fitters = {}
+    models = {}
     for label, given in named.items():
         options = {name: value for name, value in given.items() if name != "selection"}
         if options.get("method") == "true":
             options.setdefault("background", truth)
-        fitters[label] = BumpHunt(truth, signal, **options)._fitter
-    profiles = {label: fitter.site(mass).profile(seed) for label, fitter in fitters.items()}
-    shape = next(iter(fitters.values())).designs[0].signal
+        models[label] = BumpHunt(truth, signal, **options)._model
+    profiles = {label: model.at(mass).profile(seed) for label, model in models.items()}
+    shape = next(iter(models.values())).categories[0].signal
     core = mass + CORE * shape.sigma_at(mass) * np.array([-1, 1])
     root_b = math.sqrt(
         np.diff(np.interp(core, truth.edges, np.append(0, truth.counts.cumsum())))[0]
@@ -161,7 +188,11 @@ def ensemble(
     for label, strength in cases:
         found = np.vstack([next(blocks) for _ in starts])
         best, z, low, high, lowest, highest = found[succeeded(found)].T
-        noise_free = profiles[label].rows(Wanted())[0] if fitters[label].takes_fractions else None
+        noise_free = (
+            profiles[label].rows(Quantities())[0]
+            if FRACTIONS in models[label].method.supports
+            else None
+        )
         for store, values in zip(kept, (best / root_b, (high - low) / root_b, z), strict=True):
             store[label, strength] = values
         rows.append(

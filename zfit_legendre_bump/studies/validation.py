@@ -4,106 +4,33 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
-from .. import display
-from ..checkpoint import Piece, stored_seed
 from ..errors import FitError, InputError, checked_count, checked_number
-from ..fitter import Site
-from ..inference.columns import has_flag, interval_level
-from ..inference.profile import EVERYWHERE, Profile, Wanted
-from ..inference.toys import BATCH, Seed, check_can_draw, draw_around, entropy, stream, succeeded
+from ..execution.checkpoint import Piece, run_seed
+from ..execution.runner import Runner
+from ..execution.streams import Seed, stream
+from ..inference.columns import interval_level
+from ..inference.flags import has_flag
+from ..inference.joint import ModelAtMass
+from ..inference.methods import TOYS, VALIDATE, require
+from ..inference.profile import EVERYWHERE, Profile, Quantities
 from ..model.families import checked_penalty
-from ..parallel import Runner
-from ..search import Search
+from ..results.table import Table, as_columns
+from ..results.validation import ALARM, Validation
+from ..search.search import Search
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats, as_vector
-from ..table import Table
-from ..toy_runs import identity
-from .ensembles import as_columns, mean_and_error
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ..toys.drawing import BATCH, check_can_draw, draw_around, succeeded
+from ..toys.runs import identity
+from .ensembles import mean_and_error
 
 SIZES = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)  # of the imitation, in standard deviations
-ALARM = 3.0
 Truth = list[Floats]  # the expected counts of each category
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Validation(Table):
-    """One row per mass, penalty, background and injected signal.
-
-    Signals, biases and lengths are in units of the wide model's error.
-    """
-
-    cl: float
-    penalty: float  # the search's own
-    skipped: tuple[float, ...]  # masses that could not be fitted
-
-    def trade(self) -> Table:
-        """By penalty, averaged over the masses: the interval's length against its worst coverage."""
-        rows = []
-        for penalty in np.unique(self["penalty"]):
-            own = (self["penalty"] == penalty) & (self["injected"] == 0)
-            fitted = own & (self["background"] == "fitted")
-            worst = own & (self["background"] == "worst")
-            # The coverage is worst for either sign, so a mean over masses is of like quantities.
-            rows.append(
-                {
-                    "penalty": penalty,
-                    "length": self["length"][fitted].mean(),
-                    "coverage": self["coverage"][fitted].mean(),
-                    "worst_coverage": self["coverage"][worst].mean(),
-                    "worst_coverage_error": np.linalg.norm(self["coverage_error"][worst])
-                    / worst.sum(),
-                    "lowest_coverage": self["coverage"][worst].min(),
-                    "worst_false_alarms": self["false_alarms"][worst].mean(),
-                }
-            )
-        return Table(as_columns(rows))
-
-    def largest_penalty(self, coverage: float) -> float:
-        """The largest one tried whose worst-case coverage is at least this, at every mass.
-
-        A mass counts against it only if it falls short by more than its toys can explain.
-        """
-        coverage = checked_number("coverage", coverage, above=0.0, below=1.0)
-        trade, worst = self.trade(), (self["background"] == "worst") & (self["injected"] == 0)
-        short = worst & (self["coverage"] + 3 * self["coverage_error"] < coverage)
-        good = (trade["worst_coverage"] >= coverage) & ~np.isin(
-            trade["penalty"], self["penalty"][short]
-        )
-        if not good.any():
-            best = trade["worst_coverage"].max()
-            raise InputError(
-                f"No penalty tried keeps a coverage of {coverage:g}; the best is {best:.3f}."
-            )
-        return float(trade["penalty"][good].max())
-
-    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
-        from ..plotting.validation import plot_validation
-
-        return plot_validation(dict(self), dict(self.trade()), self.cl, self.penalty, figure)
-
-    def _title(self) -> str:
-        skipped = f"; {len(self.skipped)} could not be fitted" if self.skipped else ""
-        return (
-            f"Validation of the {100 * self.cl:g}% interval at {len(np.unique(self['mass']))} masses"
-            f"{skipped}. The search uses penalty {self.penalty:.3g}. False alarms are z > {ALARM:g}, "
-            f"nominally {ndtr(-ALARM):.5f}."
-        )
-
-    def __repr__(self) -> str:
-        return f"{self._title()}\n{self.trade()!r}"
-
-    def _repr_html_(self) -> str:
-        return f"<p>{display.escape(self._title())}</p>{self.trade()._repr_html_()}"
 
 
 def _imitations(profile: Profile) -> list[tuple[Truth, Truth]]:
@@ -115,7 +42,7 @@ def _imitations(profile: Profile) -> list[tuple[Truth, Truth]]:
     channels, best = profile.channels, profile.solutions(*EVERYWHERE)
     bases = {tuple(fit.submodel for fit in best)}
     if len(channels) == 1:
-        each = profile.rows(Wanted(each=True))
+        each = profile.rows(Quantities(each=True))
         sizes = channels[0].family.members[: len(each)].sum(axis=1)
         without_doubtful_modes = int(np.argmin(each[:, field.MINIMUM] + 5 * sizes))
         bases.add((without_doubtful_modes,))
@@ -136,7 +63,7 @@ def _imitations(profile: Profile) -> list[tuple[Truth, Truth]]:
 
 
 def _signal(profile: Profile, strength: float) -> Truth:
-    return [strength * c.problems(c.nominal).columns[0, -1] for c in profile.channels]
+    return [strength * c.nominal_problems.columns[0, -1] for c in profile.channels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +83,7 @@ class _AtMass:
         expected = [Data(np.maximum(b + s, 0)[None], c.data.pulls) for b, s, c in parts]
         for done in range(0, count, BATCH):
             data = draw_around(expected, min(BATCH, count - done), rng)
-            rows.append(profile.many(data, Wanted(level=self.level))[:, 0])
+            rows.append(profile.many(data, Quantities(level=self.level))[:, 0])
         found = np.vstack(rows)[:, [field.LOW, field.HIGH, field.YIELD, field.SIGNIFICANCE]]
         return found[succeeded(found)].T
 
@@ -171,10 +98,13 @@ class _AtMass:
         return min(finalists, key=lambda truth: coverage(truth, 2 * self.toys))
 
     def _rows(self, mass: float) -> list[dict[str, Any]]:
-        site = self.search._fitter.site(mass)
-        own = site.profile(self.seed)
+        local = self.search._model.at(mass)
+        own = local.profile(self.seed)
         check_can_draw(own)
-        error, fitted = own.rows(Wanted(wide=True))[0, field.WIDE_ERROR], own.solutions(*EVERYWHERE)
+        error, fitted = (
+            own.rows(Quantities(wide=True))[0, field.WIDE_ERROR],
+            own.solutions(*EVERYWHERE),
+        )
         rivals = [
             [b + size * d for b, d in zip(*imitation, strict=True)]
             for imitation in _imitations(own)
@@ -182,8 +112,8 @@ class _AtMass:
         ]
         rows = []
         for penalty in self.penalties:
-            profile = Site(
-                tuple(replace(d, penalty=penalty) for d in site.designs), site.windows
+            profile = ModelAtMass(
+                tuple(replace(d, penalty=penalty) for d in local.categories), local.windows
             ).profile(self.seed)
             truths = {
                 "fitted": [fit.background for fit in fitted],
@@ -229,25 +159,52 @@ def validate(
     checkpoint: str | PathLike[str] | None = None,
     progress: bool = False,
 ) -> Validation:
-    """Toys at each mass, under the fitted background and under the least favourable one.
+    """Measure bias, coverage and false alarms, under the fitted background and the worst one.
 
-    That is the fitted one plus the modes that best imitate a signal, which the wide model still
-    contains. injected is in units of the wide model's error; the hunt's own penalty is always tried.
+    The worst is the fitted one plus the terms of the wide model that best imitate a signal.
+
+    Parameters
+    ----------
+    hunt : BumpHunt or CombinedHunt
+        The search.
+    masses : array_like, optional
+        The test masses. By default they are those of `masses()`.
+    penalties : list of float
+        Those to compare with the hunt's own.
+    injected : array_like
+        The signals, in units of the wide model's error.
+    cl : float
+        The confidence level, as a probability.
+    toys : int
+        The number of toys in each row.
+    rng : int or numpy.random.Generator, optional
+        The seed of the toys. None takes a new one, or that of the checkpoint.
+    workers : int, optional
+        The number of threads. By default there is one for each core.
+    client : dask.distributed.Client, optional
+        A cluster on which to run the toys.
+    checkpoint : path, optional
+        A file that keeps the finished toys, so that the same call can resume.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Validation
+        One row for each mass, penalty, background and signal.
     """
     if not isinstance(hunt, Search):
         raise InputError(f"validate takes a BumpHunt or a CombinedHunt, not {hunt!r}.")
-    design = hunt._fitter.designs[0]
-    if not hunt._fitter.takes_fractions or design.method == "step":
-        raise InputError("validate varies a fixed penalty. For this method use lb.ensemble.")
+    require(hunt._model.method, VALIDATE, TOYS)
     scan = hunt.scan(masses, calculation="asymptotic", workers=workers)
     usable = ~has_flag(scan["flags"], "failed", "vetoed")
-    channel = hunt._fitter.site(float(scan["mass"][usable][0])).profile().channels[0]
-    own = float(channel.problems(channel.nominal).penalty[0])
+    channel = hunt._model.at(float(scan["mass"][usable][0])).profile().channels[0]
+    own = float(channel.nominal_problems.penalty[0])
     tried = sorted(
         {own, *(float(checked_penalty(checked_number("A penalty", p))) for p in penalties)}
     )
     sizes = sorted({0.0, *as_vector("injected", injected).tolist()})
-    seed = entropy(stored_seed(checkpoint) if rng is None else rng)
+    seed = run_seed(rng, checkpoint)
     work = _AtMass(
         hunt, tried, sizes, interval_level(cl), checked_count("toys", toys, least=50), seed
     )
@@ -255,7 +212,7 @@ def validate(
     tasks = scan["mass"][usable].tolist()
     settings = tried, sizes, cl, toys
     pieces = runner.resumable(
-        "Validating", work, tasks, seed, lambda: (*identity(hunt._fitter, dict(scan)), *settings)
+        "Validating", work, tasks, seed, identity(hunt._model, dict(scan), *settings)
     )
     skipped = [
         *scan["mass"][~usable].tolist(),

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, checked_count, checked_number
-from ..inputs import as_signal
+from ..model.assembly import mode_integrals
+from ..model.background import LegendreBackground
 from ..model.signals import Gaussian
-from ..solver.legendre import fill_legendre
+from ..search.inputs import as_signal
 from ..spectrum import Floats
 
 BINS = 2000  # so fine that sums over them are integrals
@@ -26,7 +27,18 @@ class Projection:
     moments: Floats
 
     def truncated(self, lmax: int) -> Floats:
-        """The series up to lmax, at x."""
+        """The series up to lmax, at x.
+
+        Parameters
+        ----------
+        lmax : int
+            The highest Legendre mode.
+
+        Returns
+        -------
+        ndarray
+            The sum of the series.
+        """
         if checked_count("lmax", lmax) >= len(self.moments):
             raise InputError(f"The moments go up to {len(self.moments) - 1}, not {lmax}.")
         return np.asarray(np.polynomial.legendre.legval(self.x, self.moments[: lmax + 1]), float)
@@ -44,9 +56,8 @@ class Projection:
 
 
 def _mode_integrals(lmax: int) -> Floats:
-    degrees, columns = np.arange(lmax + 1), np.empty((1, lmax + 1, BINS))
-    fill_legendre(np.linspace(-1, 1, BINS + 1)[None], degrees, columns)
-    return columns[0]
+    edges = np.linspace(-1, 1, BINS + 1)[None]
+    return mode_integrals(LegendreBackground(), range(lmax + 1), edges, np.zeros(1))[0]
 
 
 def _shares(shape: Any, mass: float, half_width: float) -> Floats:
@@ -57,10 +68,26 @@ def _shares(shape: Any, mass: float, half_width: float) -> Floats:
 def project(
     shape: Any, *, mass: float, lmax: int = 20, window: float = 25.0, sigma: float | None = None
 ) -> Projection:
-    """Expand a peak in the modes of a window of that many σ.
+    """Expand a peak in the modes of a window.
 
-    Without sigma the shape is the signal, and sets the window itself; there is then a warning if
-    its odd moments are not small. With the signal's sigma, it is a peak in the background.
+    Parameters
+    ----------
+    shape : signal shape
+        The peak.
+    mass : float
+        Its position.
+    lmax : int
+        The highest Legendre mode.
+    window : float
+        The length of the fit window, in σ.
+    sigma : float, optional
+        The signal's resolution, if the shape is a peak in the background. Without it the shape is
+        the signal, and there is a warning if its odd moments are not small.
+
+    Returns
+    -------
+    Projection
+        The shape and its Legendre moments.
     """
     mass, lmax = checked_number("mass", mass), checked_count("lmax", lmax)
     own = as_signal(shape, mass).resolution(np.array([mass]))[0] if sigma is None else sigma
@@ -82,9 +109,28 @@ def project(
 def lmax_for_peak(
     width: float, *, strength: float = 50.0, tolerance: float = 0.3, window: float = 25.0
 ) -> int:
-    """The least lmax at which a Gaussian in the background fakes a signal below tolerance × error.
+    """The least lmax at which a Gaussian in the background fakes no Gaussian signal.
 
-    The Gaussian is width σ wide, has strength √B events, and lies anywhere under a Gaussian signal.
+    Parameters
+    ----------
+    width : float
+        The width of that Gaussian, in σ.
+    strength : float
+        Its yield, in √B.
+    tolerance : float
+        The largest false signal to accept, in units of its error.
+    window : float
+        The length of the fit window, in σ.
+
+    Returns
+    -------
+    int
+        The highest mode needed, wherever the Gaussian lies.
+
+    Examples
+    --------
+    >>> lmax_for_peak(3.0)
+    10
     """
     half = 0.5 * checked_number("window", window, above=4.0)
     peak = Gaussian(checked_number("width", width, above=0.0))

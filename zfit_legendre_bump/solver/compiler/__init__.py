@@ -15,6 +15,8 @@ raising that bound, start from an empty NUMBA_CACHE_DIR and do three things:
 3. Check that the first fit still compiles in under a minute.
 """
 
+from numba.types import int64  # int64(0) is not a literal, for which numba would compile again
+
 from .jit import entry, kernel, link, portable, unit
 from .lanes import WIDTH, Block, Lanes, blocks, indices, live, repeated, split_float, within
 from .struct import IndexTable, Indices, Masks, Matrix, Vector, allocator, method_of, struct, view

@@ -19,7 +19,12 @@ Indices = Annotated[NDArray[np.int64], types.int64[::1]]
 IndexTable = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 Masks = Annotated[NDArray[np.bool_], types.boolean[:, ::1]]
 Class = TypeVar("Class", bound=type)
-_TYPES = {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}
+_TYPES: dict[Any, Any] = {
+    int: types.int64,
+    float: types.float64,
+    bool: types.boolean,
+    None: types.void,
+}
 
 
 def _numba_type(annotation: Any) -> types.Type:

@@ -1,0 +1,136 @@
+"""Threads, Dask and checkpoints never change an answer."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from samples import EDGES, ROOT, SIGMA, falling, long_spectrum
+
+import zfit_legendre_bump as lb
+
+MASSES = np.linspace(1, 3, 20)
+
+
+def hunt(**options):
+    return lb.BumpHunt(long_spectrum(), lb.Gaussian(lambda mass: SIGMA), **options)
+
+
+def same(one, other):
+    return all(np.array_equal(one[name], other[name]) for name in one)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_gives_the_same_bits_even_if_a_worker_dies(command):
+    from distributed import Client, LocalCluster
+
+    scan = hunt().scan(MASSES, expected=True, toys=200, rng=1, workers=1)
+    wanted = scan.global_pvalue(toys=30_000, rng=1, workers=2)
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        assert same(scan, hunt().scan(MASSES, expected=True, toys=200, rng=1, client=client))
+        victim, progress = next(iter(client.run(os.getpid).values())), []
+
+        def kill_in_mid_run():
+            deadline = time.monotonic() + 60
+            while len(progress) < 10 and time.monotonic() < deadline:
+                time.sleep(0.01)
+                progress[:] = (
+                    Path("run.jsonl").read_text().splitlines() if Path("run.jsonl").exists() else []
+                )
+            os.kill(victim, signal.SIGKILL)
+
+        killer = threading.Thread(target=kill_in_mid_run)
+        killer.start()
+        found = scan.global_pvalue(toys=30_000, rng=1, client=client, checkpoint="run.jsonl")
+        killer.join()
+        assert len(progress) < 100  # of 120 pieces
+        assert np.array_equal(found.highest, wanted.highest)
+        np.savez("data.npz", counts=long_spectrum().counts, edges=long_spectrum().edges)
+        words = ["scan", "data.npz", "--sigma", SIGMA, "--range", 1, 1.1, "--expected", "--no-plot"]
+        command(*words, "-o", "dask.csv", "--scheduler", cluster.scheduler_address)
+    command(*words, "-o", "threads.csv")
+    assert Path("dask.csv").read_text() == Path("threads.csv").read_text()
+
+
+def test_expected_limits_do_not_depend_on_the_other_masses():
+    null, given = long_spectrum(seed=2), {"expected": True, "toys": 100, "rng": 1}
+    whole = hunt().scan(MASSES, null=null, **given)
+    part = hunt().scan(MASSES[::-2], null=null, workers=3, **given)
+    assert np.array_equal(whole["expected"][::-2], part["expected"])
+
+
+@pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_command_resumes(command, interruption):
+    np.savez("data.npz", counts=long_spectrum().counts, edges=long_spectrum().edges)
+    words = [
+        "scan",
+        "data.npz",
+        "--sigma",
+        "0.04",
+        "--range",
+        "1",
+        "1.5",
+        "--global-toys",
+        "10000",
+        "--no-plot",
+    ]
+    program, store = [sys.executable, "-m", "zfit_legendre_bump"], Path("run.jsonl")
+    with subprocess.Popen(
+        [*program, *words, "--checkpoint", store], stderr=subprocess.PIPE, text=True
+    ) as process:
+        while process.poll() is None and not (store.exists() and store.read_text().count("\n") > 6):
+            time.sleep(0.01)
+        process.send_signal(interruption)
+        assert "Traceback" not in process.communicate()[1]
+    kept = store.read_text()
+    assert kept.count('"task"') < 40
+    store.write_text(kept + '{"stage": "Glob')
+    command(*words, "--checkpoint", store, "-o", "resumed.json")
+    command(*words, "-o", "straight.json")
+    assert store.read_text().count('"task"') == 40
+    assert Path("resumed.json").read_text() == Path("straight.json").read_text()
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    """The file holds the first of two pieces."""
+    store, stored = tmp_path / "run.jsonl", ROOT / "tests" / "stored" / "checkpoint_v1.jsonl"
+    store.write_bytes(stored.read_bytes())
+    scan = lb.BumpHunt((np.rint(falling(EDGES, 1e5)), EDGES), lb.Gaussian(SIGMA)).scan([1.0])
+    null = lb.Spectrum(np.full(100, 1e3), EDGES)
+    found = scan.global_pvalue(toys=300, rng=1, null=null, checkpoint=store)
+    assert found.highest[[0, 249]].tolist() == [1.0466196006714408, -0.6008795363577241]
+    assert (len(found.highest), len(store.read_text().splitlines())) == (300, 4)
+
+
+def test_a_checkpoint_of_something_else_is_refused(tmp_path):
+    store, given = tmp_path / "run.jsonl", {"expected": True, "toys": 50}
+    first = hunt().scan(MASSES, rng=None, checkpoint=store, **given)
+    assert same(first, hunt().scan(MASSES, rng=None, checkpoint=store, **given))
+    other_data = lb.BumpHunt(long_spectrum(seed=2), lb.Gaussian(SIGMA))
+    other_shape = lb.BumpHunt(long_spectrum(), lb.CrystalBall(SIGMA, 2, 3))
+    for search, changes in [
+        (other_data, {}),
+        (other_shape, {}),
+        (hunt(penalty=1), {}),
+        (hunt(), {"rng": 5}),
+        (hunt(), {"cl": 0.9}),
+    ]:
+        with pytest.raises(lb.InputError, match="other data, settings or seed"):
+            search.scan(MASSES, checkpoint=store, **{"rng": None} | given | changes)
+    store.write_text("my notes\n")
+    with pytest.raises(lb.InputError, match="not a checkpoint"):
+        hunt().scan(MASSES, checkpoint=store, **given)
+    assert store.read_text() == "my notes\n"

@@ -1,0 +1,20 @@
+"""Pictures."""
+
+import pytest
+from matplotlib.figure import Figure
+from samples import EDGES, SIGMA, toy_counts
+
+import zfit_legendre_bump as lb
+
+
+def test_plots_show_the_results_and_leave_labels_as_text(tmp_path):
+    spectrum = lb.Spectrum(toy_counts(strength=5), EDGES, label=r"$\broken{ m_ $")
+    hunt = lb.BumpHunt(spectrum, lb.Gaussian(SIGMA))
+    fit, scan = hunt.fit(1.0), hunt.scan([0.9, 1.0])
+    figures = fit.plot(figure=Figure()), scan.plot(figure=Figure())
+    (envelope,) = (line for line in figures[0].axes[2].lines if line.get_label() == "envelope")
+    assert envelope.get_ydata() == pytest.approx(fit.profile(envelope.get_xdata()))
+    assert figures[1].axes[1].lines[0].get_ydata() == pytest.approx(scan["upper_limit"])
+    assert [patch.get_label() for patch in figures[1].axes[0].patches] == ["edge"]
+    for figure in figures:
+        figure.savefig(tmp_path / "plot.png")

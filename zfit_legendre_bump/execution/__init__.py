@@ -1,0 +1,1 @@
+"""Threads, Dask, checkpoints, progress and random streams."""

@@ -1,0 +1,101 @@
+"""The table of flags: what each means, and what it does to the global p-value and the summary."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc, chdtri
+
+from ..model.category import Category
+from ..model.windows import Windows
+from ..solver import problem as field
+from ..spectrum import Floats
+
+POOR_FIT = 1e-3  # a lower p-value of the goodness of fit is flagged
+SPARSE = 30.0  # with fewer background events under the signal, toys are used
+
+# What a flag at a mass means for the global p-value.
+COUNTS = "the mass counts"
+SKIPPED = "the mass is skipped wherever the flag is raised, in the data and in each toy"
+UNTESTED = "no toy can raise the flag, so the mass is left out of the data and all the toys"
+
+
+class Flag(NamedTuple):
+    meaning: str
+    in_global_p: str
+    colour: str
+    advice: str = ""  # for the summary, if many masses have the flag
+    listed: bool = True  # may the summary show an excess there, as flagged and not a result?
+
+
+_ADAPT = "try --adapt, or LegendreBackground(adapt=True); veto or declare known resonances"
+FLAGS = {
+    "poor_fit": Flag("the wide model does not describe the data", SKIPPED, "#bd1f01", _ADAPT),
+    "sparse": Flag("too few events for the asymptotic formulae", COUNTS, "#ffa90e"),
+    "edge": Flag("the window meets the end of the spectrum, and is off centre", COUNTS, "#832db6"),
+    "failed": Flag("some or all of its numbers are missing", UNTESTED, "black"),
+    "vetoed": Flag("in a vetoed range, so not tested", UNTESTED, "black"),
+    "near_veto": Flag("part of the signal or its sidebands is vetoed", UNTESTED, "#94a4a2"),
+    "near_resonance": Flag("a known resonance could be taken for the signal", UNTESTED, "#3f90da"),
+    "spurious": Flag("no background model is free of a spurious signal", UNTESTED, "#a96b59"),
+    "overdispersed": Flag(
+        "bins scatter more than Poisson allows, so errors are too small", UNTESTED, "#a96b59"
+    ),
+}
+FLAG_COLOURS = {name: flag.colour for name, flag in FLAGS.items()}
+
+
+def gof_pvalue(rows: Floats) -> Floats:
+    degrees = rows[..., field.DEGREES]
+    return np.where(degrees > 0, chdtrc(degrees, rows[..., field.CHI2]), np.nan)
+
+
+@cache
+def _poor_chi2(most_degrees: int) -> Floats:
+    return np.append(np.inf, chdtri(np.arange(1, most_degrees + 1), POOR_FIT))
+
+
+def is_poor(rows: Floats) -> NDArray[np.bool_]:
+    degrees = np.fmax(rows[:, field.DEGREES], 0).astype(int)
+    return rows[:, field.CHI2] > _poor_chi2(int(degrees.max()))[degrees]
+
+
+@cache
+def _words(bits: int) -> str:
+    return " ".join(flag for k, flag in enumerate(FLAGS) if bits >> k & 1)
+
+
+def in_words(codes: NDArray[np.int64], describe: Callable[[int], str]) -> NDArray[np.str_]:
+    """Describe each distinct code once: a loop over the rows would keep other threads waiting."""
+    used = np.flatnonzero(np.bincount(codes))
+    return np.array(list(map(describe, used.tolist())))[used.searchsorted(codes)]
+
+
+def flag_words(raised: Mapping[str, Any]) -> NDArray[np.str_]:
+    bits = sum(np.asarray(where, int) << list(FLAGS).index(flag) for flag, where in raised.items())
+    return in_words(np.ravel(bits), _words)
+
+
+def has_flag(flags: NDArray[np.str_], *names: str) -> NDArray[np.bool_]:
+    return np.array([not set(names).isdisjoint(words.split()) for words in flags.tolist()])
+
+
+def raised_flags(
+    categories: Sequence[Category], windows: Sequence[Windows], rows: Floats
+) -> dict[str, Any]:
+    """Those that do not depend on the signal's yield."""
+    raised = {
+        "poor_fit": is_poor(rows),
+        "sparse": (rows[:, field.UNDER_SIGNAL] < SPARSE) | (rows[:, field.DEGREES] == 0),
+    }
+    for category, own in zip(categories, windows, strict=True):
+        found = {"edge": own.clipped, "spurious": category.doubtful}
+        found |= {"overdispersed": category.scatter.excessive(own), **category.nearness(own)}
+        raised |= {flag: raised.get(flag, False) | where for flag, where in found.items()}
+    return raised
+
+
+def with_role(flags: NDArray[np.str_], role: str) -> NDArray[np.bool_]:
+    return has_flag(flags, *(name for name, flag in FLAGS.items() if flag.in_global_p == role))

@@ -1,0 +1,25 @@
+"""The plain records that files and pictures are made from."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from ..spectrum import Floats
+
+
+class ScanRecord(NamedTuple):
+    columns: Mapping[str, NDArray[Any]]
+    values: Mapping[str, NDArray[Any]]  # the same, with yields and limits in the published unit
+    label: str  # of the mass axis
+    quantity: str  # what the values are; empty for a yield
+    kind_of_limit: str  # such as "95% CLs"
+    settings: Callable[[], dict[str, Any]]
+
+
+class ProfileRecord(NamedTuple):
+    yields: Floats
+    envelope: Floats
+    submodels: list[Floats]
+    interval: tuple[float, float]
+    wide: tuple[float, float]  # the wide model's yield and error

@@ -1,0 +1,265 @@
+"""The one place where the pieces of a model become the solver's arrays.
+
+A hunt and a zfit loss pass through `assemble`, and the truth of toys is made of the same columns.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, VetoedError
+from ..solver.legendre import fill_legendre
+from ..solver.problem import Data, Problems
+from ..spectrum import Floats
+from . import matrices
+from .background import LegendreBackground
+from .category import Category
+from .channel import Channel, Surcharge, natural_error, side_terms, with_constraints
+from .parameters import Nuisance, at_masses
+from .systematics import cumulative_table, knots
+from .windows import Windows
+
+LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
+LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
+LARGEST_PULL = 10.0  # further out, a stretched signal would start to imitate the background
+
+
+def problems_for(category: Category, windows: Windows, position: float | None = None) -> Problems:
+    """All the windows at once, with any floating shape at its nominal parameters."""
+    edges, masses = windows.edges(category.spectrum), windows.masses
+    placed = windows if position is None else windows._replace(masses=np.array([position]))
+    signal = category.signal.fractions(_signal_edges(category, placed, edges), placed.masses)
+    shapes = component_shapes(category, edges, masses)
+    return assemble(category, placed, edges, _checked(signal, masses), shapes)
+
+
+def component_shapes(category: Category, edges: Floats, masses: Floats) -> list[Floats]:
+    return [
+        c.shape.fractions(edges, masses if c.mass is None else np.full_like(masses, c.mass))
+        for c in category.components
+    ]
+
+
+def _floating(
+    category: Category, windows: Windows, position: float
+) -> tuple[tuple[Nuisance, ...], Surcharge | None, Callable[[Floats], Problems]]:
+    """The shapes' parameters, their other constraints, and the problem for any values."""
+    edges, mass = windows.edges(category.spectrum), windows.masses.item()
+    placed = windows._replace(masses=np.array([position]))
+    bound = [category.signal.bind(_signal_edges(category, placed, edges)[0], position)]
+    bound += [
+        c.shape.bind(edges[0], mass if c.mass is None else c.mass) for c in category.components
+    ]
+    prefixes = ["", *(f"{name}." for name in category.component_names)]
+    named = [
+        [n if n.shared else n._replace(name=prefix + n.name) for n in shape.nuisances]
+        for shape, prefix in zip(bound, prefixes, strict=True)
+    ]
+    by_name = {nuisance.name: nuisance for own in named for nuisance in own}
+    places = [[list(by_name).index(nuisance.name) for nuisance in own] for own in named]
+    nuisances, surcharge = tuple(by_name.values()), None
+    if category.constraints:
+        nuisances, surcharge = category.constraints(nuisances)
+
+    def build(values: Floats) -> Problems:
+        pairs = zip(bound, places, strict=True)
+        signal, *shapes = (shape.fractions(values[own])[None] for shape, own in pairs)
+        return with_constraints(
+            assemble(category, placed, edges, signal, shapes), nuisances, values
+        )
+
+    start = np.array([nuisance.value for nuisance in nuisances])
+    _checked(bound[0].fractions(start[places[0]])[None], windows.masses)
+    return nuisances, surcharge, build
+
+
+def channel_for(
+    category: Category,
+    windows: Windows,
+    position: float | None = None,
+    made: Problems | None = None,
+) -> Channel:
+    """The one window given, with its floating shapes, and the signal at position if given.
+
+    made is what problems_for gave for it, if that has been called.
+    """
+    nuisances: tuple[Nuisance, ...] = ()
+    spectrum, surcharge = category.spectrum, None
+    if category.floats or category.constraints:
+        at = windows.masses.item() if position is None else position
+        nuisances, surcharge, build = _floating(category, windows, at)
+        made = build(np.array([nuisance.value for nuisance in nuisances]))
+    made = made or problems_for(category, windows, position)
+    source, own = made.source, np.arange(made.source.size)[None]
+    nominal = made._replace(source=own)
+    parameters = [*nuisances, *(category.coefficients or {}).values()]
+    shared = [n.name for n in parameters if isinstance(n, Nuisance) and n.shared]
+    return Channel(
+        windows.edges(spectrum)[0],
+        Data(spectrum.effective_counts.take(source), np.zeros(nominal.side_rows.shape[:2])),
+        category.family,
+        category.linear_names,
+        nuisances,
+        lambda values: build(values)._replace(source=own) if nuisances else nominal,
+        source[0],
+        windows.first_bin.item(),
+        surcharge,
+        frozenset(shared + [c.name for c in category.components if c._shared]),
+        1.0 if spectrum.variances is None else spectrum.weights[source[0]],
+    )
+
+
+def assemble(
+    category: Category, windows: Windows, edges: Floats, signal: Floats, shapes: Sequence[Floats]
+) -> Problems:
+    """Given each shape's share of each bin. windows.masses are the signal's positions."""
+    source, spectrum = windows.source(), category.spectrum
+    problems = _with_signal(
+        category, _modes(category, windows, edges, source), windows, edges, signal
+    )
+    if category.linear_names or category.components:
+        _add_columns(category, problems, windows.masses, shapes)
+    if spectrum.variances is not None:
+        problems = matrices.per_effective_event(problems, spectrum.weights[source])
+    if category.vetoes:
+        problems = matrices.keeping(problems, problems.inside & ~category.vetoed[source])
+        penalties = matrices.penalties(category.penalty, np.maximum(problems.bins, 1))
+        problems = problems._replace(penalty=penalties)
+        _check_enough_left(category, problems, windows.masses)
+    return problems
+
+
+def mode_integrals(
+    background: LegendreBackground, modes: Iterable[int], edges: Floats, masses: Floats
+) -> Floats:
+    """What a coefficient of 1 puts in each bin, (window, mode, bin), under the linear link."""
+    degrees = np.array(list(modes), dtype=np.int64)
+    if background.shape is None:
+        columns = np.empty((len(edges), len(degrees), edges.shape[1] - 1))
+        fill_legendre(edges, degrees, columns)
+        return columns
+    return matrices.modes_times_shape(edges, degrees, background.shape.quarters(edges, masses))
+
+
+def background_columns(category: Category, part: slice, masses: Floats) -> tuple[Floats, Floats]:
+    """Over any run of bins, in effective events: mode 0, and each component."""
+    edges = category.spectrum.edges[None, part.start : part.stop + 1]
+    shape, weights = category.background.shape, category.spectrum.weights[part]
+    flat = np.diff(edges) if shape is None else np.maximum(shape.fractions(edges, masses), 1e-100)
+    shapes = np.reshape(component_shapes(category, edges, masses), (-1, flat.size))
+    return flat[0] / weights, shapes / weights
+
+
+def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> Problems:
+    """The modes, floating and fixed, and the side rows of those with a constraint or a limit."""
+    background, family, masses = category.background, category.family, windows.masses
+    held = {
+        mode: a
+        for mode, a in (category.coefficients or {}).items()
+        if isinstance(a, Nuisance) and math.isfinite(min(a.error, -a.low, a.high))
+    }
+    rows = len(held) + len(category.linear_names)
+    problems = matrices.bare_problems(
+        family, edges, source, windows.bins, category.penalty, rows, background.link
+    )
+    if background.shape is not None and len(family.modes):
+        if not (background.shape.fractions(edges, masses) > 0)[problems.inside].all():
+            raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
+        problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)
+    if fixed := category.fixed_modes:
+        problems.offset[:] = [*fixed.values()] @ mode_integrals(background, fixed, edges, masses)
+    for row, (mode, coefficient) in enumerate(held.items()):
+        problems.side_rows[:, row, family.places[family.modes == mode]] = 1.0
+        problems.side_terms[:, row] = side_terms(coefficient)
+    return problems
+
+
+def _signal_edges(category: Category, windows: Windows, edges: Floats) -> Floats:
+    """The solver integrates a signal that varies by itself, from a table of its CDF."""
+    if not category.systematics.varies_signal:
+        return edges
+    reach = 0.5 * category.window * windows.sigmas[:, None]
+    return windows.masses[:, None] + reach * knots(category.window)
+
+
+def _checked(signal: Floats, masses: Floats) -> Floats:
+    if np.count_nonzero(inside := np.add.reduce(signal, 1) > LEAST_SIGNAL) < len(masses):
+        raise InputError(
+            f"The signal for mass {masses[~inside][0]:g} lies outside its window. "
+            "Check that its peak follows the test mass, and its units."
+        )
+    return signal
+
+
+def _check_distinct(name: str, shape: Floats, signal: Floats, masses: Floats) -> None:
+    overlap = (shape * signal).sum(axis=1)
+    norms = (shape**2).sum(axis=1) * (signal**2).sum(axis=1)
+    if (same := overlap**2 > (1 - 1e-8) * norms + 1e-200).any():
+        raise InputError(
+            f"At mass {masses[same][0]:g} the signal is the same as {name!r}, whose yield is "
+            "free, so the two cannot be told apart."
+        )
+
+
+def _check_enough_left(category: Category, problems: Problems, masses: Floats) -> None:
+    weights = category.spectrum.weights[problems.source] * problems.inside
+    left = (problems.columns[:, -1] * weights).sum(axis=1) / category.efficiencies(masses)
+    if (lost := (problems.bins <= category.family.parameters) | (left < 0.1)).any():
+        raise VetoedError(
+            f"Too much of the window or the signal at mass {masses[lost][0]:g} is vetoed."
+        )
+
+
+def _with_signal(
+    category: Category, problems: Problems, windows: Windows, edges: Floats, signal: Floats
+) -> Problems:
+    efficiency = category.efficiencies(windows.masses)[:, None]
+    if not category.systematics.varies_signal:
+        np.multiply(signal, efficiency, out=problems.columns[:, -1])
+        return problems
+    table, places = cumulative_table(signal), _signal_edges(category, windows, edges)
+    nominal = np.diff([np.interp(*row) for row in zip(edges, places, table[..., 0], strict=True)])
+    problems.columns[:, -1] = nominal * efficiency  # for the first step only
+    gain, stretch, shift = category.systematics.variations(windows.masses, windows.sigmas)
+    knot = places[:, 1] - places[:, 0]
+    ends = (edges - windows.masses[:, None]) / knot[:, None]
+    curves = problems.curves._replace(
+        variations=np.column_stack([gain, stretch, shift / knot]),
+        signal_ends=np.stack([ends[:, :-1], ends[:, 1:]], axis=1),
+        cumulative=table,
+        signal_factor=efficiency * np.ones_like(nominal),
+    )
+    return problems._replace(curves=curves)
+
+
+def _add_columns(
+    category: Category, problems: Problems, masses: Floats, shapes: Sequence[Floats]
+) -> None:
+    """The components and the pulls of the systematics, which have the last side rows."""
+    counts, count, place = category.spectrum.counts, len(category.linear_names), 0
+    events = (counts[problems.source] * problems.inside).sum(axis=1)
+    first_row = problems.side_rows.shape[1] - count
+    terms = problems.side_terms[:, first_row:]
+    for name, part, shape in zip(
+        category.component_names, category.components, shapes, strict=True
+    ):
+        if part.mass is not None:
+            shape = shape * (shape.sum(axis=1, keepdims=True) * counts.sum() > LEAST_REACH)
+        if part.events is not None and not part.has_column:
+            problems.offset[:] += at_masses(name, part.events, masses)[:, None] * shape
+            continue
+        problems.columns[:, place] = shape
+        if part.is_free:
+            _check_distinct(name, shape, problems.columns[:, -1], masses)
+        for k, mass in enumerate(masses.tolist()):
+            natural = natural_error(events[k], shape[k, : problems.bins[k]].sum())
+            terms[k, place] = side_terms(part.floating_yield(name, mass), natural)
+        place += 1
+    problems.columns[:, place:count] = 0.0
+    terms[:, place:] = (0.0, 1.0, 1.0, -LARGEST_PULL, LARGEST_PULL)
+    problems.side_rows[:, first_row:, :count] = np.eye(count)
+    if category.systematics.spurious != 0:
+        size = category.systematics.sizes("spurious", masses) / category.efficiencies(masses)
+        problems.columns[:, place] = size[:, None] * problems.columns[:, -1]

@@ -1,0 +1,128 @@
+"""The model of one spectrum, described in pieces. assembly.py makes arrays of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..spectrum import Floats, Spectrum
+from .background import LegendreBackground
+from .channel import Constraints
+from .components import Component
+from .families import Family, Method, build_family
+from .parameters import Fixed, Nuisance, at_masses
+from .scatter import Scatter, scatter_of
+from .shapes import Signal
+from .systematics import PULLS, Systematics
+from .windows import Windows, check_inside, find_windows
+
+NEAR = 5.0  # in σ: a test mass this close to a veto or a known resonance is flagged
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """All that defines the fit of one spectrum at any mass, be it a hunt's or a zfit loss's."""
+
+    spectrum: Spectrum
+    signal: Signal
+    background: LegendreBackground
+    method: Method
+    penalty: float | str
+    window: float  # in σ
+    pvalue_from: str = "envelope"
+    systematics: Systematics = Systematics()  # noqa: RUF009 (it is frozen)
+    vetoes: tuple[tuple[float, float], ...] = ()
+    efficiency: Fixed = 1.0
+    constraints: Constraints | None = None
+    # In place of the background's free modes: for each, a fixed value or its own parameter.
+    coefficients: Mapping[int, float | Nuisance] | None = None
+    kept_modes: int = -1  # every submodel has the modes up to this one
+    doubtful: bool = False  # adapt found no model without a spurious signal
+
+    @property
+    def components(self) -> Sequence[Component]:
+        return self.background.components
+
+    @cached_property
+    def component_names(self) -> list[str]:
+        return [c.name or f"component{k}" for k, c in enumerate(self.components)]
+
+    @cached_property
+    def linear_names(self) -> tuple[str, ...]:
+        """The columns before the modes, each with one side row."""
+        names = [
+            n for n, c in zip(self.component_names, self.components, strict=True) if c.has_column
+        ]
+        names += ["spurious_pull"] * (self.systematics.spurious != 0)
+        return (*names, *(f"{name}_pull" for name in PULLS * self.systematics.varies_signal))
+
+    @cached_property
+    def fixed_modes(self) -> dict[int, float]:
+        return {m: a for m, a in (self.coefficients or {}).items() if not isinstance(a, Nuisance)}
+
+    @cached_property
+    def family(self) -> Family:
+        listed = self.background.modes if self.coefficients is None else self.coefficients
+        modes = tuple(m for m in listed if m not in self.fixed_modes) * self.method.has_modes
+        supplied = bool(self.components) or 0 in self.fixed_modes
+        normalised = supplied and self.background.link == "linear"
+        return build_family(self.method, modes, len(self.linear_names), normalised, self.kept_modes)
+
+    @property
+    def has_nuisances(self) -> bool:
+        """Is there more to it than modes and free yields?"""
+        known = [not component.is_free for component in self.components]
+        return self.floats or any(known) or self.systematics != Systematics()
+
+    @cached_property
+    def counts(self) -> Floats:
+        """The whole spectrum as one data set, in the form that the solver takes without a copy."""
+        return self.spectrum.effective_counts[None].copy()
+
+    @cached_property
+    def cells(self) -> int:
+        """For the goodness of fit: about one per σ, and two or more per mode."""
+        return max(round(self.window), 2 * len(self.family.modes) + 2, self.family.parameters + 6)
+
+    @cached_property
+    def floats(self) -> bool:
+        """Has it shape parameters that the solver cannot move by itself?"""
+        return self.signal.floats or any(component.shape.floats for component in self.components)
+
+    @cached_property
+    def vetoed(self) -> np.ndarray:
+        """For each bin, whether any part of it is vetoed."""
+        edges, vetoed = self.spectrum.edges, np.zeros(len(self.spectrum.counts), bool)
+        slack = 1e-9 * np.diff(edges)
+        for low, high in self.vetoes:
+            vetoed |= (edges[1:] > low + slack) & (edges[:-1] < high - slack)
+        return vetoed
+
+    @cached_property
+    def scatter(self) -> Scatter:
+        return scatter_of(self.spectrum)
+
+    def efficiencies(self, masses: Floats) -> Floats:
+        return at_masses("efficiency", self.efficiency, masses, above=0.0)
+
+    def windows(self, masses: Floats) -> Windows:
+        check_inside(self.spectrum, masses)
+        sigmas = self.signal.resolution(masses)
+        return find_windows(self.spectrum, masses, sigmas, self.window, self.family.parameters + 1)
+
+    def nearness(self, windows: Windows) -> dict[str, np.ndarray]:
+        if not (self.vetoes or self.components):
+            return {}
+        masses, reach = windows.masses, NEAR * windows.sigmas
+        near = {
+            "near_veto": np.zeros(len(masses), bool),
+            "near_resonance": np.zeros(len(masses), bool),
+        }
+        for low, high in self.vetoes:
+            near["near_veto"] |= (masses > low - reach) & (masses < high + reach)
+        for peak in self.components:
+            if peak.mass is not None:
+                width = peak.shape.sigma_at(peak.mass) if isinstance(peak.shape, Signal) else 0.0
+                near["near_resonance"] |= np.abs(masses - peak.mass) < np.fmax(reach, NEAR * width)
+        return near

@@ -1,0 +1,45 @@
+"""The result of a blind check."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..inference.flags import FLAG_COLOURS, POOR_FIT
+from .table import Table
+from .text import Lines, flag_counts, pvalue_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(Table):
+    """The columns mass, sigma, gof_pvalue and flags."""
+
+    _label: str
+
+    def _described(self) -> tuple[str, Lines]:
+        mass, gof = self["mass"], self["gof_pvalue"]
+        lines = flag_counts(self._columns) or [("flags", "none")]
+        if np.isfinite(gof).any():
+            worst = f"{pvalue_text(np.nanmin(gof))} at mass {mass[np.nanargmin(gof)]:.5g}"
+            lines.insert(0, ("worst goodness of fit", worst))
+        return f"Blind check of {len(mass)} masses from {mass.min():.5g} to {mass.max():.5g}", lines
+
+    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+        """Draw the goodness of fit against mass.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default pyplot makes one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from ..plotting.scan import plot_adequacy
+
+        return plot_adequacy(dict(self), self._label, FLAG_COLOURS, POOR_FIT, figure)

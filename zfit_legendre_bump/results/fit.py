@@ -1,0 +1,452 @@
+"""The result at one test mass."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from ..errors import FitError, InputError, checked_choice, checked_count, checked_number
+from ..execution.streams import Seed, entropy
+from ..inference.columns import (
+    ONE_SIGMA,
+    UNDER_SIGNAL,
+    answers_in,
+    interval_level,
+    limit_quantities,
+    mode_words,
+)
+from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
+from ..inference.methods import TOYS, require
+from ..inference.profile import EVERYWHERE, ChannelProfile, Profile, Quantities, Solution
+from ..io.exports import write_table
+from ..io.records import ProfileRecord
+from ..model.channel import Channel
+from ..solver import problem as row
+from ..spectrum import Columns, Floats, Immutable
+from ..toys.calibration import (
+    CALCULATIONS,
+    ToyOptions,
+    asimov_bands,
+    calculation_word,
+    calibrated,
+    toy_share,
+)
+from ..toys.expected import BANDS, DEFAULT_TOYS, expected_limits
+from ..toys.null_spectrum import null_spectra
+from ..zfit_objects import plugin
+from .text import Described, Lines, describe_fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CURVES = 40  # of submodels, in a plot
+USUAL_LIMIT = limit_quantities(0.95, True)
+
+
+@dataclass(frozen=True, eq=False)
+class WindowFit(Immutable):
+    """The data and the best fit of one category, by bin, with NaN in vetoed bins.
+
+    Coefficients are named a0, a1, ...; weights is what an event counts for in each bin.
+    """
+
+    edges: Floats
+    counts: Floats
+    background: Floats
+    signal: Floats
+    weights: Floats
+    modes: tuple[int, ...]
+    parameters: Mapping[str, float]
+
+    @classmethod
+    def of(cls, channel: Channel, fit: Solution) -> "WindowFit":
+        modes = channel.family.submodels[fit.submodel]
+        place = dict(zip(channel.family.modes.tolist(), channel.family.places, strict=True))
+        parameters = {f"a{mode}": float(fit.linear[place[mode]]) for mode in modes}
+        parameters |= zip(channel.linear_names, fit.linear.tolist(), strict=False)
+        parameters |= zip((n.name for n in channel.nuisances), fit.nuisances.tolist(), strict=True)
+        kept = channel.data.counts[0], fit.background, fit.signal, np.ones(len(fit.total))
+        by_bin = np.full((4, len(channel.edges) - 1), np.nan)
+        by_bin[:, channel.source - channel.first_bin] = np.array(kept) * channel.weights
+        counts, background, signal, weights = by_bin
+        return cls(channel.edges.copy(), counts, background, signal, weights, modes, parameters)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult(Described):
+    """The answers at one test mass. The significance and the p-value are local."""
+
+    mass: float
+    sigma: float
+    calculation: str  # of the p-value and the limit: "asymptotic", "toys" or "blend"
+    _limit: float
+    _rows: Floats
+    _local: ModelAtMass
+    _model: JointModel
+    _options: ToyOptions
+    _share: float  # of the toys in the p-value and the limit
+    _: KW_ONLY
+    signal_yield: float
+    significance: float
+    pvalue: float
+    wide_yield: float
+    wide_error: float
+    wide_significance: float
+
+    __getstate__ = Immutable.__getstate__  # without what is cached, which holds closures
+
+    @cached_property
+    def _profile(self) -> Profile:
+        return self._local.profile(self._options.seed)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        """The row of a scan. Making it takes as long as the fit, so it waits until it is read."""
+        columns = self._local.columns(self._profile, self._rows)
+        del columns[UNDER_SIGNAL]
+        own = {"pvalue": self.pvalue, "upper_limit": self._limit, "calculation": self.calculation}
+        return self._model.with_choices(columns | {k: np.array([v]) for k, v in own.items()})
+
+    @property
+    def gof_pvalue(self) -> float:
+        return self._columns["gof_pvalue"].item()
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return tuple(self._columns["flags"].item().split())
+
+    @cached_property
+    def _solutions(self) -> list[Solution]:
+        return self._profile.solutions(*EVERYWHERE)
+
+    @cached_property
+    def windows(self) -> tuple[WindowFit, ...]:
+        """The best fit of each category; a BumpHunt has one."""
+        return tuple(map(WindowFit.of, self._profile.channels, self._solutions))
+
+    def _only_window(self, name: str) -> Any:
+        if len(self.windows) > 1:
+            raise InputError(f"Each category has its own {name}: use fit.windows[k].{name}.")
+        return getattr(self.windows[0], name)
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The modes of the selected submodel."""
+        return self._only_window("modes")
+
+    @property
+    def background(self) -> Floats:
+        """The fitted background in each bin of the window."""
+        return self._only_window("background")
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """The fitted coefficients, component yields and shape parameters, by name."""
+        return self._only_window("parameters")
+
+    def _numbers(self, profile: Profile, wanted: Quantities, *fields: int) -> list[float]:
+        numbers = profile.rows(wanted)[0, list(fields)]
+        if not np.isfinite(numbers).all():
+            raise FitError(f"The profile at mass {self.mass:g} could not be followed that far.")
+        return numbers.tolist()
+
+    def interval(self, *, cl: float = ONE_SIGMA, selection: bool = True) -> tuple[float, float]:
+        """The outermost ends of the confidence set on the yield.
+
+        Parameters
+        ----------
+        cl : float
+            The confidence level, as a probability.
+        selection : bool
+            False leaves out the uncertainty of the choice of submodel, and undercovers.
+
+        Returns
+        -------
+        (float, float)
+            The low and the high end.
+        """
+        if cl == ONE_SIGMA and selection:
+            return self._rows.item(row.LOW), self._rows.item(row.HIGH)
+        profile = self._profile
+        if not selection:
+            profile = profile.only([fit.submodel for fit in self._solutions])
+        low, high = self._numbers(profile, Quantities(level=interval_level(cl)), row.LOW, row.HIGH)
+        return low, high
+
+    def upper_limit(self, *, cl: float = 0.95, cls: bool = True) -> float:
+        """The upper limit on the yield.
+
+        Parameters
+        ----------
+        cl : float
+            The confidence level, as a probability.
+        cls : bool
+            True gives the CLs limit, and False the CLs+b one.
+
+        Returns
+        -------
+        float
+            The limit, in events.
+        """
+        if cl == 0.95 and cls:
+            return self._limit
+        wanted = limit_quantities(cl, cls)
+        return calibrated(self._profile, wanted, self._share, self._options.seed, self.mass)[1]
+
+    def expected_limits(
+        self,
+        *,
+        cl: float = 0.95,
+        cls: bool = True,
+        toys: int = DEFAULT_TOYS,
+        rng: Seed = None,
+        null: Any = None,
+    ) -> dict[str, float]:
+        """The median limit without signal and its 1σ and 2σ bands, from toys.
+
+        Parameters
+        ----------
+        cl : float
+            The confidence level, as a probability.
+        cls : bool
+            True gives the CLs limit, and False the CLs+b one.
+        toys : int
+            The number of toys.
+        rng : int or numpy.random.Generator, optional
+            The seed of the toys. None takes a new one, or that of the checkpoint.
+        null : histogram, optional
+            The truth of the background-only toys, or a list with one for each category. By default
+            it is a smooth spectrum made from the data.
+
+        Returns
+        -------
+        dict
+            The limits, under the keys expected_m2, expected_m1, expected, expected_p1 and
+            expected_p2.
+        """
+        require(self._model.method, TOYS)
+        truths = null_spectra(self._model, self._columns, null)
+        profile, toys = self._profile.on_spectra(truths), checked_count("toys", toys, least=50)
+        asked = limit_quantities(cl, cls), self._options.calculation
+        bands = expected_limits(profile, *asked, toys, entropy(rng), self.mass)
+        return dict(zip(BANDS, bands.tolist(), strict=True))
+
+    def asimov_limits(self, *, cl: float = 0.95, cls: bool = True) -> dict[str, float]:
+        """The expected limits by the Asimov formula, which ignores selection and is some 20% too
+        low.
+
+        Parameters
+        ----------
+        cl : float
+            The confidence level, as a probability.
+        cls : bool
+            True gives the CLs limit, and False the CLs+b one.
+
+        Returns
+        -------
+        dict
+            The limits, under the keys expected_m2, expected_m1, expected, expected_p1 and
+            expected_p2.
+        """
+        return dict(
+            zip(BANDS, asimov_bands(self._profile, limit_quantities(cl, cls)).tolist(), strict=True)
+        )
+
+    def profile(self, yields: ArrayLike) -> Floats:
+        """ΔΛ, the rise of the envelope above its minimum, at each yield.
+
+        Parameters
+        ----------
+        yields : array_like
+            The signal yields.
+
+        Returns
+        -------
+        ndarray
+            ΔΛ, in the shape of yields.
+        """
+        yields = np.asarray(yields, dtype=float)
+        if not np.isfinite(yields).all():
+            raise InputError("The yields of a profile must be finite.")
+        rise = self._profile.values(yields.ravel()) - self._profile.lowest(*EVERYWHERE)[0]
+        return np.maximum(rise, 0.0).reshape(yields.shape)[()]
+
+    def submodels(self) -> Columns:
+        """A table of each submodel fitted alone, the best first; delta is its Λ above the best.
+
+        Returns
+        -------
+        dict of ndarray
+            The columns modes, delta, signal_yield, yield_low, yield_high and significance.
+        """
+        rows = self._profile.rows(Quantities(level=1.0, each=True))
+        if np.isnan(rows[:, row.MINIMUM]).any():
+            raise FitError(f"The fit of a submodel at mass {self.mass:g} did not converge.")
+        rows = rows[np.argsort(rows[:, row.MINIMUM], kind="stable")]
+        rows = rows[rows[:, row.MINIMUM] < math.inf]
+        submodels = self._profile.channels[0].family.submodels
+        return {
+            "modes": np.array([mode_words([submodels[int(m)]]) for m in rows[:, row.SUBMODEL]]),
+            "delta": rows[:, row.MINIMUM] - rows[0, row.MINIMUM],
+            "signal_yield": rows[:, row.YIELD],
+            "yield_low": rows[:, row.LOW],
+            "yield_high": rows[:, row.HIGH],
+            "significance": rows[:, row.SIGNIFICANCE],
+        }
+
+    @property
+    def hepstats(self) -> "HepstatsAnswers":
+        """The same answers with hepstats' keys and conventions, and no grid to choose."""
+        return HepstatsAnswers(self)
+
+    def calculator(self, *, toys: int | None = None, rng: Seed = None) -> Any:
+        """A calculator for hepstats' tests. This imports zfit.
+
+        Parameters
+        ----------
+        toys : int, optional
+            The number of toys at each point. By default the formulae are asymptotic.
+        rng : int or numpy.random.Generator, optional
+            The seed of the toys. None takes a new one, or that of the checkpoint.
+
+        Returns
+        -------
+        EnvelopeCalculator
+            Its `poi` is the yield.
+        """
+        return plugin().EnvelopeCalculator(self, toys=toys, rng=rng)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the row that a scan would have, as CSV.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
+        write_table(path, self._columns)
+
+    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+        """Draw the data, the fit, the pulls and the profiles.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default pyplot makes one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from ..plotting.fit import plot_fit
+
+        labels = [category.spectrum.label for category in self._model.categories]
+        flags = f", flagged: {' '.join(self.flags)}" if self.flags else ""
+        title = f"mass {self.mass:g}: local z = {self.significance:.2f}{flags}"
+        return plot_fit(self.windows, labels, self._curves(), title, figure)
+
+    def _curves(self) -> ProfileRecord:
+        (low, high), profile = self.interval(cl=0.99), self._profile
+        points = 25 if any(channel.nuisances for channel in profile.channels) else 161
+        yields, curves = np.linspace(1.15 * low - 0.15 * high, 1.15 * high - 0.15 * low, points), []
+        if isinstance(profile, ChannelProfile):
+            minima = profile.each_lowest(*EVERYWHERE)[0]
+            for k in np.argsort(minima)[: min(MOST_CURVES, sum(minima < minima.min() + 9))]:
+                curves.append(profile.only([profile.first + k]).values(yields) - minima.min())
+        wide = self.wide_yield, self.wide_error
+        return ProfileRecord(yields, self.profile(yields), curves, self.interval(), wide)
+
+    def _described(self) -> tuple[str, Lines]:
+        return describe_fit(self._columns)
+
+
+def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> FitResult:
+    options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
+    mass = checked_number("mass", mass)
+    local, profile = model.at(mass), None
+    if model.batched:
+        local, rows = local.solved(USUAL_LIMIT)
+    else:
+        profile = local.profile(options.seed)
+        rows = profile.rows(local.complete(USUAL_LIMIT))
+    found: dict[str, Any] = answers_in(rows[0].tolist())
+    if not math.isfinite(sum(found.values())):
+        raise FitError(NOT_CONVERGED.format(mass))
+    del found["yield_low"], found["yield_high"]
+    pvalue, limit = float(ndtr(-found["significance"])), found.pop("upper_limit")
+    if share := toy_share(calculation, rows.item(row.UNDER_SIGNAL)):
+        profile = profile or local.profile(options.seed)
+        pvalue, limit = calibrated(profile, USUAL_LIMIT, share, options.seed, mass)
+    sigma = min([windows.sigmas.item() for windows in local.windows])
+    state = calculation_word(share), limit, rows, local, model, options, share
+    fit = FitResult(mass, sigma, *state, pvalue=pvalue, **found)
+    if profile:
+        vars(fit)["_profile"] = profile  # it remembers its fits
+    return fit
+
+
+@dataclass(frozen=True)
+class HepstatsAnswers:
+    """Answers with the keys and conventions of hepstats, solved exactly instead of on a grid."""
+
+    _fit: FitResult
+
+    def discovery(self) -> tuple[float, float]:
+        """As Discovery.result: p and z, with (0.5, 0) for a deficit. z does not saturate."""
+        if self._fit.calculation != "asymptotic":
+            return min(self._fit.pvalue, 0.5), max(-float(ndtri(self._fit.pvalue)), 0.0)
+        z = max(self._fit.significance, 0.0)
+        return float(ndtr(-z)), z
+
+    def interval(self, alpha: float = 0.32) -> dict[str, float]:
+        """As ConfidenceInterval.interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        dict
+            The keys are observed, lower and upper.
+        """
+        low, high = self._fit.interval(cl=1 - checked_number("alpha", alpha, above=0.0, below=1.0))
+        return {"observed": self._fit.signal_yield, "upper": high, "lower": low}
+
+    def upperlimit(
+        self, alpha: float = 0.05, CLs: bool = True, *, asimov: bool = False, rng: Seed = 0
+    ) -> dict[str, float]:
+        """As UpperLimit.upperlimit.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        CLs : bool
+            True gives the CLs limit, and False the CLs+b one.
+        asimov : bool
+            Whether the expected limits come from the Asimov formula, and not from toys.
+        rng : int or numpy.random.Generator, optional
+            The seed of the toys. None takes a new one, or that of the checkpoint.
+
+        Returns
+        -------
+        dict
+            The observed limit and the five expected ones.
+        """
+        cl = 1 - checked_number("alpha", alpha, above=0.0, below=0.5)
+        fit = self._fit
+        bands = (
+            fit.asimov_limits(cl=cl, cls=CLs)
+            if asimov
+            else fit.expected_limits(cl=cl, cls=CLs, rng=rng)
+        )
+        return {"observed": fit.upper_limit(cl=cl, cls=CLs), **bands}

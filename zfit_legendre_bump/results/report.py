@@ -1,0 +1,77 @@
+"""A whole search as one HTML page that needs no other file."""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from ..inference.columns import excesses
+from ..inference.flags import FLAG_COLOURS, POOR_FIT
+from ..io.files import replacing
+from .fit import FitResult, fit_with
+from .validation import Validation
+
+MOST_EXCESSES = 3
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+img { max-width: 100%; } caption { text-align: left; font-weight: bold; }
+table { border-collapse: collapse; margin: 1rem 0; display: block; overflow-x: auto; }
+th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: right; vertical-align: top; }
+pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; }
+"""
+
+
+def _top_fits(scan: Any) -> Iterator[FitResult]:
+    """Of the largest excesses without a flag, then of the largest with one."""
+    peaks, settings = excesses(dict(scan)), scan.settings
+    plain = [k for k in peaks if not scan["flags"][k]][:MOST_EXCESSES]
+    flagged = [k for k in peaks if scan["flags"][k] and "failed" not in scan["flags"][k]][:1]
+    if scan._model is None:
+        return
+    for k in plain + flagged:
+        yield fit_with(
+            scan._model, float(scan["mass"][k]), settings["calculation"], settings["seed"]
+        )
+
+
+def _sections(scan: Any) -> Iterator[str]:
+    from ..plotting.canvas import as_html_image as image
+    from ..plotting.scan import plot_adequacy, plot_spectra
+
+    yield f"<h1>Bump hunt</h1>{scan._repr_html_()}"
+    yield f"<h2>Spectrum</h2><p>{escape('; '.join(repr(own)[1:-1] for own in scan.spectra))}</p>"
+    yield image(partial(plot_spectra, scan.spectra, dict(scan)), "The spectrum")
+    yield "<h2>Adequacy of the background model</h2>"
+    yield image(
+        partial(plot_adequacy, dict(scan), scan.spectra[0].label, FLAG_COLOURS, POOR_FIT),
+        "Goodness of fit",
+    )
+    yield "<h2>p-values and limits</h2>"
+    yield image(scan.plot, "Local p-values and upper limits")
+    missing = "<p>The p-values are local. The global one was not computed.</p>"
+    yield scan.look_elsewhere._repr_html_() if scan.look_elsewhere else missing
+    yield "<h2>Largest excesses</h2>"
+    fits = [fit._repr_html_() + image(fit.plot, "The fit") for fit in _top_fits(scan)]
+    yield "".join(fits) or "<p>None, or the scan was read from a file and has no fits to draw.</p>"
+    yield "<h2>Validation</h2>"
+    if isinstance(scan.validation, Validation):
+        yield scan.validation._repr_html_() + image(scan.validation.plot, "Coverage")
+    else:
+        yield "<p>Not run.</p>"
+    yield f"<h2>Settings</h2><pre>{escape(json.dumps(scan.settings, indent=1, ensure_ascii=False))}</pre>"
+
+
+def report(scan: Any) -> str:
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<link rel="icon" href="data:,"><title>Bump hunt</title><style>{STYLE}</style></head>'
+        f"<body>{''.join(_sections(scan))}</body></html>\n"
+    )
+
+
+def write_report(path: Path, scan: Any) -> None:
+    with replacing(path) as draft:
+        draft.write_text(report(scan), encoding="utf-8")

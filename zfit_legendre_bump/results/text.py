@@ -1,0 +1,147 @@
+"""Results in words, as text and as HTML."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from ..inference.columns import excesses
+from ..inference.flags import FLAGS
+from ..spectrum import Columns
+
+Lines = list[tuple[str, str]]
+
+MANY = 0.1  # the share of flagged masses at which to suggest a remedy
+MOST_LISTED = 8
+NOTABLE = 4.0  # an excess with a higher z is listed even if it is not the largest
+
+
+def as_text(title: str, lines: Lines) -> str:
+    width = max(len(name) for name, _ in lines)
+    return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in lines)])
+
+
+def as_html(title: str, lines: Lines) -> str:
+    rows = "".join(
+        f'<tr><th style="text-align:left">{escape(name)}</th>'
+        f'<td style="text-align:left">{escape(value)}</td></tr>'
+        for name, value in lines
+    )
+    return f"<table><caption>{escape(title)}</caption>{rows}</table>"
+
+
+class Described(ABC):
+    """A result that shows itself as a summary, in a terminal and in a notebook."""
+
+    @abstractmethod
+    def _described(self) -> tuple[str, Lines]: ...
+
+    def __repr__(self) -> str:
+        return as_text(*self._described())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._described())
+
+
+def _cells(columns: Columns) -> list[list[str]]:
+    def text(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [list(columns), *([text(value) for value in row] for row in rows)]
+
+
+def table_text(columns: Columns) -> str:
+    cells = _cells(columns)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
+
+
+def table_html(columns: Columns) -> str:
+    rows = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for k, row in enumerate(_cells(columns))
+        for tag in ["td" if k else "th"]
+    )
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def to_precision(value: float, error: float, sign: str = "") -> str:
+    """As many decimals as give the error three digits."""
+    if not 1e-4 < abs(error) < 1e9:
+        return f"{value:{sign}.4g}"
+    return f"{value:{sign}.{max(0, 2 - int(np.floor(np.log10(abs(error)))))}f}"
+
+
+def pvalue_text(pvalue: float) -> str:
+    return f"p = {pvalue:.3g}" if pvalue > 1e-300 else "p < 1e-300"
+
+
+def _explained(flags: Sequence[str]) -> str:
+    return "; ".join(f"{flag} ({FLAGS[flag].meaning})" for flag in flags)
+
+
+def describe_fit(columns: Columns) -> tuple[str, Lines]:
+    row = {name: column[0] for name, column in columns.items()}
+    best, flags = row["signal_yield"], row["flags"].split()
+    error = 0.5 * (row["yield_high"] - row["yield_low"])
+    up, down = (to_precision(row[end] - best, error, "+") for end in ("yield_high", "yield_low"))
+    wide = " ± ".join(to_precision(row[name], error) for name in ("wide_yield", "wide_error"))
+    doubt = f"  [FLAGGED: {row['flags']}]" if flags else ""
+    gof, z = row["gof_pvalue"], row["significance"]
+    lines = [
+        ("signal yield", f"{to_precision(best, error)} {up} {down}"),
+        ("local significance", f"z = {z:.2f}, {pvalue_text(row['pvalue'])}{doubt}"),
+        ("95% upper limit", to_precision(row["upper_limit"], error)),
+        ("p and limit from", str(row["calculation"])),
+        ("selected modes", str(row["modes"])),
+        ("wide model", f"{wide}, z = {row['wide_significance']:.2f}"),
+        ("goodness of fit", "too few events to test" if np.isnan(gof) else pvalue_text(gof)),
+        ("flags", _explained(flags) or "none"),
+    ]
+    if "background" in row:
+        lines.insert(-3, ("adapted model", str(row["background"])))
+    return f"Fit at mass {row['mass']:g} (σ = {row['sigma']:.4g})", lines
+
+
+def _excess_text(columns: Columns, k: int) -> str:
+    z, wide = columns["significance"][k], columns["wide_significance"][k]
+    toys = f"; by toys {pvalue_text(columns['pvalue'][k])}" * (
+        columns["calculation"][k] != "asymptotic"
+    )
+    return f"local z = {z:.2f} at mass {columns['mass'][k]:.5g} (wide model: {wide:.2f}{toys})"
+
+
+def flag_counts(columns: Columns) -> Lines:
+    words, total = Counter(" ".join(columns["flags"].tolist()).split()), len(columns["flags"])
+    raised = {name: flag for name, flag in FLAGS.items() if words[name]}
+    lines = [(name, f"{words[name]} of {total} masses: {f.meaning}") for name, f in raised.items()]
+    advice = {flag.advice for name, flag in raised.items() if words[name] > MANY * total} - {""}
+    if "background" not in columns:
+        lines += [("what to do", text) for text in sorted(advice)]
+    return lines
+
+
+def _is_listed(flags: str) -> bool:
+    return all(FLAGS[flag].listed for flag in flags.split())
+
+
+def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str, Lines]:
+    mass, flags, z = columns["mass"], columns["flags"], columns["significance"]
+    peaks = excesses(columns)
+    plain = [k for k in peaks if not flags[k]]
+    lines = [("largest unflagged excess", _excess_text(columns, plain[0]) if plain else "none")]
+    lines += [("also", _excess_text(columns, k)) for k in plain[1:MOST_LISTED] if z[k] > NOTABLE]
+    least = min(z[plain[0]], NOTABLE) if plain else 0.0
+    doubtful = [k for k in peaks if flags[k] and z[k] > least and _is_listed(flags[k])]
+    for k in doubtful[:MOST_LISTED]:
+        lines.append(("flagged, not a result", f"{_excess_text(columns, k)} [{flags[k]}]"))
+    if len(doubtful) > MOST_LISTED:
+        lines.append(("", f"and {len(doubtful) - MOST_LISTED} more flagged excesses"))
+    lines += flag_counts(columns)
+    if failures:
+        lines.append(("first failure", next(iter(failures.values()))))
+    return f"Scan of {len(mass)} masses from {np.nanmin(mass):.5g} to {np.nanmax(mass):.5g}", lines

@@ -1,0 +1,1 @@
+"""The hunts: checked options, and the loop over masses."""

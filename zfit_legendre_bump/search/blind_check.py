@@ -1,0 +1,56 @@
+"""The goodness of fit of the wide model along a spectrum. No yield or position leaves this module."""
+
+import numpy as np
+
+from ..errors import FitError, InputError, VetoedError
+from ..inference.columns import adequacy_cells
+from ..inference.dips import lowest_dips
+from ..inference.flags import flag_words, gof_pvalue, raised_flags
+from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
+from ..solver import problem as field
+from ..spectrum import Columns, Floats
+
+SIDEBAND = 2.0  # in σ: how near to the end of its window a free peak may come
+
+
+def _with_free_peak(local: ModelAtMass, cells: int) -> Floats:
+
+    def row_at(position: float) -> Floats:
+        return local.profile(position=position).describe_wide(cells)
+
+    def misfit(position: float) -> float:
+        return float(np.nan_to_num(row_at(position)[field.CHI2], nan=1e300))
+
+    sigma = min(float(own.sigmas[0]) for own in local.windows)
+    pairs = zip(local.categories, local.windows, strict=True)
+    ends = np.array([own.edges(category.spectrum)[0, [0, -1]] for category, own in pairs])
+    low, high = ends[:, 0].max() + SIDEBAND * sigma, ends[:, 1].min() - SIDEBAND * sigma
+    allowed = np.arange(low, high, 0.5 * sigma)
+    for veto in (veto for category in local.categories for veto in category.vetoes):
+        allowed = allowed[(allowed < veto[0]) | (allowed > veto[1])]
+    row = row_at(lowest_dips(misfit, allowed, 0.0)[0])
+    row[field.DEGREES] = np.maximum(row[field.DEGREES] - 1, 0)
+    return row
+
+
+def check_at(
+    model: JointModel, free_position: bool, mass: float
+) -> tuple[Columns, Exception | None]:
+    found = {
+        "mass": np.array([mass]),
+        "sigma": np.array([model.categories[0].signal.sigma_at(mass)]),
+    }
+    try:
+        local = model.at(mass)
+        cells = adequacy_cells(local.categories)
+        rows = local.profile().describe_wide(cells)[None]
+        if free_position:
+            adequacy = [field.CHI2, field.DEGREES]
+            rows[0, adequacy] = _with_free_peak(local, cells)[adequacy]
+        if np.isnan(rows[0, field.CHI2]):
+            raise FitError(NOT_CONVERGED.format(mass))
+    except (InputError, FitError) as error:
+        flag = "vetoed" if isinstance(error, VetoedError) else "failed"
+        return found | {"gof_pvalue": np.array([np.nan]), "flags": np.array([flag])}, error
+    flags = flag_words(raised_flags(local.categories, local.windows, rows))
+    return found | {"gof_pvalue": gof_pvalue(rows), "flags": flags}, None

@@ -1,0 +1,218 @@
+"""The searches that users make: BumpHunt, and CombinedHunt for several categories."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, checked_choice, checked_number
+from ..inference.joint import JointModel
+from ..inference.methods import CATEGORIES, check_supported, checked_method, require
+from ..model.background import LegendreBackground
+from ..model.category import Category
+from ..model.families import checked_penalty
+from ..model.parameters import Fixed, check_fixed
+from ..model.plan import Plan, read_plan
+from ..model.systematics import Systematics
+from ..spectrum import Spectrum
+from .inputs import as_component, as_constraints, as_signal, as_spectrum, fixed_shape
+from .search import Search
+
+
+def _checked_vetoes(vetoes: Any) -> tuple[tuple[float, float], ...]:
+    try:
+        ranges = tuple((float(low), float(high)) for low, high in vetoes)
+    except (TypeError, ValueError):
+        raise InputError(f"vetoes must be a list of (low, high) ranges, not {vetoes!r}.") from None
+    for low, high in ranges:
+        if not low < high:
+            raise InputError(f"The veto {low:g} to {high:g} is backwards or empty.")
+    return ranges
+
+
+def _checked_background(
+    given: Any, method: Any, mass: float, constraints: list[Any]
+) -> LegendreBackground:
+    if method == "true" and given is not None and not isinstance(given, LegendreBackground):
+        given = LegendreBackground(components=[given])
+    background = LegendreBackground() if given is None else given
+    if not isinstance(background, LegendreBackground):
+        raise InputError(f"background must be an lb.LegendreBackground, not {background!r}.")
+    if method == "true" and not background.components:
+        raise InputError("method='true' has no modes, and needs the shape: background=shape.")
+    shape, adapt = fixed_shape(background.shape, mass), background.adapt
+    if isinstance(adapt, str | PathLike):
+        adapt = read_plan(adapt)
+    components = [as_component(component, mass, constraints) for component in background.components]
+    return replace(background, components=components, shape=shape, adapt=adapt)
+
+
+def _check_within_reach(category: Category) -> None:
+    """A veto or a resonance that could change nothing is a mistake, most likely of units."""
+    edges = category.spectrum.edges
+    stray = [f"veto {a:g} to {b:g}" for a, b in category.vetoes if b <= edges[0] or a >= edges[-1]]
+    for peak in category.components:
+        if peak.mass is not None and not edges[0] <= peak.mass <= edges[-1]:
+            share = peak.shape.fractions(edges[None], np.array([float(peak.mass)])).sum()
+            stray += [f"resonance at {peak.mass:g}"] * bool(share < 1e-6)
+    if stray:
+        raise InputError(
+            f"The {stray[0]} is outside the spectrum, {edges[0]:g} to {edges[-1]:g}. Check its units."
+        )
+
+
+class BumpHunt(Search):
+    """A search of one spectrum for a narrow peak.
+
+    Parameters
+    ----------
+    spectrum : Spectrum, UHI histogram, (counts, edges) or zfit data
+        The data.
+    signal : signal shape or zfit PDF
+        The peak, such as `Gaussian`, or a function of the test mass that returns one.
+    background : LegendreBackground, optional
+        The wide model. With method="true" it is the known shape of the background.
+    method : str or list of lists of int
+        The name of a method, such as "aic-o", "aic", "wide" or "full", or the modes of each
+        submodel.
+    penalty : float or str
+        What each floating parameter adds to the deviance: a number, where 2 is AIC; "bic"; or "cv"
+        for cross validation.
+    window : float
+        The length of the fit window, in σ.
+    pvalue_from : {"envelope", "wide"}
+        Which fit gives z and p. The wide model is the more cautious.
+    vetoes : list of (low, high)
+        Ranges of mass whose bins leave the likelihood.
+    systematics : Systematics, optional
+        The uncertainties of the signal.
+    constraints : list of zfit constraints
+        Constraints on the parameters of zfit shapes.
+
+    Examples
+    --------
+    >>> import numpy as np, zfit_legendre_bump as lb
+    >>> edges = np.linspace(0, 100, 401)
+    >>> peak = np.exp(-0.5 * (edges[1:] - 50.125) ** 2)
+    >>> counts = np.rint(1e4 * np.exp(-edges[1:] / 60) + 400 * peak)
+    >>> hunt = lb.BumpHunt((counts, edges), lb.Gaussian(1.0))
+    >>> fit = hunt.fit(50.0)
+    >>> round(fit.signal_yield, -2), fit.significance > 5
+    (4000.0, True)
+    """
+
+    def __init__(
+        self,
+        spectrum: Any,
+        signal: Any,
+        *,
+        background: Any = None,
+        method: str | Sequence[Sequence[int]] = "aic-o",
+        penalty: float | str = 2.0,
+        window: float = 25.0,
+        pvalue_from: str = "envelope",
+        vetoes: Sequence[tuple[float, float]] = (),
+        systematics: Systematics | None = None,
+        constraints: Sequence[Any] = (),
+    ) -> None:
+        data = as_spectrum(spectrum, lambda mass: as_signal(signal, mass))
+        middle = float(data.centres[len(data.centres) // 2])
+        constraints = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+        background = _checked_background(background, method, middle, constraints)
+        if not isinstance(systematics, Systematics | None):
+            raise InputError(f"systematics must be an lb.Systematics, not {systematics!r}.")
+        penalty = checked_penalty(penalty)
+        chosen = checked_method(method, penalty)
+        category = Category(
+            data,
+            as_signal(signal, middle),
+            background,
+            chosen,
+            penalty if chosen.has_penalty else 0.0,
+            checked_number("window", window, above=0.0),
+            checked_choice("pvalue_from", pvalue_from, ("envelope", "wide")),
+            systematics or Systematics(),
+            _checked_vetoes(vetoes),
+            constraints=as_constraints(constraints, background.components),
+        )
+        _check_within_reach(category)
+        check_supported(category)
+        self._model = JointModel((category,))
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self._model.categories[0].spectrum
+
+    def plan(
+        self, masses: ArrayLike | None = None, *, workers: int | None = None, progress: bool = False
+    ) -> Plan:
+        """What adapt chooses at each mass, to be saved and frozen. It reveals no yield.
+
+        Parameters
+        ----------
+        masses : array_like, optional
+            The test masses. By default they are those of `masses()`.
+        workers : int, optional
+            The number of threads. By default there is one for each core.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Plan
+            The choices, for `LegendreBackground(adapt=plan)`.
+        """
+        if not self._model.adapts:
+            raise InputError("Only a hunt with LegendreBackground(adapt=True) has a plan.")
+        checked = self.check(masses, workers=workers, progress=progress)
+        made = checked["mass"][np.char.str_len(checked["background"]) > 0].tolist()
+        return Plan({mass: c for mass in made for c in self._model.choices(mass) if c})
+
+    def __repr__(self) -> str:
+        d = self._model.categories[0]
+        return (
+            f"BumpHunt({d.spectrum!r}, {d.signal!r}, background={d.background!r}, "
+            f"method={d.method!r}, penalty={d.penalty!r}, window={d.window!r})"
+        )
+
+
+class CombinedHunt(Search):
+    """A simultaneous search of categories, each with its own shapes and its own submodel.
+
+    They share the signal strength S, of which category k expects S × efficiencies[k] events. A mass
+    is tested only if every category can test it.
+
+    Parameters
+    ----------
+    hunts : list of BumpHunt
+        One for each category.
+    efficiencies : list of float or function
+        The share of the signal in each category. A function takes the test mass.
+    """
+
+    def __init__(self, hunts: Sequence[BumpHunt], *, efficiencies: Sequence[Fixed]) -> None:
+        if not (
+            isinstance(hunts, Sequence) and hunts and all(isinstance(h, BumpHunt) for h in hunts)
+        ):
+            raise InputError("CombinedHunt takes a list of BumpHunts, one for each category.")
+        if not hasattr(efficiencies, "__len__") or len(efficiencies) != len(hunts):
+            raise InputError(
+                f"{len(hunts)} categories need as many efficiencies: {efficiencies!r}."
+            )
+        for efficiency in efficiencies:
+            check_fixed("An efficiency", efficiency, above=0.0)
+        pairs = zip(hunts, efficiencies, strict=True)
+        categories = tuple(
+            replace(hunt._model.categories[0], efficiency=share) for hunt, share in pairs
+        )
+        for category in categories:
+            require(category.method, CATEGORIES)
+        if len({category.pvalue_from for category in categories}) > 1:
+            raise InputError("All the categories need the same pvalue_from.")
+        self._model = JointModel(categories)
+
+    def __repr__(self) -> str:
+        return f"<CombinedHunt of {len(self._model.categories)} categories>"

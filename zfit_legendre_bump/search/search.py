@@ -1,0 +1,260 @@
+"""What every search can do, be it of one spectrum or of several categories."""
+
+import math
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import (
+    FitError,
+    InputError,
+    VetoedError,
+    checked_choice,
+    checked_count,
+    checked_number,
+)
+from ..execution.checkpoint import run_seed
+from ..execution.runner import Runner, worker_count
+from ..execution.streams import Seed
+from ..inference.columns import joined, limit_quantities
+from ..inference.joint import NOT_CONVERGED, JointModel
+from ..inference.methods import MEASURE_MASS, TOYS, require
+from ..model.windows import default_range, mass_steps
+from ..results.check import Check
+from ..results.fit import FitResult, fit_with
+from ..results.provenance import provenance
+from ..results.scan import Scan
+from ..spectrum import Floats, as_vector
+from ..toys.calibration import CALCULATIONS, ToyOptions
+from ..toys.expected import DEFAULT_TOYS
+from ..toys.null_spectrum import null_spectra
+from ..toys.runs import MassToys
+from .blind_check import check_at
+
+if TYPE_CHECKING:
+    from ..results.mass_measurement import MassMeasurement
+
+MOST_MASSES = 512  # in one call of the solver
+
+
+class Search:
+    _model: JointModel
+
+    def fit(self, mass: float, *, calculation: str = "auto", rng: Seed = 0) -> FitResult:
+        """Test one mass.
+
+        Parameters
+        ----------
+        mass : float
+            The test mass.
+        calculation : {"auto", "asymptotic", "toys"}
+            How to find the p-value and the limit. "auto" uses toys where the window is sparse.
+        rng : int or numpy.random.Generator, optional
+            The seed of the toys. None takes a new one, or that of the checkpoint.
+
+        Returns
+        -------
+        FitResult
+            The yield, its interval and limit, and the local significance.
+        """
+        return fit_with(self._model, mass, calculation, rng)
+
+    def masses(self, low: float | None = None, high: float | None = None) -> Floats:
+        """Test masses in steps of σ/2.
+
+        Parameters
+        ----------
+        low, high : float, optional
+            The range. By default it holds every mass whose window lies within the filled bins.
+
+        Returns
+        -------
+        ndarray
+            The masses.
+        """
+        categories = self._model.categories
+        if low is None or high is None:
+            ends = np.array(
+                [default_range(d.spectrum, d.signal.sigma_at, d.window) for d in categories]
+            )
+            low = ends[:, 0].max() if low is None else low
+            high = ends[:, 1].min() if high is None else high
+        low, high = checked_number("low", low), checked_number("high", high)
+        return max(
+            (mass_steps(d.spectrum, d.signal.sigma_at, low, high) for d in categories), key=len
+        )
+
+    def _chosen(self, masses: ArrayLike | None) -> Floats:
+        masses = self.masses() if masses is None else as_vector("masses", masses)
+        if not len(masses) or not np.isfinite(masses).all():
+            raise InputError("The masses must be one or more finite numbers.")
+        return masses
+
+    def scan(
+        self,
+        masses: ArrayLike | None = None,
+        *,
+        cl: float = 0.95,
+        cls: bool = True,
+        calculation: str = "auto",
+        expected: bool = False,
+        toys: int = DEFAULT_TOYS,
+        null: Any = None,
+        rng: Seed = 0,
+        workers: int | None = None,
+        client: Any = None,
+        checkpoint: str | PathLike[str] | None = None,
+        progress: bool = False,
+    ) -> Scan:
+        """Test many masses. One that cannot be fitted keeps its row, flagged as failed.
+
+        Parameters
+        ----------
+        masses : array_like, optional
+            The test masses. By default they are those of `masses()`.
+        cl : float
+            The confidence level, as a probability.
+        cls : bool
+            True gives the CLs limit, and False the CLs+b one.
+        calculation : {"auto", "asymptotic", "toys"}
+            How to find the p-value and the limit. "auto" uses toys where the window is sparse.
+        expected : bool
+            Whether to add the expected limit and its bands.
+        toys : int
+            The number of toys at each mass, for the bands.
+        null : histogram, optional
+            The truth of the background-only toys, or a list with one for each category. By default
+            it is a smooth spectrum made from the data.
+        rng : int or numpy.random.Generator, optional
+            The seed of the toys. None takes a new one, or that of the checkpoint.
+        workers : int, optional
+            The number of threads. By default there is one for each core.
+        client : dask.distributed.Client, optional
+            A cluster on which to run the toys.
+        checkpoint : path, optional
+            A file that keeps the finished toys, so that the same call can resume.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Scan
+            One row for each mass.
+
+        Examples
+        --------
+        >>> import numpy as np, zfit_legendre_bump as lb
+        >>> edges = np.linspace(0, 100, 401)
+        >>> peak = np.exp(-0.5 * (edges[1:] - 50.125) ** 2)
+        >>> counts = np.rint(1e4 * np.exp(-edges[1:] / 60) + 400 * peak)
+        >>> hunt = lb.BumpHunt((counts, edges), lb.Gaussian(1.0))
+        >>> scan = hunt.scan()
+        >>> float(scan["mass"][scan["significance"].argmax()])
+        50.0
+        """
+        masses, wanted, model = self._chosen(masses), limit_quantities(cl, cls), self._model
+        seed = run_seed(rng, checkpoint)
+        options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), seed)
+        runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
+        require(model.method, *[TOYS] * (expected or calculation == "toys"))
+        toys = checked_count("toys", toys, least=50)
+        size = min(
+            MOST_MASSES if model.batched else 1, math.ceil(len(masses) / worker_count(workers))
+        )
+        chunks = [masses[start : start + size] for start in range(0, len(masses), size)]
+        local = Runner(workers=workers, progress=progress)
+        pieces = local.map("Scanning", lambda chunk: model.columns(chunk, wanted, seed), chunks)
+        columns = joined([piece[0] for piece in pieces])
+        known = {mass: error for piece in pieces for mass, error in piece[1].items()}
+        missing = masses[np.isnan(columns["signal_yield"])].tolist()
+        errors = {mass: known.get(mass) or FitError(NOT_CONVERGED.format(mass)) for mass in missing}
+        if len(missing) == len(masses):
+            raise errors[missing[len(missing) // 2]]
+        nulls = null_spectra(model, columns, null) if expected else None
+        columns, failures = MassToys(model, wanted, options, toys, nulls).apply(columns, runner)
+        failures |= {
+            m: str(error) for m, error in errors.items() if not isinstance(error, VetoedError)
+        }
+        settings = {"calculation": calculation, "expected_toys": toys * expected, "seed": seed}
+        spectra = tuple(category.spectrum for category in model.categories)
+        origin = partial(provenance, model.categories, settings)
+        return Scan(columns, cl, cls, failures, spectra, origin, model)
+
+    def check(
+        self,
+        masses: ArrayLike | None = None,
+        *,
+        free_position: bool = False,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Check:
+        """Test the wide model's goodness of fit, with the signal floating. This reveals no yield.
+
+        Parameters
+        ----------
+        masses : array_like, optional
+            The test masses. By default they are those of `masses()`.
+        free_position : bool
+            Whether the peak may lie anywhere in the window, so that a real one does not show as
+            poor fits beside it. The p-values are then somewhat too high.
+        workers : int, optional
+            The number of threads. By default there is one for each core.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Check
+            The p-value and the flags at each mass.
+        """
+        work = partial(check_at, self._model, free_position)
+        pieces = Runner(workers=workers, progress=progress).map(
+            "Checking", work, self._chosen(masses).tolist()
+        )
+        errors = [error for _, error in pieces if error]
+        if len(errors) == len(pieces):
+            raise errors[len(errors) // 2]
+        columns = self._model.with_choices(joined([columns for columns, _ in pieces]))
+        return Check(columns, self._model.categories[0].spectrum.label)
+
+    def measure_mass(self, mass: float, *, reach: float = 3.0) -> "MassMeasurement":
+        """Measure the position of a peak. The window stays where it is, so the data do too.
+
+        Parameters
+        ----------
+        mass : float
+            Roughly where the peak is.
+        reach : float
+            How far to look on each side, in σ.
+
+        Returns
+        -------
+        MassMeasurement
+            The position and its profile.
+        """
+        pass
+        from ..results.mass_measurement import MassMeasurement
+
+        local = self._model.at(checked_number("mass", mass))
+        require(self._model.method, MEASURE_MASS)
+        width = checked_number("reach", reach, above=0.0, below=local.categories[0].window / 2)
+        width *= float(local.windows[0].sigmas[0])
+
+        def lowest(position: float) -> tuple[float, float]:
+            try:
+                value, _, strength, _ = local.profile(position=position).lowest(0.0, math.inf)
+            except VetoedError:  # a peak there could not be seen
+                value, _, strength, _ = local.profile().lowest(0.0, 0.0)
+            return value, float(strength)
+
+        def flags_at(position: float) -> tuple[str, ...]:
+            profile = local.profile(position=position)
+            columns = local.columns(
+                profile, profile.rows(local.complete(limit_quantities(0.95, True)))
+            )
+            return tuple(columns["flags"][0].split())
+
+        return MassMeasurement.of(lowest, mass - width, mass + width, flags_at)

@@ -1,0 +1,103 @@
+"""The paper's figures and tables as files, numbered as they are there."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ...execution.streams import stream
+from ...io.files import make_folder
+from ...plotting.canvas import save_figure
+from ...results.table import Table
+from . import figures as draw
+from . import scenarios
+from .studies import EVENTS, Reproduction
+
+Items = Iterator[tuple[str, Figure | Table]]
+
+
+def _projections(run: Reproduction) -> Items:
+    yield "fig01_projections", draw.projections()
+
+
+def _exponential(run: Reproduction) -> Items:
+    cases = {name: scenarios.exponential(events) for name, events in EVENTS.items()}
+    shown = [
+        (f"{name} events, S = 10 √B", c.background, 10 * c.peak()) for name, c in cases.items()
+    ]
+    yield "fig02_exponential_model", draw.models(shown, stream(run.seed))
+    for number, (name, events) in enumerate(EVENTS.items(), 3):
+        found = run.exponential(events)
+        yield f"exponential_{name}", found
+        yield f"fig0{number}_exponential_{name}", draw.results(found, f"Exponential, {name} events")
+        if name == "1e6":
+            yield "fig05_lengths", draw.lengths(found, 10)
+
+
+def _cv(run: Reproduction) -> Items:
+    found = {name: run.cross_validated_penalties(events) for name, events in EVENTS.items()}
+    yield "cross_validation", Table({f"penalty_{name}": values for name, values in found.items()})
+    yield "fig06_cross_validation", draw.penalties(found)
+
+
+def _regularised(run: Reproduction) -> Items:
+    found = {name: run.regularised(events) for name, events in EVENTS.items()}
+    yield from ((f"regularised_{name}", own) for name, own in found.items())
+    yield "fig07_ridge_lasso", draw.regularised(found)
+
+
+def _peaking(run: Reproduction) -> Items:
+    case = scenarios.peaking()
+    yield (
+        "fig08_peaking_model",
+        draw.models([("S = 0", case.background, 0 * case.peak())], stream(run.seed)),
+    )
+    yield "table2_peaking", run.peaking()
+
+
+def _apex(run: Reproduction) -> Items:
+    whole = scenarios.apex_spectrum()
+    cases = [scenarios.apex(mass) for mass in scenarios.APEX_MASSES]
+    peaks = [
+        10 * c.root_b * c.signal.fractions(whole.edges[None], np.array([c.mass]))[0] for c in cases
+    ]
+    yield (
+        "fig09_apex_model",
+        draw.models([("APEX, S = 10 √B", whole, np.sum(peaks, axis=0))], stream(run.seed)),
+    )
+    found = {mass: run.apex(mass) for mass in scenarios.APEX_MASSES}
+    yield "fig10_apex", draw.against_mass(found, 10, "APEX, S = 10 √B")
+    for number, (mass, own) in enumerate(found.items(), 13):
+        yield f"apex_{mass}", own
+        yield f"fig{number}_apex_{mass}", draw.results(own, f"APEX, m = {mass}")
+
+
+def _higgs(run: Reproduction) -> Items:
+    case = scenarios.higgs()
+    yield (
+        "fig11_higgs_model",
+        draw.models([("H→μμ, S = √B", case.background, case.peak())], stream(run.seed)),
+    )
+    yield "higgs_adequacy", run.higgs_adequacy()
+    found = run.higgs()
+    yield "higgs", found
+    yield "fig12_higgs", draw.results(found, "H→μμ, with three exponentials")
+
+
+_PARTS = {
+    f.__name__[1:]: f
+    for f in (_projections, _exponential, _cv, _regularised, _peaking, _apex, _higgs)
+}
+
+
+def write_reproduction(folder: Path, run: Reproduction, parts: Sequence[str]) -> Iterator[Path]:
+    make_folder(folder)
+    for part in parts:
+        for name, item in _PARTS[part](run):
+            path = folder / f"{name}.{'csv' if isinstance(item, Table) else 'png'}"
+            if isinstance(item, Table):
+                item.save(path)
+            else:
+                save_figure(item, path)
+            yield path

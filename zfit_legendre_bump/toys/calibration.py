@@ -1,0 +1,189 @@
+"""p-values and limits from toys, for windows in which the asymptotic formulae fail.
+
+One set of toys serves every hypothesis. It is drawn from a mixture of yields, and each toy is
+weighted by its likelihood under the hypothesis over that under the mixture. Toys with a signal
+then fill the far tail of the null, and toys without one fill the tail that sets a limit.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri, ndtri_exp
+
+from ..errors import FitError
+from ..execution.streams import stream
+from ..inference.flags import SPARSE
+from ..inference.profile import EVERYWHERE, Profile, Quantities, Solution
+from ..solver import problem as field
+from ..solver.problem import FIELDS, Data
+from ..spectrum import Floats
+from .drawing import check_can_draw, draw, succeeded
+
+VERY_SPARSE = 20.0  # below this toys are used alone; from here to SPARSE they are blended in
+CALCULATIONS = ("auto", "asymptotic", "toys")
+# With more events a toy is cheaper and the statistic less discrete, so that more toys are needed.
+FEWEST_TOYS, TOYS_PER_EVENT, MOST_TOYS = 700, 400, 6000
+DEFICIT = -1.5  # below this z, CLs is a ratio of two small tails, which takes more toys
+TIE = 1e-5  # statistics closer than this are equal: with few events many toys are the data
+SIGMAS = (-2, -1, 0, 1, 2)
+
+
+class ToyOptions(NamedTuple):
+    calculation: str
+    seed: int
+
+
+def toy_share(calculation: str, under_signal: float) -> float:
+    """The weight of the toys' answer. It changes smoothly, so that a limit curve has no step."""
+    if calculation != "auto":
+        return float(calculation == "toys")
+    if not under_signal < SPARSE:
+        return 0.0
+    return min((SPARSE - under_signal) / (SPARSE - VERY_SPARSE), 1.0)
+
+
+def calculation_word(share: float) -> str:
+    return "asymptotic" if share == 0 else "toys" if share == 1 else "blend"
+
+
+def _log_likelihood(data: Sequence[Data], truth: Sequence[Solution]) -> Floats:
+    total = np.zeros(len(data[0].counts))
+    for own, fit in zip(data, truth, strict=True):
+        poisson = own.counts * np.log(np.maximum(fit.total, 1e-300)) - fit.total
+        total += poisson.sum(axis=1) - 0.5 * ((own.pulls - fit.pulls) ** 2).sum(axis=1)
+    return total
+
+
+def _limit_statistics(rows: Floats, tested: Floats) -> Floats:
+    """q for each tested yield and data set; a yield below the estimate is not disfavoured."""
+    return np.where(rows[:, field.YIELD, None] < tested, rows[:, FIELDS:], 0.0).T
+
+
+@dataclass(frozen=True)
+class ToySet:
+    tested: Floats
+    rows: Floats
+    log_weights: Floats  # (hypothesis, toy): no signal, then each tested yield
+    from_null: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        profile: Profile,
+        tested: Floats,
+        others: Sequence[float],
+        count: int,
+        rng: np.random.Generator,
+    ) -> "ToySet":
+        """Others are further yields to draw from.
+
+        The truth at each yield is the selected submodel's fit there. With another submodel for each,
+        the hypotheses would overlap too little to share their toys.
+        """
+        check_can_draw(profile)
+        yields = [0.0, *tested.tolist(), *others]
+        selected = profile.only([fit.submodel for fit in profile.solutions(*EVERYWHERE)])
+        fits = {at: selected.solutions(at, at) for at in yields}
+        each = math.ceil(count / len(yields))
+        batches = zip(*(draw(fits[at], each, rng) for at in yields), strict=True)
+        data = [Data(*map(np.vstack, zip(*own, strict=True))) for own in batches]
+        rows = profile.many(data, Quantities(probes=tested))[:, 0]
+        good = succeeded(rows)
+        likelihoods = np.array([_log_likelihood(data, fits[at]) for at in yields])[:, good]
+        log_weights = (likelihoods - logsumexp(likelihoods, axis=0))[: len(tested) + 1]
+        log_weights -= logsumexp(log_weights, axis=1, keepdims=True)
+        return cls(tested, rows[good], log_weights, np.repeat(np.equal(yields, 0), each)[good])
+
+    def significance(self, observed: float) -> float:
+        """Of the mid-p-value, which counts ties as half, so that an empty window has p = 1/2."""
+        side = 1.0 if observed > 0 else -1.0  # the smaller tail is the precise one
+        excess = side * (self.rows[:, field.SIGNIFICANCE] - observed)
+        shares = np.where(np.abs(excess) <= math.sqrt(TIE), 0.5, excess > 0)
+        if not shares.any():
+            return observed
+        tail = min(logsumexp(self.log_weights[0], b=shares), -1e-9)
+        return -side * float(ndtri_exp(tail))
+
+    def limits(self, rows: Floats, alpha: float, cls: bool) -> Floats:
+        """For each data set. Where the tested yields do not bracket it, it is extrapolated."""
+        tails = []
+        own, theirs = (_limit_statistics(r, self.tested) for r in (self.rows, rows))
+        for k in range(len(self.tested)):
+            order = np.argsort(own[k])
+            weights = np.pad(np.exp(self.log_weights[[k + 1, 0]][:, order]), ((0, 0), (0, 1)))
+            beyond = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
+            # Beyond every toy, the most extreme few stand in.
+            place = np.minimum(own[k][order].searchsorted(theirs[k] - TIE), len(order) - 5)
+            with_signal, without = np.maximum(beyond[:, place], 1e-300)
+            tails.append(np.log(with_signal / without if cls else with_signal))
+        gaps = np.array(tails) - math.log(alpha)
+        allowed = np.where(gaps >= 0, np.arange(len(gaps))[:, None], 0).max(axis=0)
+        k, sets = np.minimum(allowed, len(gaps) - 2), np.arange(len(rows))
+        fall = np.maximum(gaps[k, sets] - gaps[k + 1, sets], 0.05)
+        return self.tested[k] + gaps[k, sets] / fall * np.diff(self.tested)[k]
+
+
+def _toys_needed(row: Floats, alpha: float) -> int:
+    count = min(np.fmax(TOYS_PER_EVENT * row[field.UNDER_SIGNAL], FEWEST_TOYS), MOST_TOYS)
+    deficit = 4 if row[field.SIGNIFICANCE] < DEFICIT else 1
+    return int(count) * deficit * max(1, round(0.05 / alpha) // 2)
+
+
+def observed_by_toys(
+    profile: Profile, wanted: Quantities, seed: int, mass: float
+) -> tuple[float, float]:
+    """The significance of the p-value, and the upper limit."""
+    row = profile.rows(wanted.limit_only())[0]
+    best, guess = row[field.YIELD], row[field.LIMIT]
+    start, count = max(best, 0.0), _toys_needed(row, wanted.alpha)
+    reach = max(guess - start, 0.0) + 0.25 * profile.scale
+    for attempt in range(6):
+        tested = start + reach * np.array([0.5, 0.8, 1.1, 1.5])
+        toys = ToySet.of(profile, tested, [0.0, best], count, stream(seed, mass, attempt))
+        limit = toys.limits(
+            profile.rows(Quantities(probes=tested)), wanted.alpha, not wanted.limit_level
+        )[0]
+        if limit < tested[-1] and (limit > tested[0] or attempt > 1):
+            return toys.significance(row[field.SIGNIFICANCE]), max(float(limit), 0.0)
+        reach *= 2.0 if limit > tested[0] else 0.5
+    raise FitError(f"The toys at mass {mass:g} did not bracket the limit.")
+
+
+def expected_by_toys(
+    null: Profile, wanted: Quantities, count: int, rng: np.random.Generator
+) -> Floats:
+    """The quantiles of the toy-based limit, given a profile on noise-free background."""
+    median = null.rows(Quantities(alpha=wanted.alpha))[0, field.LIMIT] + 0.25 * null.scale
+    tested = median * np.geomspace(0.45, 3.5, 6)
+    toys = ToySet.of(null, tested, [0.0] * 3, 2 * count, rng)
+    limits = toys.limits(toys.rows[toys.from_null], wanted.alpha, not wanted.limit_level)
+    return np.maximum(np.quantile(limits, ndtr(SIGMAS)), 0.0)
+
+
+def calibrated(
+    profile: Profile, wanted: Quantities, share: float, seed: int, mass: float
+) -> tuple[float, float]:
+    """The p-value and the limit, moved by this share towards the toys' where those are more cautious."""
+    answers = profile.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]]
+    if not np.isfinite(answers).all():
+        raise FitError(f"The profile at mass {mass:g} could not be followed to the limit.")
+    if share > 0:
+        # Toys take a noisy fit for the truth, and alone gave too many false alarms at 30 events.
+        z, limit = observed_by_toys(profile, wanted, seed, mass)
+        answers += share * (np.array([min(z, answers[0]), max(limit, answers[1])]) - answers)
+    return float(ndtr(-answers[0])), float(answers[1])
+
+
+def asimov_bands(profile: Profile, wanted: Quantities) -> Floats:
+    """The expected limits of the Asimov formula. Selection makes the true ones some 20% higher."""
+    asimov, limits = profile.asimov(0.0), []
+    offset = asimov.lowest(0.0, 0.0)[0] - asimov.lowest(-math.inf, math.inf)[0]
+    for n in SIGMAS:
+        root = n - ndtri(wanted.alpha * (1 if wanted.limit_level else ndtr(n)))
+        limits.append(
+            asimov.rows(Quantities(level=root**2 + offset))[0, field.HIGH] if root > 0 else 0.0
+        )
+    return np.array(limits)

@@ -1,0 +1,60 @@
+"""Pseudo-experiments in one window."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import FitError, InputError
+from ..inference.profile import Profile, Quantities, Solution
+from ..solver.problem import Data
+from ..spectrum import Floats
+
+BATCH = 1000
+MOST_LOST = 0.002
+
+
+def check_can_draw(profile: Profile) -> None:
+    if any(channel.other_constraints for channel in profile.channels):
+        raise InputError(
+            "Toys must repeat the measurement behind each constraint, and can do so only for "
+            "independent Gaussian ones. Use those, or the asymptotic formulae."
+        )
+
+
+def draw_around(truth: Sequence[Data], count: int, rng: np.random.Generator) -> list[Data]:
+    """Poisson counts, and a new measurement for each constraint."""
+    return [
+        Data(
+            rng.poisson(own.counts[0], (count, own.counts.shape[1])).astype(float),
+            own.pulls + rng.standard_normal((count, own.pulls.shape[1])),
+        )
+        for own in truth
+    ]
+
+
+def draw(truth: Sequence[Solution], count: int, rng: np.random.Generator) -> list[Data]:
+    return draw_around([Data(fit.total[None], fit.pulls[None]) for fit in truth], count, rng)
+
+
+def check_losses(lost: int, total: int) -> None:
+    """A few failed toys cannot move a quantile; more could."""
+    if lost > MOST_LOST * total:
+        raise FitError(f"{lost} of {total} fits to toys did not converge.")
+
+
+def succeeded(rows: Floats) -> np.ndarray:
+    """Which toys have a first field."""
+    good = np.isfinite(rows[:, 0])
+    check_losses(int((~good).sum()), len(rows))
+    return good
+
+
+def toy_rows(
+    profile: Profile, strength: float, count: int, rng: np.random.Generator, wanted: Quantities
+) -> Floats:
+    """The answers for toys drawn from the best fit at this yield, each with its own selection."""
+    check_can_draw(profile)
+    truth = profile.solutions(strength, strength)
+    batches = (draw(truth, min(BATCH, count - done), rng) for done in range(0, count, BATCH))
+    rows = np.vstack([profile.many(data, wanted)[:, 0] for data in batches])
+    return rows[succeeded(rows)]

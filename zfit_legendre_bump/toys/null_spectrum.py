@@ -1,0 +1,85 @@
+"""The truth of background-only toys: a smooth spectrum made from the data, or the user's own.
+
+A spline stands in for the modes alone. The shape under them, the components, the weights and the
+windows are those of the model that is fitted. Bins under an excess are left out.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..inference.columns import excesses
+from ..inference.joint import JointModel
+from ..model.assembly import background_columns
+from ..model.category import Category
+from ..model.parameters import at_masses
+from ..spectrum import Columns, Floats, Spectrum, histogram_parts
+from .spline import MASKED_Z, Bins, smooth, yields_beside
+
+
+def _from_data(category: Category, part: slice, columns: Columns) -> Floats:
+    """Effective counts in every bin: smooth within part, and zero elsewhere."""
+    spectrum, masses = (
+        category.spectrum,
+        np.unique(columns["mass"][np.isfinite(columns["significance"])]),
+    )
+    centres, counts = spectrum.centres[part], spectrum.effective_counts[part]
+    sizes, widths = np.diff(spectrum.edges)[part], category.signal.resolution(masses)
+    sigmas, middle = np.interp(centres, masses, widths), masses[[len(masses) // 2]]
+    exposure, shapes = background_columns(category, part, middle)
+    places = np.cumsum(sizes / sigmas) - 0.5 * sizes / sigmas
+    bins, used = Bins(counts, exposure, np.zeros(len(counts)), places), ~category.vetoed[part]
+    hidden, peaks, unknown = np.zeros_like(used), [], []
+    for component, shape in zip(category.components, shapes, strict=True):
+        free = component.is_free or component.shape.follows_window
+        events = None if free else at_masses("events", component.events or 0.0, middle)[0]
+        if component.mass is not None and shape @ spectrum.weights[part] > 1e-3:
+            peaks.append((events, shape, shape > 1e-4 * shape.max()))
+            hidden |= peaks[-1][2]
+        elif component.mass is None and events is None:
+            unknown.append(shape)
+        elif component.mass is None:
+            bins.offset[:] += events * shape
+    for k in excesses(columns):
+        z, mass = columns["significance"][k], columns["mass"][k]
+        if z > MASKED_Z:  # out to where a Gaussian of that significance has sunk into the noise
+            hidden |= np.abs(centres - mass) < math.sqrt(2 * math.log(10 * z)) * sigmas
+    used = used & ~hidden if (used & ~hidden).sum() > 8 else used
+    if unknown:
+        bins.offset[:] += yields_beside(bins, np.array(unknown), used) @ unknown
+    expected = smooth(bins, used)
+    if bins.offset.any():  # the modes may be negative beside components, and an exponential cannot
+        expected = smooth(bins._replace(exposure=expected + 1e-30, offset=0 * expected), used)
+    for events, shape, core in peaks:
+        excess = (counts - expected)[core].sum() / shape[core].sum()
+        expected = expected + max(excess if events is None else events, 0.0) * shape
+    return np.pad(expected, (part.start, len(spectrum.counts) - part.stop))
+
+
+def null_spectra(model: JointModel, columns: Columns, null: Any) -> list[Floats]:
+    """The effective counts that each category expects without signal: given, or smoothed."""
+    if null is None:
+        parts = model.bins_used(columns["mass"][np.isfinite(columns["significance"])])
+        return [
+            _from_data(c, part, columns) for c, part in zip(model.categories, parts, strict=True)
+        ]
+    given = [null] if len(model.categories) == 1 else list(null)
+    if len(given) != len(model.categories):
+        raise InputError(
+            f"null must list a spectrum for each of the {len(model.categories)} categories."
+        )
+    return list(map(_given, model.categories, given))
+
+
+def _given(category: Category, source: Any) -> Floats:
+    null, own = Spectrum(*histogram_parts(source)[:2]), category.spectrum
+    if null.edges.shape != own.edges.shape or not np.allclose(null.edges, own.edges, rtol=1e-6):
+        raise InputError(f"The null spectrum must have the bins of the data: {null!r} and {own!r}.")
+    expected, seen = (float((s.counts / own.weights)[~category.vetoed].sum()) for s in (null, own))
+    if abs(expected - seen) > 0.5 * max(expected, seen) + 30:
+        raise InputError(
+            f"The null spectrum has {expected:.4g} events, and the data {seen:.4g}. Scale it."
+        )
+    return null.counts / own.weights
