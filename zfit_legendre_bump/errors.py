@@ -25,9 +25,11 @@ def checked_number(
     return float(value)
 
 
-def checked_count(name: str, value: Any, *, least: int = 0) -> int:
+def checked_count(name: str, value: Any, *, least: int = 0, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name}={value} is over the limit of {most:,.0f}.")
     return int(value)
 
 

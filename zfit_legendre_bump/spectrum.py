@@ -1,5 +1,6 @@
 """Checked counts and edges, and the kinds of array that every room uses."""
 
+import copy
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from types import MappingProxyType
@@ -66,6 +67,40 @@ def checked_edges(values: ArrayLike) -> Floats:
     return edges
 
 
+def _checked_variances(given: ArrayLike, counts: Floats) -> Floats | None:
+    """None if they are those of unweighted events."""
+    variances = as_vector("variances", given)
+    if variances.shape != counts.shape or not (np.isfinite(variances) & (variances >= 0)).all():
+        raise InputError("The variances must be finite and not negative, one for each count.")
+    if ((variances == 0) & (counts > 0)).any():
+        raise InputError("A filled bin has no variance, so its weights are unknown.")
+    return None if np.allclose(variances, counts, rtol=1e-6, atol=0) else variances
+
+
+def _check_values(counts: Floats, edges: Floats, variances: Floats | None) -> None:
+    """Negative weights may leave a few bins a little below zero. A subtraction leaves many."""
+    negative = counts < 0
+    if variances is not None and 0 < counts.sum() > -5 * counts[negative].sum():
+        negative = counts < -4 * np.sqrt(variances)
+    for bad, what in ((~np.isfinite(counts), "NaN or infinite"), (negative, "negative")):
+        if bad.any():
+            i = np.flatnonzero(bad)[0]
+            raise InputError(
+                f"The count of the bin [{edges[i]:g}, {edges[i + 1]:g}] is {what} ({counts[i]:g}). A "
+                "Poisson fit needs raw counts, with nothing subtracted. Weights need variances."
+            )
+
+
+def _without_negatives(counts: Floats) -> Floats:
+    """Each negative bin takes what it lacks from its nearest neighbours, so the sum is kept."""
+    if counts.min() >= 0:
+        return counts
+    from scipy.optimize import isotonic_regression
+
+    running = isotonic_regression(np.append(0.0, np.cumsum(counts))).x
+    return np.diff(np.clip(running, 0.0, counts.sum()))
+
+
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Spectrum(Immutable):
     """Event counts in bins of mass.
@@ -92,6 +127,7 @@ class Spectrum(Immutable):
     _: KW_ONLY
     label: str
     variances: Floats | None
+    notes: tuple[str, ...]  # how its file was understood, and what was left out
 
     def __init__(
         self,
@@ -108,28 +144,18 @@ class Spectrum(Immutable):
                 "needs at least one bin, and one edge more than counts. The counts come first."
             )
         edges = checked_edges(edges)
-        for bad, what in ((~np.isfinite(counts), "NaN or infinite"), (counts < 0, "negative")):
-            if bad.any():
-                i = np.flatnonzero(bad)[0]
-                raise InputError(
-                    f"The count of the bin [{edges[i]:g}, {edges[i + 1]:g}] is {what} "
-                    f"({counts[i]:g}). A Poisson fit needs raw counts, with nothing subtracted."
-                )
         if variances is not None:
-            variances = frozen(as_vector("variances", variances))
-            if (
-                variances.shape != counts.shape
-                or not (np.isfinite(variances) & (variances >= 0)).all()
-            ):
-                raise InputError(
-                    "The variances must be finite and not negative, one for each count."
-                )
-            if ((variances == 0) & (counts > 0)).any():
-                raise InputError("A filled bin has no variance, so its weights are unknown.")
-            variances = None if np.allclose(variances, counts, rtol=1e-6, atol=0) else variances
+            variances = _checked_variances(variances, counts)
+        _check_values(counts, edges, variances)
         vars(self).update(
-            counts=frozen(counts), edges=frozen(edges), label=str(label), variances=variances
+            counts=counts, edges=edges, label=str(label), variances=variances, notes=()
         )
+        self.__post_init__()
+
+    def _with_notes(self, *notes: str) -> "Spectrum":
+        noted = copy.copy(self)
+        vars(noted)["notes"] = tuple(dict.fromkeys(self.notes + notes))
+        return noted
 
     @cached_property
     def weights(self) -> Floats:
@@ -155,7 +181,7 @@ class Spectrum(Immutable):
     @cached_property
     def effective_counts(self) -> Floats:
         """The counts that are Poisson distributed, or as good as."""
-        return frozen(self.counts / self.weights)
+        return frozen(_without_negatives(self.counts) / self.weights)
 
     def merged(self, bins: int) -> "Spectrum":
         """Merge neighbouring bins.
@@ -198,17 +224,22 @@ class Spectrum(Immutable):
         return frozen(0.5 * (self.edges[:-1] + self.edges[1:]))
 
     def __repr__(self) -> str:
+        lost = "".join(f"; {note}" for note in self.notes if note.startswith("left out"))
+        return f"<Spectrum: {self._extent()}{lost}>"
+
+    def _extent(self) -> str:
         return (
-            f"<Spectrum: {self.counts.sum():,.0f} "
+            f"{self.counts.sum():,.0f} "
             f"{'weighted ' * (self.variances is not None)}events in {len(self.counts):,} bins "
-            f"from {self.edges[0]:g} to {self.edges[-1]:g}>"
+            f"from {self.edges[0]:g} to {self.edges[-1]:g}"
         )
 
 
 def histogram_parts(source: Any) -> tuple[Floats, Floats, Floats | None, str]:
     """The values, edges, variances (None if unknown) and label of any one-dimensional histogram."""
     if isinstance(source, Spectrum):
-        return source.counts, source.edges, source.counts, source.label
+        own = source.counts if source.variances is None else source.variances
+        return source.counts, source.edges, own, source.label
     if isinstance(source, tuple | list) and len(source) == 2:
         return source[0], source[1], source[0], ""
     if not (hasattr(source, "axes") and hasattr(source, "values")):
@@ -245,4 +276,14 @@ def as_spectrum(source: Any) -> Spectrum:
             "The histogram is weighted or scaled and stores no variances, so its errors are "
             "unknown. Fill it with Sumw2 or Weight storage, or give the unweighted counts."
         )
-    return Spectrum(values, edges, label=label, variances=variances)
+    return Spectrum(
+        values, edges, label=label, variances=None if variances is values else variances
+    )
+
+
+def as_template(source: Any) -> Spectrum:
+    """A histogram of which only the shape matters, so its values may be scaled or weighted."""
+    values, edges, variances, _ = histogram_parts(source)
+    if variances is not None and variances is not values and values.min() < 0:
+        values = _without_negatives(Spectrum(values, edges, variances=variances).counts)
+    return Spectrum(values, edges)

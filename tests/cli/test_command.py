@@ -74,6 +74,10 @@ def test_model_options_reach_the_fit(command, data):
         ("scan data.npz --sigma-poly -1,0.1", "above 0"),
         ("scan data.npz --sigma 40", "units of sigma"),
         ("scan data.npz --sigma 1e-9", "units of sigma"),
+        ("scan data.npz --sigma 0.04 --lmax 30000", "limit of 100"),
+        ("scan data.npz --sigma 0.04 --expected --toys 1000000000000", "limit of 100,000,000"),
+        ("scan data.npz --sigma 0.04 --columns counts=N", "for text tables"),
+        ("scan data.npz --sigma 0.04 --shape crystal-ball:1,1", "--support"),
         ("scan data.npz --sigma 40MeV", "no unit"),
         ("scan data.npz --sigma 0.04 --range 1 9", "outside the range"),
         ("scan data.npz --sigma 0.04 --range 3 1", "backwards"),
@@ -202,3 +206,15 @@ def test_toml_is_the_command(command):
         Path("inputs/search.toml").write_text(text + line)
         result = command("run", "inputs/search.toml")
         assert (result.exit_code, message in result.stderr) == (2, True)
+
+
+def test_a_scan_is_written_even_if_a_later_step_fails(command, data):
+    words = "--range", 1.9, 2.1, "--veto", 1.99, 2.01, "--global-toys", 50, "--no-plot"
+    result = command("scan", data, "--sigma", 0.04, *words)
+    assert (result.exit_code, "Every mass is flagged" in result.stderr) == (2, True)
+    assert len(written()["mass"]) == 11
+
+
+def test_the_masses_that_are_left_out_are_named(command, data):
+    output = command("scan", data, "--sigma", 0.04, "--no-plot").output
+    assert "leaves out masses from 0 to 0.5 and from 3.5 to 4" in output

@@ -134,3 +134,24 @@ def test_a_checkpoint_of_something_else_is_refused(tmp_path):
     with pytest.raises(lb.InputError, match="not a checkpoint"):
         hunt().scan(MASSES, checkpoint=store, **given)
     assert store.read_text() == "my notes\n"
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_dask_says_that_it_waits_and_that_its_scheduler_is_lost(tmp_path, capfd):
+    from distributed import Client, LocalCluster
+
+    scan, options = (
+        hunt().scan(MASSES),
+        {"toys": 500, "rng": 1, "checkpoint": tmp_path / "run.jsonl"},
+    )
+    cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    with Client(cluster.scheduler_address, timeout=2) as client:
+        closer = threading.Timer(1.0, cluster.close)
+        closer.start()
+        with pytest.raises(lb.FitError, match="scheduler was lost"):
+            scan.global_pvalue(client=client, **options)
+        closer.join()
+    assert "no workers" in capfd.readouterr().err
+    assert len(scan.global_pvalue(**options).highest) == 500

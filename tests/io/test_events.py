@@ -10,7 +10,7 @@ import uproot
 from samples import DATA, long_spectrum, public
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.io import events, root
+from zfit_legendre_bump.io import event_table, trees
 
 MASSES = np.random.default_rng(1).uniform(1, 2, 5000).round(6)
 
@@ -21,7 +21,7 @@ def binned(spectrum, masses):
 
 @pytest.mark.parametrize("form", ["plain", "gzip", "UTF-16 with a header and decimal commas"])
 def test_lists_of_masses(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(events, "CHUNK", 1000)
+    monkeypatch.setattr(event_table, "CHUNK", 1000)
     text = "\n".join(map(str, MASSES))
     content = {"plain": text.encode(), "gzip": gzip.compress(text.encode())}.get(form)
     (tmp_path / "m").write_bytes(content or f"Masse\n{text.replace('.', ',')}".encode("utf-16"))
@@ -32,7 +32,7 @@ def test_lists_of_masses(tmp_path, monkeypatch, form):
 
 
 def test_a_bad_line_deep_in_a_list_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(events, "CHUNK", 1000)
+    monkeypatch.setattr(event_table, "CHUNK", 1000)
     (tmp_path / "m").write_text("\n".join([*map(str, MASSES[:4000]), "oops", "1.5"]))
     with pytest.raises(lb.InputError, match="Line 4001: 'oops'"):
         lb.read(tmp_path / "m", sigma=0.02)
@@ -40,7 +40,7 @@ def test_a_bad_line_deep_in_a_list_is_named(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["mktree", "mkrntuple"])
 def test_trees_with_a_cut_over_many_files(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(root, "CHUNK", 700)
+    monkeypatch.setattr(trees, "CHUNK", 700)
     eta = np.linspace(-3, 3, 5000)
     for k in range(2):
         with uproot.recreate(tmp_path / f"run{k}.root") as file:

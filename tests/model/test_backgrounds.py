@@ -288,3 +288,13 @@ def test_what_cannot_be_meant_is_refused():
 def test_a_mass_is_measured_beside_a_veto():
     found = toy_hunt(strength=40, vetoes=[(1.06, 1.24)]).measure_mass(1.0)
     assert found.mass == pytest.approx(1.0, abs=2 * np.diff(found.interval())[0])
+
+
+def test_the_log_link_converges_beside_a_veto():
+    """With half of the window gone, the exponent can nearly imitate the signal."""
+    hunt = lb.BumpHunt(
+        long_spectrum(events=3e6), lb.Gaussian(SIGMA), background=LOG, vetoes=[(2, 3)]
+    )
+    scan = hunt.scan([1.96, 1.98, 2.0, 3.0, 3.02], expected=True, toys=200)
+    assert not scan.failures
+    assert np.isfinite(scan["expected_p2"]).all()

@@ -124,3 +124,16 @@ def test_a_class_is_not_taken_for_a_function_of_mass(options):
     spectrum = lb.Spectrum(np.full(200, 100), np.linspace(0, 2, 201))
     with pytest.raises(lb.InputError, match="is a class"):
         lb.BumpHunt(spectrum, **{"signal": lb.Gaussian(0.04)} | options())
+
+
+@pytest.mark.parametrize("n", [0.5, 1.0, 3.0])
+def test_crystal_ball_over_a_range(n):
+    def density(x):
+        t = (x - 5) / 0.2
+        tail = np.exp(-0.5 * 1.5**2) * (1 + 1.5 / n * max(-t - 1.5, 0)) ** -n
+        return (np.exp(-t * t / 2) if t > -1.5 else tail) * (x > 3.9)
+
+    wanted = by_quadrature(density) / integrate.quad(density, 3.9, 9, points=[4.7, 5])[0]
+    assert fractions(lb.CrystalBall(0.2, 1.5, n, support=(3.9, 9))) == pytest.approx(
+        wanted, abs=1e-7
+    )

@@ -1,5 +1,7 @@
 """Pictures."""
 
+from xml.etree import ElementTree
+
 import pytest
 from matplotlib.figure import Figure
 from samples import EDGES, SIGMA, toy_counts
@@ -18,3 +20,10 @@ def test_plots_show_the_results_and_leave_labels_as_text(tmp_path):
     assert [patch.get_label() for patch in figures[1].axes[0].patches] == ["edge"]
     for figure in figures:
         figure.savefig(tmp_path / "plot.png")
+
+
+def test_control_characters_leave_an_svg_well_formed(tmp_path):
+    spectrum = lb.Spectrum(toy_counts(), EDGES, label="m\x01\x1b --> \ud800")
+    scan = lb.BumpHunt(spectrum, lb.Gaussian(SIGMA)).scan().normalised(2.0, quantity="a\x00b")
+    scan.plot(figure=Figure()).savefig(tmp_path / "plot.svg")
+    assert ElementTree.parse(tmp_path / "plot.svg").getroot().tag.endswith("svg")

@@ -5,6 +5,7 @@ import pytest
 import zfit
 from hepstats.hypotests import ConfidenceInterval, Discovery, UpperLimit
 from hepstats.hypotests.calculators import AsymptoticCalculator, FrequentistCalculator
+from hepstats.hypotests.exceptions import POIRangeError
 from hepstats.hypotests.parameters import POI, POIarray
 from samples import EDGES, SIGMA, falling, gaussian, public, toy_counts, toy_hunt
 from scipy.stats import norm
@@ -189,3 +190,22 @@ def test_weights_scale_the_error():
 def test_a_method_that_is_no_envelope_is_refused(options):
     with pytest.raises(lb.InputError, match="cannot be used with a zfit loss"):
         lb.EnvelopeMinimizer(**options)
+
+
+@pytest.mark.parametrize("stock", [True, False])
+def test_a_limit_beyond_the_range_of_the_yield_is_an_error(stock):
+    made = analysis(toy_counts(strength=4), events=zfit.Parameter("signal", 1.0, -500.0, 2000.0))
+    kind = AsymptoticCalculator if stock else lb.EnvelopeCalculator
+    grid, null = POIarray(made.poi, np.linspace(100, 6000, 12)), POI(made.poi, 0)
+    with pytest.raises((ValueError, POIRangeError), match=r"range|limits|bounds"):
+        UpperLimit(kind(made.loss, lb.EnvelopeMinimizer()), grid, null).upperlimit(printlevel=0)
+
+
+def test_stored_settings_name_the_constraints():
+    events, obs = zfit.Parameter("peak", 1.0), zfit.Space("m", 0.5, 1.5)
+    background = lb.LegendreBackground(components=[zfit.pdf.Gauss(1.2, 0.06, obs, extended=events)])
+    constraint = zfit.constraint.GaussianConstraint(events, 20.0, sigma=3.0)
+    (stored,) = (
+        toy_hunt(background=background, constraints=[constraint]).scan([1.0]).settings["categories"]
+    )
+    assert stored["constraints"][0]["value_and_error"] == {"peak": [20, 3]}

@@ -205,3 +205,25 @@ def test_toys_come_from_the_model_that_is_fitted(truth, options):
     ours, right = (scan.global_pvalue(toys=500, rng=1, null=n) for n in (None, (truth, data[1])))
     assert ours.spurious < 0.7
     assert np.median(ours.highest) == pytest.approx(np.median(right.highest), abs=0.15)
+
+
+def test_bands_are_the_quantiles_of_observed_limits_in_a_sparse_window():
+    truth, few = falling(EDGES, 12), {"background": lb.LegendreBackground(lmax=2)}
+    observed = [toy_hunt(12, seed=seed, **few).fit(1.0).upper_limit() for seed in range(60)]
+    bands = toy_hunt(12, **few).fit(1.0).expected_limits(null=(truth, EDGES), rng=1)
+    assert np.mean(np.less(observed, bands["expected"])) == pytest.approx(0.5, abs=0.2)
+    assert min(*observed, bands["expected_m2"]) >= -np.log(0.05) - 1e-6
+
+
+def test_toys_use_the_windows_of_the_plan():
+    def hunt(adapt, window):
+        background = lb.LegendreBackground(adapt=adapt)
+        return lb.BumpHunt(
+            long_spectrum(), lb.Gaussian(SIGMA), background=background, window=window
+        )
+
+    plan = hunt(True, 60).plan([1.8, 2.0])
+    found = [
+        hunt(plan, window).scan([1.8, 2.0]).global_pvalue(toys=100, rng=1) for window in (8, 60)
+    ]
+    assert found[0].highest == pytest.approx(found[1].highest, abs=1e-3)

@@ -33,13 +33,17 @@ def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
     def word(item: Any) -> str:
         if isinstance(item, list | dict | bool):
             raise InputError(f"{name} cannot be {value!r}.")
-        beside = name in INPUTS or (name in TABLES_OR_NUMBERS and (folder / str(item)).is_file())
+        beside = name in INPUTS or (
+            name in TABLES_OR_NUMBERS and (folder / str(item).partition(":")[0]).is_file()
+        )
         return str(folder / str(item)) if beside else str(item)
 
     if isinstance(parameter, click.Option) and parameter.is_flag:
         if not isinstance(value, bool):
             raise InputError(f"{name} must be true or false, not {value!r}.")
         return parameter.opts[-1:] if value else parameter.secondary_opts
+    if name == "columns" and isinstance(value, dict):
+        value = [f"{role}={word(column)}" for role, column in value.items()]
     if name in LISTS_OF_NUMBERS and isinstance(value, list):
         value = ",".join(map(word, value))
     repeated = (parameter.multiple or parameter.nargs == -1) and isinstance(value, list)

@@ -22,7 +22,9 @@ VALIDATED_MASSES = 12
 @option("--expected", is_flag=True, help="Add the expected limits and their bands, from toys.")
 @option("--toys", default=1000, help="Toys at each mass, for --expected and --validate.")
 @option(
-    "--global-toys", type=click.IntRange(50), help="Find the global p-value from this many toys."
+    "--global-toys",
+    type=click.IntRange(50, 10**8),
+    help="Find the global p-value from this many toys.",
 )
 @option(
     "--null",
@@ -51,6 +53,8 @@ def scan(**given: Any) -> None:
     steps.check_outputs(given, check_scan_path)
     if not given["normalisation"] and (given["quantity"] or given["power"] != 1):
         raise InputError("--quantity and --power need --normalisation.")
+    if given["null"] and not (given["expected"] or given["global_toys"]):
+        click.echo("--null is used by --expected and --global-toys alone.", err=True)
     hunt, null = steps.build_hunt(given), given["null"] and read(given["null"], asimov=True)
     masses = steps.chosen_masses(hunt, given)
     scale = given["normalisation"] and parse_curve("normalisation", given["normalisation"])
@@ -60,20 +64,21 @@ def scan(**given: Any) -> None:
     with steps.running(given) as run:
         asked = {name: given[name] for name in ("cl", "cls", "calculation", "expected", "toys")}
         result = hunt.scan(masses, null=null, **asked, **run)
-        if given["global_toys"]:
-            found = result.global_pvalue(toys=given["global_toys"], null=null, **run)
-            result = result.including(look_elsewhere=found)
-        if given["validate"]:
-            checked = validate(
-                hunt, spread_over(result, VALIDATED_MASSES), toys=given["toys"], **run
-            )
-            result = result.including(validation=checked)
-            click.echo(repr(checked))
-    if scale:
-        result = result.normalised(
-            scale, quantity=given["quantity"] or "normalised yield", power=given["power"]
-        )
-    steps.deliver_as_asked(result, given)
+        try:
+            if scale:
+                quantity = given["quantity"] or "normalised yield"
+                result = result.normalised(scale, quantity=quantity, power=given["power"])
+            if given["global_toys"]:
+                found = result.global_pvalue(toys=given["global_toys"], null=null, **run)
+                result = result.including(look_elsewhere=found)
+            if given["validate"]:
+                some = spread_over(result, VALIDATED_MASSES)
+                result = result.including(
+                    validation=validate(hunt, some, toys=given["toys"], **run)
+                )
+                click.echo(repr(result.validation))
+        finally:  # the scan is written even if a later step fails
+            steps.deliver_as_asked(result, given)
 
 
 @click.command()

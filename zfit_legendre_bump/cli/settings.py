@@ -1,15 +1,18 @@
 """Settings written as text: resolutions, signal shapes and penalties."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
+import click
 import numpy as np
 from numpy.polynomial import polynomial
 
 from ..errors import InputError, checked_choice, checked_number
-from ..io.cells import read_grid
-from ..io.files import read_text
+from ..io.curves import read_curve
+from ..io.reading import split_source
 from ..model.parameters import Fixed
 from ..model.shapes import Signal
 from ..model.signals import SHAPES
@@ -33,6 +36,7 @@ class Interpolated:
     name: str
     masses: tuple[float, ...]
     values: tuple[float, ...]
+    relative: bool = False  # the values are shares of the mass
 
     def __call__(self, mass: float) -> float:
         if not self.masses[0] <= mass <= self.masses[-1]:
@@ -40,7 +44,7 @@ class Interpolated:
                 f"The table of {self.name} covers masses {self.masses[0]:g} to "
                 f"{self.masses[-1]:g}, and not {mass:g}."
             )
-        return float(np.interp(mass, self.masses, self.values))
+        return float(np.interp(mass, self.masses, self.values)) * (mass if self.relative else 1)
 
 
 def parse_numbers(name: str, text: str) -> tuple[float, ...]:
@@ -50,19 +54,29 @@ def parse_numbers(name: str, text: str) -> tuple[float, ...]:
         raise InputError(f"{name} must be numbers separated by commas, not {text!r}.") from None
 
 
-def _read_curve(name: str, path: Path) -> Interpolated:
+def _read_curve(name: str, text: str) -> Interpolated:
+    path, column = split_source(text)
     try:
-        table = read_grid(read_text(path)).values
+        masses, values, relative = read_curve(path, column, name)
     except (InputError, OSError) as error:
         raise InputError(f"{path}: {error}") from error
-    table = table[np.argsort(table[:, 0])]
-    if table.shape[1] != 2 or len(table) < 2 or not (np.diff(table[:, 0]) > 0).all():
-        raise InputError(
-            f"{path} needs two columns, mass and {name}, at two or more distinct masses."
-        )
-    if not (np.isfinite(table).all() and (table[:, 1] > 0).all()):
+    if len(masses) < 2 or not (np.diff(masses) > 0).all():
+        raise InputError(f"{path} needs {name} at two or more masses, each once.")
+    if not (np.isfinite([masses, values]).all() and (values > 0).all()):
         raise InputError(f"{path}: every {name} must be finite and above 0.")
-    return Interpolated(name, tuple(table[:, 0].tolist()), tuple(table[:, 1].tolist()))
+    curve = Interpolated(name, tuple(masses.tolist()), tuple(values.tolist()), relative)
+    ends = (f"{curve(mass):g} at mass {mass:g}" for mass in masses[[0, -1]].tolist())
+    click.echo(f"Read {path}: {name} runs from {' to '.join(ends)}")
+    return curve
+
+
+def parse_columns(texts: Sequence[str]) -> dict[str, str | int]:
+    pairs = [part.partition("=") for text in texts for part in re.split(r",\s*(?=\w+=)", text)]
+    if not all(name for _, _, name in pairs) or len({role for role, _, _ in pairs}) < len(pairs):
+        raise InputError(
+            f"--columns takes ROLE=COLUMN, each role once, such as low=m_lo,counts=Nobs: {' '.join(texts)!r}."
+        )
+    return {role.strip(): name.strip() for role, _, name in pairs}
 
 
 def parse_curve(name: str, text: str) -> Fixed:
@@ -70,8 +84,8 @@ def parse_curve(name: str, text: str) -> Fixed:
     try:
         number = float(text.strip().removesuffix("%"))
     except ValueError:
-        if Path(text).is_file():
-            return _read_curve(name, Path(text))
+        if Path(text).is_file() or Path(text.rpartition(":")[0]).is_file():
+            return _read_curve(name, text)
         raise InputError(
             f"{name}={text!r} is not a number, a percentage such as 1%, or a file. "
             "Numbers have a decimal point and no unit."
@@ -86,15 +100,17 @@ def parse_resolution(curve: str | None, coefficients: str | None) -> Fixed:
     return Polynomial(parse_numbers("The coefficients of sigma", coefficients or "") or (0.0,))
 
 
-def parse_signal(text: str, sigma: Fixed) -> Signal:
+def parse_signal(text: str, sigma: Fixed, support: tuple[float, float] | None = None) -> Signal:
     name, _, rest = text.partition(":")
     kind = SHAPES[checked_choice("shape", name.lower(), SHAPES)]
-    needed = [field.name for field in fields(kind) if field.name not in ("sigma", "shift")]
+    needed = [field.name for field in fields(kind) if field.name != "sigma" and not field.kw_only]
     numbers = parse_numbers("The shape's parameters", rest)
     if len(numbers) != len(needed):
         form = f"{name}:{','.join(needed).upper()}" if needed else name
         raise InputError(f"The shape {text!r} must have the form {form}.")
-    return kind(sigma, *numbers)
+    if support and not hasattr(kind, "support"):
+        raise InputError(f"--support is for the Crystal Ball shapes, and not for {name}.")
+    return kind(sigma, *numbers, **{"support": support} if support else {})
 
 
 def parse_penalty(text: str) -> float | str:
@@ -104,12 +120,13 @@ def parse_penalty(text: str) -> float | str:
         return text.lower()
 
 
-def parse_resonance(text: str, shape: str, sigma: Fixed) -> tuple[float, Signal]:
+def parse_resonance(text: str, shape: str, sigma: Fixed, support: Any) -> tuple[float, Signal]:
     """MASS[:SIGMA[:SHAPE]]; what is left out is the signal's."""
     mass, width, own = [*text.split(":", 2), "", ""][:3]
     if len(numbers := parse_numbers("A resonance's mass", mass)) != 1:
         raise InputError(f"A resonance is MASS[:SIGMA[:SHAPE]], not {text!r}.")
-    return numbers[0], parse_signal(own or shape, parse_curve("sigma", width) if width else sigma)
+    sigma = parse_curve("sigma", width) if width else sigma
+    return numbers[0], parse_signal(own or shape, sigma, None if own else support)
 
 
 def cost_of_bins(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> str:

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
-from ..errors import InputError
+from ..errors import FitError, InputError
 from ..io.exports import check_table_path
 from ..io.files import check_writable
 from ..io.reading import expanded, read
@@ -25,8 +26,11 @@ def build_hunt(given: Settings) -> BumpHunt:
     if (given["sigma"] is None) == (given["sigma_poly"] is None):
         raise InputError("Give the resolution, with either --sigma or --sigma-poly.")
     sigma = parse.parse_resolution(given["sigma"], given["sigma_poly"])
-    signal = parse.parse_signal(given["shape"], sigma)
-    peaks = [parse.parse_resonance(text, given["shape"], sigma) for text in given["resonance"]]
+    signal = parse.parse_signal(given["shape"], sigma, given["support"])
+    peaks = [
+        parse.parse_resonance(text, given["shape"], sigma, given["support"])
+        for text in given["resonance"]
+    ]
     background = LegendreBackground(
         **{name: given[name] for name in ("lmax", "odd_lmax", "link")},
         components=[Component(shape, mass=mass, name=f"peak at {mass:g}") for mass, shape in peaks],
@@ -37,7 +41,14 @@ def build_hunt(given: Settings) -> BumpHunt:
         spurious=parse.parse_curve("spurious", given["spurious"]) if given["spurious"] else 0.0,
     )
 
-    spectrum = read(given["source"], sigma=sigma, cut=given["cut"], limits=given["bin_range"])
+    columns = parse.parse_columns(given["columns"])
+    spectrum = read(
+        given["source"], sigma=sigma, cut=given["cut"], limits=given["bin_range"], columns=columns
+    )
+    widths = dict.fromkeys(f"{extreme(np.diff(spectrum.edges)):.4g}" for extreme in (min, max))
+    click.echo(f"Read {spectrum._extent()}, {' to '.join(widths)} wide")
+    for note in spectrum.notes:
+        click.echo(f"  {note}")
     if spectrum.variances is not None:
         click.echo("The histogram is weighted: the likelihood is a scaled Poisson.")
     if given["merge"] is not None:
@@ -49,7 +60,14 @@ def build_hunt(given: Settings) -> BumpHunt:
 
 
 def chosen_masses(hunt: BumpHunt, given: Settings) -> Floats:
-    return hunt.masses(*given["range"] or ())
+    masses = hunt.masses(*given["range"] or ())
+    if not given["range"]:
+        low, high = hunt.spectrum.edges[[0, -1]]
+        click.echo(
+            f"The default range leaves out masses from {low:.5g} to {masses[0]:.5g} and from "
+            f"{masses[-1]:.5g} to {high:.5g}, near or beyond the ends of the data. --range can include them."
+        )
+    return masses
 
 
 def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_table_path) -> None:
@@ -99,16 +117,25 @@ def running(given: Settings) -> Iterator[Settings]:
 def deliver(result: Any, outputs: Sequence[Path], plot: Path | None) -> None:
     """Print a result's summary, and write its files and its plot."""
     click.echo(repr(result))
-    for path in outputs:
-        result.save(path)
-        click.echo(f"Wrote {path}")
-    if plot:
-        from matplotlib.figure import Figure
+    errors = []
+    for path in [*outputs, *([plot] if plot else [])]:
+        try:
+            _draw(result, path) if path is plot else result.save(path)
+            click.echo(f"Wrote {path}")
+        except (InputError, FitError) as error:  # the other files are still written
+            errors.append(error)
+    for failure in errors[1:]:
+        click.echo(f"Error: {failure}", err=True)
+    if errors:
+        raise errors[0]
 
-        from ..plotting.canvas import save_figure
 
-        save_figure(result.plot(figure=Figure()), plot)
-        click.echo(f"Wrote {plot}")
+def _draw(result: Any, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from ..plotting.canvas import save_figure
+
+    save_figure(result.plot(figure=Figure()), path)
 
 
 def deliver_as_asked(result: Any, given: Settings) -> None:

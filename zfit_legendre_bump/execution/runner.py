@@ -1,66 +1,21 @@
 """Running independent pieces of work: on threads or on Dask, with progress and checkpoints."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from ..errors import InputError, checked_count
 from .checkpoint import Checkpoint, Piece, fingerprint
-
-Task = TypeVar("Task")
-Answer = TypeVar("Answer")
+from .pipelines import Answer, Task, on_dask, pipelined
 
 
 def worker_count(workers: int | None) -> int:
     if workers is not None:
-        return checked_count("workers", workers, least=1)
+        return checked_count("workers", workers, least=1, most=4096)
     # A batch job may use fewer cores than the machine has.
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _pipelined(
-    submit: Callable[[Task], Any], tasks: Sequence[Task], depth: Callable[[], int]
-) -> Iterator[Any]:
-    """Each answer in turn, with only so many tasks under way."""
-    running: deque[Any] = deque()
-    try:
-        for task in tasks:
-            running.append(submit(task))
-            if len(running) > depth():
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        for future in running:
-            future.cancel()
-
-
-def _unpack(pickled: bytes) -> Any:
-    import cloudpickle
-
-    return cloudpickle.loads(pickled)
-
-
-def _on_dask(
-    client: Any, work: Callable[[Task], Answer], tasks: Sequence[Task]
-) -> Iterator[Answer]:
-    import cloudpickle
-
-    try:
-        # Sent once, as a task: unlike scattered data, the scheduler can redo it if a worker dies.
-        shared = client.submit(_unpack, cloudpickle.dumps(work), pure=False)
-    except Exception as error:
-        raise InputError(f"The search cannot be sent to the Dask workers: {error}.") from error
-
-    def submit(task: Task) -> Any:
-        return client.submit(
-            lambda work, wrapped: work(wrapped()), shared, lambda: task, pure=False
-        )
-
-    yield from _pipelined(submit, tasks, lambda: 8 + 4 * sum(client.nthreads().values()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,12 +33,12 @@ class Runner:
     def _answers(self, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> Iterator[Answer]:
         threads = min(worker_count(self.workers), len(tasks))
         if self.client is not None:
-            yield from _on_dask(self.client, work, tasks)
+            yield from on_dask(self.client, work, tasks)
         elif threads <= 1:
             yield from map(work, tasks)
         else:
             with ThreadPoolExecutor(threads) as pool:
-                yield from _pipelined(
+                yield from pipelined(
                     lambda task: pool.submit(work, task), tasks, lambda: 4 * threads
                 )
 

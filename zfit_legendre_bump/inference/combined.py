@@ -21,6 +21,7 @@ from ..errors import InputError
 from ..model.channel import Channel
 from ..solver import problem as field
 from ..spectrum import Floats
+from .flags import is_steep
 from .profile import (
     EVERYWHERE,
     ChannelProfile,
@@ -59,6 +60,7 @@ class CombinedProfile(Profile):
         testable = rows[:, field.DEGREES] != 0
         rows[:, field.CHI2] *= testable
         row = np.full(rows.shape[1], math.nan)
+        row[field.EARLIER_GAIN : field.FIELDS] = rows[is_steep(rows).argmax(), field.EARLIER_GAIN :]
         summed = [field.CHI2, field.DEGREES]
         row[summed] = rows[:, summed].sum(axis=0)
         row[field.UNDER_SIGNAL] = rows[:, field.UNDER_SIGNAL].min()

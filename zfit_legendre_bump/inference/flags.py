@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc, chdtri
 
 from ..model.category import Category
+from ..model.scatter import is_scaled
 from ..model.windows import Windows
 from ..solver import problem as field
 from ..spectrum import Floats
@@ -18,7 +19,7 @@ SPARSE = 30.0  # with fewer background events under the signal, toys are used
 
 # What a flag at a mass means for the global p-value.
 COUNTS = "the mass counts"
-SKIPPED = "the mass is skipped wherever the flag is raised, in the data and in each toy"
+SKIPPED = "the mass is skipped in the data, and in each toy that has a poor fit there"
 UNTESTED = "no toy can raise the flag, so the mass is left out of the data and all the toys"
 
 
@@ -43,6 +44,30 @@ FLAGS = {
     "overdispersed": Flag(
         "bins scatter more than Poisson allows, so errors are too small", UNTESTED, "#a96b59"
     ),
+    "hard_edge": Flag(
+        "the window holds a gap or a step, which can fake a signal",
+        UNTESTED,
+        "#717581",
+        listed=False,
+    ),
+    "steep": Flag(
+        "the modes run out before the background is described; use --adapt", SKIPPED, "#e76300"
+    ),
+    "ghost": Flag(
+        "its excess or deficit is an echo of a stronger peak nearby",
+        SKIPPED,
+        "#92dadd",
+        listed=False,
+    ),
+    "floating_peak": Flag(
+        "the peak may move, so the local p-value is too small", COUNTS, "#b9ac70"
+    ),
+    "narrow": Flag(
+        "the spectrum is narrower than the window, so there are fewer modes", COUNTS, "#b9ac70"
+    ),
+    "not_counts": Flag(
+        "the values look scaled and have no variances, so errors are wrong", COUNTS, "#a96b59"
+    ),
 }
 FLAG_COLOURS = {name: flag.colour for name, flag in FLAGS.items()}
 
@@ -62,6 +87,16 @@ def is_poor(rows: Floats) -> NDArray[np.bool_]:
     return rows[:, field.CHI2] > _poor_chi2(int(degrees.max()))[degrees]
 
 
+def is_steep(rows: Floats) -> NDArray[np.bool_]:
+    """Do the gains of the modes fall so slowly that the next two would still matter?
+
+    Their own gain shows that only when the bias is already large, so the fall is also extrapolated.
+    """
+    earlier, last, following = rows[:, field.EARLIER_GAIN : field.FIELDS].T
+    slow = (last > 12) & (last**2 > earlier / np.where(following > 4, 6, 1))
+    return (earlier > 50) & (slow | (following > 11))
+
+
 @cache
 def _words(bits: int) -> str:
     return " ".join(flag for k, flag in enumerate(FLAGS) if bits >> k & 1)
@@ -69,13 +104,17 @@ def _words(bits: int) -> str:
 
 def in_words(codes: NDArray[np.int64], describe: Callable[[int], str]) -> NDArray[np.str_]:
     """Describe each distinct code once: a loop over the rows would keep other threads waiting."""
-    used = np.flatnonzero(np.bincount(codes))
+    used = np.unique(codes)
     return np.array(list(map(describe, used.tolist())))[used.searchsorted(codes)]
 
 
 def flag_words(raised: Mapping[str, Any]) -> NDArray[np.str_]:
     bits = sum(np.asarray(where, int) << list(FLAGS).index(flag) for flag, where in raised.items())
     return in_words(np.ravel(bits), _words)
+
+
+def with_flag(flags: NDArray[np.str_], name: str, where: Any) -> NDArray[np.str_]:
+    return np.strings.strip(flags + np.where(where, f" {name}", "")) if np.any(where) else flags
 
 
 def has_flag(flags: NDArray[np.str_], *names: str) -> NDArray[np.bool_]:
@@ -87,12 +126,17 @@ def raised_flags(
 ) -> dict[str, Any]:
     """Those that do not depend on the signal's yield."""
     raised = {
-        "poor_fit": is_poor(rows),
+        "poor_fit": (poor := is_poor(rows)),
+        "steep": is_steep(rows) & ~poor,
         "sparse": (rows[:, field.UNDER_SIGNAL] < SPARSE) | (rows[:, field.DEGREES] == 0),
     }
     for category, own in zip(categories, windows, strict=True):
         found = {"edge": own.clipped, "spurious": category.doubtful}
         found |= {"overdispersed": category.scatter.excessive(own), **category.nearness(own)}
+        found |= {"narrow": category.narrow, "not_counts": is_scaled(category.spectrum)}
+        if category.survey and category.survey.edges:
+            ends = category.spectrum.edges[[own.first_bin, own.first_bin + own.bins]]
+            found["hard_edge"] = category.survey.reached(*ends)
         raised |= {flag: raised.get(flag, False) | where for flag, where in found.items()}
     return raised
 

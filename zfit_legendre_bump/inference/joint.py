@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import FitError, InputError, VetoedError
 from ..model.assembly import channel_for, problems_for
 from ..model.category import Category
+from ..model.channel import Channel
 from ..model.families import Method
 from ..model.plan import Choice, Plan
 from ..model.windows import Windows
@@ -19,15 +20,36 @@ from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
 from .adaptation import choose, chosen
 from .columns import adequacy_cells, failed_columns, joined, mode_words, to_columns
-from .flags import in_words
+from .flags import in_words, with_flag
 from .methods import profile_for
 from .profile import EVERYWHERE, Profile, Quantities
 
 MOST_NUMBERS = 2**21  # in the design matrices of one call of the solver
+MOVING = 0.6  # in σ: the range within which a peak may float without a flag
 NOT_CONVERGED = (
     "The fit at mass {:g} did not converge, or its model cannot be positive in every bin."
 )
 Errors = dict[float, InputError | FitError]
+
+
+def _peak_moves(channel: Channel, sigma: float) -> bool:
+    """Can a floating parameter take the signal far enough to find another fluctuation?"""
+
+    def middle(values: Floats) -> float:
+        below = np.cumsum(channel.problems(values).columns[0, -1])
+        return float(
+            np.interp(0.5 * below[-1], below, channel.edges[channel.source - channel.first_bin + 1])
+        )
+
+    for k, own in enumerate(channel.nuisances):
+        reach = min(
+            own.error, max(own.high - own.value, own.value - own.low), abs(own.value) + sigma
+        )
+        ends = np.tile(channel.nominal, (2, 1))
+        ends[:, k] = np.clip([own.value - reach, own.value + reach], own.low, own.high)
+        if abs(middle(ends[1]) - middle(ends[0])) > MOVING * sigma:
+            return True
+    return False
 
 
 class ModelAtMass(NamedTuple):
@@ -62,7 +84,12 @@ class ModelAtMass(NamedTuple):
         if len(self.categories) > 1:
             picked = [fit.submodel for fit in profile.solutions(*EVERYWHERE)]
         modes = [d.family.submodels[m] for d, m in zip(self.categories, picked, strict=True)]
-        return to_columns(self.categories, self.windows, rows, [mode_words(modes)])
+        columns = to_columns(self.categories, self.windows, rows, [mode_words(modes)])
+        moves = any(
+            c.signal.floats and _peak_moves(channel, own.sigmas.item())
+            for c, channel, own in zip(self.categories, profile.channels, self.windows, strict=True)
+        )
+        return columns | {"flags": with_flag(columns["flags"], "floating_peak", moves)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +114,10 @@ class JointModel:
     @property
     def method(self) -> Method:
         return self.categories[0].method
+
+    @property
+    def hard_edges(self) -> list[tuple[float, float]]:
+        return sorted({edge for own in self.categories if own.survey for edge in own.survey.edges})
 
     def choices(self, mass: float) -> tuple[Choice | None, ...]:
         """For each category; None if it does not adapt. Made once, so that toys honour it."""

@@ -39,7 +39,7 @@ def _subsets(modes: Modes, always: Modes = ()) -> list[Modes]:
     optional = [mode for mode in modes if mode not in always]
     if len(optional) > MAX_OPTIONAL:
         raise InputError(
-            f"{len(optional)} optional modes make {2 ** len(optional):,} submodels, and the limit "
+            f"{len(optional)} optional modes make 2^{len(optional)} submodels, and the limit "
             f"is {2**MAX_OPTIONAL:,}. Lower lmax, or use method='aic'."
         )
     sizes = range(len(optional) + 1)

@@ -65,7 +65,7 @@ class Regularised(Parabola):
 
     def _penalised(self, strength: float, events: float) -> Problems:
         problems, family = self.channels[0].nominal_problems, self.channels[0].family
-        if len(problems.curves.exponent_modes):  # a saved plan may ask for it
+        if problems.curves.exponent:  # a saved plan may ask for it
             raise InputError("Ridge and LASSO need the linear link.")
         scaled = np.eye(family.parameters)[family.places] * 2
         scaled /= np.sqrt((2 * family.modes[:, None] + 1) * (events + 1))

@@ -1,23 +1,11 @@
-"""Bin edges from the numbers that a table prints, and signs that its values are not counts."""
-
-import math
-import re
-from collections.abc import Callable
+"""Bin edges from the numbers that a table prints."""
 
 import numpy as np
 
-from ..errors import InputError, checked_number
+from ..errors import InputError
 from ..spectrum import Floats
 
-BINS_PER_SIGMA = 8
-MOST_EVENT_BINS = 500_000  # made from events
-_DENSITY = re.compile(
-    r"bin.?width|density|divided|normali[sz]ed|\bd\(?(n|sig\w*|σ)\W*/\W*d|ev\s*(\*\*|\^)\W*-1|1\s*/\s*\w?ev\b",
-    re.IGNORECASE,
-)
-_PER_UNIT = re.compile(r"(?:/|\bper\b)[\s($]*(\d*\.?\d*)[\s$\\,~]*([kmgt]?)ev\b", re.IGNORECASE)
-_UNIT = re.compile(r"\b([kmgt]?)ev\b", re.IGNORECASE)
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+GENTLE = 0.2  # the most by which neighbouring steps between points may differ
 
 
 def last_digit(values: Floats) -> Floats:
@@ -76,6 +64,15 @@ def edges_from_points(points: Floats, offset: float) -> Floats:
     # The centre of a logarithmic bin may be either mean of its edges; in a fine bin they agree.
     if edges is not None and np.abs(np.diff(edges, 2)).max() < 0.05 * np.diff(edges).max():
         return edges
+    if len(steps) > 2 and np.abs(steps[1:] / steps[:-1] - 1).max() < GENTLE:
+        # As from a calibration. A curve through the points keeps their rounding out of the widths.
+        index = np.arange(len(points))
+        curve = np.polynomial.Polynomial.fit(index, points, min(5, len(steps) // 3))
+        if np.abs(curve(index) - points).max() <= min(last_digit(points).max(), 0.1 * steps.min()):
+            return np.asarray(curve(np.arange(len(points) + 1) - offset), float)
+        if np.abs(np.diff(steps, 2)).max() < 1e-3 * steps.min():
+            beyond = np.concatenate([points[:1] - steps[0], points, points[-1:] + steps[-1]])
+            return beyond[1:] - offset * np.diff(beyond)
     i = int(np.argmax(np.abs(steps - np.median(steps))))
     raise InputError(
         f"The masses are not evenly spaced: {points[i]:g} to {points[i + 1]:g} is a step of "
@@ -106,51 +103,3 @@ def edges_from_bounds(low: Floats, high: Floats) -> Floats:
             "If empty bins were left out, add them with a count of 0."
         )
     return unrounded(np.append(low, high[-1]))
-
-
-def check_not_density(title: str, axis_title: str, edges: Floats) -> None:
-    """Whole numbers can still be a density; only their title tells."""
-    density = bool(_DENSITY.search(title))
-    if per := _PER_UNIT.search(title):
-        width = float(per[1] if per[1].strip(".") else 1)
-        if unit := _UNIT.search(axis_title):
-            scales = [_PREFIXES[per[2].lower()] / _PREFIXES[unit[1].lower()]]
-        else:
-            scales = [1.0, 1e-3, 1e3]
-        density = not any(np.allclose(np.diff(edges), width * s, rtol=0.02) for s in scales)
-    if density and not np.allclose(np.diff(edges), 1.0):
-        raise InputError(
-            f"The values, {title!r}, are a density or are normalised: they are not counts. "
-            "Give the number of events in each bin."
-        )
-
-
-def check_poisson_errors(counts: Floats, errors: Floats) -> None:
-    """Errors are printed rounded and may be Poisson intervals, so only large counts can tell."""
-    large = (counts >= 100) & (errors > 0)
-    if large.any() and not 0.9 < np.median(errors[large] / np.sqrt(counts[large])) < 1.12:
-        i = np.flatnonzero(large)[0]
-        raise InputError(
-            f"The errors are not the square roots of the counts ({counts[i]:g} ± {errors[i]:g}), "
-            "so the values are weighted or scaled. Give the unweighted counts."
-        )
-
-
-def edges_for(sigma: float | Callable[[float], float], low: float, high: float) -> Floats:
-    """Bins of about σ/8 for unbinned data: they lengthen an interval by about 0.2%."""
-    edges = [low]
-    if not callable(sigma):
-        checked_number("sigma", sigma, above=0.0)
-    while edges[-1] < high:
-        try:
-            step = float(sigma(edges[-1]) if callable(sigma) else sigma) / BINS_PER_SIGMA
-        except Exception:  # σ need not exist at every mass; a fit there will say why
-            step = 0.0
-        if len(edges) > MOST_EVENT_BINS:
-            raise InputError(
-                f"Bins of σ/{BINS_PER_SIGMA} from {low:g} to {high:g} are too many. Check σ, or give limits."
-            )
-        edges.append(
-            edges[-1] + (step if 1e-9 * (high - low) < step < math.inf else (high - low) / 1e4)
-        )
-    return np.append(low + (np.array(edges[:-1]) - low) * ((high - low) / (edges[-1] - low)), high)

@@ -1,14 +1,17 @@
-"""Text to a grid of numbers, however it was saved. What is ambiguous is refused, not guessed."""
+"""Text to named columns, however it was saved. What is ambiguous is refused, not guessed."""
 
 import csv
 import re
-from typing import NamedTuple
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError
 from ..spectrum import Floats
 from .files import plain
+from .titles import is_mass, position_in
 
 _NUMBER = re.compile(
     r"[+-]?((\d{1,3}([ '’]\d{3})+|\d[\d.,]*|[.,]\d)([.,]?\d*)([ed][+-]?\d+)?|nan|inf(inity)?)",
@@ -18,14 +21,11 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 # A spreadsheet's errors look like comments, but stand where a number should.
 _HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
 _COMMENT = re.compile(rf"\s*({_HASH}|//|%|!)")
+_TRAILING = re.compile(rf"\s+{_HASH}.*")
+_RULER = re.compile(r"[\s,;|+:]*[-=]{3}[-=\s,;|+:]*")
+_UNIT_ALONE = re.compile(r"[\[(]?[kmgt]?ev(/c\S*)?[\])]?", re.IGNORECASE)
 LONGEST_LINE = 100_000
 LONGEST_NUMBER = 64
-
-
-class Grid(NamedTuple):
-    names: list[str]  # of the columns, empty without a header
-    values: Floats  # (row, column); NaN where the last row is short
-    short_end: bool  # the last row holds one number alone
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -41,20 +41,18 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _is_number(cell: str) -> bool:
-    return len(cell) <= LONGEST_NUMBER and bool(_NUMBER.fullmatch(cell))
-
-
-def _is_data(cells: list[str]) -> bool:
-    return any(cells) and all(_is_number(cell) for cell in cells if cell)
+def is_number(cell: str) -> bool:
+    return len(cell) <= LONGEST_NUMBER and bool(_NUMBER.fullmatch(cell.removesuffix("%").rstrip()))
 
 
 def _delimiter(lines: list[str]) -> str:
     sample = lines[:: max(len(lines) // 100, 1)]
 
-    def score(delimiter: str) -> int:
-        rows = (_split(line, delimiter) for line in sample)
-        return sum(len(cells) > 1 and _is_data(cells) for cells in rows)
+    def score(delimiter: str) -> tuple[int, float]:
+        rows = [[*map(is_number, filter(None, _split(line, delimiter)))] for line in sample]
+        rows = [row for row in rows if len(row) > 1 and any(row)]
+        # A wrong delimiter may find a number in a row, but leaves the rest of it as text.
+        return sum(map(all, rows)), sum(map(sum, rows))
 
     return max(";\t|, ", key=score)  # of equals the first: a comma may also be a decimal mark
 
@@ -112,64 +110,171 @@ def _check_no_grouping_points(column: list[tuple[int, str]]) -> None:
                 )
 
 
-def _header(above: list[str], delimiter: str, width: int) -> list[str]:
-    """The nearest line above the numbers that has a name for each column."""
-    for line in above[::-1][:3]:
-        text = line.lstrip("#/%!: ") if _COMMENT.match(line) else line
-        for cells in (_split(text, delimiter), re.split(r"\s{2,}|\t", text.strip()), text.split()):
-            if len(cells) == width and not _is_data(cells):
-                return cells
-    return []
+@dataclass(frozen=True)
+class Grid:
+    """The cells of a table. They become numbers only when a column is asked for."""
+
+    names: list[str]  # of the columns; "" where there is none
+    above: list[str]  # the other lines before the first row
+    lines: list[int]  # the number of each row's line
+    rows: list[list[str]]
+    numeric: list[int]  # the columns that hold numbers, and not text
+    delimiter: str
+    last_edge: str = ""  # a last row that holds one number alone
+    comments: int = 0  # lines among the rows that were skipped
+
+    def cells(self, j: int) -> list[tuple[int, str]]:
+        return [(line, row[j]) for line, row in zip(self.lines, self.rows, strict=True)]
+
+    @cached_property
+    def _decimal(self) -> str:
+        cells = [
+            (n, cell.rstrip("% "))
+            for j in self.numeric
+            for n, cell in self.cells(j)
+            if is_number(cell)
+        ]
+        return _decimal_mark(cells, self.delimiter)
+
+    def number(self, line: int, cell: str) -> float:
+        if not cell:
+            found = sum(map(is_number, self.rows[self.lines.index(line)]))
+            raise InputError(
+                f"Line {line} has {found} numbers, and the others have {len(self.numeric)}."
+            )
+        if not is_number(cell):
+            raise InputError(f"Line {line}: {cell[:LONGEST_NUMBER]!r} is not a number.")
+        return _value(line, cell.rstrip("% "), self._decimal)
+
+    def column(self, j: int) -> Floats:
+        """A percentage comes as its number."""
+        if self._decimal == ".":
+            _check_no_grouping_points(self.cells(j))
+        return np.array([self.number(*cell) for cell in self.cells(j)])
+
+    def in_percent(self, j: int) -> bool:
+        return "%" in self.names[j] or any(row[j].endswith("%") for row in self.rows)
+
+    def title(self, j: int) -> str:
+        return f"{j + 1} ({self.names[j]!r})" if self.names[j] else str(j + 1)
+
+    def listing(self) -> str:
+        return f"The columns are: {', '.join(map(self.title, range(len(self.names))))}."
+
+    def find(self, name: str | int) -> int:
+        """By its name, or by its number from 1."""
+        for spelled in (
+            str,
+            lambda text: str(text).casefold(),
+            lambda text: str(text).partition(" [")[0],
+        ):
+            found = [j for j, own in enumerate(self.names) if spelled(own) == spelled(name)]
+            if len(found) == 1 and isinstance(name, str):
+                return found[0]
+        if not found and str(name).isdecimal() and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        raise InputError(f"There is no one column {name!r}. {self.listing()}")
 
 
-def read_grid(text: str, *, first_line: int = 1, titled: bool = True, delimiter: str = "") -> Grid:
-    """titled allows lines of text above the numbers."""
+def _header(above: list[str], delimiter: str, width: int) -> tuple[list[str], list[str]]:
+    """The nearest line above the numbers that has a name for each column, and the other lines."""
+    for k in range(len(above) - 1, max(len(above) - 4, -1), -1):
+        text = above[k].lstrip("#/%!: ") if _COMMENT.match(above[k]) else above[k]
+        with_units = re.findall(r"\S+(?:\s+[\[(][^\])]*[\])])?", text)
+        for cells in (
+            _split(text, delimiter),
+            re.split(r"\s{2,}|\t", text.strip()),
+            with_units,
+            text.split(),
+        ):
+            if len(cells) == width and not (
+                _COMMENT.match(above[k]) and all(map(is_number, cells))
+            ):
+                rest = above[:k] + above[k + 1 :]
+                if (
+                    k
+                    and (
+                        any(map(_UNIT_ALONE.fullmatch, cells))
+                        or all(re.fullmatch(r"[(\[].*|-?", c) for c in cells)
+                    )
+                    and (names := _header(above[k - 1 : k], delimiter, width)[0])[0]
+                ):
+                    return [
+                        a + f" [{b.strip('[]()')}]" * bool(b)
+                        for a, b in zip(names, cells, strict=True)
+                    ], rest[: k - 1]
+                return cells, rest
+    return [""] * width, above
+
+
+def _first_row(rows: list[list[str]], kinds: tuple[bool, ...], delimiter: str) -> int:
+    """Whatever could be a damaged first row is one, so that it is refused and not skipped."""
+    first = kinds.index(True)
+
+    def is_row(cells: list[str]) -> bool:
+        whole = len(cells) == len(kinds) and is_number(cells[first])
+        return whole or (len(cells) > 1 and any(cells) and all(map(is_number, filter(None, cells))))
+
+    start = next(k for k, cells in enumerate(rows) if is_row(cells))
+    counted = [cell for cell in rows[start] if cell] == list(
+        map(str, range(sum(map(bool, rows[start]))))
+    )
+    fractional = all(
+        "." in cells[first] for cells in rows[start + 1 : start + 20] if len(cells) > first
+    )
+    if start == 0 and len(rows) > 1 and counted and (not rows[0][0] or fractional):
+        return 1  # pandas' names for columns that have none
+    before = rows[start - 1] if start else []
+    if len(before) == len(kinds) > 1 and kinds[-1] and is_number(before[-1]):
+        two_up = rows[start - 2] if start > 1 else []
+        under_header = len(two_up) == len(kinds) and not any(map(is_number, two_up))
+        prose = delimiter == " " or (
+            is_mass(before[0]) or position_in(before[0]) not in (None, "unclear")
+        )
+        return start - (under_header or not prose or before[0].startswith("#"))
+    return start
+
+
+def read_grid(
+    text: str, *, first_line: int = 1, like: Grid | None = None, delimiter: str = ""
+) -> Grid:
+    """like is the start of the same table, if this text continues it."""
     numbered = list(enumerate(plain(text).splitlines(), first_line))
     if any(len(line) > LONGEST_LINE or "\0" in line for _, line in numbered):
         raise InputError(
             f"This is not a table: a line is binary or over {LONGEST_LINE:,} characters."
         )
-    numbered = [(number, line) for number, line in numbered if line.strip(' \t,;|"-=:')]
-    content = [
-        (number, re.sub(rf"\s+{_HASH}.*", "", line))
-        for number, line in numbered
-        if not _COMMENT.match(line)
+    numbered = [
+        (n, line) for n, line in numbered if line.strip(' \t,;|"') and not _RULER.fullmatch(line)
     ]
-    delimiter = delimiter or _delimiter([line for _, line in content])
-    rows = [(number, _split(line, delimiter)) for number, line in content]
-    widths = [len(cells) for _, cells in rows if _is_data(cells)]
-    if not widths:
-        raise InputError("No rows of numbers were found. A table must have no column of text.")
-    width = int(np.bincount(widths).argmax())
-    # A line that starts with a number is data, so that a bad first row is not taken for a title.
-    start = next(
-        k
-        for k, (_, cells) in enumerate(rows)
-        if (len(cells) == width and (_is_data(cells) or _is_number(cells[0])))
-        or (len(cells) > 1 and _is_data(cells))
+    content = [(n, _TRAILING.sub("", line)) for n, line in numbered if not _COMMENT.match(line)]
+    delimiter = like.delimiter if like else delimiter or _delimiter([line for _, line in content])
+    lines, rows = [n for n, _ in content], [_split(line, delimiter) for _, line in content]
+    if like:
+        names, above, numeric, start = like.names, like.above, like.numeric, 0
+    else:
+        patterns = Counter(tuple(map(is_number, row)) for row in rows[:: len(rows) // 500 + 1])
+        if not (kinds := next((own for own, _ in patterns.most_common() if any(own)), None)):
+            raise InputError("No rows of numbers were found.")
+        start, numeric = _first_row(rows, kinds, delimiter), np.flatnonzero(kinds).tolist()
+        before = [line for n, line in numbered if n < lines[start]]
+        names, above = _header(before, delimiter, len(kinds))
+        for width in range(len(kinds) + 1, len(kinds) + 9):  # the last columns may be mostly empty
+            if (
+                not any(names)
+                and delimiter != " "
+                and before
+                and len(_split(before[-1], delimiter)) == width
+            ):
+                names, above = _header(before, delimiter, width)
+    lines, rows, last_edge = lines[start:], rows[start:], ""
+    if len(numeric) > 1 and len(rows) > 1 and len(rows[-1]) == 1 and is_number(rows[-1][0]):
+        (last_edge,), _ = rows.pop(), lines.pop()
+    for line, row in zip(lines, rows, strict=True):
+        if len(row) > len(names):
+            raise InputError(f"Line {line} has {len(row)} cells, and the others have {len(names)}.")
+        row += [""] * (len(names) - len(row))
+    comments = sum(
+        bool(lines) and n > lines[0] and bool(_COMMENT.match(line)) for n, line in numbered
     )
-    above = [cells for _, cells in rows[max(start - 2, 0) : start]]
-    if above and width > 1 and len(above[-1]) == width and _is_number(above[-1][-1]):
-        under_header = (
-            len(above) == 2 and len(above[0]) == width and not any(map(_is_number, above[0]))
-        )
-        # Nor is a line that ends in a number, unless it could be prose.
-        start -= under_header or delimiter != " " or above[-1][0].startswith("#")
-    rows = rows[start * titled :]
-    short_end = width > 1 and len(rows[-1][1]) == 1 and _is_data(rows[-1][1])
-    used = [j for j in range(width) if any(j < len(cells) and cells[j] for _, cells in rows)]
-    for k, (number, cells) in enumerate(rows):
-        if bad := next((cell for cell in cells if cell and not _is_number(cell)), None):
-            raise InputError(f"Line {number}: {bad[:LONGEST_NUMBER]!r} is not a number.")
-        if short_end and k == len(rows) - 1:
-            rows[k] = (number, cells + ["nan"] * (width - 1))
-        elif len(cells) != width or not all(cells[j] for j in used):
-            found = sum(map(bool, cells))
-            raise InputError(f"Line {number} has {found} numbers, and the others have {len(used)}.")
-    columns = [[(number, cells[j]) for number, cells in rows] for j in used]
-    decimal = _decimal_mark([cell for column in columns for cell in column], delimiter)
-    if decimal == ".":
-        _check_no_grouping_points(columns[-1])
-    values = np.array([[_value(*cell, decimal) for cell in column] for column in columns]).T
-    names = _header([line for number, line in numbered if number < rows[0][0]], delimiter, width)
-    return Grid([names[j] for j in used] if names else [], values, short_end)
+    return Grid(names, above, lines, rows, numeric, delimiter, last_edge, comments)

@@ -1,13 +1,14 @@
-"""Selections written as text. They are interpreted, never executed.
+"""Selections in the language of ROOT's TTree::Draw. They are interpreted, never executed.
 
 formulate cannot parse bit masks, shifts, hexadecimal numbers or `?:`, which cuts on trees use.
+Where TTree::Draw and C++ read a text differently, it is refused.
 """
 
-import ast
+import math
 import operator
 import re
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -16,87 +17,231 @@ from ..errors import InputError
 
 LONGEST = 2000
 DEEPEST = 50
-_OPERATIONS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: np.float_power,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-    ast.Not: np.logical_not,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
+Arrays = Mapping[str, Any]
+Term = Callable[[Arrays], Any]
+
+_TOKEN = re.compile(
+    r"""\s*(?: (?P<number> 0[xX][0-9a-fA-F]+ | 0[bB][01]+ | (?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)? )[fuUlL]*
+    | (?P<name> `[^`]+` | [^\W\d]\w*(?:(?:\.|::)\w+)*\$? )
+    | (?P<symbol> &&|\|\||<<|>>|[<>=!]=|\*\*|\S ) )""",
+    re.VERBOSE,
+)
+
+
+def _typed(values: Any, kind: Any) -> Any:
+    if isinstance(values, np.ndarray | np.generic):
+        return values.astype(kind)
+    import awkward as ak
+
+    return ak.values_astype(values, kind)
+
+
+def _on_reals(function: Callable[..., Any]) -> Callable[..., Any]:
+    """ROOT computes in double precision, so unsigned and small integers do not wrap around."""
+    return lambda *values: function(*(_typed(own, float) for own in values))
+
+
+def _on_integers(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: function(*(_typed(own, np.int64) for own in values))
+
+
+def _logarithm(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x: function(np.maximum(x, 1.0 * (x <= 0)))  # 0 where it does not exist
+
+
+def _over_list(name: str) -> Callable[..., Any]:
+    def reduced(values: Any) -> Any:
+        import awkward as ak
+
+        lists = values if values.ndim > 1 else ak.singletons(values)
+        return ak.fill_none(getattr(ak, name)(lists, axis=1), 0.0)
+
+    return reduced
+
+
+def _chosen(test: Any, one: Any, other: Any) -> Any:
+    return np.where(test != 0, one, other)
+
+
+_COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+_COMPARISONS |= {"==": np.equal, "!=": np.not_equal}
+_NOT, _COMPARE, _SHIFT, _SIGN, _POWER = 3, 6, 7, 10, 11
+# How tightly each operator binds, and what it does.
+_BINARY: dict[str, tuple[int, Callable[..., Any]]] = {
+    **dict.fromkeys(("||", "or"), (1, np.logical_or)),
+    **dict.fromkeys(("&&", "and"), (2, np.logical_and)),
+    "|": (4, _on_integers(np.bitwise_or)),
+    "&": (5, _on_integers(np.bitwise_and)),
+    **{symbol: (_COMPARE, _on_reals(test)) for symbol, test in _COMPARISONS.items()},
+    "<<": (_SHIFT, _on_integers(np.left_shift)),
+    ">>": (_SHIFT, _on_integers(np.right_shift)),
+    "+": (8, _on_reals(np.add)),
+    "-": (8, _on_reals(np.subtract)),
+    "*": (9, _on_reals(np.multiply)),
+    "/": (9, _on_reals(lambda a, b: a / (b + (b == 0)) * (b != 0))),  # ROOT's x / 0 is 0
+    "%": (9, _on_integers(np.fmod)),
+    **dict.fromkeys(("^", "**"), (_POWER, _on_reals(np.power))),
 }
-_FUNCTIONS = {name: getattr(np, name) for name in ("abs", "sqrt", "log", "exp", "cos", "cosh")}
+_UNARY: dict[str, tuple[int, Callable[..., Any]]] = {
+    "-": (_SIGN, _on_reals(np.negative)),
+    "+": (_SIGN, _on_reals(np.positive)),
+    "!": (_SIGN, np.logical_not),
+    "not": (_NOT, np.logical_not),
+    "~": (_SIGN, np.invert),
+}
+# By their names in lower case and without TMath:: or std::; each with its number of arguments.
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{
+        n: (1, getattr(np, n)) for n in ("abs", "fabs", "exp", "floor", "ceil", "sin", "cos", "tan")
+    },
+    **{n: (1, getattr(np, n)) for n in ("asin", "acos", "atan", "sinh", "cosh", "tanh")},
+    **{n: (2, getattr(np, n)) for n in ("atan2", "hypot", "pow", "power")},
+    "sqrt": (1, lambda x: np.sqrt(np.abs(x))),
+    "log": (1, _logarithm(np.log)),
+    "log10": (1, _logarithm(np.log10)),
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+    "pi": (0, lambda: np.float64(math.pi)),
+    **{f"{n}$": (1, _over_list(n)) for n in ("sum", "min", "max")},
+    "length$": (1, _over_list("num")),
+}
+_CONSTANTS = {"true": 1.0, "True": 1.0, "kTRUE": 1.0, "false": 0.0, "False": 0.0, "kFALSE": 0.0}
 
 
-class Cut:
-    """Branches, numbers, arithmetic, comparisons, and `and`, `or`, `not` in Python's or C's spelling."""
+def _applied(function: Callable[..., Any], *terms: Term) -> Term:
+    return lambda arrays: function(*(term(arrays) for term in terms))
+
+
+def _element(values: Any, place: Any) -> Any:
+    """None for an entry that has too few, which ROOT then skips."""
+    import awkward as ak
+
+    if values.ndim < 2:
+        raise ValueError("[...] needs a branch that holds lists")
+    lists = ak.from_regular(values, axis=1)
+    at = ak.local_index(lists, axis=1) == _typed(place, np.int64)
+    return ak.firsts(lists[at], axis=1)
+
+
+class Expression:
+    """A formula of branches. `branches` names those that it needs."""
 
     def __init__(self, text: str) -> None:
         self.text, self.branches = text, set[str]()
-        spelled = re.sub(
-            r"!(?!=)|~", " not ", re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))
-        )
         try:
             if len(text) > LONGEST:
                 raise ValueError(f"it is over {LONGEST} characters")
-            self._evaluate = self._compiled(ast.parse(spelled.strip(), mode="eval").body, 0)
-        except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
+            found = _TOKEN.finditer(text.replace("\\\n", " "))
+            self._tokens = [
+                ("end", ""),
+                *[(str(m.lastgroup), m[str(m.lastgroup)]) for m in found][::-1],
+            ]
+            self._evaluate = self._conditional(0)
+            self._expect("")
+        except (ValueError, OverflowError, RecursionError) as error:
             raise InputError(f"Cannot read the cut {text[:200]!r}: {error}.") from error
 
-    def _compiled(self, node: ast.expr, depth: int) -> Callable[[Mapping[str, Any]], Any]:
-        def parts(*nodes: ast.expr) -> Callable[[Mapping[str, Any]], list[Any]]:
-            compiled = [self._compiled(inner, depth + 1) for inner in nodes]
-            return lambda arrays: [one(arrays) for one in compiled]
+    def _takes(self, symbol: str) -> bool:
+        return self._tokens[-1][1] == symbol and bool(self._tokens.pop())
 
+    def _expect(self, symbol: str) -> None:
+        if not self._takes(symbol):
+            found = self._tokens[-1][1]
+            hint = ". To compare, write ==" if found == "=" else ""
+            raise ValueError(
+                f"{found!r} is not arithmetic here{hint}" if found else f"{symbol!r} is missing"
+            )
+
+    def _conditional(self, depth: int) -> Term:
+        term = self._binary(0, depth)[0]
+        if not self._takes("?"):
+            return term
+        one = self._conditional(depth + 1)
+        self._expect(":")
+        return _applied(_chosen, term, one, self._conditional(depth + 1))
+
+    def _binary(self, least: int, depth: int) -> tuple[Term, str]:
+        """All that binds tighter than least, and its last operator outside parentheses."""
         if depth > DEEPEST:
             raise ValueError(f"it is nested more than {DEEPEST} deep")
-        match node:
-            case ast.Constant(value=int() | float() as value):
-                number = np.float64(value)
-                return lambda _: number
-            case ast.Name(id=name):
-                self.branches.add(name)
-                return lambda arrays: arrays[name]
-            case ast.UnaryOp(op=op, operand=inner) if type(op) in _OPERATIONS:
-                values = parts(inner)
-                return lambda arrays: _OPERATIONS[type(op)](*values(arrays))
-            case ast.BinOp(left=left, op=binary, right=right) if type(binary) in _OPERATIONS:
-                values = parts(left, right)
-                return lambda arrays: _OPERATIONS[type(binary)](*values(arrays))
-            case ast.BoolOp(op=logical, values=terms):
-                values = parts(*terms)
-                return lambda arrays: reduce(_OPERATIONS[type(logical)], values(arrays))
-            case ast.Compare(left=left, ops=ops, comparators=rest) if {*map(type, ops)} <= {
-                *_OPERATIONS
-            }:
-                values, tests = parts(left, *rest), [_OPERATIONS[type(test)] for test in ops]
+        left, last, middle = self._operand(depth), "", None
+        while (symbol := self._tokens[-1][1]) in _BINARY and _BINARY[symbol][0] > least:
+            self._tokens.pop()
+            (level, function), before = _BINARY[symbol], _BINARY.get(last, (0,))[0]
+            right, inner = self._binary(level, depth + 1)
+            chained = before == level == _COMPARE
+            shifted = level == _COMPARE and _SHIFT in (before, _BINARY.get(inner, (0,))[0])
+            if (
+                shifted
+                or before == level == _POWER
+                or (chained and not last[0] == symbol[0] in "<>")
+            ):
+                other = inner if shifted and before != _SHIFT else last
+                raise ValueError(f"{symbol} and {other} can be read in two orders. Add parentheses")
+            if chained and middle:  # a < m < b, which in ROOT is never what was meant
+                left = _applied(np.logical_and, left, _applied(function, middle, right))
+            else:
+                left = _applied(function, left, right)
+            last, middle = symbol, right
+        return left, last
 
-                def chain(arrays: Mapping[str, Any]) -> Any:
-                    sides = values(arrays)
-                    return reduce(np.logical_and, map(operator.call, tests, sides, sides[1:]))
+    def _operand(self, depth: int) -> Term:
+        kind, word = self._tokens[-1]
+        if kind == "end":
+            raise ValueError("it ends too early")
+        self._tokens.pop()
+        if word in _UNARY:
+            return _applied(_UNARY[word][1], self._binary(_UNARY[word][0], depth + 1)[0])
+        if word == "(":
+            term = self._conditional(depth + 1)
+            self._expect(")")
+            return term
+        if kind == "number" or word in _CONSTANTS:
+            number = _number(word)
+            return lambda _: number
+        if kind != "name":
+            raise ValueError(f"{word!r} is not arithmetic here")
+        if self._takes("("):
+            return self._call(word, depth + 1)
+        self.branches.add(word.strip("`"))
+        term = operator.itemgetter(word.strip("`"))
+        while self._takes("["):
+            term = _applied(_element, term, self._conditional(depth + 1))
+            self._expect("]")
+        return term
 
-                return chain
-            case ast.Call(func=ast.Name(id=name), args=[inner], keywords=[]) if name in _FUNCTIONS:
-                values = parts(inner)
-                return lambda arrays: _FUNCTIONS[name](*values(arrays))
-        known = ", ".join(_FUNCTIONS)
-        raise ValueError(f"{ast.unparse(node)!r} is not arithmetic, a comparison or one of {known}")
+    def _call(self, word: str, depth: int) -> Term:
+        if (name := re.sub("^(TMath::|std::|np.)", "", word).lower()) not in _FUNCTIONS:
+            raise ValueError(f"{word!r} is not arithmetic or one of {', '.join(_FUNCTIONS)}")
+        (count, function), terms = _FUNCTIONS[name], []
+        for k in range(count):
+            if k:
+                self._expect(",")
+            terms.append(self._conditional(depth))
+        self._expect(")")
+        return _applied(_on_reals(function), *terms)
 
-    def __call__(self, arrays: Mapping[str, Any]) -> Any:
+    def __call__(self, arrays: Arrays) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return self._evaluate(arrays) != 0
-        except (TypeError, ValueError) as error:
+                return self._evaluate(arrays)
+        except (TypeError, ValueError, IndexError, RecursionError) as error:
             reason = str(error).splitlines()[0]
             raise InputError(
                 f"The cut {self.text!r} does not suit its branches: {reason}."
             ) from error
+
+
+def _number(word: str) -> np.generic:
+    if word[:2].lower() in ("0x", "0b") or (word.isdecimal() and len(word) < 20):
+        return np.uint64(int(word, 10 if word.isdecimal() else 0))  # a mask keeps every bit
+    return np.float64(_CONSTANTS.get(word, word))
+
+
+def check_known(name: str, held: Sequence[str], kind: str) -> None:
+    if name not in held:
+        nearest = get_close_matches(name, held, n=1, cutoff=0.5)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        raise InputError(
+            f"{name!r} is not arithmetic or a {kind}.{hint} There are: {', '.join(held[:60])}."
+        )

@@ -1,107 +1,161 @@
-"""Lists of masses, read in chunks and binned from the resolution."""
+"""Events, which are read in chunks and put in bins that follow the resolution and any rounding."""
 
-import io
+import math
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, checked_number
 from ..spectrum import Floats, Spectrum
-from .binning import edges_for
-from .cells import LONGEST_LINE, read_grid
-from .files import encoding_of, unpacked
 
-CHUNK = 2**20  # characters of text, or entries of a tree
+BINS_PER_SIGMA = 8
+MOST_EVENT_BINS = 500_000
+ENDS = 30  # how many of the lowest and of the highest masses are kept, to find the strays
+SAMPLE = 200_000  # masses in which to look for rounding
+STRAY = 100.0  # in σ: a few masses beyond so long a gap are codes such as -999, or mistakes
+Sigma = float | Callable[[float], float]
+
+
+class Chunk(NamedTuple):
+    masses: Floats
+    weights: Floats | None = None
 
 
 class Events(NamedTuple):
     source: str
     label: str
-    chunks: Callable[[], Iterator[Floats]]
+    chunks: Callable[[], Iterator[Chunk]]
+    notes: tuple[str, ...] = ()
 
 
-def _text_chunks(path: Path) -> Iterator[str]:
-    with unpacked(path) as stream:
-        encoding = encoding_of(stream.peek(400)[:400])  # type: ignore[union-attr]
-        with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-            while chunk := text.read(CHUNK):
-                yield chunk + text.readline(LONGEST_LINE + 1)
-
-
-def _masses(path: Path) -> Iterator[Floats]:
-    lines = 0
-    for text in _text_chunks(path):
-        try:
-            if "_" in text or len(words := text.split()) > text.count("\n") + 1:
-                raise ValueError
-            yield np.array(words, dtype=float)
-        except ValueError:  # a header, comments or decimal commas
-            grid = read_grid(text, first_line=lines + 1, titled=not lines, delimiter=";")
-            if grid.values.shape[1] != 1:
-                raise InputError(
-                    f"After line {lines} it has several columns, not one mass a line."
-                ) from None
-            yield grid.values[:, 0]
-        lines += text.count("\n")
-
-
-def as_list_of_masses(path: Path) -> Events | None:
-    """None if the text has more than one column."""
-    chunks = _text_chunks(path)
-    start = next(chunks, "")
-    chunks.close()  # type: ignore[attr-defined]
-    try:
-        start = start[: start.find("\n", 20_000) + 1] or start
-        grid = read_grid(start)
-        # "1,52" may be one mass or two columns. The masses of a table do not repeat at every turn.
-        if grid.values.shape[1] == 2 and 2 * len(np.unique(grid.values[:, 0])) < len(grid.values):
-            grid = read_grid(start, delimiter=";") if not grid.names else grid
-    except InputError:
-        return None  # the reader of tables sees the whole file, and says what is wrong
-    if grid.values.shape[1] != 1:
-        return None
-    if (grid.values == np.rint(grid.values)).all():
-        raise InputError(
-            "It is one column of whole numbers, which may be counts or rounded masses. "
-            "A table needs the mass and the count of each bin."
-        )
-    return Events(str(path), "".join(grid.names), lambda: _masses(path))
-
-
-def _checked_chunks(sources: Sequence[Events]) -> Iterator[Floats]:
+def _checked_chunks(sources: Sequence[Events]) -> Iterator[Chunk]:
     for events in sources:
         try:
-            for masses in events.chunks():
-                if not np.isfinite(masses).all():
+            for chunk in events.chunks():
+                if not all(np.isfinite(own).all() for own in chunk if own is not None):
                     raise InputError(
-                        "A mass is NaN or infinite. Remove such entries, or cut on them."
+                        "A mass or a weight is NaN or infinite. Remove such entries, or cut on them."
                     )
-                yield masses
+                yield chunk
         except InputError as error:
             raise InputError(f"{events.source}: {error}") from error
 
 
+def _sigma_at(sigma: Sigma, mass: float) -> float:
+    try:
+        value = float(sigma(mass) if callable(sigma) else sigma)
+    except Exception:  # σ need not exist at every mass; a fit there will say why
+        return 0.0
+    return value if 0 < value < math.inf else 0.0
+
+
+def _edges_for(sigma: Sigma, low: float, high: float) -> Floats:
+    """Bins of about σ/8, which lengthen an interval by about 0.2%."""
+    edges = [low]
+    while edges[-1] < high:
+        step = _sigma_at(sigma, edges[-1]) / BINS_PER_SIGMA
+        if len(edges) > MOST_EVENT_BINS:
+            raise InputError(
+                f"Bins of σ/{BINS_PER_SIGMA} from {low:g} to {high:g} are too many. Check σ, or give limits."
+            )
+        edges.append(edges[-1] + (step if step > 1e-9 * (high - low) else (high - low) / 1e4))
+    return np.append(low + (np.array(edges[:-1]) - low) * ((high - low) / (edges[-1] - low)), high)
+
+
+def _range_without_strays(ends: Floats, sigma: Sigma) -> tuple[float, float]:
+    """ends are the lowest and the highest distinct masses, in order.
+
+    A lone high mass may be a discovery, so it stays unless it lies beyond many times the range.
+    """
+    first, last = 0, len(ends) - 1
+    if len(ends) < 2 * ENDS:
+        return ends[first], ends[last]
+    gaps = np.diff(ends)
+    for k in range(ENDS // 3):
+        widths = [_sigma_at(sigma, mass) for mass in ends[k : k + 2].tolist()]
+        if (
+            gaps[k] > max(STRAY * min(widths), 20 * (ends[k + ENDS // 2] - ends[k + 1]))
+            and widths[1]
+        ):
+            first = k + 1
+    for k in range(len(gaps) - 1, len(gaps) - 1 - ENDS // 3, -1):
+        if gaps[k] > max(STRAY * _sigma_at(sigma, ends[k]), 10 * (ends[k] - ends[first])):
+            last = k
+    return ends[first], ends[last]
+
+
+def _lattice(values: Floats) -> tuple[float, float] | None:
+    """The step to which sorted, distinct values were rounded, and one of its points."""
+    gaps = np.diff(values)
+    if len(gaps) < 8:
+        return None
+    steps = np.append(0, np.rint(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).cumsum())
+    step = (values[-1] - values[0]) / steps[-1]
+    return (
+        (step, values[0]) if np.abs(values - values[0] - step * steps).max() < 0.1 * step else None
+    )
+
+
+def _following_rounding(edges: Floats, sample: Floats) -> Floats:
+    """Each edge moved to halfway between two values that a rounded mass can take.
+
+    Otherwise some bins hold one more such value than their width allows for. Rounding to
+    significant digits has a step of its own in each decade.
+    """
+    values = np.unique(sample[(sample >= edges[0]) & (sample <= edges[-1])])
+    moved, widths, whole = edges.copy(), np.gradient(edges), _lattice(values)
+    decades = [np.floor(np.log10(np.abs(own) + 1e-300) + 1e-9) for own in (edges, values)]
+    for decade in np.unique(decades[0]):
+        found = _lattice(values[decades[1] == decade])
+        if found := found if found and not (whole and found[0] < 9 * whole[0]) else whole:
+            step, origin = found
+            places = (edges - origin) / step
+            # The outer edges keep the values that lie on them.
+            nearest = np.append(np.ceil(places[:-1] - 0.1) - 0.5, np.floor(places[-1] + 0.1) + 0.5)
+            own = (decades[0] == decade) & (step > 1e-3 * widths)
+            moved[own] = origin + step * nearest[own]
+    return np.unique(moved)
+
+
 def binned(
-    sources: Sequence[Events],
-    sigma: float | Callable[[float], float] | None,
-    limits: tuple[float, float] | None,
+    sources: Sequence[Events], sigma: Sigma | None, limits: tuple[float, float] | None
 ) -> Spectrum:
-    """Without limits, a first pass over the events finds their range."""
+    """A first pass over the events finds their range and their rounding."""
     if sigma is None:
         raise InputError(
             f"{sources[0].source} lists events. Give sigma, from which they are binned."
         )
-    if limits is None:
-        ends = np.array([(m.min(), m.max()) for m in _checked_chunks(sources) if len(m)])
-        limits = (ends.min(), ends.max()) if len(ends) else (0.0, 0.0)
-        if limits[0] == limits[1]:
-            raise InputError(f"{sources[0].source}: no events, or only one mass, are left to bin.")
-    if not -np.inf < limits[0] < limits[1] < np.inf:
+    if not callable(sigma):
+        checked_number("sigma", sigma, above=0.0)
+    ends = sample = np.empty(0)
+    for masses, _ in _checked_chunks(sources):
+        ends = np.union1d(ends, masses)
+        sample = (
+            np.union1d(sample, ends[:: len(ends) // SAMPLE + 1]) if len(sample) < SAMPLE else sample
+        )
+        ends = np.union1d(ends[:ENDS], ends[-ENDS:])
+    if limits is None and len(ends) < 2:
+        raise InputError(f"{sources[0].source}: no events, or only one mass, are left to bin.")
+    low, high = map(float, _range_without_strays(ends, sigma) if limits is None else limits)
+    if not -np.inf < low < high < np.inf:
         raise InputError(f"The limits of the binning must be finite and increase: {limits!r}.")
-    edges = edges_for(sigma, *map(float, limits))
-    counts = np.zeros(len(edges) - 1)
-    for masses in _checked_chunks(sources):
-        counts += np.histogram(masses, edges)[0]
-    return Spectrum(counts, edges, label=sources[0].label)
+    edges = _following_rounding(plain_edges := _edges_for(sigma, low, high), sample)
+    (counts, variances), outside = np.zeros((2, len(edges) - 1)), 0
+    for masses, weights in _checked_chunks(sources):
+        counts += (filled := np.histogram(masses, edges, weights=weights)[0])
+        variances += (
+            filled if weights is None else np.histogram(masses, edges, weights=weights**2)[0]
+        )
+        outside += int(np.sum((masses < edges[0]) | (masses > edges[-1])))
+    notes = [note for events in sources for note in events.notes]
+    if not np.array_equal(edges, plain_edges):
+        notes.append("the masses are rounded, and the bins follow the rounding")
+    if outside:
+        why = (
+            "outside the limits"
+            if limits
+            else f"far from the rest; the extremes are {ends[0]:g} and {ends[-1]:g}"
+        )
+        notes.append(f"left out {outside:,} events {why}")
+    return Spectrum(counts, edges, label=sources[0].label, variances=variances)._with_notes(*notes)

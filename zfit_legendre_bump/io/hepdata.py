@@ -1,5 +1,6 @@
 """HEPData tables in YAML."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,10 @@ import yaml
 
 from ..errors import InputError
 from ..spectrum import Floats, Spectrum
-from .binning import check_not_density, check_poisson_errors, edges_from_bounds, edges_from_points
+from .binning import edges_from_bounds, edges_from_points
+from .counting import check_not_density, check_not_multiples, check_poisson_errors
 from .files import MOST_LEVELS, read_text
+from .text_table import chosen_variable
 
 MOST_ALIASES = 100_000
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -63,29 +66,19 @@ def _numbers(variable: Any, key: str) -> Floats:
     return np.array(numbers)
 
 
-def _chosen(variables: list[Any], name: str | None) -> Any:
-    if name is None and len(variables) == 1:
-        return variables[0]
-    named = [
-        v for v in variables if _scalar(v["header"]["name"]).casefold() == str(name).casefold()
-    ]
-    if len(named) == 1:
-        return named[0]
-    if name and name.isdecimal() and 1 <= int(name) <= len(variables):
-        return variables[int(name) - 1]
-    held = ", ".join(f"{k}: {_title(variable)!r}" for k, variable in enumerate(variables, 1))
-    raise InputError(f"Choose the counts by name or number, as FILE:1. The table holds {held}.")
+def _labels(variable: Any) -> list[str]:
+    qualifiers = [_scalar(own.get("value")) for own in variable.get("qualifiers") or []]
+    return [_scalar(variable["header"]["name"]), *qualifiers]
 
 
 def _statistical_error(entry: Any) -> float:
-    """0 where there is none in absolute terms."""
+    """0 where there is none."""
     for error in entry.get("errors") or []:
-        if "stat" in _scalar(error.get("label", "stat")).lower():
+        if re.search("stat|poisson", _scalar(error.get("label") or "stat").lower()):
             sides = error["asymerror"].values() if "asymerror" in error else [error["symerror"]]
-            try:
-                return float(np.mean([abs(float(_scalar(side))) for side in sides]))
-            except ValueError:
-                break
+            texts = [_scalar(side).strip() or "0" for side in sides]
+            scales = [float(entry["value"]) / 100 if text.endswith("%") else 1 for text in texts]
+            return float(np.mean(np.abs([float(text.rstrip("%")) for text in texts]) * scales))
     return 0.0
 
 
@@ -94,13 +87,16 @@ def read_hepdata(path: Path, name: str | None) -> Spectrum:
     try:
         if len(axes := table["independent_variables"]) != 1:
             raise InputError(f"The table is {len(axes)}D, and a spectrum is 1D.")
-        axis, variable = axes[0], _chosen(table["dependent_variables"], name)
+        axis, variables = axes[0], table["dependent_variables"]
+        variable = variables[chosen_variable(list(map(_labels, variables)), name)]
         counts = _numbers(variable, "value")
         errors = np.array([_statistical_error(entry) for entry in variable["values"]])
         keys = ("low", "high") if "low" in axis["values"][0] else ("value",)
         bounds = np.array([_numbers(axis, key) for key in keys])
-        label, title = _title(axis), _title(variable)
-    except (AttributeError, IndexError, KeyError, TypeError) as error:
+        label, title, qualifiers = _title(axis), _title(variable), _labels(variable)[1:]
+    except InputError:
+        raise
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"The HEPData table is malformed or truncated: {error!r}.") from error
     if bounds.shape[1] != len(counts):
         raise InputError(
@@ -108,7 +104,13 @@ def read_hepdata(path: Path, name: str | None) -> Spectrum:
         )
     if bounds[0, 0] > bounds[0, -1]:
         bounds, counts, errors = bounds[:, ::-1], counts[::-1], errors[::-1]
+    flow = np.isinf(bounds).any(axis=0)
+    notes = [f"counts from {title!r}" + f" ({', '.join(qualifiers)})" * bool(qualifiers)]
+    notes += [f"left out {counts[flow].sum():g} events in the flow bins"] * bool(flow.any())
+    bounds, counts, errors = bounds[:, ~flow], counts[~flow], errors[~flow]
     edges = edges_from_bounds(*bounds) if len(keys) == 2 else edges_from_points(bounds[0], 0.5)
-    check_not_density(title, label, edges)
+    for text in (title, *qualifiers):
+        check_not_density(text, label, edges)
+    check_not_multiples(counts)
     check_poisson_errors(counts, errors)
-    return Spectrum(counts, edges, label=label)
+    return Spectrum(counts, edges, label=label)._with_notes(*notes)

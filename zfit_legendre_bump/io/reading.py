@@ -2,7 +2,7 @@
 
 import operator
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from glob import glob
 from os import PathLike, fspath
@@ -12,7 +12,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..spectrum import Spectrum
-from .events import Events, as_list_of_masses, binned
+from .counting import check_weights
+from .event_table import as_events
+from .events import Events, binned
+from .files import unpacked
 from .hepdata import read_hepdata
 from .text_table import read_table
 from .uhi_json import read_uhi
@@ -48,7 +51,7 @@ def _listing(folder: Path) -> str:
 
 def _read_npz(path: Path, name: str | None) -> Spectrum:
     try:
-        with np.load(path, allow_pickle=False) as arrays:
+        with unpacked(path) as stream, np.load(stream, allow_pickle=False) as arrays:
             if sum(entry.file_size for entry in arrays.zip.infolist()) > MOST_UNPACKED:
                 raise InputError(f"It unpacks to more than the limit of {MOST_UNPACKED >> 30} GB.")
             held = {key.lower(): key for key in arrays.files}
@@ -62,42 +65,50 @@ def _read_npz(path: Path, name: str | None) -> Spectrum:
                     f"and holds: {', '.join(arrays.files) or 'nothing'}."
                 )
             variances = next((arrays[held[k]] for k in ("variances", "sumw2") if k in held), None)
-            return Spectrum(arrays[keys[0]], arrays[keys[1]], variances=variances)
+            found = Spectrum(arrays[keys[0]], arrays[keys[1]], variances=variances)
+            return found._with_notes(f"counts from {keys[0]!r}, edges from {keys[1]!r}")
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each have their own
-        raise InputError(f"The .npz file is damaged, or holds Python objects: {error}.") from error
+        raise InputError(
+            f"The .npz file is damaged, or holds Python objects ({type(error).__name__})."
+        ) from error
 
 
 # By the ending of the name, which .gz may follow. ROOT files and text are known by their content.
 READERS = {".npz": _read_npz, ".json": read_uhi, ".yaml": read_hepdata, ".yml": read_hepdata}
 
 
-def _read_any(path: Path, name: str | None, cut: str | None) -> Spectrum | Events:
+def _read_any(
+    path: Path, name: str | None, cut: str | None, columns: Mapping[str, str | int]
+) -> Spectrum | Events:
     with path.open("rb") as stream:
         start = stream.read(8)
     if not start:
         raise InputError("The file is empty.")
-    if start.startswith(b"root\0") or path.suffix.lower() == ".root":
+    is_root = start.startswith(b"root\0") or path.suffix.lower() == ".root"
+    endings = (
+        [".npz"] if zipfile.is_zipfile(path) else [own.lower() for own in path.suffixes[:-3:-1]]
+    )
+    reader = next((READERS[ending] for ending in endings if ending in READERS), None)
+    if columns and (is_root or reader):
+        raise InputError("columns is for text tables. Here, name what to read as FILE:OBJECT.")
+    if is_root:
         from .root import read_root
 
         return read_root(path, name, cut)
+    if not reader and (events := as_events(path, name, columns, cut)):
+        return events
     if cut is not None:
-        raise InputError("A cut needs a TTree or an RNTuple.")
-    for ending in [".npz"] if zipfile.is_zipfile(path) else path.suffixes[:-3:-1]:
-        if ending.lower() in READERS:
-            return READERS[ending.lower()](path, name)
-    return as_list_of_masses(path) or read_table(path, name)
+        raise InputError("A cut needs events: a TTree, an RNTuple, or a table with FILE:COLUMN.")
+    return reader(path, name) if reader else read_table(path, name, columns)
 
 
 def _check_counts(spectrum: Spectrum, asimov: bool) -> None:
-    counts, widths = spectrum.counts, np.diff(spectrum.edges)
-    if spectrum.variances is not None:
-        filled = counts > 0
-        weights = np.log(spectrum.variances[filled] / counts[filled])
-        if np.std(weights + np.log(widths[filled])) < 0.3 * np.std(weights) > 0.003:
-            raise InputError("The weights go as 1 / bin width, so this is a density. Give counts.")
-    elif not asimov and (broken := np.flatnonzero(np.abs(counts - np.rint(counts)) > 1e-6)).size:
+    counts = spectrum.counts
+    check_weights(spectrum)
+    broken = np.flatnonzero(np.abs(counts - np.rint(counts)) > 1e-6)
+    if broken.size and spectrum.variances is None and not asimov:
         raise InputError(
             f"The counts are not whole numbers ({counts[broken[0]]:g} at "
             f"{spectrum.centres[broken[0]]:g}), so they are weighted, scaled or divided by the bin "
@@ -129,6 +140,7 @@ def read(
     cut: str | None = None,
     limits: tuple[float, float] | None = None,
     asimov: bool = False,
+    columns: Mapping[str, str | int] | None = None,
 ) -> Spectrum:
     """Read a spectrum from a file, or the sum of several.
 
@@ -144,16 +156,23 @@ def read(
         The range in which to bin events.
     asimov : bool
         Whether to accept counts that are not whole and have no variances.
+    columns : dict, optional
+        For a text table, the name or the number (from 1) of the column that has each role: low,
+        high, centre, edge, counts, variances or errors; or events and weights.
 
     Returns
     -------
     Spectrum
-        The counts and their bins.
+        The counts and their bins. Its `notes` say how the file was understood.
     """
+    if not isinstance(columns, Mapping | None):
+        raise InputError(
+            f"columns must map roles to columns, as {{'counts': 'N'}}, not {columns!r}."
+        )
     found = []
     for path, name, text in expanded(source):
         try:
-            found.append(_read_any(path, name, cut))
+            found.append(_read_any(path, name, cut, columns or {}))
             if isinstance(found[-1], Spectrum):
                 _check_counts(found[-1], asimov)
         except InputError as error:
@@ -167,4 +186,4 @@ def read(
         raise InputError(
             "A histogram has its bins: it takes no limits, and no events can be added."
         )
-    return reduce(operator.add, found)  # type: ignore[return-value]
+    return reduce(operator.add, found)._with_notes(*(note for own in found for note in own.notes))  # type: ignore[union-attr]

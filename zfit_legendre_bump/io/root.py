@@ -2,21 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import uproot
 
-from ..errors import InputError, checked_choice
-from ..spectrum import Floats, Spectrum, as_spectrum
-from .binning import check_not_density
-from .cuts import Cut
-from .events import CHUNK, Events
+from ..errors import InputError
+from ..spectrum import Spectrum
+from .counting import checked_histogram
+from .events import Events
 from .files import replacing
-
-# The counts at which each kind of TH1 stops counting.
-SATURATION = {"TH1C": 127, "TH1S": 32767, "TH1I": 2**31 - 1, "TH1F": 2**24}
+from .trees import tree_events
 
 
 @contextmanager
@@ -33,6 +30,12 @@ def opened(path: Path) -> Iterator[Any]:
         raise InputError(f"This is not a ROOT file, or it is damaged: {reason}.") from error
 
 
+@contextmanager
+def _tree(path: Path, name: str) -> Iterator[Any]:
+    with opened(path) as file:
+        yield file[name]
+
+
 def contents(file: Any) -> dict[str, str]:
     """The class of each object, by its path without the cycle."""
     classes = {name.rpartition(";")[0]: kind for name, kind in file.classnames().items()}
@@ -45,54 +48,11 @@ def listing(classes: dict[str, str]) -> str:
     return f"The file holds: {', '.join(names[:30]) or 'nothing'}{more}."
 
 
-def _branches(tree: Any) -> list[str]:
-    return [name for name in tree.keys() if "._" not in name]  # noqa: SIM118 (it is no dict)
-
-
-def _tree_events(path: Path, tree: str, branch: str, cut: Cut | None, held: list[str]) -> Events:
-    needed = sorted({branch} | (cut.branches if cut else set()))
-    if not branch:
-        raise InputError(
-            f"Name the branch of the mass, as FILE:{tree}/BRANCH. It has: {', '.join(held)}."
-        )
-    for name in needed:
-        checked_choice("branch", name, held)
-
-    def chunks() -> Iterator[Floats]:
-        import awkward as ak
-
-        with opened(path) as file:
-            for chunk in file[tree].iterate(filter_name=needed, step_size=CHUNK):
-                arrays = {name: chunk[name] for name in needed}
-                masses = arrays[branch]
-                if cut:
-                    try:  # as lists, a value for the event applies to each of its masses
-                        lists = {
-                            name: ak.from_regular(own, axis=None) for name, own in arrays.items()
-                        }
-                        masses, passed = ak.broadcast_arrays(lists[branch], cut(lists))
-                    except ValueError as error:
-                        raise InputError(f"The cut does not suit {branch!r}: {error}") from error
-                    if masses.ndim > arrays[branch].ndim:
-                        raise InputError("The cut has several values for each mass.")
-                    masses = masses[passed]
-                flat = np.asarray(ak.flatten(masses, axis=None))
-                if flat.dtype.kind not in "fiu" or "string" in str(masses.type):
-                    raise InputError(f"The branch {branch!r} does not hold numbers.")
-                yield flat.astype(float)
-
-    return Events(f"{path}:{tree}", branch, chunks)
-
-
-def _histogram(histogram: Any, kind: str) -> Spectrum:
-    spectrum, label = as_spectrum(histogram), histogram.axis().member("fTitle")
-    if (spectrum.counts == SATURATION.get(kind)).any():
-        raise InputError(
-            f"A bin holds {SATURATION[kind]:,} events, where a {kind} stops counting. Fill a TH1D instead."
-        )
-    if spectrum.variances is not None:
-        check_not_density(histogram.member("fYaxis").member("fTitle"), label, spectrum.edges)
-    return Spectrum(spectrum.counts, spectrum.edges, label=label, variances=spectrum.variances)
+def _histogram(histogram: Any) -> Spectrum:
+    spectrum, label = checked_histogram(histogram), histogram.axis().member("fTitle")
+    found = Spectrum(spectrum.counts, spectrum.edges, label=label, variances=spectrum.variances)
+    flow = histogram.values(flow=True)[[0, -1]].sum()
+    return found._with_notes(*[f"left out {flow:g} events in the flow bins"] * bool(flow))
 
 
 def read_root(path: Path, name: str | None, cut: str | None) -> Spectrum | Events:
@@ -111,16 +71,14 @@ def read_root(path: Path, name: str | None, cut: str | None) -> Spectrum | Event
             kind = classes.get(own.partition(";")[0], "")
             if kind.endswith(("TTree", "RNTuple", "TNtuple", "TNtupleD")) and own in file:
                 branch = "/".join(parts[depth:])
-                return _tree_events(
-                    path, own, branch, Cut(cut) if cut else None, _branches(file[own])
-                )
+                return tree_events(partial(_tree, path, own), f"{path}:{own}", branch, cut)
         if not kind or name not in file:
             raise InputError(f"There is no histogram or tree {name!r}. {listing(classes)}")
         if not kind.startswith(("TH1", "TH2", "TH3", "TProfile")):
             raise InputError(f"{name} is a {kind}, not a histogram or a tree. {listing(classes)}")
         if cut is not None:
             raise InputError("A cut needs a TTree or an RNTuple.")
-        return _histogram(file[name], kind)
+        return _histogram(file[name])
 
 
 def write_histogram(path: Path, name: str, spectrum: Spectrum) -> None:

@@ -1,123 +1,166 @@
-"""Text tables of masses and counts, HEPData's CSV among them: which column is which."""
+"""Text tables with one row for each bin, HEPData's CSV among them."""
 
 import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import compress, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
 from ..spectrum import Floats, Spectrum
-from .binning import (
-    check_not_density,
-    check_poisson_errors,
-    edges_from_bounds,
-    edges_from_points,
-    unrounded,
-)
+from .binning import edges_from_bounds, edges_from_points, unrounded
 from .cells import Grid, read_grid
+from .counting import are_poisson, check_not_density, check_not_multiples
 from .files import read_text
-
-# The words of a header that give a column its role. The first role that matches wins.
-_ROLES = {
-    "ignored": r"sys\w*|index|idx|i|id|bin|row|width|",
-    "error": r"stat|err|errors?|unc\w*|sigma|dy|yerr|ey",
-    "low": r"x?low?|lower|left|x?min|mmin|from|start|lowedge",
-    "high": r"x?high?|hi|up|upper|right|x?max|mmax|to|end|stop|highedge",
-    "edge": r"edges?",
-    "count": r"counts?|n|n?events?|entries|yield|data|observed|contents?|y|candidates|frequency",
-    "centre": r"cent(er|re)s?|mid\w*|mass|m|x",
-}
-
-
-def _role(name: str) -> str | None:
-    if re.fullmatch(_ROLES["ignored"], name.strip().lower()) or re.search(
-        "^sys|width$", name, re.I
-    ):
-        return "ignored"
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())
-    for role, pattern in list(_ROLES.items())[1:]:
-        if any(re.fullmatch(pattern, word) for word in words):
-            return role
-    return None
+from .roles import (
+    AXES,
+    Roles,
+    as_errors,
+    axis_roles,
+    check_other_errors,
+    named_roles,
+    refuse,
+    value_roles,
+)
+from .titles import is_mass, position_in
 
 
-def _roles_by_position(values: Floats) -> list[str]:
-    if values.shape[1] == 2:
-        return ["centre", "count"]
-    if values.shape[1] in (3, 4):
-        # High edges follow the low ones up; counts and errors do not.
-        low, high = np.sort(values[:, 0]), values[np.argsort(values[:, 0]), 1]
-        if np.mean(np.isclose(low[1:], high[:-1], rtol=1e-4)) > 0.5:
-            return ["low", "high", "count", "error"][: values.shape[1]]
-        if values.shape[1] == 3 and np.allclose(
-            values[:, 2], np.sqrt(np.abs(values[:, 1])), 0.1, 2
-        ):
-            return ["centre", "count", "error"]
+def _blocks(text: str) -> list[tuple[int, str]]:
+    """HEPData writes each variable as a block under its own `#:` lines. Each with its first line."""
+    lines, starts, in_rows = text.splitlines(keepends=True), [0], False
+    for k, line in enumerate(lines):
+        if line.lstrip('"').startswith("#:"):
+            starts += [k] * in_rows
+            in_rows = False
+        elif line[:1].isdigit() or line[:1] == "-":
+            in_rows = True
+    found = [(a + 1, "".join(lines[a:b])) for a, b in pairwise([*starts, len(lines)])]
+    return found if in_rows or len(found) == 1 else found[:-1]
+
+
+def _chosen_block(text: str, name: str | None) -> tuple[Grid, str | None]:
+    """And the name, unless that has served to choose the block."""
+    grids = [read_grid(block, first_line=line) for line, block in _blocks(text)]
+    if len(grids) == 1:
+        return grids[0], name
+    labels = [
+        [
+            *grid.names[3:4],
+            *(line.rpartition(",")[2].strip('" ') for line in grid.above if ",," in line),
+        ]
+        or grid.names
+        for grid in grids
+    ]
+    return grids[chosen_variable(labels, name)], None
+
+
+def chosen_variable(labels: Sequence[Sequence[str]], name: str | None) -> int:
+    """Of several, each known by its title and its qualifiers."""
+    named = [k for k, own in enumerate(labels) if str(name).casefold() in map(str.casefold, own)]
+    if name is None and len(labels) == 1:
+        return 0
+    if name is not None and len(named) == 1:
+        return named[0]
+    if name and name.isdecimal() and 1 <= int(name) <= len(labels):
+        return int(name) - 1
+    held = "; ".join(f"{k}: {', '.join(map(repr, own))}" for k, own in enumerate(labels, 1))
     raise InputError(
-        f"Cannot tell which of the {values.shape[1]} columns is which. Name them in a header: "
-        "mass and count, or low, high and count."
+        f"Choose the counts by name, qualifier or number, as FILE:1. The table holds {held}."
     )
 
 
-def _columns_by_role(grid: Grid, name: str | None) -> dict[str, int]:
-    roles = [_role(title) for title in grid.names]
-    if name is not None:
-        titles = [title.casefold() for title in grid.names]
-        if name.casefold() not in titles:
-            raise InputError(
-                f"There is no column {name!r}. The header has: {grid.names or 'nothing'}."
-            )
-        roles = ["ignored" if role == "count" else role for role in roles]
-        roles[titles.index(name.casefold())] = "count"
-    if roles[1:3] == ["low", "high"] and roles[0] != "count":  # HEPData: centre, low, high, value
-        roles[0] = "centre"
-        if "count" not in roles and len(roles) > 3:
-            roles[3] = "count"
-    if roles.count("edge") == 2:
-        roles[roles.index("edge")] = "low"
-        roles[roles.index("edge")] = "high"
-    for missing in ({"count"}, {"centre", "low", "high", "edge"}):
-        if roles.count(None) == 1 and not missing & set(roles):
-            roles[roles.index(None)] = min(missing)
-    if roles.count("count") > 1:
-        raise InputError(
-            f"Several columns may be the counts: {grid.names}. Name one, as FILE:COLUMN."
-        )
-    if "count" not in roles or not {"centre", "low", "high", "edge"} & set(roles):
-        roles = list(_roles_by_position(grid.values[: -1 if grid.short_end else None]))
-    return {role: j for j, role in reversed(list(enumerate(roles))) if role}
-
-
-def read_table(path: Path, name: str | None) -> Spectrum:
-    grid = read_grid(read_text(path))
-    if grid.values.shape[1] == 1:
-        raise InputError("It has one column. A table needs the mass and the count of each bin.")
-    place = _columns_by_role(grid, name)
-    axis = next(role for role in ("low", "edge", "centre", "high") if role in place)
-    values = grid.values
-    if values[0, place[axis]] > values[-1, place[axis]] and not grid.short_end:
-        values = values[::-1]
-    masses, counts = values[:, place[axis]], values[:, place["count"]]
-    if not np.isfinite(masses).all():
+def _edges(grid: Grid, values: dict[int, Floats], roles: Roles) -> Floats:
+    axis = next(role for role in ("low", "edge", "centre", "high") if role in roles)
+    masses = values[roles[axis]]
+    if not all(np.isfinite(values[roles[role]]).all() for role in AXES if role in roles):
         raise InputError("A mass is missing, NaN or infinite.")
-    if grid.short_end:
-        if axis not in ("low", "edge"):
-            raise InputError(
-                "The last row has no count: is the file truncated? If the masses are edges, "
-                "call the column edge."
+    if grid.last_edge and (axis not in ("low", "edge") or "high" in roles):
+        raise InputError(
+            "The last row has no count: is the file truncated? If the masses are edges, call the column edge."
+        )
+    if grid.last_edge:
+        return unrounded(np.append(masses, grid.number(grid.lines[-1] + 1, grid.last_edge)))
+    if "low" in roles and "high" in roles:
+        return edges_from_bounds(masses, values[roles["high"]])
+    if axis == "edge":
+        refuse(grid, "The masses may be the low or the high edges.", f"low={roles[axis] + 1}")
+    return edges_from_points(masses, {"low": 0.0, "centre": 0.5, "high": 1.0}[axis])
+
+
+def _without_named_flow(grid: Grid) -> tuple[Grid, tuple[str, ...]]:
+    kept = [not re.fullmatch("(under|over)flow", row[0], re.I) for row in grid.rows]
+    rows = {name: list(compress(getattr(grid, name), kept)) for name in ("lines", "rows")}
+    return replace(grid, **rows), ("left out the rows of the flow bins",) * (not all(kept))  # type: ignore[arg-type]
+
+
+def read_table(path: Path, name: str | None, columns: Mapping[str, str | int]) -> Spectrum:
+    grid, name = _chosen_block(read_text(path), name)
+    grid, notes = _without_named_flow(grid)
+    given = named_roles(grid, {**columns, **({"counts": name} if name else {})})
+    if "weights" in given:
+        raise InputError("weights belong to events. For a histogram, name its variances or errors.")
+    complete = "counts" in given and bool(
+        {"centre", "edge"} & set(given) or {"low", "high"} <= set(given)
+    )
+    values = {
+        j: grid.column(j)
+        for j in {*given.values(), *grid.numeric * (not complete or name is not None)}
+    }
+    if len(values) == 1:
+        raise InputError("It has one column. A table needs the mass and the count of each bin.")
+    values = dict(sorted(values.items()))
+    roles = axis_roles(grid, values, given)
+    masses = values[next(roles[role] for role in AXES if role in roles)]
+    if len(masses) > 10 and 0.2 < np.mean(masses[1:] > masses[:-1]) < 0.8:
+        doubt = "The masses are out of order, as in a table of events. Read that as FILE:COLUMN."
+        refuse(grid, doubt, f"events={next(iter(roles.values())) + 1}")
+    falling = np.sum(masses[1:] < masses[:-1]) > len(masses) / 2 - 0.5 and not grid.last_edge
+    rows = np.arange(len(masses))[:: -1 if falling else 1]
+    flow = np.any([np.isinf(values[roles[role]]) for role in AXES if role in roles], axis=0)
+    flow[1:-1] = False
+    flow[rows[[0, -1]]] &= [masses[rows[0]] < np.inf, masses[rows[-1]] > -np.inf]
+    inner = {j: own[rows[~flow[rows]]] for j, own in values.items()}
+    edges = _edges(grid, inner, roles)
+    roles = value_roles(grid, inner, roles, edges)
+    counts, variances = inner[roles["counts"]], inner.get(roles.get("variances", -1))
+    if "errors" in roles:
+        errors = as_errors(grid, roles["errors"], inner[roles["errors"]], counts)
+        plain_counts = (counts == np.rint(counts)).all() and are_poisson(counts, errors)
+        variances = None if plain_counts else errors**2
+    label = next(
+        (
+            grid.names[j]
+            for j in inner
+            if j == roles.get("centre")
+            or (
+                j not in roles.values()
+                and is_mass(grid.names[j])
+                and position_in(grid.names[j]) is None
             )
-        if "high" in place:
-            raise InputError("The last row is incomplete: is the file truncated?")
-        edges, counts = unrounded(masses), counts[:-1]
-    elif {"low", "high"} <= set(place):
-        edges = edges_from_bounds(masses, values[:, place["high"]])
-    elif axis == "edge":
-        raise InputError("Say which edge the masses are: call the column low or high.")
-    else:
-        edges = edges_from_points(masses, {"low": 0.0, "centre": 0.5, "high": 1.0}[axis])
-    label = grid.names[place.get("centre", place[axis])] if grid.names else ""
-    if grid.names:
-        check_not_density(grid.names[place["count"]], label, edges)
-    if "error" in place:
-        check_poisson_errors(counts, np.abs(values[: len(counts), place["error"]]))
-    return Spectrum(counts, edges, label=label if "centre" in place else "")
+        ),
+        "",
+    )
+    if grid.in_percent(roles["counts"]):
+        raise InputError(f"Column {grid.title(roles['counts'])} holds percentages, and not counts.")
+    if "counts" not in columns:
+        check_not_density(
+            grid.names[roles["counts"]], label or grid.names[roles.get("low", 0)], edges
+        )
+        check_other_errors(grid, inner, roles, edges)
+        if variances is None:
+            check_not_multiples(counts)
+    if flow.any():
+        notes += (f"left out {values[roles['counts']][flow].sum():g} events in the flow bins",)
+    spectrum = Spectrum(counts, edges, label=label, variances=variances)
+    return spectrum._with_notes(*understood(grid, roles), *notes)
+
+
+def understood(grid: Grid, roles: Roles) -> list[str]:
+    notes = [", ".join(f"{role} from column {grid.title(j)}" for role, j in roles.items())]
+    if unused := [grid.title(j) for j in range(len(grid.names)) if j not in roles.values()]:
+        notes.append(f"columns not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}")
+    if skipped := len(grid.above) + grid.comments:
+        notes.append(f"lines of title or comment: {skipped}")
+    return notes

@@ -10,6 +10,8 @@ from .components import Component
 if TYPE_CHECKING:
     from .plan import Plan
 
+HIGHEST_MODE = 100
+
 
 @dataclass(frozen=True, kw_only=True)
 class LegendreBackground:
@@ -45,9 +47,9 @@ class LegendreBackground:
     adapt: "bool | Plan | str" = False
 
     def __post_init__(self) -> None:
-        checked_count("lmax", self.lmax)
+        checked_count("lmax", self.lmax, most=HIGHEST_MODE)
         if self.odd_lmax is not None:
-            checked_count("odd_lmax", self.odd_lmax, least=max(self.lmax - 1, 0))
+            checked_count("odd_lmax", self.odd_lmax, least=max(self.lmax - 1, 0), most=HIGHEST_MODE)
         checked_choice("link", self.link, ("linear", "log"))
         if self.shape is not None and (self.link == "log" or self.adapt):
             raise InputError("Modes that multiply a shape are linear: drop link='log' and adapt.")

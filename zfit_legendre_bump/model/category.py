@@ -1,7 +1,8 @@
 """The model of one spectrum, described in pieces. assembly.py makes arrays of them."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +14,12 @@ from .components import Component
 from .families import Family, Method, build_family
 from .parameters import Fixed, Nuisance, at_masses
 from .scatter import Scatter, scatter_of
-from .shapes import Signal
+from .shapes import Pinned, Signal
+from .survey import Survey, places_in_sigma, survey_of
 from .systematics import PULLS, Systematics
-from .windows import Windows, check_inside, find_windows
+from .windows import Windows, check_inside, filled_range, find_windows
 
+NARROWEST = 6.0  # in σ: a narrower spectrum is a mistake, most likely of units
 NEAR = 5.0  # in σ: a test mass this close to a veto or a known resonance is flagged
 
 
@@ -37,6 +40,8 @@ class Category:
     constraints: Constraints | None = None
     # In place of the background's free modes: for each, a fixed value or its own parameter.
     coefficients: Mapping[int, float | Nuisance] | None = None
+    survey: Survey | None = None
+    narrow: bool = False  # the window and the modes were cut down to the spectrum
     kept_modes: int = -1  # every submodel has the modes up to this one
     doubtful: bool = False  # adapt found no model without a spurious signal
 
@@ -110,6 +115,62 @@ class Category:
         check_inside(self.spectrum, masses)
         sigmas = self.signal.resolution(masses)
         return find_windows(self.spectrum, masses, sigmas, self.window, self.family.parameters + 1)
+
+    @property
+    def gaps(self) -> tuple[tuple[float, float], ...]:
+        return self.survey.gaps if self.survey else ()
+
+    @property
+    def filled(self) -> Floats:
+        return filled_range(self.spectrum, self.gaps)
+
+    def check_some_window(self, low: float, high: float) -> None:
+        """If σ is far below the bins everywhere, there is no need to try each of countless masses."""
+        spectrum = self.spectrum
+        check_inside(spectrum, masses := np.linspace(low, high, 9)[[0, 8, *range(1, 8)]])
+        widths = np.interp(masses, spectrum.centres, np.diff(spectrum.edges))
+        if all(
+            self.window * self.signal.sigma_at(m) < 4 * w
+            for m, w in zip(masses.tolist(), widths, strict=True)
+        ):
+            self.windows(masses[5:6])
+
+    def surveyed(self) -> "Category":
+        """With its hard edges found, and with no more modes than a narrow spectrum can bear."""
+        spectrum, background = self.spectrum, self.background
+        places, shape = places_in_sigma(spectrum, self.signal.sigma_at), None
+        if all(component.mass is not None for component in self.components):
+            shape = np.diff(spectrum.edges)
+            if background.shape is not None and not background.shape.follows_window:
+                shape = (
+                    background.shape.fractions(spectrum.edges[None], spectrum.centres[:1])[0]
+                    + 1e-300
+                )
+        found = replace(self, survey=survey_of(spectrum, places, self.vetoed, shape))
+        usual = (self.window, background.lmax, background.odd_lmax) == (25, 10, None)
+        lmax = math.ceil(10 * places[-1] / 25)
+        if (
+            not usual
+            or not isinstance(self.method.name, str)
+            or not places[-1] > NARROWEST
+            or lmax >= 10
+        ):
+            return found
+        background = replace(background, lmax=min(lmax, max(len(spectrum.counts) - 4, 1)))
+        return replace(found, background=background, window=min(25, 1.9 * places[-1]), narrow=True)
+
+    def nominal(self) -> "Category":
+        """With every shape held at its nominal parameters, for quick looks at the data."""
+        components = [
+            replace(c, shape=Pinned(c.shape)) if c.shape.floats else c for c in self.components
+        ]
+        return replace(
+            self,
+            signal=Pinned(self.signal) if self.signal.floats else self.signal,
+            background=replace(self.background, components=components),
+            systematics=Systematics(),
+            constraints=None,
+        )
 
     def nearness(self, windows: Windows) -> dict[str, np.ndarray]:
         if not (self.vetoes or self.components):

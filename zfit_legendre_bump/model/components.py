@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, checked_number
-from ..spectrum import Floats, Spectrum, histogram_parts
+from ..spectrum import Floats, Spectrum, as_template
 from .parameters import Floating, Nuisance, Parameter, check_fixed
 from .quadrature import bin_integrals
-from .shapes import ParametricShape, Shape, Signal, Values
+from .shapes import ParametricShape, Pinned, Shape, Signal, Values
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class HistogramShape(Shape):
 
     @classmethod
     def of(cls, source: Any) -> "HistogramShape":
-        histogram = Spectrum(*histogram_parts(source)[:2])
+        histogram = as_template(source)
         if not histogram.counts.any():
             raise InputError("The histogram that gives a shape is empty.")
         return cls(histogram)
@@ -129,7 +129,11 @@ class Component:
             check_fixed("events", self.events)
         if self.mass is not None:
             checked_number("The component's mass", self.mass)
-        elif isinstance(self.shape, Signal) and not hasattr(self.shape, "function"):
+        elif (
+            isinstance(self.shape, Signal)
+            and not hasattr(self.shape, "function")
+            and not isinstance(self.shape, Pinned)
+        ):
             raise InputError(
                 f"A {type(self.shape).__name__} in the background needs its position: "
                 "lb.Component(shape, mass=...)."

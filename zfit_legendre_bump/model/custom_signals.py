@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..errors import InputError, checked_number
-from ..spectrum import Floats, Spectrum, histogram_parts
+from ..spectrum import Floats, as_template
 from .parameters import Fixed, at_masses, check_fixed
 from .quadrature import bin_integrals, evaluated, peak_breaks
 from .shapes import Signal
@@ -92,7 +92,7 @@ class Template(Signal):
     sigma: Fixed | None = None
 
     def __post_init__(self) -> None:
-        shape = Spectrum(*histogram_parts(self.histogram)[:2])
+        shape = as_template(self.histogram)
         if not shape.counts.any():
             raise InputError("The template histogram is empty.")
         checked_number(

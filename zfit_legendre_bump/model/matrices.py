@@ -13,7 +13,6 @@ from .families import Family
 from .parameters import filled
 from .windows import to_unit_interval
 
-_NO_MODES = np.empty(0, np.int64)
 _NO_VARIATIONS = (np.empty((0, 3)), np.empty((0, 2, 0)), np.empty((0, 0, 2)), np.empty((0, 0)))
 # From a shape's integrals over the quarters of a bin to Gauss weights for the cubic that has them.
 _NODES, _WEIGHTS = legendre.leggauss(4)
@@ -54,7 +53,7 @@ def bare_problems(
         members=family.members,
         charges=np.ones(size - 1),
         shared=family.shared,
-        curves=Curves(first_mode, family.modes if link == "log" else _NO_MODES, *_NO_VARIATIONS),
+        curves=Curves(first_mode, family.modes, link == "log", *_NO_VARIATIONS),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
-from ..spectrum import Spectrum
+from ..spectrum import Floats, Spectrum
 from .windows import Windows
 
 POINTS = 7
@@ -35,18 +35,41 @@ class Scatter(NamedTuple):
         return large - EXPECTED_SHARE * tested > np.maximum(chance, LEAST_EXCESS * windows.bins)
 
 
+def _pulls(spectrum: Spectrum, floor: float) -> tuple[Floats, Floats]:
+    """Each difference in units of its error, and the least count behind it."""
+    if len(spectrum.counts) < POINTS:
+        return np.empty(0), np.empty(0)
+    counts = np.maximum(spectrum.effective_counts, floor)
+    density = np.log(counts * spectrum.weights / np.diff(spectrum.edges))
+    x, y, n = (sliding_window_view(v, POINTS) for v in (spectrum.centres, density, counts))
+    x = (x - x[:, :1]) / (x[:, -1:] - x[:, :1])
+    weights = 1 / np.prod([x - np.roll(x, k, axis=1) for k in range(1, POINTS)], axis=0)
+    return (weights * y).sum(axis=1) / np.sqrt((weights**2 / n).sum(axis=1)), n.min(axis=1)
+
+
 @lru_cache(maxsize=4)
 def scatter_of(spectrum: Spectrum) -> Scatter:
-    bins = len(spectrum.counts)
-    tested, large = np.zeros((2, bins + 1), int)
-    if bins >= POINTS:
-        counts = np.maximum(spectrum.effective_counts, 1.0)
-        density = np.log(counts * spectrum.weights / np.diff(spectrum.edges))
-        x, y, n = (sliding_window_view(v, POINTS) for v in (spectrum.centres, density, counts))
-        x = (x - x[:, :1]) / (x[:, -1:] - x[:, :1])
-        weights = 1 / np.prod([x - np.roll(x, k, axis=1) for k in range(1, POINTS)], axis=0)
-        pulls = (weights * y).sum(axis=1) / np.sqrt((weights**2 / n).sum(axis=1))
-        middle = slice(POINTS // 2 + 1, bins + 1 - POINTS // 2)
-        tested[middle] = n.min(axis=1) >= LEAST_COUNT
-        large[middle] = tested[middle] * (np.abs(pulls) > LARGE)
+    tested, large = np.zeros((2, len(spectrum.counts) + 1), int)
+    pulls, fewest = _pulls(spectrum, 1.0)
+    middle = slice(POINTS // 2 + 1, POINTS // 2 + 1 + len(pulls))
+    tested[middle] = fewest >= LEAST_COUNT
+    large[middle] = tested[middle] * (np.abs(pulls) > LARGE)
     return Scatter(tested.cumsum(), large.cumsum())
+
+
+@lru_cache(maxsize=4)
+def is_scaled(spectrum: Spectrum) -> bool:
+    """Are these values noisy, not whole, and unlike Poisson counts? An Asimov set has no noise."""
+    counts = spectrum.counts
+    if spectrum.variances is not None or np.abs(counts - np.rint(counts)).max() < 1e-6:
+        return False
+    values = np.unique(counts)
+    steps = values / np.diff(np.union1d(values, 0.0)).min()
+    even = len(values) > 3 and steps[-1] < 1e6 and np.abs(steps - np.rint(steps)).max() < 1e-3
+    pulls, fewest = _pulls(spectrum, 1e-100)
+    noise = (
+        np.median(np.abs(pulls[fewest > 1e-100])) / 0.6745 if (fewest > 1e-100).sum() > 10 else 0.0
+    )
+    if not even and np.mean(counts[counts > 0] % 1 == 0) > 0.2:  # counts, with a signal added
+        return False
+    return bool((even and noise > 1e-6) or 0.02 < noise < 0.7 or noise > 1.4)

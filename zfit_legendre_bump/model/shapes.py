@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -63,25 +63,37 @@ class Signal(Shape):
 class ParametricShape(Shape):
     """A shape whose fields are its parameters."""
 
-    ABOVE: ClassVar[dict[str, float]] = {}  # the bound that a parameter must exceed
+    ABOVE: ClassVar[dict[str, float]] = {}  # the bound that a parameter must exceed; inherited
 
     def __post_init__(self) -> None:
         for name, parameter in self.parameters().items():
-            check_parameter(name, parameter, self.ABOVE.get(name, -math.inf))
+            check_parameter(name, parameter, self._bound(name))
+
+    def __init_subclass__(cls) -> None:
+        cls.ABOVE = {
+            k: v for kind in cls.__mro__[::-1] for k, v in getattr(kind, "ABOVE", {}).items()
+        }
+
+    def _bound(self, name: str) -> float:
+        return self.ABOVE.get(name, -math.inf)
 
     def parameters(self) -> dict[str, Parameter]:
         return self._fields
 
     @cached_property
     def _fields(self) -> dict[str, Parameter]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if field.name != "support"
+        }
 
     @property
     def floats(self) -> bool:
         return any(isinstance(parameter, Floating) for parameter in self.parameters().values())
 
     def value(self, name: str, masses: Floats) -> Floats:
-        return at_masses(name, self.parameters()[name], masses, self.ABOVE.get(name, -math.inf))
+        return at_masses(name, self.parameters()[name], masses, self._bound(name))
 
     def _values(self, masses: Floats) -> Values:
         return {name: self.value(name, masses)[:, None] for name in self.parameters()}
@@ -91,7 +103,7 @@ class ParametricShape(Shape):
 
     def bind(self, edges: Floats, mass: float) -> BoundShape:
         nuisances = tuple(
-            parameter.at(name, mass, self.ABOVE.get(name, -math.inf))
+            parameter.at(name, mass, self._bound(name))
             for name, parameter in self.parameters().items()
             if isinstance(parameter, Floating)
         )
@@ -109,3 +121,20 @@ class ParametricShape(Shape):
     @abstractmethod
     def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
         """The fractions, given a column of values for each parameter."""
+
+
+@dataclass(frozen=True)
+class Pinned(Signal):
+    """Any shape, at its nominal parameters."""
+
+    shape: Any
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        return np.array([self._bound(*own) for own in zip(edges, masses.tolist(), strict=True)])
+
+    def _bound(self, edges: Floats, mass: float) -> Floats:
+        nuisances, fractions = self.shape.bind(edges, mass)
+        return fractions(np.array([nuisance.value for nuisance in nuisances]))
+
+    def resolution(self, masses: Floats) -> Floats:
+        return self.shape.resolution(masses)

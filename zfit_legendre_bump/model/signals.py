@@ -6,13 +6,15 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import ndtr, voigt_profile
+from scipy.special import exprel, ndtr, voigt_profile
 
 from ..errors import InputError
 from ..spectrum import Floats
 from .parameters import Parameter
 from .quadrature import bin_integrals, peak_breaks
 from .shapes import ParametricShape, Signal, Values
+
+Tails = tuple[tuple[Floats, Floats], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,64 @@ def _tail_area(t: Floats, alpha: Floats, n: Floats) -> Floats:
     return tail + math.sqrt(2 * math.pi) * (ndtr(-np.minimum(t, alpha)) - ndtr(-alpha))
 
 
-def _crystal_ball(t: Floats, low: tuple[Floats, Floats], high: tuple[Floats, Floats]) -> Floats:
-    peak = np.zeros((len(t), 1))
-    below = np.diff(_tail_area(np.maximum(-t, 0), *low))
-    above = -np.diff(_tail_area(np.maximum(t, 0), *high))
-    return (below + above) / (_tail_area(peak, *low) + _tail_area(peak, *high))
+def _area_within(t: Floats, alpha: Floats, n: Floats) -> Floats:
+    """Minus the area of the same from 0 to t, which is finite for any n."""
+    logarithm = np.log1p(alpha / n * np.maximum(t - alpha, 0))
+    tail = n / alpha * np.exp(-0.5 * alpha**2) * logarithm * exprel((1 - n) * logarithm)
+    return -tail - math.sqrt(2 * math.pi) * (ndtr(np.minimum(t, alpha)) - 0.5)
 
 
 @dataclass(frozen=True)
-class CrystalBall(ParametricSignal):
+class PowerTails(ParametricSignal):
+    """A Gaussian core with power-law tails, normalised over its support."""
+
+    _: KW_ONLY
+    support: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        for name, n in self.parameters().items():
+            if (
+                name.startswith("n")
+                and isinstance(n, int | float)
+                and 0 < n <= 1
+                and not self.support
+            ):
+                raise InputError(
+                    f"{name}={n:g} must be above 1, or the tail has an infinite area. Or give the range "
+                    "of masses over which to normalise it: support=(low, high), or --support LO HI."
+                )
+        super().__post_init__()
+        if self.support is not None and not (
+            np.shape(self.support) == (2,)
+            and -math.inf < self.support[0] < self.support[1] < math.inf
+        ):
+            raise InputError(f"support must be a finite range (low, high), not {self.support!r}.")
+
+    @abstractmethod
+    def _tails(self, values: Values) -> Tails:
+        """alpha and n, below the peak and above it."""
+
+    def _bound(self, name: str) -> float:
+        return 0.0 if self.support and name.startswith("n") else super()._bound(name)
+
+    def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
+        if self.support is None:
+            return super()._evaluate(edges, masses, values)
+        ends = np.tile(self.support, (len(edges), 1))
+        parts = super()._evaluate(
+            np.hstack([ends[:, :1], np.clip(edges, *self.support), ends[:, 1:]]), masses, values
+        )
+        return parts[:, 1:-1] / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+
+    def _fractions(self, distances: Floats, values: Values) -> Floats:
+        t, (low, high) = distances / values["sigma"], self._tails(values)
+        area, peak = _area_within if self.support else _tail_area, np.zeros((len(t), 1))
+        parts = np.diff(area(np.maximum(-t, 0), *low)) - np.diff(area(np.maximum(t, 0), *high))
+        return parts if self.support else parts / (area(peak, *low) + area(peak, *high))
+
+
+@dataclass(frozen=True)
+class CrystalBall(PowerTails):
     """A Gaussian core with one power-law tail.
 
     Parameters
@@ -86,9 +137,11 @@ class CrystalBall(ParametricSignal):
     alpha : float, function or Floating
         Where the tail starts, in σ: below the peak if positive, and above it if negative.
     n : float, function or Floating
-        The power of the tail, above 1.
+        The power of the tail: above 1, unless there is a support.
     shift : float, function or Floating
         How far the peak lies above the test mass.
+    support : (low, high), optional
+        The range of masses over which the shape is normalised. It is zero outside.
     """
 
     sigma: Parameter
@@ -96,17 +149,17 @@ class CrystalBall(ParametricSignal):
     n: Parameter
     ABOVE: ClassVar[dict[str, float]] = {"sigma": 0.0, "n": 1.0}
 
-    def _fractions(self, distances: Floats, values: Values) -> Floats:
+    def _tails(self, values: Values) -> Tails:
         alpha, n = values["alpha"], values["n"]
         if not alpha.all():
             raise InputError("alpha=0 gives the Crystal Ball a tail of infinite area.")
         never = 40.0  # exp(-never² / 2) underflows to 0
         low, high = np.where(alpha > 0, alpha, never), np.where(alpha < 0, -alpha, never)
-        return _crystal_ball(distances / values["sigma"], (low, n), (high, n))
+        return (low, n), (high, n)
 
 
 @dataclass(frozen=True)
-class DoubleCrystalBall(ParametricSignal):
+class DoubleCrystalBall(PowerTails):
     """A Gaussian core with a power-law tail on each side.
 
     Parameters
@@ -116,9 +169,11 @@ class DoubleCrystalBall(ParametricSignal):
     alpha_low, alpha_high : float, function or Floating
         Where each tail starts, in σ from the peak.
     n_low, n_high : float, function or Floating
-        The power of each tail, above 1.
+        The power of each tail: above 1, unless there is a support.
     shift : float, function or Floating
         How far the peak lies above the test mass.
+    support : (low, high), optional
+        The range of masses over which the shape is normalised. It is zero outside.
     """
 
     sigma: Parameter
@@ -134,9 +189,8 @@ class DoubleCrystalBall(ParametricSignal):
         "n_high": 1.0,
     }
 
-    def _fractions(self, distances: Floats, values: Values) -> Floats:
-        low, high = (values["alpha_low"], values["n_low"]), (values["alpha_high"], values["n_high"])
-        return _crystal_ball(distances / values["sigma"], low, high)
+    def _tails(self, values: Values) -> Tails:
+        return (values["alpha_low"], values["n_low"]), (values["alpha_high"], values["n_high"])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The bins that each test mass uses, and the masses that a scan tests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from ..errors import InputError
 from ..spectrum import Floats, Spectrum
 
 ROUNDING = 1e-9  # a bin centre exactly at the end of a window belongs to it, on both sides
+SHORT = 0.6  # of a window: a shorter default range is extended
+MARGIN = 2.5  # in σ: how near to the ends it then goes
 
 
 class Windows(NamedTuple):
@@ -109,21 +111,30 @@ def mass_steps(
     return np.array(masses)
 
 
-def default_range(
-    spectrum: Spectrum, sigma_at: Callable[[float], float], size: float
-) -> tuple[float, float]:
-    """The extreme masses whose whole window lies between the first and the last filled bin."""
-    filled = np.flatnonzero(spectrum.counts)
+def filled_range(spectrum: Spectrum, gaps: Sequence[tuple[float, float]]) -> Floats:
+    """The edges from the first filled bin to the last, but for strays in a gap."""
+    inside = [(spectrum.centres > low) & (spectrum.centres < high) for low, high in gaps]
+    filled = np.flatnonzero((spectrum.counts != 0) & ~np.any(inside, axis=0))
     if not filled.size:
         raise InputError("The spectrum is empty, so it has no default range. Name the masses.")
-    edges = spectrum.edges[filled[0] : filled[-1] + 2].tolist()
+    return spectrum.edges[filled[0] : filled[-1] + 2]
+
+
+def default_range(
+    filled: Floats, sigma_at: Callable[[float], float], size: float
+) -> tuple[float, float]:
+    """The extreme masses whose whole window lies between these edges.
+
+    If that would leave out most of a short spectrum, the range goes on to near its ends.
+    """
+    edges = filled.tolist()
     low, high = edges[0], edges[-1]
 
-    def outermost(inward: list[float]) -> float:
-        """The mass nearest to inward[0] whose window does not pass it; NaN if there is none."""
+    def outermost(inward: list[float], reach: float) -> float:
+        """The mass nearest to inward[0] that is reach σ from it; NaN if there is none."""
 
         def fits(mass: float) -> bool:
-            return abs(mass - inward[0]) >= 0.5 * size * sigma_at(mass)
+            return abs(mass - inward[0]) >= reach * sigma_at(mass)
 
         place = next((i for i in range(1, len(inward)) if fits(inward[i])), None)
         if place is None:
@@ -134,10 +145,15 @@ def default_range(
             outside, inside = (outside, middle) if fits(middle) else (middle, inside)
         return float(f"{inside:.13g}")
 
-    first, last = outermost(edges), outermost(edges[::-1])
-    if not first <= last + ROUNDING * (high - low):
-        middle = 0.5 * (low + high)
-        if np.isnan(sigma_at(middle)):
-            return low, high  # the fits will say what is wrong with σ
-        raise _too_wide(sigma_at(middle), middle, size, low, high)
-    return first, max(first, last)
+    first, last = outermost(edges, size / 2), outermost(edges[::-1], size / 2)
+    slack, sigma = ROUNDING * (high - low), sigma_at(0.5 * (low + high))
+    if abs(last - first) <= slack:  # one window, cut out for one mass
+        return first, max(first, last)
+    if last - first >= SHORT * size * sigma or (first < last and np.isnan(sigma)):
+        return first, last
+    if np.isnan(sigma):
+        return low, high  # the fits will say what is wrong with σ
+    start, stop = outermost(edges, MARGIN), outermost(edges[::-1], MARGIN)
+    if not start <= stop:
+        raise _too_wide(sigma, 0.5 * (low + high), size, low, high)
+    return min(start, first) if first < last else start, max(stop, last) if first < last else stop

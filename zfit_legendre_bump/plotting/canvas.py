@@ -28,9 +28,14 @@ def figure_or_new(figure: Figure | None, width: float, height: float) -> Figure:
     return figure
 
 
+def printable(text: str) -> str:
+    """Control characters would break an SVG."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def label_mass(ax: Axes, label: str) -> None:
     # The label comes from the user's file, and must not be read as TeX.
-    ax.set_xlabel(label[:120] or "mass", parse_math=False, usetex=False)
+    ax.set_xlabel(printable(label)[:120] or "mass", parse_math=False, usetex=False)
 
 
 def check_plot_path(path: Path) -> None:

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from ..io.records import ScanRecord
 from ..spectrum import Columns, Spectrum
-from .canvas import BLUE, BROWN, GREY, RED, figure_or_new, label_mass
+from .canvas import BLUE, BROWN, GREY, RED, figure_or_new, label_mass, printable
 
 GREEN, YELLOW = "#00cc00", "#ffff00"
 LOWEST_GOF = 1e-8
@@ -66,7 +66,7 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
         ax.fill_between(mass, low, high, color=GREEN, lw=0, zorder=1.6, label="± 1σ")
         ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
     title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
-    ax.set_ylabel(title, parse_math=False, usetex=False)
+    ax.set_ylabel(printable(title), parse_math=False, usetex=False)
     if np.nanmax(limit) > 20 * np.nanmin(limit) > 0:
         ax.set_yscale("log")
     else:

@@ -9,13 +9,13 @@ import zfit
 from hepstats.hypotests.calculators import AsymptoticCalculator
 from scipy.special import ndtr
 
-from ..errors import InputError, checked_count
+from ..errors import InputError
 from ..execution.streams import Seed, entropy, stream
 from ..inference.profile import Quantities
 from ..results.fit import FitResult
 from ..solver import problem as field
 from ..spectrum import Floats
-from ..toys.drawing import toy_rows
+from ..toys.drawing import checked_toys, toy_rows
 from .evaluation import limits
 from .minimizer import EnvelopeMinimizer, EnvelopeResult
 
@@ -67,7 +67,7 @@ class EnvelopeCalculator(AsymptoticCalculator):
         else:
             found = self._minimizer.translate(input)
             self._loss, self._profile, self.poi = input, found.profile, found.poi
-        self._toys = None if toys is None else checked_count("toys", toys, least=1)
+        self._toys = None if toys is None else checked_toys(toys, 1)
         self._seed, self._limits = entropy(rng), limits(self.poi)
         self._parameters = {self.poi.name: self.poi}
         self._obs_nll: dict[Any, float] = {}
@@ -166,9 +166,23 @@ class EnvelopeCalculator(AsymptoticCalculator):
         null = [self._toy_statistics(at, np.array([at]), qtilde, side)[0] for at in tested.tolist()]
         return null, poialt and self._toy_statistics(float(poialt.value), tested, qtilde, side)
 
+    def _check_limit_in_range(self, tested: Floats) -> None:
+        """A grid may pass the poi's upper limit, as long as the answer cannot lie there."""
+        high = self._limits[1]
+        if (
+            tested.max() > high
+            and self._profile.rows(Quantities(alpha=0.05))[0, field.LIMIT] > high
+        ):
+            raise InputError(
+                f"The upper limit on {self.poi.name!r} lies beyond the end of its allowed range, "
+                f"{high:g}. Widen that range."
+            )
+
     def _pvalue_(
         self, poinull: Any, poialt: Any, qtilde: bool, onesided: bool, onesideddiscovery: bool
     ) -> tuple[Floats, Floats | None]:
+        if poialt is not None:
+            self._check_limit_in_range(self._values(poinull))
         sides = {"onesided": onesided, "onesideddiscovery": onesideddiscovery}
         if self._toys is None and (qtilde or not (onesided or onesideddiscovery)):
             return super()._pvalue_(poinull, poialt, qtilde, **sides)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import zfit
 
 from .. import spectrum
 from ..errors import InputError
-from ..io.binning import edges_for
+from ..io.events import Chunk, Events, binned
 from ..model.channel import Surcharge
 from ..model.components import Component, HistogramShape
 from ..model.parameters import Floating, Nuisance
@@ -20,7 +20,6 @@ from ..model.shapes import BoundShape, Shape, Signal
 from ..spectrum import Floats, Spectrum
 from .evaluation import ZfitConstraints, as_nuisance, eagerly, independent, number, of_parameters
 from .pdfs import edges_of, limits_of
-from .transform import binned_space
 
 FULL_WIDTH = 2 * math.sqrt(2 * math.log(2))  # of a Gaussian at half maximum, in σ
 
@@ -161,6 +160,18 @@ class HuntConstraints:
     constraints: Sequence[Any]
     yields: set[str] = field(repr=False)
 
+    def described(self) -> list[dict[str, Any]]:
+        """For the stored settings."""
+        gaussian = ZfitConstraints(self.constraints).gaussian
+        found = []
+        for constraint in self.constraints:
+            names = [parameter.name for parameter in independent(constraint)]
+            values = {name: list(map(float, gaussian[name])) for name in names if name in gaussian}
+            found.append(
+                {"type": type(constraint).__name__, "parameters": names, "value_and_error": values}
+            )
+        return found
+
     def __call__(
         self, nuisances: Sequence[Nuisance]
     ) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
@@ -189,7 +200,7 @@ def as_spectrum(data: Any, signal: Callable[[float], Signal]) -> Spectrum:
     sigmas = np.array(list(map(signal(0.5 * (low + high)).sigma_at, masses.tolist())))
     if not (usable := sigmas > 0).any():
         signal(0.5 * (low + high)).resolution(masses[32:33])  # raises the reason
-    edges = edges_for(
-        lambda mass: float(np.interp(mass, masses[usable], sigmas[usable])), low, high
-    )
-    return binned_counts(data.to_binned(binned_space(data.obs[0], edges)))
+    weights = None if data.weights is None else np.asarray(data.weights, float)
+    chunk = Chunk(np.asarray(data.value(), float).ravel(), weights)
+    sigma = partial(np.interp, xp=masses[usable], fp=sigmas[usable])
+    return binned([Events("The data", data.obs[0], lambda: iter([chunk]))], sigma, (low, high))

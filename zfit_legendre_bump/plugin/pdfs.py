@@ -10,7 +10,7 @@ import zfit.z.numpy as znp
 
 from ..errors import InputError, checked_count
 from ..model.assembly import mode_integrals
-from ..model.background import LegendreBackground
+from ..model.background import HIGHEST_MODE, LegendreBackground
 from ..model.windows import to_unit_interval
 from ..search.inputs import fixed_shape
 from ..spectrum import Floats
@@ -34,8 +34,10 @@ def limits_of(space: Any) -> tuple[float, float]:
 
 
 def _degrees(modes: Any, lmax: int) -> list[int]:
-    listed = range(checked_count("lmax", lmax) + 1) if modes is None else modes
-    if not (degrees := sorted({checked_count("A mode", mode) for mode in listed})):
+    listed = range(checked_count("lmax", lmax, most=HIGHEST_MODE) + 1) if modes is None else modes
+    if not (
+        degrees := sorted({checked_count("A mode", mode, most=HIGHEST_MODE) for mode in listed})
+    ):
         raise InputError("A Legendre background needs at least one mode.")
     return degrees
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..inference.flags import FLAG_COLOURS, POOR_FIT
 from .table import Table
-from .text import Lines, flag_counts, pvalue_text
+from .text import Lines, edge_lines, flag_counts, pvalue_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,10 +18,12 @@ class Check(Table):
     """The columns mass, sigma, gof_pvalue and flags."""
 
     _label: str
+    _hard_edges: list[tuple[float, float]]
 
     def _described(self) -> tuple[str, Lines]:
         mass, gof = self["mass"], self["gof_pvalue"]
         lines = flag_counts(self._columns) or [("flags", "none")]
+        lines += edge_lines(self._hard_edges)
         if np.isfinite(gof).any():
             worst = f"{pvalue_text(np.nanmin(gof))} at mass {mass[np.nanargmin(gof)]:.5g}"
             lines.insert(0, ("worst goodness of fit", worst))

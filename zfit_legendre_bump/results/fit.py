@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from ..errors import FitError, InputError, checked_choice, checked_count, checked_number
+from ..errors import FitError, InputError, checked_choice, checked_number
 from ..execution.streams import Seed, entropy
 from ..inference.columns import (
     ONE_SIGMA,
@@ -21,6 +21,8 @@ from ..inference.columns import (
     limit_quantities,
     mode_words,
 )
+from ..inference.flags import with_flag
+from ..inference.ghosts import ghosts_in
 from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
 from ..inference.methods import TOYS, require
 from ..inference.profile import EVERYWHERE, ChannelProfile, Profile, Quantities, Solution
@@ -37,10 +39,11 @@ from ..toys.calibration import (
     calibrated,
     toy_share,
 )
+from ..toys.drawing import checked_toys
 from ..toys.expected import BANDS, DEFAULT_TOYS, expected_limits
 from ..toys.null_spectrum import null_spectra
 from ..zfit_objects import plugin
-from .text import Described, Lines, describe_fit
+from .text import Described, Lines, describe_fit, edge_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,6 +113,7 @@ class FitResult(Described):
         """The row of a scan. Making it takes as long as the fit, so it waits until it is read."""
         columns = self._local.columns(self._profile, self._rows)
         del columns[UNDER_SIGNAL]
+        columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(self._model, columns))
         own = {"pvalue": self.pvalue, "upper_limit": self._limit, "calculation": self.calculation}
         return self._model.with_choices(columns | {k: np.array([v]) for k, v in own.items()})
 
@@ -232,7 +236,7 @@ class FitResult(Described):
         """
         require(self._model.method, TOYS)
         truths = null_spectra(self._model, self._columns, null)
-        profile, toys = self._profile.on_spectra(truths), checked_count("toys", toys, least=50)
+        profile, toys = self._profile.on_spectra(truths), checked_toys(toys)
         asked = limit_quantities(cl, cls), self._options.calculation
         bands = expected_limits(profile, *asked, toys, entropy(rng), self.mass)
         return dict(zip(BANDS, bands.tolist(), strict=True))
@@ -364,7 +368,8 @@ class FitResult(Described):
         return ProfileRecord(yields, self.profile(yields), curves, self.interval(), wide)
 
     def _described(self) -> tuple[str, Lines]:
-        return describe_fit(self._columns)
+        title, lines = describe_fit(self._columns)
+        return title, lines + edge_lines(self._model.hard_edges * ("hard_edge" in self.flags))
 
 
 def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> FitResult:

@@ -1,7 +1,7 @@
 """The look-elsewhere effect: from the scans of background-only toys to a global p-value."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from ..errors import InputError, checked_number
 from ..execution.runner import Runner
-from ..inference.flags import SKIPPED, UNTESTED, with_role
+from ..inference.flags import SKIPPED, UNTESTED, has_flag, with_role
 from ..inference.joint import JointModel
 from ..inference.methods import FRACTIONS, TOYS, require
 from ..spectrum import Columns, Floats, Immutable
@@ -172,21 +172,27 @@ def global_pvalue(
     if not counted.any():
         raise InputError("Every mass is flagged, so there is no excess whose significance to find.")
     work = SpectrumToys(model, columns["mass"][tested], null_spectra(model, columns, null), seed)
+    biases = np.zeros(len(z))
+    if FRACTIONS in model.method.supports:
+        biases[tested] = np.abs(np.nan_to_num(work.without_noise(), neginf=0.0))
+    # Where the modes run out in the null spectrum too, every toy would have a false signal.
+    if (biased := has_flag(columns["flags"], "steep") & (biases > 1)).any():
+        work = replace(work, masses=columns["mass"][tested & ~biased])
     tasks = [
         (k, min(SPECTRA_PER_PIECE, toys - done))
         for k, done in enumerate(range(0, toys, SPECTRA_PER_PIECE))
     ]
-    settings = toys, *work.nulls
+    fewer = biased.any() or has_flag(columns["flags"], "hard_edge").any()
+    settings = toys, *work.nulls, *[work.masses] * bool(fewer)
     pieces = runner.resumable("Global toys", work, tasks, seed, identity(model, columns, *settings))
     check_losses(int(sum(piece["lost"] for piece in pieces)), toys * len(work.masses))
-    biases = work.without_noise()[counted[tested]] if FRACTIONS in model.method.supports else z[:0]
     top = np.flatnonzero(counted)[z[counted].argmax()]
     return GlobalPValue(
         mass=float(columns["mass"][top]),
         local_significance=float(z[top]),
         flags=tuple(columns["flags"][top].split()),
         left_out=float(np.fmax.reduce(z[~counted], initial=-np.inf)),
-        spurious=float(np.abs(biases[np.isfinite(biases)]).max(initial=0.0)),
+        spurious=float(biases[counted].max(initial=0.0)),
         seed=seed,
         tested=len(work.masses),
         highest=np.concatenate([piece["highest"] for piece in pieces]),

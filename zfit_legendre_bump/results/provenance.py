@@ -49,9 +49,21 @@ def described(setting: Any) -> Any:
     return f"function {setting.__qualname__}" if hasattr(setting, "__qualname__") else repr(setting)
 
 
+def _found(category: Category) -> dict[str, Any]:
+    """Only what there is."""
+    constraints: list[Any] = getattr(category.constraints, "described", list)()
+    found = {
+        "hard_edges": described(category.survey and category.survey.edges),
+        "constraints": constraints,
+    }
+    return {name: value for name, value in found.items() if value}
+
+
 def provenance(categories: Sequence[Category], settings: Mapping[str, Any]) -> dict[str, Any]:
     stored = [
-        {"sha256": checksum(d.spectrum)} | {name: described(getattr(d, name)) for name in SETTINGS}
+        {"sha256": checksum(d.spectrum)}
+        | _found(d)
+        | {name: described(getattr(d, name)) for name in SETTINGS}
         for d in categories
     ]
     return {**settings, "categories": stored, "versions": {p: version(p) for p in PACKAGES}}

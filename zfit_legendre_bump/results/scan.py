@@ -19,12 +19,13 @@ from ..io.files import check_output
 from ..io.records import ScanRecord
 from ..model.parameters import Fixed, at_masses, check_fixed
 from ..spectrum import Spectrum
+from ..toys.drawing import checked_toys
 from ..toys.expected import BANDS
 from .global_pvalue import GlobalPValue, global_pvalue
 from .report import write_report
 from .stored import read_scan, write_scan
 from .table import Table
-from .text import Lines, describe_scan
+from .text import Lines, describe_scan, edge_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,7 +98,7 @@ class Scan(Table):
             raise InputError("A scan read from a file has no model to fit toys with. Scan again.")
         runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
         seed = run_seed(rng, checkpoint)
-        toys = checked_count("toys", toys, least=50)
+        toys = checked_toys(toys)
         return global_pvalue(self._model, dict(self._columns), toys, seed, null, runner)
 
     def including(
@@ -201,6 +202,9 @@ class Scan(Table):
 
     def _described(self) -> tuple[str, Lines]:
         title, lines = describe_scan(self._columns, self.failures)
+        lines += edge_lines(
+            [edge for own in self.settings["categories"] for edge in own.get("hard_edges", ())]
+        )
         return title, lines + (
             self.look_elsewhere._described()[1][1:] if self.look_elsewhere else []
         )

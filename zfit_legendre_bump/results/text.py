@@ -125,6 +125,13 @@ def flag_counts(columns: Columns) -> Lines:
     return lines
 
 
+def edge_lines(edges: Sequence[Sequence[float]]) -> Lines:
+    found = [f"a step at {a:.5g}" if a == b else f"a gap from {a:.5g} to {b:.5g}" for a, b in edges]
+    more = f" and {len(found) - MOST_LISTED} more" * (len(found) > MOST_LISTED)
+    remedy = "Veto a gap, to search beside it; --adapt keeps clear of both kinds"
+    return [("hard edges", f"{', '.join(found[:MOST_LISTED])}{more}. {remedy}")] * bool(found)
+
+
 def _is_listed(flags: str) -> bool:
     return all(FLAGS[flag].listed for flag in flags.split())
 

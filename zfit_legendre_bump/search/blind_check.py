@@ -45,7 +45,13 @@ def check_at(
         cells = adequacy_cells(local.categories)
         rows = local.profile().describe_wide(cells)[None]
         if free_position:
-            adequacy = [field.CHI2, field.DEGREES]
+            adequacy = [
+                field.CHI2,
+                field.DEGREES,
+                field.EARLIER_GAIN,
+                field.LAST_GAIN,
+                field.NEXT_GAIN,
+            ]
             rows[0, adequacy] = _with_free_peak(local, cells)[adequacy]
         if np.isnan(rows[0, field.CHI2]):
             raise FitError(NOT_CONVERGED.format(mass))

@@ -139,7 +139,7 @@ class BumpHunt(Search):
             constraints=as_constraints(constraints, background.components),
         )
         _check_within_reach(category)
-        check_supported(category)
+        check_supported(category := category.surveyed())
         self._model = JointModel((category,))
 
     @property

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import spectrum
 from ..errors import InputError
+from ..io.counting import checked_histogram
 from ..model.channel import Constraints
 from ..model.components import Component, HistogramShape
 from ..model.shapes import BoundShape, Shape, Signal
@@ -136,7 +136,5 @@ def as_constraints(
 def as_spectrum(source: Any, signal: Callable[[float], Signal]) -> Spectrum:
     """Unbinned data are binned from the resolution of the signal, made for some mass."""
     return (
-        plugin().as_spectrum(source, signal)
-        if is_from_zfit(source)
-        else spectrum.as_spectrum(source)
+        plugin().as_spectrum(source, signal) if is_from_zfit(source) else checked_histogram(source)
     )

@@ -8,18 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import (
-    FitError,
-    InputError,
-    VetoedError,
-    checked_choice,
-    checked_count,
-    checked_number,
-)
+from ..errors import FitError, InputError, VetoedError, checked_choice, checked_number
 from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner, worker_count
 from ..execution.streams import Seed
 from ..inference.columns import joined, limit_quantities
+from ..inference.flags import with_flag
+from ..inference.ghosts import ghosts_in
 from ..inference.joint import NOT_CONVERGED, JointModel
 from ..inference.methods import MEASURE_MASS, TOYS, require
 from ..model.windows import default_range, mass_steps
@@ -29,6 +24,7 @@ from ..results.provenance import provenance
 from ..results.scan import Scan
 from ..spectrum import Floats, as_vector
 from ..toys.calibration import CALCULATIONS, ToyOptions
+from ..toys.drawing import checked_toys
 from ..toys.expected import DEFAULT_TOYS
 from ..toys.null_spectrum import null_spectra
 from ..toys.runs import MassToys
@@ -76,16 +72,20 @@ class Search:
             The masses.
         """
         categories = self._model.categories
-        if low is None or high is None:
+        if default := low is None or high is None:
             ends = np.array(
-                [default_range(d.spectrum, d.signal.sigma_at, d.window) for d in categories]
+                [default_range(c.filled, c.signal.sigma_at, c.window) for c in categories]
             )
             low = ends[:, 0].max() if low is None else low
             high = ends[:, 1].min() if high is None else high
         low, high = checked_number("low", low), checked_number("high", high)
-        return max(
-            (mass_steps(d.spectrum, d.signal.sigma_at, low, high) for d in categories), key=len
+        for category in categories:
+            category.check_some_window(low, high)
+        masses = max(
+            (mass_steps(c.spectrum, c.signal.sigma_at, low, high) for c in categories), key=len
         )
+        outside = [(masses <= a) | (masses >= b) for c in categories for a, b in c.gaps * default]
+        return masses[np.all(outside, axis=0)] if np.any(outside) else masses
 
     def _chosen(self, masses: ArrayLike | None) -> Floats:
         masses = self.masses() if masses is None else as_vector("masses", masses)
@@ -160,7 +160,7 @@ class Search:
         options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), seed)
         runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
         require(model.method, *[TOYS] * (expected or calculation == "toys"))
-        toys = checked_count("toys", toys, least=50)
+        toys = checked_toys(toys)
         size = min(
             MOST_MASSES if model.batched else 1, math.ceil(len(masses) / worker_count(workers))
         )
@@ -173,6 +173,7 @@ class Search:
         errors = {mass: known.get(mass) or FitError(NOT_CONVERGED.format(mass)) for mass in missing}
         if len(missing) == len(masses):
             raise errors[missing[len(missing) // 2]]
+        columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(model, columns))
         nulls = null_spectra(model, columns, null) if expected else None
         columns, failures = MassToys(model, wanted, options, toys, nulls).apply(columns, runner)
         failures |= {
@@ -218,7 +219,7 @@ class Search:
         if len(errors) == len(pieces):
             raise errors[len(errors) // 2]
         columns = self._model.with_choices(joined([columns for columns, _ in pieces]))
-        return Check(columns, self._model.categories[0].spectrum.label)
+        return Check(columns, self._model.categories[0].spectrum.label, self._model.hard_edges)
 
     def measure_mass(self, mass: float, *, reach: float = 3.0) -> "MassMeasurement":
         """Measure the position of a peak. The window stays where it is, so the data do too.

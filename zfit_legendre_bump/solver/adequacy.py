@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from .compiler import blocks, kernel
-from .problem import Floats
+from .compiler import blocks, int64, kernel
+from .problem import Floats, Integers
 from .vectors import add_multiple, dot, fill, rescale
 from .workspace import Workspace
 
@@ -66,7 +66,7 @@ def _remove_model(w: Workspace, vector: Floats, used: int) -> float:
 @kernel
 def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
     """The chi-square and its degrees of freedom, which are none if there are too few events."""
-    fresh, scales, residuals = w.cell_count == 0, w.cell_scales, w.cell_columns[w.size]
+    fresh, scales, residuals = w.cell_count == 0, w.cell_scales, w.cell_columns[w.size + 2]
     if fresh:  # toys that share a whitening share the cells and their columns too
         _choose_cells(w, cells)
         w.cell_rank = 0
@@ -87,3 +87,65 @@ def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
         w.scratch[i] = w.counts[i] - w.centre_total[i]
     _merge(w, w.scratch, residuals)
     return _remove_model(w, residuals, used), used - w.cell_rank
+
+
+@kernel
+def _gain_of_mode(w: Workspace, column: int, found: int) -> float:
+    """The deviance that is lost by dropping a column, after the found others have been dropped.
+
+    A parameter is the product of the point with a row of the triangle's inverse.
+    """
+    own, size = w.directions[found], w.size
+    fill(own, 0.0, size)
+    for j in range(column, size):
+        rest = 1.0 if j == column else 0.0
+        for k in range(column, j):
+            rest -= own[k] * w.triangle[k, j]
+        own[j] = rest / w.triangle[j, j]
+    for k in range(found):
+        add_multiple(own, -dot(w.directions[k], own, size), w.directions[k], size)
+    rescale(own, 1 / math.sqrt(dot(own, own, size)), size)
+    return dot(own, w.centre, size) ** 2
+
+
+@kernel
+def _gain_of_next(w: Workspace, degree: int, flat: int) -> float:
+    """What the mode after this degree would gain on the cells, once the goodness of fit is known."""
+    column, start = w.cell_columns[w.cell_rank], 0
+    level = w.centre_total if w.nodes else w.columns[flat]
+    for i in range(w.rows):
+        w.scratch[i] = level[i] if i < w.bins else 0.0
+    used = _merge(w, w.scratch, column)
+    for cell in range(w.cell_count):
+        low, high, start = w.lows[start], w.highs[w.cell_ends[cell] - 1], w.cell_ends[cell]
+        x, before, value = 0.5 * (low + high), 0.0, 1.0
+        for n in range(degree + 1):
+            before, value = value, ((2 * n + 1) * x * value - n * before) / (n + 1)
+        column[cell] *= value
+    whole, norm = dot(column, column, used), _remove_model(w, column, used)
+    if not (norm > 1e-8 * whole and w.cell_rank < used):
+        return 0.0
+    rescale(column, 1 / math.sqrt(norm), used)
+    w.cell_rank += 1
+    return dot(column, w.cell_columns[w.size + 2], used) ** 2
+
+
+@kernel
+def series_gains(w: Workspace, degrees: Integers) -> tuple[float, float, float]:
+    """The gains of the last four modes in pairs, and of the next two, with the signal floating."""
+    top = dropped = flat = int64(0)
+    for j in range(len(degrees)):
+        top = max(top, degrees[j] if degrees[j] % 2 == 0 else 0)
+        flat = w.first_mode + j if degrees[j] == 0 else flat
+    earlier_gain = last_gain = 0.0
+    for below in range(4):
+        for j in range(len(degrees)):
+            if degrees[j] == top - below:
+                gain = _gain_of_mode(w, w.first_mode + j, dropped)
+                last_gain += gain * (below < 2)
+                earlier_gain += gain * (below >= 2)
+                dropped += 1
+    rank = w.cell_rank
+    next_gain = _gain_of_next(w, top, flat) + _gain_of_next(w, top + 1, flat)
+    w.cell_rank = rank
+    return earlier_gain, last_gain, next_gain

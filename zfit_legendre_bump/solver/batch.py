@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from . import problem as field
-from .adequacy import goodness_of_fit
+from .adequacy import goodness_of_fit, series_gains
 from .compiler import blocks, entry, kernel, live, repeated
 from .curves import load_curves
 from .envelope import fit_at, lowest
 from .loading import load_costs, load_data, load_model
 from .memory import Memory, allocate, attach
 from .preparation import prepare, prepare_again, prepare_asimov
-from .problem import FIELDS, Data, Floats, Problems, Request, uniform
+from .problem import FIELDS, Data, Floats, Integers, Problems, Request, uniform
 from .roots import cls_limit, crossing
 from .workspace import Workspace, new_workspace
 
@@ -82,10 +82,13 @@ def _estimate(w: Workspace) -> tuple[float, float, int, float, int]:
 
 
 @kernel
-def _describe_wide(w: Workspace, request: Request, row: Floats) -> None:
+def _describe_wide(w: Workspace, request: Request, degrees: Integers, row: Floats) -> None:
     row[field.UNDER_SIGNAL] = _background_under_signal(w)
     if request.cells:
         row[field.CHI2], row[field.DEGREES] = goodness_of_fit(w, request.cells)
+        if len(degrees) > 4:
+            gains = series_gains(w, degrees)
+            row[field.EARLIER_GAIN], row[field.LAST_GAIN], row[field.NEXT_GAIN] = gains
     if request.wide:
         w.first = w.last - 1
         best, minimum, _, row[field.WIDE_SIGNIFICANCE], _ = _estimate(w)
@@ -118,6 +121,7 @@ def _solve(
     w, asimov = new_workspace(), new_workspace()
     attach(w, one, problems)
     attach(asimov, other, problems)
+    degrees = problems.curves.degrees[: 0 if len(data.counts) > 1 else w.size]  # toys need no flags
     for index in range(len(problems.bins)):
         load_curves(w, problems, index)
         load_costs(w, problems, index)
@@ -131,7 +135,7 @@ def _solve(
                 load_model(w, problems, index)
                 prepare(w)
             if not w.failed:
-                _describe_wide(w, request, answers[0])
+                _describe_wide(w, request, degrees, answers[0])
             for k in range(len(answers)):
                 w.first = request.first + k
                 w.last = w.first + 1 if request.each else request.last

@@ -2,7 +2,7 @@
 
 import math
 
-from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside
+from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside, yield_at
 from .compiler import int64, kernel, unit
 from .curves import evaluate, linearise, set_exponent_gradient
 from .likelihood import (
@@ -105,8 +105,8 @@ def _set_confined_step(w: Workspace, floating: bool) -> int:
 
 
 @unit("curves")
-def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]:
-    """As fit_submodel; but w.total and the basis are up to date only after settle()."""
+def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
+    """NaN if it does not converge."""
     floating, w.abandoned, w.smooth = math.isnan(strength), False, False
     set_span(w, model)
     value = _start(w, strength)
@@ -142,9 +142,40 @@ def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]
             reached = _try(w, share)
             outside = _excursion(w, w.trial_total)
         accept_trial(w)
-        hopeless = w.varied and steps > 50 and reached > w.centre_deviance + 1e3
+        hopeless = steps > 50 and reached > w.centre_deviance + 1e3
         if hopeless and abs(value - reached) < 1e-5 * reached:
             return reached, slope
         value, quick = reached, not w.varied and (quick or gain > 1) and share == 1
-    w.failed = True
     return math.nan, math.nan
+
+
+@kernel
+def _along_yield(w: Workspace, model: int) -> float:
+    """The free fit as a search in the yield alone, from where _descend has stopped.
+
+    Where an exponent can nearly imitate the signal, as beside a veto, the two form a long curved
+    valley in which Newton steps crawl. At a fixed yield there is no valley.
+    """
+    at, step, w.cutoff = yield_at(w, w.point), 0.1 / w.triangle[w.size - 1, w.size - 1], math.inf
+    low, high = -math.inf, math.inf
+    for _ in range(100):
+        copy(w.point, w.trial, w.size)
+        value, slope = _descend(w, model, at)
+        if not value < math.inf:
+            break
+        low, high = (at, high) if slope < 0 else (low, at)
+        if abs(slope) * (high - low) < 100 * PRECISION or slope == 0:
+            return value
+        at = 0.5 * (low + high) if high - low < math.inf else at - math.copysign(step, slope)
+        step *= 1.5
+    return math.nan
+
+
+@unit("curves")
+def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]:
+    """As fit_submodel; but w.total and the basis are up to date only after settle()."""
+    value, slope = _descend(w, model, strength)
+    if math.isnan(value) and math.isnan(strength):
+        value, slope = _along_yield(w, model), 0.0
+    w.failed |= math.isnan(value)
+    return value, slope

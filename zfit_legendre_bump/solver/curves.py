@@ -29,12 +29,12 @@ def load_curves(w: Workspace, problems: Problems, index: int) -> None:
     if w.varied:
         w.variations, w.cumulative = curves.variations[index], curves.cumulative[index]
         w.signal_factor, w.signal_ends = curves.signal_factor[index], curves.signal_ends[index]
-    if len(curves.exponent_modes) == 0:
+    if not curves.exponent:
         return
     widest, top = 0.0, 0
     for i in range(bins):
         widest = max(widest, highs[index, i] - lows[index, i])
-    for degree in curves.exponent_modes:
+    for degree in curves.degrees:
         top = max(top, degree)
     w.nodes = 2 if widest < 1 / 40 else 3 if widest < 1 / 20 else MOST_NODES
     x, before, current = w.node_values, w.node_reference, w.node_scratch
@@ -46,8 +46,8 @@ def load_curves(w: Workspace, problems: Problems, index: int) -> None:
             w.node_weights[k] = 0.5 * _WEIGHTS[w.nodes, node] * w.columns[w.first_mode, i]
             before[k], current[k] = 0.0, 1.0
     for degree in range(top + 1):
-        for j in range(len(curves.exponent_modes)):
-            if curves.exponent_modes[j] == degree:
+        for j in range(len(curves.degrees)):
+            if curves.degrees[j] == degree:
                 copy(current, w.node_modes[j], w.nodes * bins)
         rise, fall = (2 * degree + 1) / (degree + 1), degree / (degree + 1)
         for k in range(w.nodes * bins):

@@ -24,7 +24,7 @@ class Memory(NamedTuple):
 def _layout(size: int, optional: int, models: int, rows: int, nodes: int) -> tuple[Integers, int]:
     shapes = np.array(
         [
-            (18 + 2 * VARIATIONS + 2 * size + SWEEP, rows),
+            (20 + 2 * VARIATIONS + 2 * size + SWEEP, rows),
             (13 + 8 * (size + 1), size + SWEEP - 1),
             (12 + optional * (optional + 2), models),
             (models, size),
@@ -41,7 +41,7 @@ def _layout(size: int, optional: int, models: int, rows: int, nodes: int) -> tup
 def allocate(problems: Problems) -> Memory:
     """Get ready for a batch: its memory, and the kernels that it needs."""
     link("core")
-    exponent = len(problems.curves.exponent_modes) > 0
+    exponent = problems.curves.exponent
     if exponent or len(problems.curves.variations):
         link("curves")
     _, size, bins = problems.columns.shape
@@ -68,7 +68,7 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
     w.spread, w.signal_part, w.leverage = by_row[12], by_row[13], by_row[14]
     w.cell_scales, w.margins, rest = by_row[15], by_row[16:18], by_row[18 + 2 * VARIATIONS :]
     w.signal_slopes, w.tangent_slopes = by_row[18:], by_row[18 + VARIATIONS :]
-    w.cell_columns, w.basis = rest[: size + 1], rest[size + 1 :]
+    w.cell_columns, w.basis = rest[: size + 3], rest[size + 3 :]
     for j in range(size, size + SWEEP - 1):
         fill(w.basis[j], 0.0, by_row.shape[1])
 

@@ -21,7 +21,8 @@ class Curves(NamedTuple):
     """
 
     first_mode: int  # the column of the first mode; the modes run up to the signal
-    exponent_modes: Integers  # the degree of each, if they are in an exponent; the first is 0
+    degrees: Integers  # of each mode
+    exponent: bool  # whether the modes are in an exponent; the first is then mode 0
     variations: Floats  # (problem, 3) per pull: log yield, log width, and shift in knots
     signal_ends: Floats  # (problem, 2, bin) the edges of each bin, in knots from the peak
     cumulative: Floats  # (problem, knot, 2) the signal's CDF about its peak, and its rise per knot
@@ -84,7 +85,9 @@ class Request(NamedTuple):
 # The fields of a row of answers. Those not requested are NaN, as are all of a failed fit.
 YIELD, MINIMUM, SUBMODEL, SIGNIFICANCE, LOW, HIGH, LIMIT = range(7)
 WIDE_YIELD, WIDE_ERROR, WIDE_SIGNIFICANCE, CHI2, DEGREES, UNDER_SIGNAL = range(7, 13)
-FIELDS = UNDER_SIGNAL + 1
+# What two modes gain in deviance: the last two but two, the last two, and the two that would follow.
+EARLIER_GAIN, LAST_GAIN, NEXT_GAIN = range(13, 16)
+FIELDS = NEXT_GAIN + 1
 
 
 def uniform(data: Data) -> Data:

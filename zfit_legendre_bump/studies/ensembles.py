@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, checked_count, checked_number
+from ..errors import InputError, checked_number
 from ..execution.runner import Runner
 from ..execution.streams import Seed, entropy, stream
 from ..inference.columns import interval_level
@@ -22,8 +22,8 @@ from ..search.hunts import BumpHunt
 from ..search.inputs import as_shape, is_histogram
 from ..solver import problem as field
 from ..solver.problem import Data
-from ..spectrum import Floats, Spectrum, as_vector, checked_edges, histogram_parts
-from ..toys.drawing import draw_around, succeeded
+from ..spectrum import Floats, Spectrum, as_template, as_vector, checked_edges
+from ..toys.drawing import checked_toys, draw_around, succeeded
 from ..zfit_objects import is_from_zfit
 
 BLOCK = 250  # toys in one piece of work
@@ -54,7 +54,7 @@ def mean_and_error(name: str, values: np.ndarray) -> dict[str, float]:
 def expected_spectrum(background: Any, edges: ArrayLike | None, events: float | None) -> Spectrum:
     """From a histogram, or from a function or a zfit PDF on edges; scaled to events if given."""
     if is_histogram(background) and edges is None:
-        shape = Spectrum(*histogram_parts(background)[:2])
+        shape = as_template(background)
     elif edges is None or events is None:
         raise InputError("A background that is a function or a PDF needs edges= and events=.")
     else:
@@ -148,7 +148,7 @@ def ensemble(
         The bias, the length of the 68% interval, the coverage at cl and the false alarms.
     """
     truth, seed = expected_spectrum(background, edges, events), entropy(rng)
-    toys, levels = checked_count("toys", toys, least=2), (1.0, interval_level(cl))
+    toys, levels = checked_toys(toys, 2), (1.0, interval_level(cl))
     named: Mapping[str, Mapping[str, Any]] = (
         methods if isinstance(methods, Mapping) else {name: {"method": name} for name in methods}
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import FitError, InputError, checked_count, checked_number
+from ..errors import FitError, InputError, checked_number
 from ..execution.checkpoint import Piece, run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed, stream
@@ -25,7 +25,7 @@ from ..search.search import Search
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats, as_vector
-from ..toys.drawing import BATCH, check_can_draw, draw_around, succeeded
+from ..toys.drawing import BATCH, check_can_draw, checked_toys, draw_around, succeeded
 from ..toys.runs import identity
 from .ensembles import mean_and_error
 
@@ -205,9 +205,7 @@ def validate(
     )
     sizes = sorted({0.0, *as_vector("injected", injected).tolist()})
     seed = run_seed(rng, checkpoint)
-    work = _AtMass(
-        hunt, tried, sizes, interval_level(cl), checked_count("toys", toys, least=50), seed
-    )
+    work = _AtMass(hunt, tried, sizes, interval_level(cl), checked_toys(toys), seed)
     runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
     tasks = scan["mass"][usable].tolist()
     settings = tried, sizes, cl, toys

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, checked_count, checked_number
 from ..model.assembly import mode_integrals
-from ..model.background import LegendreBackground
+from ..model.background import HIGHEST_MODE, LegendreBackground
 from ..model.signals import Gaussian
 from ..search.inputs import as_signal
 from ..spectrum import Floats
@@ -39,7 +39,7 @@ class Projection:
         ndarray
             The sum of the series.
         """
-        if checked_count("lmax", lmax) >= len(self.moments):
+        if checked_count("lmax", lmax, most=HIGHEST_MODE) >= len(self.moments):
             raise InputError(f"The moments go up to {len(self.moments) - 1}, not {lmax}.")
         return np.asarray(np.polynomial.legendre.legval(self.x, self.moments[: lmax + 1]), float)
 
@@ -89,7 +89,7 @@ def project(
     Projection
         The shape and its Legendre moments.
     """
-    mass, lmax = checked_number("mass", mass), checked_count("lmax", lmax)
+    mass, lmax = checked_number("mass", mass), checked_count("lmax", lmax, most=HIGHEST_MODE)
     own = as_signal(shape, mass).resolution(np.array([mass]))[0] if sigma is None else sigma
     half_width = (
         0.5 * checked_number("window", window, above=0.0) * checked_number("sigma", own, above=0.0)

@@ -8,7 +8,7 @@ then fill the far tail of the null, and toys without one fill the tail that sets
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, ndtri_exp
@@ -68,6 +68,7 @@ class ToySet:
     rows: Floats
     log_weights: Floats  # (hypothesis, toy): no signal, then each tested yield
     from_null: np.ndarray
+    null_data: list[Data]  # of those toys
 
     @classmethod
     def of(
@@ -95,7 +96,9 @@ class ToySet:
         likelihoods = np.array([_log_likelihood(data, fits[at]) for at in yields])[:, good]
         log_weights = (likelihoods - logsumexp(likelihoods, axis=0))[: len(tested) + 1]
         log_weights -= logsumexp(log_weights, axis=1, keepdims=True)
-        return cls(tested, rows[good], log_weights, np.repeat(np.equal(yields, 0), each)[good])
+        from_null = np.repeat(np.equal(yields, 0), each) & good
+        null_data = [Data(own.counts[from_null], own.pulls[from_null]) for own in data]
+        return cls(tested, rows[good], log_weights, from_null[good], null_data)
 
     def significance(self, observed: float) -> float:
         """Of the mid-p-value, which counts ties as half, so that an empty window has p = 1/2."""
@@ -152,15 +155,28 @@ def observed_by_toys(
     raise FitError(f"The toys at mass {mass:g} did not bracket the limit.")
 
 
-def expected_by_toys(
-    null: Profile, wanted: Quantities, count: int, rng: np.random.Generator
+def _cautious(profile: Profile, wanted: Quantities, formula: Any, toys: Any, share: Any) -> Any:
+    """The limit, moved by this share towards the toys' where that is higher.
+
+    Nothing excludes more than seeing no event does, whatever the noise of the toys.
+    """
+    events = sum(channel.nominal_problems.columns[0, -1].sum() for channel in profile.channels)
+    least = 0.0 if wanted.limit_level else -math.log(wanted.alpha) / events
+    return formula + share * (np.maximum(np.maximum(toys, least), formula) - formula)
+
+
+def null_limits(
+    null: Profile, wanted: Quantities, calculation: str, count: int, rng: np.random.Generator
 ) -> Floats:
-    """The quantiles of the toy-based limit, given a profile on noise-free background."""
+    """The limits of background-only toys, each found as the observed one is."""
     median = null.rows(Quantities(alpha=wanted.alpha))[0, field.LIMIT] + 0.25 * null.scale
     tested = median * np.geomspace(0.45, 3.5, 6)
     toys = ToySet.of(null, tested, [0.0] * 3, 2 * count, rng)
-    limits = toys.limits(toys.rows[toys.from_null], wanted.alpha, not wanted.limit_level)
-    return np.maximum(np.quantile(limits, ndtr(SIGMAS)), 0.0)
+    by_toys = toys.limits(toys.rows[toys.from_null], wanted.alpha, not wanted.limit_level)
+    rows = null.many(toys.null_data, wanted.limit_only())[:, 0]
+    shares = np.array([toy_share(calculation, events) for events in rows[:, field.UNDER_SIGNAL]])
+    limits = _cautious(null, wanted, rows[:, field.LIMIT], by_toys, shares)
+    return limits[succeeded(limits[:, None])]
 
 
 def calibrated(
@@ -173,7 +189,8 @@ def calibrated(
     if share > 0:
         # Toys take a noisy fit for the truth, and alone gave too many false alarms at 30 events.
         z, limit = observed_by_toys(profile, wanted, seed, mass)
-        answers += share * (np.array([min(z, answers[0]), max(limit, answers[1])]) - answers)
+        answers[0] += share * min(z - answers[0], 0.0)
+        answers[1] = _cautious(profile, wanted, answers[1], limit, share)
     return float(ndtr(-answers[0])), float(answers[1])
 
 

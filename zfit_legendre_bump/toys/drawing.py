@@ -4,13 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import FitError, InputError
+from ..errors import FitError, InputError, checked_count
 from ..inference.profile import Profile, Quantities, Solution
 from ..solver.problem import Data
 from ..spectrum import Floats
 
 BATCH = 1000
+TOYS_LIMIT = 10**8  # each leaves a number in memory, and in a stored scan
 MOST_LOST = 0.002
+
+
+def checked_toys(toys: int, least: int = 50) -> int:
+    return checked_count("toys", toys, least=least, most=TOYS_LIMIT)
 
 
 def check_can_draw(profile: Profile) -> None:

@@ -7,7 +7,7 @@ from ..execution.streams import stream
 from ..inference.profile import Profile, Quantities
 from ..solver import problem as field
 from ..spectrum import Floats
-from .calibration import SIGMAS, expected_by_toys, toy_share
+from .calibration import SIGMAS, null_limits, toy_share
 from .drawing import BATCH, check_can_draw, draw_around, succeeded
 
 BANDS = ("expected_m2", "expected_m1", "expected", "expected_p1", "expected_p2")
@@ -19,15 +19,12 @@ def expected_limits(
 ) -> Floats:
     """null is the profile whose data are the expected background."""
     check_can_draw(null)
-    share = toy_share(calculation, null.describe_wide(0)[field.UNDER_SIGNAL])
-    bands, rng = np.zeros(len(SIGMAS)), stream(seed, mass, -1)
-    if share < 1:
-        limits, truth = [], [channel.data for channel in null.channels]
-        for done in range(0, count, BATCH):
-            data = draw_around(truth, min(BATCH, count - done), rng)
-            limits.append(null.many(data, wanted.limit_only())[:, 0, field.LIMIT].copy())
-        found = np.concatenate(limits)
-        bands += (1 - share) * np.quantile(found[succeeded(found[:, None])], ndtr(SIGMAS))
-    if share > 0:
-        bands += share * expected_by_toys(null, wanted, count, rng)
-    return bands
+    rng = stream(seed, mass, -1)
+    if toy_share(calculation, null.describe_wide(0)[field.UNDER_SIGNAL]):
+        return np.quantile(null_limits(null, wanted, calculation, count, rng), ndtr(SIGMAS))
+    limits, truth = [], [channel.data for channel in null.channels]
+    for done in range(0, count, BATCH):
+        data = draw_around(truth, min(BATCH, count - done), rng)
+        limits.append(null.many(data, wanted.limit_only())[:, 0, field.LIMIT].copy())
+    found = np.concatenate(limits)
+    return np.quantile(found[succeeded(found[:, None])], ndtr(SIGMAS))

@@ -15,7 +15,7 @@ from ..inference.joint import JointModel
 from ..model.assembly import background_columns
 from ..model.category import Category
 from ..model.parameters import at_masses
-from ..spectrum import Columns, Floats, Spectrum, histogram_parts
+from ..spectrum import Columns, Floats, as_template
 from .spline import MASKED_Z, Bins, smooth, yields_beside
 
 
@@ -74,7 +74,7 @@ def null_spectra(model: JointModel, columns: Columns, null: Any) -> list[Floats]
 
 
 def _given(category: Category, source: Any) -> Floats:
-    null, own = Spectrum(*histogram_parts(source)[:2]), category.spectrum
+    null, own = as_template(source), category.spectrum
     if null.edges.shape != own.edges.shape or not np.allclose(null.edges, own.edges, rtol=1e-6):
         raise InputError(f"The null spectrum must have the bins of the data: {null!r} and {own!r}.")
     expected, seen = (float((s.counts / own.weights)[~category.vetoed].sum()) for s in (null, own))

@@ -13,7 +13,7 @@ from ..execution.checkpoint import Piece
 from ..execution.runner import Runner
 from ..execution.streams import stream
 from ..inference.columns import COLUMNS, UNDER_SIGNAL, adequacy_cells
-from ..inference.flags import SPARSE, is_poor
+from ..inference.flags import SPARSE, is_poor, with_flag
 from ..inference.joint import JointModel
 from ..inference.profile import Profile, Quantities
 from ..solver import problem as field
@@ -86,8 +86,9 @@ class MassToys:
             if "error" in piece:
                 errors[columns["mass"].item(k)] = str(piece["error"])
         if errors:
-            failed = np.where(np.isin(columns["mass"], list(errors)), " failed", "")
-            columns["flags"] = np.strings.strip(columns["flags"] + failed)
+            columns["flags"] = with_flag(
+                columns["flags"], "failed", np.isin(columns["mass"], list(errors))
+            )
         extra = {name: columns.pop(name) for name in list(columns) if name not in COLUMNS}
         columns |= {"pvalue": pvalues, "upper_limit": limits}
         if self.nulls is not None:

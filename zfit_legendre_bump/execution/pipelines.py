@@ -1,0 +1,89 @@
+"""Answers in turn from threads or from Dask, with only so many tasks under way."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from ..errors import FitError, InputError
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
+PATIENCE = 3.0  # seconds between looks at a silent cluster
+
+
+def pipelined(
+    submit: Callable[[Task], Any],
+    tasks: Sequence[Task],
+    depth: Callable[[], int],
+    wait: Callable[[Any], Any] = lambda future: future.result(),
+) -> Iterator[Any]:
+    """Each answer in turn, with only so many tasks under way."""
+    running: deque[Any] = deque()
+    try:
+        for task in tasks:
+            running.append(submit(task))
+            if len(running) > depth():
+                yield wait(running.popleft())
+        while running:
+            yield wait(running.popleft())
+    finally:
+        for future in running:
+            with suppress(Exception):  # its cluster may be gone
+                future.cancel()
+
+
+def _unpack(pickled: bytes) -> Any:
+    import cloudpickle
+
+    return cloudpickle.loads(pickled)
+
+
+def on_dask(client: Any, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> Iterator[Answer]:
+    import cloudpickle
+
+    try:
+        pickled = cloudpickle.dumps(work)
+    except Exception as error:
+        raise InputError(f"The search cannot be sent to the Dask workers: {error}.") from error
+    waiting = False
+
+    def threads() -> int:
+        nonlocal waiting
+        if client.status != "running":
+            raise ConnectionError(f"its client is {client.status}")
+        count = sum(client.nthreads().values())
+        if not count and not waiting:
+            print(
+                "The Dask scheduler has no workers. Waiting for one.", file=sys.stderr, flush=True
+            )
+        waiting = not count
+        return int(count)
+
+    def wait(future: Any) -> Any:
+        while True:
+            try:
+                return future.result(timeout=PATIENCE)
+            except TimeoutError:
+                threads()
+
+    def submit(task: Task) -> Any:
+        return client.submit(
+            lambda work, wrapped: work(wrapped()), shared, lambda: task, pure=False
+        )
+
+    try:
+        threads()
+        # Sent once, as a task: unlike scattered data, the scheduler can redo it if a worker dies.
+        shared = client.submit(_unpack, pickled, pure=False)
+        yield from pipelined(submit, tasks, lambda: 8 + 4 * threads(), wait)
+    except (InputError, FitError):
+        raise
+    except Exception as error:  # Dask has many kinds for this
+        lost = client.status != "running" or isinstance(error, OSError | CancelledError)
+        raise FitError(
+            f"{'The Dask scheduler was lost' if lost else 'The Dask cluster failed'} ({error!r}). "
+            "A checkpoint keeps the finished toys: run the same again to resume from it."
+        ) from error

@@ -1,0 +1,112 @@
+"""Ghosts: excesses and deficits that a stronger peak nearby makes in the background's fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..model.assembly import problems_for
+from ..model.category import Category
+from ..model.components import Component
+from ..solver import problem as field
+from ..solver.batch import solve
+from ..solver.problem import Data
+from ..spectrum import Columns, Floats
+from .combined import profile_of
+from .joint import JointModel, ModelAtMass
+from .profile import Quantities
+
+NOTABLE_Z = 2.0  # a smaller |z| is not examined
+PEAK_Z = 4.0  # a weaker peak makes no ghost
+SURVIVES = 3.0  # an excess that keeps this z, with the peak in the model, is its own
+SHOULDER = 2.0  # in σ: nearer than this, a mass is a part of the peak
+REACH = 15.0  # in σ: how far away a peak is looked for
+
+
+def _significances(category: Category, masses: Floats) -> Floats:
+    """0 where a mass cannot be fitted."""
+    try:
+        problems = problems_for(category, category.windows(masses))
+    except InputError:
+        halves = np.array_split(masses, 2)
+        return (
+            np.hstack([_significances(category, half) for half in halves])
+            if len(masses) > 1
+            else np.zeros(1)
+        )
+    data = Data(category.counts, np.zeros((1, problems.side_rows.shape[1])))
+    rows = solve(problems, data, Quantities().request(0, category.family.competing))
+    return np.nan_to_num(rows[0, :, 0, field.SIGNIFICANCE])
+
+
+class _Scout(NamedTuple):
+    """A quick z of all categories, each with the weight that its sensitivity gives it."""
+
+    categories: list[Category]
+    weights: Floats
+
+    def z(self, masses: Floats, peaks: Sequence[float] = ()) -> Floats:
+        def with_peaks(own: Category) -> Category:
+            known = [*own.components, *(Component(own.signal, mass=peak) for peak in peaks)]
+            return (
+                replace(own, background=replace(own.background, components=known)) if peaks else own
+            )
+
+        return self.weights @ [_significances(with_peaks(own), masses) for own in self.categories]
+
+    def top(self, mass: float, sigma: float, peaks: Sequence[float]) -> tuple[float, float]:
+        """The position and the z of the maximum next to this mass."""
+        for step in (0.4 * sigma, 0.05 * sigma):
+            low, middle, high = self.z(mass + step * np.arange(-1.0, 2.0), peaks)
+            bend = min(low - 2 * middle + high, -1e-9)
+            mass += step * np.clip(0.5 * (low - high) / bend, -2, 2)
+        return float(mass), middle
+
+
+def is_ghost(local: ModelAtMass, z: float) -> bool:
+    if not abs(z) > NOTABLE_Z:
+        return False
+    mass, sigma = local.windows[0].masses, min(own.sigmas.item() for own in local.windows)
+    categories = [own.nominal() if own.has_nuisances else own for own in local.categories]
+    weights = np.ones(1)
+    if len(categories) > 1:
+        weights = (
+            np.array([profile_of([channel]).scale for channel in local.profile().channels]) ** -1.0
+        )
+    scout = _Scout(categories, weights / np.linalg.norm(weights))
+    grid, peaks = mass + sigma * np.arange(-REACH, REACH + 0.5), list[float]()
+    for _ in range(4):  # the strongest first, since the others may be its ghosts
+        found = scout.z(grid, peaks) * (np.abs(grid[:, None] - peaks) > sigma).all(axis=1)
+        if found.max() < 0.8 * PEAK_Z:
+            break
+        place, height = scout.top(grid[found.argmax()], sigma, peaks)
+        if abs(place - mass.item()) < SHOULDER * sigma or height < max(PEAK_Z, 0 if peaks else z):
+            break
+        peaks.append(place)
+    if not peaks:
+        return False
+    before, after = (np.sign(z) * scout.z(mass, own).item() for own in ((), peaks))
+    return bool(after < before - 0.5 and (after < SURVIVES or z < 0 or after < 0.3 * before))
+
+
+def ghosts_in(model: JointModel, columns: Columns) -> NDArray[np.bool_]:
+    """Where the scan itself covers a neighbourhood and shows no peak, no more fits are needed."""
+    z, found = np.nan_to_num(columns["significance"]), np.zeros(len(columns["mass"]), bool)
+    order = np.argsort(columns["mass"], kind="stable")
+    masses, sigmas, fitted = (own[order] for own in (columns["mass"], columns["sigma"], z))
+    doubts = np.append(
+        0,
+        np.cumsum((np.diff(masses) > sigmas[1:]) | (fitted[1:] > 0.8 * PEAK_Z) | (fitted[1:] == 0)),
+    )
+    for k in np.flatnonzero(np.abs(fitted) > NOTABLE_Z).tolist():
+        if "hard_edge" in columns["flags"][order[k]]:
+            continue
+        start, stop = masses.searchsorted(
+            [masses[k] - REACH * sigmas[k], masses[k] + REACH * sigmas[k]]
+        )
+        if start == 0 or stop == len(masses) or doubts[stop] > doubts[start - 1]:
+            found[order[k]] = is_ghost(model.at(masses.item(k)), fitted[k])
+    return found
