@@ -56,7 +56,11 @@ hunt_options = together(
     option("--odd-lmax", type=int, help="Add odd modes beyond lmax, up to this one."),
     option("--window", default=25.0, help="The length of the fit window, in σ."),
     option("--link", default="linear", help="linear, or log for modes in the exponent."),
-    option("--adapt", is_flag=True, help="Choose the link, window and modes at each mass, blind."),
+    option(
+        "--coordinate",
+        help="linear, or log for modes in log m.  [default: linear; --adapt tries both]",
+    ),
+    option("--adapt", is_flag=True, help="Choose the widest safe window and its modes, blind."),
     option("--plan", type=FILE, help="Use the choices that check --save-plan froze."),
     option("--veto", **PAIR, multiple=True, help="Leave these bins out; may be repeated."),
     option(

@@ -130,6 +130,7 @@ def check(**given: Any) -> None:
 @option(
     "--coverage", type=float, help="Name the largest penalty whose worst coverage is at least this."
 )
+@option("--repeat-choice", is_flag=True, help="Let every toy make the choices of --adapt anew.")
 @option("--cl", default=0.95, help="The confidence level of the intervals.")
 @option("--toys", default=1000, help="Toys for each mass, penalty, background and signal.")
 @options.long_run_options
@@ -147,9 +148,8 @@ def validate(**given: Any) -> None:
     hunt, penalties = steps.build_hunt(given), parse_numbers("The penalties", given["penalties"])
     masses = steps.chosen_masses(hunt, given)[:: given["every"]]
     with steps.running(given) as run:
-        result = validation.validate(
-            hunt, masses, penalties=penalties, cl=given["cl"], toys=given["toys"], **run
-        )
+        asked = {name: given[name] for name in ("cl", "toys", "repeat_choice")}
+        result = validation.validate(hunt, masses, penalties=penalties, **asked, **run)
     steps.deliver_as_asked(result, given)
     if given["coverage"] is not None:
         penalty = result.largest_penalty(given["coverage"])

@@ -32,7 +32,7 @@ def build_hunt(given: Settings) -> BumpHunt:
         for text in given["resonance"]
     ]
     background = LegendreBackground(
-        **{name: given[name] for name in ("lmax", "odd_lmax", "link")},
+        **{name: given[name] for name in ("lmax", "odd_lmax", "link", "coordinate")},
         components=[Component(shape, mass=mass, name=f"peak at {mass:g}") for mass, shape in peaks],
         adapt=given["plan"] or given["adapt"],
     )

@@ -1,204 +1,282 @@
-"""Choosing the link, the window and the modes at one mass, blind to the signal there.
+"""adapt: at each mass, the most precise window in which the data show the series of modes to end.
 
-A goodness of fit cannot do it: a missing mode biases the yield long before it shows. So the
-background is first fitted in a wider window, where high orders are magnified and can be measured,
-with the signal floating. Each candidate is then fitted to that background alone, without noise,
-and the signal that it finds there is its spurious signal.
+The modes are in the exponent, in m or in log m. The signal floats in every fit, so the choice is
+blind to it. docs/wide-model.md states the rule in full.
 """
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cache, cached_property
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc, chdtri
 
-from ..errors import FitError, InputError
-from ..model.assembly import channel_for
-from ..model.category import Category
+from ..errors import InputError, VetoedError
+from ..model.category import Category, Stretch
+from ..model.components import Component
 from ..model.plan import Choice
-from ..model.systematics import Systematics
-from ..solver import problem as field
-from ..solver.problem import Data
+from ..model.shapes import Pinned
+from ..model.windows import check_inside
 from ..spectrum import Floats
-from .columns import adequacy_cells
-from .combined import profile_of
-from .flags import POOR_FIT, SPARSE, gof_pvalue
-from .methods import METHODS, checked_method
-from .profile import ChannelProfile, Profile, Quantities
+from .exponent import Windowed, fit_exponent
+from .peaks import APART, strong_peaks
+from .tiles import MERGED, Series, Tile, Tiling, known_terms, stretch_of_cells
 
-TOLERANCE = 0.15  # of the spurious z, with its uncertainty in quadrature: the search stops here
-MENDED = 0.25  # if none is that good, the best is flagged unless it is below this
-KEEPING = 0.2  # a mode is in every submodel if dropping it gives more
-KEEPING_DOUBTS = 2.0  # with this many standard errors of that estimate in quadrature
-REFERENCE_WINDOWS = (1.6, 1.2, 0.8, 0.6)  # of the user's window
-MODES_PER_SIGMA = 0.5  # in a reference: about as many as can be told from the signal
-SPARE_MODES = 4  # beyond those, to see the series end
-SIGNIFICANT = 9.0  # the gain in deviance for which the reference takes a mode
-CAUTION = 0.5  # of the measured rate at which the series decays
-RATES = (-1.0, -0.25)  # the limits of that: a steep fall may be just a coefficient's change of sign
-# With more modes per σ than this, an exponent can take the shape of a signal that is not small
-# beside the background. Such a candidate needs an error below this share of that background.
-DENSE, PRECISE = 0.55, 0.03
-DOUBTED = 6  # of the measured orders, the highest: any candidate absorbs the errors of the others
-PREFERENCE = 0.95  # for the log link, whose series decays faster than can be checked
-FEWEST_EVENTS = 300  # in the window: with fewer, no smooth shape can bias the default model
-# The window as a share of the user's, and the change in lmax: from the most precise to the least.
-CANDIDATES = ((1.0, 0), (0.8, -2), (0.6, -3), (0.8, 0), (0.6, -2), (0.48, -4), (0.6, 0), (0.48, -2))
+SIZES = (12.0, 17.0, 25.0, 35.0, 50.0, 70.0, 100.0, 140.0, 200.0)  # of the windows, in σ
+HIGHEST_ORDER = 16
+SIGNIFICANT = 7.0  # the series ends at the last order that gains more in deviance,
+LEAST_P = 0.003  # or later, until the rest together have this p-value, as the whole fit must
+SPARE = 4  # orders that must be seen to follow the end; one fewer up to 25σ
+MARGIN = 2  # of those, how many the model keeps
+DISAGREEMENT = 3.0  # in standard deviations, between the yields of a wider and a narrower window
+LUMPS = (4, 8)  # in σ
+NARROW = 16.0, 7  # the size and the order of the cautious window
+FEWEST_EVENTS = 10  # in a window; with fewer the exponent has nothing to go by
+NEAR_END = 3.0  # in σ
 
 
-def chosen(category: Category, choice: Choice) -> Category:
+class Candidate(NamedTuple):
+    error: float
+    estimate: float
+    tile: Tile
+    order: int
+    weights: Floats  # of each cell's noise in the estimate
+
+
+@cache
+def _quantiles(count: int) -> Floats:
+    """Of χ² with count, count - 1, ..., 0 degrees of freedom."""
+    return np.append(chdtri(np.arange(count, 0, -1), LEAST_P), np.inf)
+
+
+def _candidate(tile: Tile, series: Series, signal: Floats, spare: int) -> Candidate | None:
+    """None unless the series ends in this tile, and describes it."""
+    signal, count = signal[tile.start : tile.stop] * series.scale, tile.order + 1
+    along = signal @ series.basis
+    norms = np.maximum(signal @ signal - np.cumsum(along**2)[-count:], 1e-100)
+    yields = (signal @ series.data - np.cumsum(along * series.parts)[-count:]) / norms
+    gains = series.parts[-tile.order :] ** 2 + np.diff(yields**2 * norms)
+    rest = np.append(np.cumsum(gains[::-1])[::-1], 0.0)
+    end = int(np.flatnonzero(gains > SIGNIFICANT).max(initial=-1)) + 1
+    end += int(np.argmax(rest[end:] < _quantiles(tile.order - end)))
+    if end + spare > tile.order:
+        return None
+    left = series.data - yields[-1] * signal - series.basis @ (series.parts - yields[-1] * along)
+    if series.degrees > 2 and chdtrc(series.degrees - 1, series.filled @ left**2) < LEAST_P:
+        return None
+    order = end + MARGIN
+    used = len(along) - tile.order + order
+    weights = (signal - series.basis[:, :used] @ along[:used]) / norms[order]
+    return Candidate(norms[order] ** -0.5, yields[order], tile, order, weights)
+
+
+def _disagree(wide: Candidate, narrow: Candidate) -> bool:
+    """The difference of their yields does not depend on the signal."""
+    start, stop = max(wide.tile.start, narrow.tile.start), min(wide.tile.stop, narrow.tile.stop)
+    one, other = (c.weights[start - c.tile.start : stop - c.tile.start] for c in (wide, narrow))
+    variance: Any = max(wide.error**2 + narrow.error**2 - 2 * one @ other, (0.15 * wide.error) ** 2)
+    return (wide.estimate - narrow.estimate) ** 2 > DISAGREEMENT**2 * variance
+
+
+class Chooser:
+    """The choices for one category, which share their fits."""
+
+    def __init__(self, category: Category) -> None:
+        self.category, background = category, category.background
+        self.tiling = Tiling(category.nominal())
+        widest = SIZES[-1] if category.window == 25 else category.window
+        self._sizes = [*(size for size in SIZES if size < widest), widest]
+        lmax = HIGHEST_ORDER if background.lmax == 10 else background.lmax + SPARE - MARGIN
+        self._highest = max(lmax, (background.odd_lmax or 0) + SPARE - MARGIN, SPARE)
+
+    def _coordinates(self, start: int) -> list[str]:
+        if given := self.category.background.coordinate:
+            return ["given" if callable(given) else given]
+        return ["log", "linear"] if self.tiling.edges[start] > 0 else ["linear"]
+
+    @cached_property
+    def peaks(self) -> list[float]:
+        def coordinate(start: int) -> str:
+            return self._coordinates(start)[
+                0
+                if self.tiling.place(2 * self.tiling.edges[start]) > self.tiling.places[start] + 5
+                else -1
+            ]
+
+        return strong_peaks(self.tiling, coordinate)
+
+    def _segment(self, mass: float) -> tuple[int, int]:
+        check_inside(self.category.spectrum, np.array([mass]))
+        self.category.signal.resolution(np.array([mass]))  # says what is wrong with σ, if anything
+        for start, stop in self.tiling.segments:
+            if self.tiling.edges[start] <= mass <= self.tiling.edges[stop]:
+                return start, stop
+        raise VetoedError(f"Mass {mass:g} lies in a veto or a gap, or on a step.")
+
+    def _tiles(self, mass: float, size: float) -> list[Tile]:
+        tiling, segment, found = self.tiling, self._segment(mass), []
+        place = tiling.place(mass)
+        for start, stop in tiling.ranges(segment, size):
+            if not tiling.places[start] <= place <= tiling.places[stop]:
+                continue
+            order = min(
+                round(min(size, 1.1 * tiling.span(start, stop)) / 2 + 4),
+                self._highest,
+                int(tiling.live[start:stop].sum()) - 3,
+            )
+            if (
+                order >= SPARE
+                and tiling.counts[start:stop] @ tiling.live[start:stop] >= FEWEST_EVENTS
+            ):
+                found += [Tile(start, stop, own, order) for own in self._coordinates(start)]
+        return found
+
+    def _others(self, mass: float) -> tuple[tuple[float, ...], float | None]:
+        """The strong peaks elsewhere, and the position of one that is the signal at this mass."""
+        distances = np.abs(self.tiling.place(self.peaks) - self.tiling.place(mass)).tolist()
+        near = [peak for peak, far in zip(self.peaks, distances, strict=True) if far < APART]
+        return tuple(sorted(peak for peak in self.peaks if peak not in near)), next(
+            iter(near), None
+        )
+
+    def _best(self, mass: float, others: Sequence[float], own: float | None) -> Candidate | None:
+        signal, best = self.tiling.signal(mass), list[Candidate]()
+        whole = np.ptp(self.tiling.places[list(self._segment(mass))])
+        for size in self._sizes[: np.searchsorted(self._sizes, whole) + 1]:
+            tiles, spare = self._tiles(mass, size), SPARE - (size <= 25)
+            pairs = zip(tiles, self.tiling.series(tiles, others, own), strict=True)
+            found = sorted(
+                filter(None, (_candidate(*pair, signal, spare) for pair in pairs)),
+                key=lambda c: c.error,
+            )
+            best += islice(
+                (c for c in found if not any(_disagree(c, narrow) for narrow in best)), 1
+            )
+        return min(best, key=lambda candidate: candidate.error, default=None)
+
+    def _choice(self, start: int, stop: int, coordinate: str, order: int, mass: float) -> Choice:
+        edges, places, (others, _) = self.tiling.edges, self.tiling.places, self._others(mass)
+        peaks = tuple(
+            p for p in others if places[start] - 4 < self.tiling.place(p) < places[stop] + 4
+        )
+        size, span = float(places[stop] - places[start]), (edges.item(start), edges.item(stop))
+        sigma = self.category.signal.sigma_at(mass)
+        return Choice(
+            "log", size, order, order, order, None, True, sigma, span, coordinate, (), peaks
+        )
+
+    def narrow(self, mass: float) -> Choice:
+        """The cautious window, which assumes little and does not depend on the data."""
+        tiling, (first, last), (size, order) = self.tiling, self._segment(mass), NARROW
+        low = max(
+            min(tiling.place(mass) - size / 2, tiling.places[last] - size), tiling.places[first]
+        )
+        start, stop = np.clip(
+            tiling.places.searchsorted([low - MERGED / 2, low + size - MERGED / 2]), first, last
+        ).tolist()
+        order = min(
+            order,
+            round(order * tiling.span(start, stop) / size),
+            int(tiling.live[start:stop].sum()) - 3,
+        )
+        return self._choice(start, stop, self._coordinates(start)[0], max(order, 1), mass)
+
+    def choose(self, mass: float) -> Choice:
+        others, own = self._others(mass)
+        # On the flank of a strong peak, the choice is that at its top.
+        best = (
+            self._best(mass, others, None if own is None else mass)
+            if own is None or abs(own - mass) < 0.5 * self.category.signal.sigma_at(mass)
+            else None
+        )
+        if not best and own is not None:
+            best = self._best(own, others, own)
+        if best:
+            # Lumps that are as wide as the window would only repeat its modes.
+            choice = self._choice(
+                best.tile.start, best.tile.stop, best.tile.coordinate, best.order, mass
+            )
+            return choice._replace(
+                lumps=tuple(w for w in LUMPS if w * best.order < 2 * choice.window)
+            )
+        if self._tiles(mass, self._sizes[-1]) or self._tiles(mass, self._sizes[0]):
+            return self.narrow(mass)._replace(mended=False)
+        # So few events cannot bias the paper's model.
+        background = self.category.background
+        modes = background.lmax, background.odd_lmax or background.lmax
+        return Choice(
+            "linear",
+            self.category.window,
+            *modes,
+            -1,
+            None,
+            True,
+            self.category.signal.sigma_at(mass),
+        )
+
+
+def _stretch(category: Category, choice: Choice, mass: float) -> Stretch:
+    """The window of the choice, with the exponent fitted to these data and the signal floating."""
+    assert choice.span
+    spectrum, nominal = category.spectrum, category.nominal()
+    part = slice(*spectrum.centres.searchsorted(choice.span).tolist())
+    live, weights = ~category.vetoed[part], spectrum.weights[part]
+    if live.sum() < choice.lmax + len(choice.lumps) + 3:
+        raise InputError(
+            f"The window at mass {mass:g} holds {live.sum()} bins, too few for its model. Check σ."
+        )
+    edges = spectrum.edges[part.start : part.stop + 1]
+    offset, shapes = known_terms(nominal, edges)
+    shapes.append(nominal.signal.fractions(edges[None], np.array([mass]))[0])
+    lows, highs, exposure = stretch_of_cells(category, edges, "given", live, weights)
+    table = lows, highs, exposure, spectrum.effective_counts[part], offset / weights
+    extras = (np.array(shapes) / weights).T
+    fit = fit_exponent(Windowed._make(own[None] for own in (*table, extras)), choice.lmax)
+    # No data show that a tail falls below a fraction of an event, however the exponent goes on.
+    background = (fit.smooth[0] + 0.15 * (highs - lows)) * weights
+    sigma = category.signal.sigma_at(mass)
+    ends = [
+        *spectrum.edges[[0, -1]],
+        *(end for edge in (category.survey.edges if category.survey else ()) for end in edge),
+    ]
+    return Stretch(
+        part,
+        choice.window,
+        background,
+        choice.lumps,
+        min(abs(end - mass) for end in ends) < NEAR_END * sigma,
+    )
+
+
+def chosen(category: Category, choice: Choice, mass: float) -> Category:
+    """The category with the choice made. A choice without a span is one of a plan of version 1."""
     settings: dict[str, Any] = {
         "link": choice.link,
         "lmax": choice.lmax,
         "odd_lmax": choice.odd_lmax,
     }
-    return replace(
-        category,
-        background=replace(category.background, **settings, adapt=False),
-        window=choice.window,
-        kept_modes=choice.kept,
-        doubtful=not choice.mended,
+    background = replace(category.background, **settings, adapt=False)
+    made = replace(
+        category, background=background, kept_modes=choice.kept, doubtful=not choice.mended
     )
-
-
-def _profile(category: Category, mass: float) -> Profile:
-    return profile_of([channel_for(category, category.windows(np.array([mass])))])
-
-
-def _filled_stretch(category: Category, mass: float) -> tuple[tuple[float, float], ...]:
-    """Vetoes for what lies beyond the first empty σ on each side: no exponent can describe it."""
-    spectrum, sigma = category.spectrum, category.signal.sigma_at(mass)
-    steps = mass + sigma * np.arange(-category.window, category.window + 1)
-    places = np.unique(np.minimum(spectrum.edges.searchsorted(steps), len(spectrum.counts)))
-    counts = np.append(spectrum.effective_counts + 3 * category.vetoed, 0)
-    events = np.add.reduceat(counts, places)[:-1]
-    low, high = spectrum.edges[places[:-1]][events < 3], spectrum.edges[places[1:]][events < 3]
-    below, above = high[high <= mass].max(initial=-math.inf), low[high > mass].min(initial=math.inf)
-    return (-math.inf, below), (above, math.inf)
-
-
-def _natural_sizes(gains: Floats) -> Floats:
-    """The gain in deviance that each order would have without noise, if the series decays steadily.
-
-    The rate comes from the last significant orders, and is slowed to be on the safe side. The first
-    order after them may only just have been missed.
-    """
-    orders, significant = np.arange(len(gains)), np.flatnonzero(gains > SIGNIFICANT)[-6:]
-    if len(significant) < 2:  # the series ended at once, or never began
-        return np.where(orders <= significant.max(initial=-1) + 1, SIGNIFICANT, 0.0)
-    rate = np.clip(CAUTION * np.polyfit(significant, np.log(gains[significant]), 1)[0], *RATES)
-    beyond = orders - significant[-1] - 1
-    return np.where(beyond < 0, np.maximum(gains, SIGNIFICANT), SIGNIFICANT * np.exp(rate * beyond))
-
-
-def _references(category: Category, mass: float, window: float) -> Floats | None:
-    """Spectra with a smooth background in place of the data: the best, then one per uncertainty.
-
-    Each order of the fit adds a curve, which is shrunk by how much of it is likely to be noise.
-    """
-    lmax = math.ceil(MODES_PER_SIGMA * window) + SPARE_MODES
-    model = chosen(category, Choice("log", window, lmax, lmax, -1, None, True))
-    model = replace(
-        model, method=METHODS["aic"], vetoes=category.vetoes + _filled_stretch(category, mass)
+    if not choice.span:
+        return replace(made, window=choice.window)
+    if choice.coordinate == "given" and not callable(background.coordinate):
+        raise InputError("The plan was made with a function as the coordinate. Give that again.")
+    peaks = [
+        Component(Pinned(category.signal), mass=p, name=f"peak at {p:.5g}", _found=True)
+        for p in choice.peaks
+    ]
+    background = replace(
+        background,
+        link="linear",
+        coordinate=background.coordinate if choice.coordinate == "given" else choice.coordinate,
+        components=[*background.components, *peaks],
     )
-    windows = model.windows(np.array([mass]))
-    inside = slice(windows.first_bin[0], windows.first_bin[0] + windows.bins[0])
-    kept = np.flatnonzero(~model.vetoed[inside])
-    span = np.diff(category.spectrum.edges)[inside][kept].sum() / windows.sigmas[0]
-    lmax = min(max(math.ceil(MODES_PER_SIGMA * span) + SPARE_MODES, category.background.lmax), lmax)
-    model = replace(model, background=replace(model.background, lmax=lmax, odd_lmax=None))
-    profile = _profile(model, mass)
-    if not gof_pvalue(profile.describe_wide(adequacy_cells([model]))) > POOR_FIT:
-        return None
-    assert isinstance(profile, ChannelProfile)
-    fits = profile.each_solution()
-    gains = np.maximum(-np.diff([fit.value for fit in fits]), 1e-6)
-    curves, sizes = np.diff([fit.background for fit in fits], axis=0), _natural_sizes(gains)
-    if sizes[-1] > 1:  # the series has not ended
-        return None
-    shares = np.where(sizes >= SIGNIFICANT, 1.0, sizes / (1 + sizes))
-    best = fits[0].background + shares @ curves
-    first = max(np.flatnonzero(shares == 1).max(initial=0) + 1 - DOUBTED, 0)
-    doubts = (np.sqrt(shares / gains)[:, None] * curves)[first:][shares[first:] > 1e-3]
-    spectra = np.tile(category.spectrum.effective_counts, (1 + len(doubts), 1))
-    spectra[:, profile.channel.source] = np.maximum(np.vstack([best, best + doubts]), 0.0)
-    return spectra
-
-
-def _tried(
-    category: Category, choice: Choice, mass: float, references: Floats
-) -> tuple[Choice, float]:
-    """The choice with its spurious signal and the modes that it must keep, and its error then."""
-    modes = chosen(category, choice).background.modes
-    tops = [mode for mode in modes if mode % 2 == 0]
-    ladder = tuple(tuple(m for m in modes if m % 2 or m <= top) for top in tops)
-    profile = _profile(replace(chosen(category, choice), method=checked_method(ladder)), mass)
-    (channel,) = profile.channels
-    data = Data(references[:, channel.source], channel.data.pulls.repeat(len(references), axis=0))
-    rungs = np.argsort([len(submodel) for submodel in channel.family.submodels])
-    z = profile.many([data], Quantities(each=True))[:, rungs, field.SIGNIFICANCE]
-    doubt = np.linalg.norm(z[1:] - z[0], axis=0)
-    spurious, at_worst = np.hypot(z[0], doubt), np.hypot(z[0], KEEPING_DOUBTS * doubt)
-    # Selection drops a mode that matters by less than the noise, and that biases the yield too.
-    needed = min(np.flatnonzero(at_worst > KEEPING).max(initial=-1) + 1, len(tops) - 1)
-    row = (
-        profile.only([rungs[needed]])
-        .on([data.counts[0]], [data.pulls[0]])
-        .rows(Quantities(level=1.0))[0]
+    gaps = tuple(
+        gap for gap in category.gaps if gap[0] < choice.span[1] and gap[1] > choice.span[0]
     )
-    if not np.isfinite([*spurious, row[field.LOW], row[field.HIGH]]).all():
-        raise FitError("A candidate could not be fitted.")
-    if choice.link == "log" and row[field.UNDER_SIGNAL] < SPARSE:
-        raise FitError("With so few events the exponent may run away, in the data or in toys.")
-    dense = choice.link == "log" and choice.lmax > DENSE * choice.window
-    if dense and row[field.HIGH] - row[field.LOW] > 2 * PRECISE * row[field.UNDER_SIGNAL]:
-        raise FitError("The exponent could imitate a whole signal.")
-    found = {
-        "kept": tops[needed],
-        "spurious": float(spurious[-1]),
-        "mended": bool(spurious[-1] <= MENDED),
-    }
-    return choice._replace(**found), row[field.HIGH] - row[field.LOW]  # type: ignore[arg-type]
-
-
-def _candidates(category: Category, widest: float) -> Iterator[list[Choice]]:
-    background = category.background
-    for share, change in CANDIDATES:
-        lmax = max(background.lmax + change, 2)
-        odd = max(background.odd_lmax or 0, lmax if share == 1 else lmax + 2)
-        if share <= widest:
-            yield [
-                Choice(link, share * category.window, lmax, odd, -1, None, False)
-                for link in ("linear", "log")
-            ]
-
-
-def _unless_it_fails(step: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return step(*arguments)
-    except (InputError, FitError):  # too few bins for so many modes, or too few events
-        return None
-
-
-def choose(category: Category, mass: float) -> Choice:
-    background = category.background
-    odd_lmax = background.odd_lmax or background.lmax
-    default = Choice(background.link, category.window, background.lmax, odd_lmax, -1, None, False)
-    category = replace(category, penalty=0.0, systematics=Systematics(), pvalue_from="envelope")
-    channel = _profile(replace(chosen(category, default), method=METHODS["wide"]), mass).channels[0]
-    if channel.data.counts.sum() < FEWEST_EVENTS:
-        return default._replace(link="linear", mended=True)
-    tried: list[Choice] = []
-    for share in REFERENCE_WINDOWS:
-        references = _unless_it_fails(_references, category, mass, share * category.window)
-        for pair in _candidates(category, 0.85 * share) if references is not None else ():
-            results = [
-                r for c in pair if (r := _unless_it_fails(_tried, category, c, mass, references))
-            ]
-            if good := [result for result in results if result[0].spurious <= TOLERANCE]:
-                return min(good, key=lambda r: r[1] * (PREFERENCE if r[0].link == "log" else 1))[0]
-            tried += [choice for choice, _ in results]
-    return min(
-        tried, key=lambda choice: choice.spurious or 0.0, default=default._replace(link="linear")
-    )
+    made = replace(made, background=background, vetoes=category.vetoes + gaps, window=25.0)
+    return replace(made, stretch=_stretch(made, choice, mass))

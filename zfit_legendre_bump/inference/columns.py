@@ -9,6 +9,7 @@ from scipy.special import erfinv, ndtr, ndtri
 
 from ..errors import InputError, checked_number
 from ..model.category import Category
+from ..model.families import term_name
 from ..model.windows import Windows
 from ..solver import problem as field
 from ..spectrum import Columns, Floats
@@ -59,7 +60,7 @@ def adequacy_cells(categories: Sequence[Category]) -> int:
 
 def mode_words(modes: Sequence[Sequence[int]]) -> str:
     """The modes of each category's submodel."""
-    return " | ".join(" ".join(map(str, own)) or "none" for own in modes)
+    return " | ".join(" ".join(map(term_name, own)) or "none" for own in modes)
 
 
 def to_columns(

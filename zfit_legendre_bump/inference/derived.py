@@ -216,7 +216,7 @@ class CrossValidated(DerivedProfile):
     def penalty(self) -> float:
         inner = cast(ChannelProfile, self.inner)
         channel, counts = inner.channel, inner.channel.data.counts[0]
-        sizes = channel.family.members[: inner.last].sum(axis=1) + 1
+        sizes = channel.family.members[: inner.last] @ channel.family.charges + 1
         deviances = inner.each_lowest(*EVERYWHERE)[0] - channel.nominal_problems.penalty * sizes
         grid = np.linspace(0, math.log(len(counts)), 101)
         selected = (deviances + grid[:, None] * sizes).argmin(axis=1)

@@ -40,7 +40,9 @@ FLAGS = {
     "vetoed": Flag("in a vetoed range, so not tested", UNTESTED, "black"),
     "near_veto": Flag("part of the signal or its sidebands is vetoed", UNTESTED, "#94a4a2"),
     "near_resonance": Flag("a known resonance could be taken for the signal", UNTESTED, "#3f90da"),
-    "spurious": Flag("no background model is free of a spurious signal", UNTESTED, "#a96b59"),
+    "spurious": Flag(
+        "adapt found no window in which the modes describe the data", UNTESTED, "#a96b59"
+    ),
     "overdispersed": Flag(
         "bins scatter more than Poisson allows, so errors are too small", UNTESTED, "#a96b59"
     ),
@@ -127,14 +129,14 @@ def raised_flags(
     """Those that do not depend on the signal's yield."""
     raised = {
         "poor_fit": (poor := is_poor(rows)),
-        "steep": is_steep(rows) & ~poor,
+        "steep": is_steep(rows) & ~poor & (not categories[0].stretch),
         "sparse": (rows[:, field.UNDER_SIGNAL] < SPARSE) | (rows[:, field.DEGREES] == 0),
     }
     for category, own in zip(categories, windows, strict=True):
         found = {"edge": own.clipped, "spurious": category.doubtful}
         found |= {"overdispersed": category.scatter.excessive(own), **category.nearness(own)}
         found |= {"narrow": category.narrow, "not_counts": is_scaled(category.spectrum)}
-        if category.survey and category.survey.edges:
+        if category.survey and category.survey.edges and not category.stretch:
             ends = category.spectrum.edges[[own.first_bin, own.first_bin + own.bins]]
             found["hard_edge"] = category.survey.reached(*ends)
         raised |= {flag: raised.get(flag, False) | where for flag, where in found.items()}

@@ -1,9 +1,9 @@
 """From the models of all categories to profiles and rows at any masses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,13 +18,15 @@ from ..solver import problem as row
 from ..solver.batch import solve
 from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
-from .adaptation import choose, chosen
+from .adaptation import Chooser, chosen
 from .columns import adequacy_cells, failed_columns, joined, mode_words, to_columns
+from .combined import profile_of
 from .flags import in_words, with_flag
 from .methods import profile_for
 from .profile import EVERYWHERE, Profile, Quantities
 
 MOST_NUMBERS = 2**21  # in the design matrices of one call of the solver
+NARROW_COLUMNS = ("narrow_yield", "narrow_error", "narrow_significance")
 MOVING = 0.6  # in σ: the range within which a peak may float without a flag
 NOT_CONVERGED = (
     "The fit at mass {:g} did not converge, or its model cannot be positive in every bin."
@@ -98,7 +100,13 @@ class JointModel:
 
     categories: tuple[Category, ...]
     _choices: dict[float, tuple[Choice | None, ...]] = field(default_factory=dict)
-    _variants: dict[tuple[int, Choice], Category] = field(default_factory=dict)
+    _choosers: dict[int, Chooser] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"categories": self.categories, "_choices": dict(self._choices), "_choosers": {}}
+
+    def _chooser(self, k: int) -> Chooser:
+        return self._choosers.get(k) or self._choosers.setdefault(k, Chooser(self.categories[k]))
 
     @cached_property
     def adapts(self) -> bool:
@@ -122,26 +130,37 @@ class JointModel:
     def choices(self, mass: float) -> tuple[Choice | None, ...]:
         """For each category; None if it does not adapt. Made once, so that toys honour it."""
 
-        def choice(category: Category) -> Choice | None:
-            adapt, sigma = category.background.adapt, category.signal.sigma_at(mass)
-            if isinstance(adapt, Plan):
-                return adapt.at(mass, sigma)
-            return choose(category, mass)._replace(sigma=sigma) if adapt else None
+        def choice(k: int, category: Category) -> Choice | None:
+            if isinstance(adapt := category.background.adapt, Plan):
+                return adapt.at(mass, category.signal.sigma_at(mass))
+            return self._chooser(k).choose(mass) if adapt else None
 
         if mass not in self._choices:
-            self._choices[mass] = tuple(map(choice, self.categories))
+            self._choices[mass] = tuple(choice(*own) for own in enumerate(self.categories))
         return self._choices[mass]
 
+    def _with(self, choices: Sequence[Choice | None], mass: float) -> ModelAtMass:
+        pairs = zip(self.categories, choices, strict=True)
+        categories = tuple(chosen(own, choice, mass) if choice else own for own, choice in pairs)
+        return ModelAtMass(categories, [own.windows(np.array([mass])) for own in categories])
+
     def at(self, mass: float) -> ModelAtMass:
-        categories = list(self.categories)
-        for k, choice in enumerate(self.choices(mass) if self.adapts else ()):
-            if choice:
-                key = k, choice._replace(spurious=None, sigma=0.0)
-                categories[k] = self._variants.get(key) or self._variants.setdefault(
-                    key, chosen(categories[k], choice)
-                )
-        return ModelAtMass(
-            tuple(categories), [category.windows(np.array([mass])) for category in categories]
+        return self._with(
+            self.choices(mass) if self.adapts else [None] * len(self.categories), mass
+        )
+
+    def _narrow_answer(self, mass: float) -> Floats:
+        """The yield, the error and z in the cautious window; NaN if that cannot be fitted."""
+        try:
+            narrow = [
+                own and self._chooser(k).narrow(mass) for k, own in enumerate(self.choices(mass))
+            ]
+            channels = self._with(narrow, mass).profile().channels
+            wide = profile_of(channels).only([-1] * len(channels)).rows(Quantities(level=1.0))[0]
+        except (InputError, FitError):
+            return np.full(3, np.nan)
+        return np.array(
+            [wide[row.YIELD], 0.5 * (wide[row.HIGH] - wide[row.LOW]), wide[row.SIGNIFICANCE]]
         )
 
     def bins_used(self, masses: Floats) -> list[slice]:
@@ -153,12 +172,25 @@ class JointModel:
         ends = [np.hstack([(w.first_bin, w.first_bin + w.bins) for w in own]) for own in groups]
         return [slice(own.min(), own.max()) for own in ends]
 
-    def with_choices(self, columns: Columns) -> Columns:
+    def with_choices(self, columns: Columns, blind: bool = False) -> Columns:
+        """What adapt has assumed and, unless blind, the answer of the cautious window."""
         if not self.adapts:
             return columns
-        made = (self._choices.get(mass, ()) for mass in columns["mass"].tolist())
-        words = [" | ".join(c.words() if c else "as given" for c in own) for own in made]
-        return columns | {"background": np.array(words)}
+        masses = columns["mass"].tolist()
+        made = (self._choices.get(mass, ()) for mass in masses)
+        words = [" | ".join(c.words(blind) if c else "as given" for c in own) for own in made]
+        narrow = (
+            {}
+            if blind
+            else dict(
+                zip(
+                    NARROW_COLUMNS,
+                    np.transpose(list(map(self._narrow_answer, masses))),
+                    strict=True,
+                )
+            )
+        )
+        return columns | {"background": np.array(words)} | narrow
 
     def columns(self, masses: Floats, wanted: Quantities, seed: int) -> tuple[Columns, Errors]:
         """The asymptotic rows, and why any are missing."""

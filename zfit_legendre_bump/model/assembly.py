@@ -15,11 +15,11 @@ from ..solver.problem import Data, Problems
 from ..spectrum import Floats
 from . import matrices
 from .background import LegendreBackground
-from .category import Category
+from .category import Category, Stretch
 from .channel import Channel, Surcharge, natural_error, side_terms, with_constraints
 from .parameters import Nuisance, at_masses
 from .systematics import cumulative_table, knots
-from .windows import Windows
+from .windows import Windows, in_coordinate
 
 LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
 LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
@@ -138,9 +138,11 @@ def mode_integrals(
     degrees = np.array(list(modes), dtype=np.int64)
     if background.shape is None:
         columns = np.empty((len(edges), len(degrees), edges.shape[1] - 1))
-        fill_legendre(edges, degrees, columns)
+        fill_legendre(in_coordinate(background.coordinate, edges), degrees, columns)
         return columns
-    return matrices.modes_times_shape(edges, degrees, background.shape.quarters(edges, masses))
+    return matrices.modes_times_shape(
+        edges, degrees, background.shape.quarters(edges, masses), background.coordinate
+    )
 
 
 def background_columns(category: Category, part: slice, masses: Floats) -> tuple[Floats, Floats]:
@@ -162,18 +164,42 @@ def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> 
     }
     rows = len(held) + len(category.linear_names)
     problems = matrices.bare_problems(
-        family, edges, source, windows.bins, category.penalty, rows, background.link
+        family,
+        in_coordinate(background.coordinate, edges),
+        source,
+        windows.bins,
+        category.penalty,
+        rows,
+        background.link,
     )
     if background.shape is not None and len(family.modes):
         if not (background.shape.fractions(edges, masses) > 0)[problems.inside].all():
             raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
         problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)
+    if category.stretch:
+        _as_shares(category.stretch, problems, family.places, edges, windows)
     if fixed := category.fixed_modes:
         problems.offset[:] = [*fixed.values()] @ mode_integrals(background, fixed, edges, masses)
     for row, (mode, coefficient) in enumerate(held.items()):
         problems.side_rows[:, row, family.places[family.modes == mode]] = 1.0
         problems.side_terms[:, row] = side_terms(coefficient)
     return problems
+
+
+def _as_shares(
+    stretch: Stretch, problems: Problems, places: Any, edges: Floats, windows: Windows
+) -> None:
+    """Make the modes and the lumps shares of the fitted background.
+
+    That is the exponent's model to first order, and being linear it has a single minimum.
+    """
+    widths, columns = problems.highs - problems.lows, problems.columns
+    distances = (0.5 * (edges[:, 1:] + edges[:, :-1]) - windows.masses[:, None]) / windows.sigmas[
+        :, None
+    ]
+    for place, width in zip(places[::-1], stretch.lumps[::-1], strict=False):
+        columns[:, place] = widths * np.exp(-0.5 * (distances / width) ** 2)
+    columns[:, places] *= (2 * stretch.background / stretch.background.sum() / widths)[:, None]
 
 
 def _signal_edges(category: Category, windows: Windows, edges: Floats) -> Floats:

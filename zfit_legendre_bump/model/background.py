@@ -1,10 +1,11 @@
 """The wide background model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, checked_choice, checked_count
+from ..spectrum import Floats
 from .components import Component
 
 if TYPE_CHECKING:
@@ -31,7 +32,10 @@ class LegendreBackground:
         Further terms in every submodel. A bare shape has a free yield.
     adapt : bool, Plan or path
         True chooses the window and the modes along the spectrum, blind. A plan repeats a frozen
-        choice.
+        choice. A window other than 25σ and an lmax other than 10 are then upper limits.
+    coordinate : {"linear", "log"} or function, optional
+        The variable in which the modes are a density: the mass, its logarithm, or any rising
+        function of an array of masses. By default it is the mass, and adapt also tries "log".
 
     Examples
     --------
@@ -45,12 +49,15 @@ class LegendreBackground:
     shape: Any = None
     components: Sequence[Any] = ()
     adapt: "bool | Plan | str" = False
+    coordinate: str | Callable[[Floats], Floats] | None = None
 
     def __post_init__(self) -> None:
         checked_count("lmax", self.lmax, most=HIGHEST_MODE)
         if self.odd_lmax is not None:
             checked_count("odd_lmax", self.odd_lmax, least=max(self.lmax - 1, 0), most=HIGHEST_MODE)
         checked_choice("link", self.link, ("linear", "log"))
+        if not (self.coordinate is None or callable(self.coordinate)):
+            checked_choice("coordinate", self.coordinate, ("linear", "log"))
         if self.shape is not None and (self.link == "log" or self.adapt):
             raise InputError("Modes that multiply a shape are linear: drop link='log' and adapt.")
         if not isinstance(self.components, list | tuple):

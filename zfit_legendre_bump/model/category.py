@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,16 @@ from .windows import Windows, check_inside, filled_range, find_windows
 
 NARROWEST = 6.0  # in σ: a narrower spectrum is a mistake, most likely of units
 NEAR = 5.0  # in σ: a test mass this close to a veto or a known resonance is flagged
+
+
+class Stretch(NamedTuple):
+    """A window that stays where adapt has put it, and the fitted background there."""
+
+    bins: slice
+    size: float  # in σ
+    background: Floats  # in each bin; the modes and the lumps are shares of it
+    lumps: tuple[int, ...]  # the widths, in σ, of optional Gaussians at the test mass
+    at_end: bool  # the test mass is near an end of the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +53,7 @@ class Category:
     coefficients: Mapping[int, float | Nuisance] | None = None
     survey: Survey | None = None
     narrow: bool = False  # the window and the modes were cut down to the spectrum
+    stretch: Stretch | None = None  # in place of a window that follows the test mass
     kept_modes: int = -1  # every submodel has the modes up to this one
     doubtful: bool = False  # adapt found no model without a spurious signal
 
@@ -72,7 +84,14 @@ class Category:
         modes = tuple(m for m in listed if m not in self.fixed_modes) * self.method.has_modes
         supplied = bool(self.components) or 0 in self.fixed_modes
         normalised = supplied and self.background.link == "linear"
-        return build_family(self.method, modes, len(self.linear_names), normalised, self.kept_modes)
+        return build_family(
+            self.method,
+            modes,
+            len(self.linear_names),
+            normalised,
+            self.kept_modes,
+            self.stretch.lumps if self.stretch else (),
+        )
 
     @property
     def has_nuisances(self) -> bool:
@@ -88,7 +107,8 @@ class Category:
     @cached_property
     def cells(self) -> int:
         """For the goodness of fit: about one per σ, and two or more per mode."""
-        return max(round(self.window), 2 * len(self.family.modes) + 2, self.family.parameters + 6)
+        size = self.stretch.size if self.stretch else self.window
+        return max(round(size), 2 * len(self.family.modes) + 2, self.family.parameters + 6)
 
     @cached_property
     def floats(self) -> bool:
@@ -114,15 +134,31 @@ class Category:
     def windows(self, masses: Floats) -> Windows:
         check_inside(self.spectrum, masses)
         sigmas = self.signal.resolution(masses)
+        if self.stretch:
+            part, each = self.stretch.bins, np.ones(len(masses), int)
+            return Windows(
+                masses,
+                sigmas,
+                part.start * each,
+                (part.stop - part.start) * each,
+                each * self.stretch.at_end > 0,
+            )
         return find_windows(self.spectrum, masses, sigmas, self.window, self.family.parameters + 1)
 
     @property
     def gaps(self) -> tuple[tuple[float, float], ...]:
         return self.survey.gaps if self.survey else ()
 
+    @cached_property
+    def in_gap(self) -> np.ndarray:
+        centres = self.spectrum.centres
+        return np.any(
+            [centres < -np.inf, *((centres > a) & (centres < b) for a, b in self.gaps)], axis=0
+        )
+
     @property
     def filled(self) -> Floats:
-        return filled_range(self.spectrum, self.gaps)
+        return filled_range(self.spectrum, self.in_gap)
 
     def check_some_window(self, low: float, high: float) -> None:
         """If σ is far below the bins everywhere, there is no need to try each of countless masses."""
@@ -147,7 +183,12 @@ class Category:
                     + 1e-300
                 )
         found = replace(self, survey=survey_of(spectrum, places, self.vetoed, shape))
-        usual = (self.window, background.lmax, background.odd_lmax) == (25, 10, None)
+        usual = (self.window, background.lmax, background.odd_lmax, background.adapt) == (
+            25,
+            10,
+            None,
+            False,
+        )
         lmax = math.ceil(10 * places[-1] / 25)
         if (
             not usual
@@ -158,6 +199,14 @@ class Category:
             return found
         background = replace(background, lmax=min(lmax, max(len(spectrum.counts) - 4, 1)))
         return replace(found, background=background, window=min(25, 1.9 * places[-1]), narrow=True)
+
+    def with_counts(self, effective: Floats) -> "Category":
+        """The same model of a toy spectrum."""
+        weights = self.spectrum.weights
+        variances = None if self.spectrum.variances is None else effective * weights**2
+        return replace(
+            self, spectrum=Spectrum(effective * weights, self.spectrum.edges, variances=variances)
+        )
 
     def nominal(self) -> "Category":
         """With every shape held at its nominal parameters, for quick looks at the data."""
@@ -183,7 +232,7 @@ class Category:
         for low, high in self.vetoes:
             near["near_veto"] |= (masses > low - reach) & (masses < high + reach)
         for peak in self.components:
-            if peak.mass is not None:
+            if peak.mass is not None and not peak._found:
                 width = peak.shape.sigma_at(peak.mass) if isinstance(peak.shape, Signal) else 0.0
                 near["near_resonance"] |= np.abs(masses - peak.mass) < np.fmax(reach, NEAR * width)
         return near

@@ -124,6 +124,8 @@ class Component:
     name: str = ""
     _shared: bool = field(default=False, repr=False)  # its yield is the zfit parameter of this name
 
+    _found: bool = field(default=False, repr=False)  # by adapt, and not declared by the user
+
     def __post_init__(self) -> None:
         if self.events is not None and not isinstance(self.events, Floating):
             check_fixed("events", self.events)

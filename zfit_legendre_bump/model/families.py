@@ -9,8 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, checked_choice, checked_number
+from ..spectrum import Floats
 
 Modes = tuple[int, ...]
+LUMP = 1000  # a lump of width w σ is listed after the modes, as LUMP + w
+LUMP_CHARGE = (
+    2.0  # at the penalty of one parameter, lumps lengthen smooth spectra's intervals by 25%
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class Family:
     places: NDArray[np.int64]  # the column of each
     members: NDArray[np.bool_]
     shared: int
+    degrees: NDArray[np.int64]  # the modes without the lumps
+    charges: Floats  # how many parameters each column is charged as
 
     @property
     def parameters(self) -> int:
@@ -57,13 +64,27 @@ def checked_penalty(penalty: Any) -> float | str:
 
 @lru_cache(maxsize=64)
 def build_family(
-    method: Method, modes: Modes, components: int, normalised: bool, kept: int = -1
+    method: Method,
+    modes: Modes,
+    components: int,
+    normalised: bool,
+    kept: int = -1,
+    lumps: Modes = (),
 ) -> Family:
     """components counts their columns; normalised says that some component supplies events.
 
-    Only submodels with all the modes up to kept take part.
+    Only submodels with all the modes up to kept take part. With lumps, every submodel has all
+    the modes, and the method chooses among the lumps.
     """
-    candidates: Any = method.submodels(modes) if method.submodels else method.name
+    candidates: Any = method.name
+    if lumps and method.submodels:
+        labels = tuple(LUMP + width for width in lumps)
+        candidates, modes = (
+            [(*modes, *own) for own in method.submodels((0, *labels))],
+            modes + labels,
+        )
+    elif method.submodels:
+        candidates = method.submodels(modes)
     if beyond := {mode for subset in candidates for mode in subset} - set(modes):
         raise InputError(
             f"The family uses mode {min(beyond)}, which the background lacks. Raise lmax."
@@ -83,4 +104,10 @@ def build_family(
     order = np.array([*sorted(shared), *sorted(wide - shared)], dtype=np.int64)
     members = np.array([[True] * components + [m in s for m in order.tolist()] for s in submodels])
     places = components + np.arange(len(order))
-    return Family(submodels, len(subsets), order, places, members, components + len(shared))
+    charges = np.append(np.ones(components), np.where(order < LUMP, 1.0, LUMP_CHARGE))
+    layout = order, places, members, components + len(shared), order[order < LUMP], charges
+    return Family(submodels, len(subsets), *layout)
+
+
+def term_name(mode: int, prefix: str = "") -> str:
+    return f"{prefix}{mode}" if mode < LUMP else f"lump{mode - LUMP}"

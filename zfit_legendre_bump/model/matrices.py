@@ -11,7 +11,7 @@ from ..solver.problem import Curves, Problems
 from ..spectrum import Floats
 from .families import Family
 from .parameters import filled
-from .windows import to_unit_interval
+from .windows import in_coordinate, to_unit_interval
 
 _NO_VARIATIONS = (np.empty((0, 3)), np.empty((0, 2, 0)), np.empty((0, 0, 2)), np.empty((0, 0)))
 # From a shape's integrals over the quarters of a bin to Gauss weights for the cubic that has them.
@@ -39,7 +39,7 @@ def bare_problems(
     """The modes alone, for one row of edges per window; the other columns are still to be set."""
     (count, width), size = source.shape, family.parameters
     columns, first_mode = np.empty((count, size, width)), size - 1 - len(family.modes)
-    ends = fill_legendre(edges, family.modes, columns, first_mode)
+    ends = fill_legendre(edges, family.degrees, columns, first_mode)
     return Problems(
         columns=columns,
         offset=np.zeros((count, width)),
@@ -51,9 +51,9 @@ def bare_problems(
         side_terms=np.zeros((count, side_rows, 5)),
         penalty=penalties(penalty, bins),
         members=family.members,
-        charges=np.ones(size - 1),
+        charges=family.charges,
         shared=family.shared,
-        curves=Curves(first_mode, family.modes, link == "log", *_NO_VARIATIONS),
+        curves=Curves(first_mode, family.degrees, link == "log", *_NO_VARIATIONS),
     )
 
 
@@ -62,13 +62,16 @@ def quartered(edges: Floats) -> Floats:
     return np.column_stack([inner.reshape(len(edges), -1), edges[:, -1]])
 
 
-def modes_times_shape(edges: Floats, modes: NDArray[np.int64], quarters: Floats) -> Floats:
+def modes_times_shape(
+    edges: Floats, modes: NDArray[np.int64], quarters: Floats, coordinate: Any
+) -> Floats:
     """∫ Pℓ shape over each bin, (window, mode, bin), given the shape's share of each quarter bin.
 
     The shape is scaled to a mean of 1 on [-1, 1], so a flat one leaves the modes as they are.
     """
-    unit = to_unit_interval(edges)
-    x = unit[:, :-1, None] + np.diff(unit)[:, :, None] * (_NODES + 1) / 2
+    nodes = edges[:, :-1, None] + np.diff(edges)[:, :, None] * (_NODES + 1) / 2
+    points = np.hstack([edges[:, :1], nodes.reshape(len(edges), -1), edges[:, -1:]])
+    x = to_unit_interval(in_coordinate(coordinate, points))[:, 1:-1].reshape(nodes.shape)
     weights = (2 * quarters / quarters.sum(axis=1, keepdims=True)).reshape(x.shape) @ _TO_NODES
     return np.einsum("wbn,wbnm->wmb", weights, legendre.legvander(x, modes.max())[..., modes])
 

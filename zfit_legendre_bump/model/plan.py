@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, checked_choice, checked_count, checked_number
 from ..io.documents import read_document, write_document
 
-PLAN_FORMAT = "zfit-legendre-bump plan"
+PLAN_FORMAT, PLAN_VERSION = "zfit-legendre-bump plan", 2
 
 
 class Choice(NamedTuple):
@@ -24,9 +24,20 @@ class Choice(NamedTuple):
     mended: bool
     sigma: float = 0.0  # of the signal that it was made for
 
-    def words(self) -> str:
-        modes = f"lmax={self.lmax} odd_lmax={self.odd_lmax} kept={self.kept}"
-        return f"{self.link} window={self.window:g} {modes}"
+    # From version 2 on, the window stays between these masses, and the modes are shares of a fit.
+    span: tuple[float, float] | None = None
+    coordinate: str = "linear"  # or "log", or "given" for the background's own function
+    lumps: tuple[int, ...] = ()
+    peaks: tuple[float, ...] = ()  # strong ones elsewhere in the window, whose yields float
+
+    def words(self, blind: bool = False) -> str:
+        if not self.span:
+            modes = f"lmax={self.lmax} odd_lmax={self.odd_lmax} kept={self.kept}"
+            return f"{self.link} window={self.window:g} {modes}"
+        variable = {"linear": "m", "log": "log m"}.get(self.coordinate, "the given coordinate")
+        peaks = "".join(f" and a peak at {peak:.5g}" for peak in self.peaks * (not blind))
+        where = f"from {self.span[0]:.5g} to {self.span[1]:.5g} ({self.window:.0f} sigma)"
+        return f"exp of order {self.lmax} in {variable} {where}{peaks}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +72,7 @@ class Plan:
             The file to write. It is replaced whole or not at all.
         """
         choices = [{"mass": mass} | choice._asdict() for mass, choice in self.choices.items()]
-        write_document(path, PLAN_FORMAT, 1, {"choices": choices})
+        write_document(path, PLAN_FORMAT, PLAN_VERSION, {"choices": choices})
 
     def __repr__(self) -> str:
         doubtful = sum(not choice.mended for choice in self.choices.values())
@@ -71,12 +82,29 @@ class Plan:
 def _plan(stored: dict[str, Any]) -> Plan:
     choices = {}
     for own in stored["choices"]:
-        choice = Choice(**{name: own[name] for name in Choice._fields})
+        choice = Choice(*(own[name] for name in Choice._fields[:8]))
+        if stored["version"] > 1 and own["span"]:
+            low, high = (checked_number("An end of a window", end) for end in own["span"])
+            choice = choice._replace(
+                span=(low, high),
+                coordinate=checked_choice(
+                    "coordinate", own["coordinate"], ("linear", "log", "given")
+                ),
+                lumps=tuple(
+                    sorted(
+                        {
+                            checked_count("A lump", width, least=1, most=100)
+                            for width in own["lumps"]
+                        }
+                    )
+                ),
+                peaks=tuple(checked_number("A peak", peak) for peak in own["peaks"]),
+            )
         checked_choice("link", choice.link, ("linear", "log"))
         checked_number("window", choice.window, above=0.0)
         checked_number("sigma", choice.sigma, above=0.0)
         for name in ("lmax", "odd_lmax", "kept"):
-            checked_count(name, own[name], least=-1)
+            checked_count(name, own[name], least=-1, most=100)
         choices[checked_number("mass", own["mass"])] = choice
     if not choices:
         raise ValueError("it has no masses")
@@ -84,4 +112,4 @@ def _plan(stored: dict[str, Any]) -> Plan:
 
 
 def read_plan(path: str | PathLike[str]) -> Plan:
-    return read_document(path, PLAN_FORMAT, 1, _plan)
+    return read_document(path, PLAN_FORMAT, PLAN_VERSION, _plan)

@@ -1,7 +1,7 @@
 """The bins that each test mass uses, and the masses that a scan tests."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -111,10 +111,9 @@ def mass_steps(
     return np.array(masses)
 
 
-def filled_range(spectrum: Spectrum, gaps: Sequence[tuple[float, float]]) -> Floats:
+def filled_range(spectrum: Spectrum, in_gap: np.ndarray) -> Floats:
     """The edges from the first filled bin to the last, but for strays in a gap."""
-    inside = [(spectrum.centres > low) & (spectrum.centres < high) for low, high in gaps]
-    filled = np.flatnonzero((spectrum.counts != 0) & ~np.any(inside, axis=0))
+    filled = np.flatnonzero((spectrum.counts != 0) & ~in_gap)
     if not filled.size:
         raise InputError("The spectrum is empty, so it has no default range. Name the masses.")
     return spectrum.edges[filled[0] : filled[-1] + 2]
@@ -157,3 +156,31 @@ def default_range(
     if not start <= stop:
         raise _too_wide(sigma, 0.5 * (low + high), size, low, high)
     return min(start, first) if first < last else start, max(stop, last) if first < last else stop
+
+
+def in_coordinate(coordinate: Any, masses: Floats) -> Floats:
+    """Of masses that rise along their last axis."""
+    if coordinate in (None, "linear"):
+        return masses
+    if coordinate == "log" and masses.min() <= 0:
+        raise InputError(
+            f"coordinate='log' needs positive masses, and the window starts at {masses.min():g}."
+        )
+    try:
+        with np.errstate(all="ignore"):
+            values = (
+                np.log(masses)
+                if coordinate == "log"
+                else np.asarray(coordinate(masses.ravel()), float).reshape(masses.shape)
+            )
+    except Exception as error:
+        raise InputError(
+            f"The coordinate cannot be evaluated on an array of masses: {error!r}."
+        ) from error
+    if not (
+        np.isfinite(values).all() and (np.sign(np.diff(values)) == np.sign(np.diff(masses))).all()
+    ):
+        raise InputError(
+            f"The coordinate must be finite and rise from mass {masses.min():g} to {masses.max():g}."
+        )
+    return values

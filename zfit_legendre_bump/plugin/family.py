@@ -74,6 +74,7 @@ class ModelFamily:
             if m in wanted or p.name not in self._floating
         }
         options = {"link": wide.link, "shape": wide._shape, "name": wide.name}
+        options["coordinate"] = wide._background.coordinate
         terms += [BinnedLegendre(wide.space, modes=kept, **options)] if kept else []
         return zfit.pdf.BinnedSumPDF(terms)
 

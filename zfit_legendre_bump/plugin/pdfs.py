@@ -7,11 +7,12 @@ import numpy as np
 import tensorflow as tf
 import zfit
 import zfit.z.numpy as znp
+from numpy.polynomial import legendre
 
 from ..errors import InputError, checked_count
 from ..model.assembly import mode_integrals
 from ..model.background import HIGHEST_MODE, LegendreBackground
-from ..model.windows import to_unit_interval
+from ..model.windows import in_coordinate, to_unit_interval
 from ..search.inputs import fixed_shape
 from ..spectrum import Floats
 
@@ -92,6 +93,8 @@ class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
         Data from whose fit the new parameters start.
     name : str
         New parameters are called {name}_a{mode}.
+    coordinate : {"linear", "log"} or function, optional
+        The variable in which the modes are a density, as for `LegendreBackground`.
     """
 
     def __init__(
@@ -104,17 +107,23 @@ class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
         shape: Any = None,
         data: Any = None,
         name: str = "legendre",
+        coordinate: Any = None,
     ) -> None:
         edges = edges_of(obs)
         self.link, self._shape, degrees = link, shape, _degrees(modes, lmax)
-        self._background = LegendreBackground(link=link, shape=fixed_shape(shape, edges[0]))
+        self._background = LegendreBackground(
+            link=link, shape=fixed_shape(shape, edges[0]), coordinate=coordinate
+        )
         self._integrals = mode_integrals(self._background, degrees, edges[None], edges[:1])[0]
         if link == "log":
             if degrees[0] != 0:
                 raise InputError("The log link needs mode 0, which sets the normalisation.")
-            unit, (nodes, weights) = to_unit_interval(edges), np.polynomial.legendre.leggauss(4)
+            unit, (nodes, weights) = (
+                to_unit_interval(in_coordinate(coordinate, edges)),
+                legendre.leggauss(4),
+            )
             x = unit[:-1, None] + np.diff(unit)[:, None] * (nodes + 1) / 2
-            self._at_nodes = np.polynomial.legendre.legvander(x, degrees[-1])[..., degrees]
+            self._at_nodes = legendre.legvander(x, degrees[-1])[..., degrees]
             self._node_weights = np.diff(unit)[:, None] * weights / 2
         data = data.to_binned(obs) if isinstance(data, zfit.Data) else data
         counts = None if data is None else np.asarray(data.values())
@@ -152,6 +161,32 @@ def _legendre_values(x: Any, top: int) -> list[Any]:
     return values
 
 
+class _Coordinate:
+    """The map from masses onto [-1, 1] and its slope, for tensors."""
+
+    def __init__(self, coordinate: Any, low: float, high: float) -> None:
+        self._log, self._ends = coordinate == "log", (low, high)
+        self._series = np.array([0.0, 1.0])
+        if callable(coordinate):  # it is written for NumPy, so a Legendre series stands in for it
+            x = -np.cos(np.linspace(0, np.pi, 400))
+            unit = to_unit_interval(in_coordinate(coordinate, low + (high - low) * (x + 1) / 2))
+            self._series = legendre.legtrim(legendre.legfit(x, unit, 100), 1e-13)
+            if np.abs(legendre.legval(x, self._series) - unit).max() > 1e-8:
+                raise InputError(f"The coordinate is not smooth enough from {low:g} to {high:g}.")
+
+    def __call__(self, mass: Any) -> tuple[Any, Any]:
+        low, high = self._ends
+        if self._log:
+            scale = 2 / np.log(high / low)
+            return scale * znp.log(mass / low) - 1, scale / mass
+        terms = _legendre_values(2 * (mass - low) / (high - low) - 1, len(self._series))[1:]
+        value, slope = (
+            tf.add_n([a * term for a, term in zip(own, terms, strict=False)])
+            for own in (self._series, legendre.legder(self._series))
+        )
+        return value, slope * (2 / (high - low))
+
+
 class UnbinnedLegendre(zfit.pdf.BasePDF):
     """The density whose bin integrals are those of BinnedLegendre with the linear link.
 
@@ -167,6 +202,8 @@ class UnbinnedLegendre(zfit.pdf.BasePDF):
         Data from whose fit the new parameters start.
     name : str
         New parameters are called {name}_a{mode}.
+    coordinate : {"linear", "log"} or function, optional
+        The variable in which the modes are a density, as for `LegendreBackground`.
     """
 
     def __init__(
@@ -177,12 +214,16 @@ class UnbinnedLegendre(zfit.pdf.BasePDF):
         modes: Iterable[int] | Mapping[int, Any] | None = None,
         data: Any = None,
         name: str = "legendre",
+        coordinate: Any = None,
     ) -> None:
         self._ends = limits_of(obs)
         degrees = _degrees(modes, lmax)
         edges = np.linspace(*self._ends, 4 * degrees[-1] + 5)
         counts = None if data is None else np.histogram(data.value(), edges)[0]
-        design = mode_integrals(LegendreBackground(), degrees, edges[None], edges[:1])[0]
+        design = mode_integrals(
+            LegendreBackground(coordinate=coordinate), degrees, edges[None], edges[:1]
+        )[0]
+        self._coordinate = _Coordinate(coordinate, *self._ends)
         self.coefficients = _coefficients(modes, degrees, design, counts, "linear", name)
         params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
         super().__init__(
@@ -190,13 +231,12 @@ class UnbinnedLegendre(zfit.pdf.BasePDF):
         )
 
     def _terms(self, mass: Any) -> list[Any]:
-        low, high = self._ends
-        return _legendre_values(2 * (mass - low) / (high - low) - 1, max(self.coefficients) + 1)
+        return _legendre_values(self._coordinate(mass)[0], max(self.coefficients) + 1)
 
     def _unnormalized_pdf(self, x: Any) -> Any:
         terms = self._terms(x.unstack_x())
         series = tf.add_n([a * terms[mode + 1] for mode, a in self.coefficients.items()])
-        return series * (2 / (self._ends[1] - self._ends[0]))
+        return series * self._coordinate(x.unstack_x())[1]
 
 
 def _integral(limits: Any, params: Any, model: UnbinnedLegendre) -> Any:

@@ -29,6 +29,7 @@ from ..inference.profile import EVERYWHERE, ChannelProfile, Profile, Quantities,
 from ..io.exports import write_table
 from ..io.records import ProfileRecord
 from ..model.channel import Channel
+from ..model.families import LUMP, term_name
 from ..solver import problem as row
 from ..spectrum import Columns, Floats, Immutable
 from ..toys.calibration import (
@@ -71,14 +72,22 @@ class WindowFit(Immutable):
     def of(cls, channel: Channel, fit: Solution) -> "WindowFit":
         modes = channel.family.submodels[fit.submodel]
         place = dict(zip(channel.family.modes.tolist(), channel.family.places, strict=True))
-        parameters = {f"a{mode}": float(fit.linear[place[mode]]) for mode in modes}
+        parameters = {term_name(mode, "a"): float(fit.linear[place[mode]]) for mode in modes}
         parameters |= zip(channel.linear_names, fit.linear.tolist(), strict=False)
         parameters |= zip((n.name for n in channel.nuisances), fit.nuisances.tolist(), strict=True)
         kept = channel.data.counts[0], fit.background, fit.signal, np.ones(len(fit.total))
         by_bin = np.full((4, len(channel.edges) - 1), np.nan)
         by_bin[:, channel.source - channel.first_bin] = np.array(kept) * channel.weights
         counts, background, signal, weights = by_bin
-        return cls(channel.edges.copy(), counts, background, signal, weights, modes, parameters)
+        return cls(
+            channel.edges.copy(),
+            counts,
+            background,
+            signal,
+            weights,
+            tuple(m for m in modes if m < LUMP),
+            parameters,
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,6 +129,24 @@ class FitResult(Described):
     @property
     def gof_pvalue(self) -> float:
         return self._columns["gof_pvalue"].item()
+
+    def _of_narrow_window(self, name: str) -> float:
+        return self._columns[name].item() if name in self._columns else math.nan
+
+    @property
+    def narrow_yield(self) -> float:
+        """With adapt, the yield in a cautious narrow window. Otherwise it is NaN."""
+        return self._of_narrow_window("narrow_yield")
+
+    @property
+    def narrow_error(self) -> float:
+        """Its error."""
+        return self._of_narrow_window("narrow_error")
+
+    @property
+    def narrow_significance(self) -> float:
+        """Its z."""
+        return self._of_narrow_window("narrow_significance")
 
     @property
     def flags(self) -> tuple[str, ...]:

@@ -103,7 +103,11 @@ def describe_fit(columns: Columns) -> tuple[str, Lines]:
         ("flags", _explained(flags) or "none"),
     ]
     if "background" in row:
-        lines.insert(-3, ("adapted model", str(row["background"])))
+        narrow = " ± ".join(
+            to_precision(row[f"narrow_{name}"], error) for name in ("yield", "error")
+        )
+        lines.insert(-3, ("assumed background", str(row["background"])))
+        lines.insert(-2, ("narrow window", f"{narrow}, z = {row['narrow_significance']:.2f}"))
     return f"Fit at mass {row['mass']:g} (σ = {row['sigma']:.4g})", lines
 
 
@@ -112,6 +116,8 @@ def _excess_text(columns: Columns, k: int) -> str:
     toys = f"; by toys {pvalue_text(columns['pvalue'][k])}" * (
         columns["calculation"][k] != "asymptotic"
     )
+    if "narrow_significance" in columns:
+        toys = f"; narrow window: {columns['narrow_significance'][k]:.2f}{toys}"
     return f"local z = {z:.2f} at mass {columns['mass'][k]:.5g} (wide model: {wide:.2f}{toys})"
 
 

@@ -218,7 +218,7 @@ class Search:
         errors = [error for _, error in pieces if error]
         if len(errors) == len(pieces):
             raise errors[len(errors) // 2]
-        columns = self._model.with_choices(joined([columns for columns, _ in pieces]))
+        columns = self._model.with_choices(joined([columns for columns, _ in pieces]), blind=True)
         return Check(columns, self._model.categories[0].spectrum.label, self._model.hard_edges)
 
     def measure_mass(self, mass: float, *, reach: float = 3.0) -> "MassMeasurement":

@@ -15,7 +15,7 @@ from ..execution.runner import Runner
 from ..execution.streams import Seed, stream
 from ..inference.columns import interval_level
 from ..inference.flags import has_flag
-from ..inference.joint import ModelAtMass
+from ..inference.joint import JointModel, ModelAtMass
 from ..inference.methods import TOYS, VALIDATE, require
 from ..inference.profile import EVERYWHERE, Profile, Quantities
 from ..model.families import checked_penalty
@@ -26,6 +26,7 @@ from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats, as_vector
 from ..toys.drawing import BATCH, check_can_draw, checked_toys, draw_around, succeeded
+from ..toys.null_spectrum import null_spectra
 from ..toys.runs import identity
 from .ensembles import mean_and_error
 
@@ -66,6 +67,11 @@ def _signal(profile: Profile, strength: float) -> Truth:
     return [strength * c.nominal_problems.columns[0, -1] for c in profile.channels]
 
 
+def _ends_yield_and_z(rows: Floats) -> Floats:
+    found = rows[:, [field.LOW, field.HIGH, field.YIELD, field.SIGNIFICANCE]]
+    return found[succeeded(found)].T
+
+
 @dataclass(frozen=True, eq=False)
 class _AtMass:
     search: Search
@@ -74,6 +80,7 @@ class _AtMass:
     level: float
     toys: int
     seed: int
+    nulls: Truth | None  # whole spectra, if each toy makes its own choice
 
     def _toys(
         self, profile: Profile, truth: Truth, strength: float, count: int, *keys: float
@@ -84,8 +91,36 @@ class _AtMass:
         for done in range(0, count, BATCH):
             data = draw_around(expected, min(BATCH, count - done), rng)
             rows.append(profile.many(data, Quantities(level=self.level))[:, 0])
-        found = np.vstack(rows)[:, [field.LOW, field.HIGH, field.YIELD, field.SIGNIFICANCE]]
-        return found[succeeded(found)].T
+        return _ends_yield_and_z(np.vstack(rows))
+
+    def _own_choices(
+        self, local: ModelAtMass, penalty: float, changes: Truth, strength: float, *keys: float
+    ) -> Floats:
+        """The same for whole spectra: the smooth null, with these changes in the window."""
+        mass, rng, rows = keys[0], stream(self.seed, *keys), []
+        categories = [replace(own, penalty=penalty) for own in self.search._model.categories]
+        truths = [null.copy() for null in self.nulls or ()]
+        for own, truth, change, channel in zip(
+            categories, truths, changes, local.profile().channels, strict=True
+        ):
+            signal = own.nominal().signal.fractions(own.spectrum.edges[None], np.array([mass]))[0]
+            truth += strength * own.efficiencies(np.array([mass])) * signal / own.spectrum.weights
+            truth[channel.source] += change
+        for _ in range(self.toys):
+            toy = [
+                own.with_counts(rng.poisson(truth.clip(0)).astype(float))
+                for own, truth in zip(categories, truths, strict=True)
+            ]
+            try:
+                profile = JointModel(tuple(toy)).at(mass).profile(self.seed)
+                data = [
+                    Data(c.data.counts, rng.standard_normal(c.data.pulls.shape))
+                    for c in profile.channels
+                ]
+                rows.append(profile.many(data, Quantities(level=self.level))[0, 0])
+            except (InputError, FitError):
+                rows.append(np.full(field.FIELDS, math.nan))
+        return _ends_yield_and_z(np.array(rows))
 
     def _worst(self, profile: Profile, rivals: list[Truth], mass: float) -> Truth:
         """Chosen with toys of its own, so that its coverage is then measured without that bias."""
@@ -121,9 +156,14 @@ class _AtMass:
             }
             for name, truth in truths.items():
                 for size in self.injected:
-                    low, high, best, z = self._toys(
-                        profile, truth, size * error, self.toys, mass, 1, size
-                    )
+                    if self.nulls:
+                        changes = [a - b for a, b in zip(truth, truths["fitted"], strict=True)]
+                        found = self._own_choices(
+                            local, penalty, changes, size * error, mass, 1, size
+                        )
+                    else:
+                        found = self._toys(profile, truth, size * error, self.toys, mass, 1, size)
+                    low, high, best, z = found
                     rows.append(
                         {"mass": mass, "penalty": penalty, "background": name, "injected": size}
                         | mean_and_error("bias", best / error - size)
@@ -158,6 +198,7 @@ def validate(
     client: Any = None,
     checkpoint: str | PathLike[str] | None = None,
     progress: bool = False,
+    repeat_choice: bool = False,
 ) -> Validation:
     """Measure bias, coverage and false alarms, under the fitted background and the worst one.
 
@@ -187,6 +228,9 @@ def validate(
         A file that keeps the finished toys, so that the same call can resume.
     progress : bool
         Whether to show a progress bar.
+    repeat_choice : bool
+        For a hunt with adapt=True, whether each toy is a whole spectrum that makes its own choice.
+        That takes some 20 ms a toy. Otherwise the toys keep the choice that was made for the data.
 
     Returns
     -------
@@ -196,6 +240,8 @@ def validate(
     if not isinstance(hunt, Search):
         raise InputError(f"validate takes a BumpHunt or a CombinedHunt, not {hunt!r}.")
     require(hunt._model.method, VALIDATE, TOYS)
+    if repeat_choice and not any(c.background.adapt is True for c in hunt._model.categories):
+        raise InputError("repeat_choice needs a hunt with adapt=True, and not a frozen plan.")
     scan = hunt.scan(masses, calculation="asymptotic", workers=workers)
     usable = ~has_flag(scan["flags"], "failed", "vetoed")
     channel = hunt._model.at(float(scan["mass"][usable][0])).profile().channels[0]
@@ -205,10 +251,11 @@ def validate(
     )
     sizes = sorted({0.0, *as_vector("injected", injected).tolist()})
     seed = run_seed(rng, checkpoint)
-    work = _AtMass(hunt, tried, sizes, interval_level(cl), checked_toys(toys), seed)
+    nulls = null_spectra(hunt._model, dict(scan), None, whole=True) if repeat_choice else None
+    work = _AtMass(hunt, tried, sizes, interval_level(cl), checked_toys(toys), seed, nulls)
     runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
     tasks = scan["mass"][usable].tolist()
-    settings = tried, sizes, cl, toys
+    settings = tried, sizes, cl, toys, *["repeat_choice"] * repeat_choice
     pieces = runner.resumable(
         "Validating", work, tasks, seed, identity(hunt._model, dict(scan), *settings)
     )

@@ -5,6 +5,7 @@ windows are those of the model that is fitted. Bins under an excess are left out
 """
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,10 @@ def _from_data(category: Category, part: slice, columns: Columns) -> Floats:
     sigmas, middle = np.interp(centres, masses, widths), masses[[len(masses) // 2]]
     exposure, shapes = background_columns(category, part, middle)
     places = np.cumsum(sizes / sigmas) - 0.5 * sizes / sigmas
-    bins, used = Bins(counts, exposure, np.zeros(len(counts)), places), ~category.vetoed[part]
+    bins, used = (
+        Bins(counts, exposure, np.zeros(len(counts)), places),
+        ~(category.vetoed | category.in_gap)[part],
+    )
     hidden, peaks, unknown = np.zeros_like(used), [], []
     for component, shape in zip(category.components, shapes, strict=True):
         free = component.is_free or component.shape.follows_window
@@ -49,19 +53,26 @@ def _from_data(category: Category, part: slice, columns: Columns) -> Floats:
     used = used & ~hidden if (used & ~hidden).sum() > 8 else used
     if unknown:
         bins.offset[:] += yields_beside(bins, np.array(unknown), used) @ unknown
-    expected = smooth(bins, used)
+    steps = centres.searchsorted(category.survey.steps if category.survey else ())
+    expected = np.zeros(len(counts))
+    for start, stop in pairwise(np.unique([0, *steps, len(counts)]).astype(int).tolist()):
+        piece = Bins(*(values[start:stop] for values in bins))
+        expected[start:stop] = smooth(piece, used[start:stop]) if stop - start > 1 else piece.counts
     if bins.offset.any():  # the modes may be negative beside components, and an exponential cannot
         expected = smooth(bins._replace(exposure=expected + 1e-30, offset=0 * expected), used)
     for events, shape, core in peaks:
         excess = (counts - expected)[core].sum() / shape[core].sum()
         expected = expected + max(excess if events is None else events, 0.0) * shape
-    return np.pad(expected, (part.start, len(spectrum.counts) - part.stop))
+    return np.pad(expected * ~category.in_gap[part], (part.start, len(spectrum.counts) - part.stop))
 
 
-def null_spectra(model: JointModel, columns: Columns, null: Any) -> list[Floats]:
+def null_spectra(
+    model: JointModel, columns: Columns, null: Any, whole: bool = False
+) -> list[Floats]:
     """The effective counts that each category expects without signal: given, or smoothed."""
     if null is None:
         parts = model.bins_used(columns["mass"][np.isfinite(columns["significance"])])
+        parts = [slice(0, len(c.vetoed)) for c in model.categories] if whole else parts
         return [
             _from_data(c, part, columns) for c, part in zip(model.categories, parts, strict=True)
         ]
