@@ -29,7 +29,10 @@ HIGHEST_ORDER = 16
 SIGNIFICANT = 7.0  # the series ends at the last order that gains more in deviance,
 LEAST_P = 0.003  # or later, until the rest together have this p-value, as the whole fit must
 SPARE = 4  # orders that must be seen to follow the end; one fewer up to 25σ
-MARGIN = 2  # of those, how many the model keeps
+MARGIN = 3  # of those, how many the model keeps
+# The share of the error that is given up for safety: to keep still more orders, and for each order
+# by which a window's series ends sooner than another's. A long series hides more beyond its end.
+SLACK = 0.02
 DISAGREEMENT = 3.0  # in standard deviations, between the yields of a wider and a narrower window
 LUMPS = (4, 8)  # in σ
 NARROW = 16.0, 7  # the size and the order of the cautious window
@@ -42,7 +45,11 @@ class Candidate(NamedTuple):
     estimate: float
     tile: Tile
     order: int
+    end: int  # of the series
     weights: Floats  # of each cell's noise in the estimate
+
+    def rank(self) -> float:
+        return self.error * (1 + SLACK * self.end)
 
 
 @cache
@@ -51,7 +58,9 @@ def _quantiles(count: int) -> Floats:
     return np.append(chdtri(np.arange(count, 0, -1), LEAST_P), np.inf)
 
 
-def _candidate(tile: Tile, series: Series, signal: Floats, spare: int) -> Candidate | None:
+def _candidate(
+    tile: Tile, series: Series, signal: Floats, spare: int, lmax: int
+) -> Candidate | None:
     """None unless the series ends in this tile, and describes it."""
     signal, count = signal[tile.start : tile.stop] * series.scale, tile.order + 1
     along = signal @ series.basis
@@ -67,9 +76,10 @@ def _candidate(tile: Tile, series: Series, signal: Floats, spare: int) -> Candid
     if series.degrees > 2 and chdtrc(series.degrees - 1, series.filled @ left**2) < LEAST_P:
         return None
     order = end + MARGIN
+    order = min(order + int(np.sum(norms[order + 1 :] * (1 + SLACK) ** 2 > norms[order])), lmax)
     used = len(along) - tile.order + order
     weights = (signal - series.basis[:, :used] @ along[:used]) / norms[order]
-    return Candidate(norms[order] ** -0.5, yields[order], tile, order, weights)
+    return Candidate(norms[order] ** -0.5, yields[order], tile, order, end, weights)
 
 
 def _disagree(wide: Candidate, narrow: Candidate) -> bool:
@@ -88,8 +98,9 @@ class Chooser:
         self.tiling = Tiling(category.nominal())
         widest = SIZES[-1] if category.window == 25 else category.window
         self._sizes = [*(size for size in SIZES if size < widest), widest]
-        lmax = HIGHEST_ORDER if background.lmax == 10 else background.lmax + SPARE - MARGIN
-        self._highest = max(lmax, (background.odd_lmax or 0) + SPARE - MARGIN, SPARE)
+        given = max(background.lmax, background.odd_lmax or 0)
+        self._lmax = max(given, HIGHEST_ORDER if background.lmax == 10 else 0)
+        self._highest = max(self._lmax + 2 * (background.lmax != 10), SPARE)
 
     def _coordinates(self, start: int) -> list[str]:
         if given := self.category.background.coordinate:
@@ -148,13 +159,13 @@ class Chooser:
             tiles, spare = self._tiles(mass, size), SPARE - (size <= 25)
             pairs = zip(tiles, self.tiling.series(tiles, others, own), strict=True)
             found = sorted(
-                filter(None, (_candidate(*pair, signal, spare) for pair in pairs)),
-                key=lambda c: c.error,
+                filter(None, (_candidate(*pair, signal, spare, self._lmax) for pair in pairs)),
+                key=Candidate.rank,
             )
             best += islice(
                 (c for c in found if not any(_disagree(c, narrow) for narrow in best)), 1
             )
-        return min(best, key=lambda candidate: candidate.error, default=None)
+        return min(best, key=Candidate.rank, default=None)
 
     def _choice(self, start: int, stop: int, coordinate: str, order: int, mass: float) -> Choice:
         edges, places, (others, _) = self.tiling.edges, self.tiling.places, self._others(mass)
