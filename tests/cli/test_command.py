@@ -218,3 +218,15 @@ def test_a_scan_is_written_even_if_a_later_step_fails(command, data):
 def test_the_masses_that_are_left_out_are_named(command, data):
     output = command("scan", data, "--sigma", 0.04, "--no-plot").output
     assert "leaves out masses from 0 to 0.5 and from 3.5 to 4" in output
+
+
+def test_the_coordinate_reaches_the_fit(command, data):
+    assert (
+        command(
+            "fit", data, "--sigma", 0.04, "--coordinate", "log", "--mass", 1, "--no-plot"
+        ).exit_code
+        == 0
+    )
+    background = lb.LegendreBackground(coordinate="log")
+    wanted = lb.BumpHunt(long_spectrum(), lb.Gaussian(0.04), background=background).fit(1.0)
+    assert written("fit.csv")["upper_limit"] == pytest.approx(wanted.upper_limit())

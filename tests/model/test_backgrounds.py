@@ -1,4 +1,4 @@
-"""The log link, shapes under the modes, systematics, vetoes, weights and adapt."""
+"""The log link, shapes under the modes, systematics, vetoes and weights."""
 
 import numpy as np
 import pytest
@@ -16,12 +16,10 @@ from samples import (
     toy_counts,
     toy_hunt,
 )
-from scipy.special import ndtr
 from slow_reference import Exhaustive, aic_o_family, check, deviance, mode_integrals
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.solver import batch
-from zfit_legendre_bump.studies.ensembles import expected_spectrum
 
 NODES, WEIGHTS = legendre.leggauss(10)
 X = np.linspace(-0.99, 0.99, 100)[:, None] + 0.01 * NODES
@@ -199,56 +197,6 @@ def test_cms_is_overdispersed_at_low_mass():
     hunt = lb.BumpHunt(lb.read(public("cms_2012_dimuon.npz")), lb.Gaussian(lambda m: 0.01 * m))
     assert "overdispersed" in hunt.fit(0.6).flags
     assert not any("overdispersed" in flags for flags in hunt.check(hunt.masses(13, 60))["flags"])
-
-
-def turn_on(m):
-    return ndtr(np.log(m / 48) / 0.16) * (1 + m / 250) ** -14
-
-
-def test_adapt_mends_a_turn_on_blind_and_can_be_frozen(tmp_path):
-    edges, signal = np.arange(10, 300.1, 0.25), lb.Gaussian(lambda m: 0.045 * m)
-    truth = expected_spectrum(turn_on, edges, 7e7).counts
-
-    def hunt(counts, adapt):
-        return lb.BumpHunt((counts, edges), signal, background=lb.LegendreBackground(adapt=adapt))
-
-    counts = np.random.default_rng(1).poisson(truth)
-    observed, masses = hunt(counts, True), hunt(counts, True).masses(40, 175)[::2]
-    unmended = hunt(truth, False).scan(masses, calculation="asymptotic")
-    assert np.abs(unmended["significance"]).max() > 30
-    assert "--adapt" in repr(unmended)
-    scan = observed.scan(masses)
-    observed.plan(masses).save(tmp_path / "plan.json")
-    frozen, plain = hunt(truth, tmp_path / "plan.json").scan(masses), scan["flags"] == ""
-    assert frozen["background"].tolist() == scan["background"].tolist()
-    assert plain.mean() >= 0.8
-    assert np.abs(frozen["significance"][plain]).max() <= 0.5
-    for k in (5, 15, 25):
-        events = 8 * scan["wide_error"][k]
-        injected = hunt(counts + events * signal.fractions(edges[None], masses[[k]])[0], True).scan(
-            masses[[k]]
-        )
-        assert injected["background"][0] == scan["background"][k]
-        assert injected["signal_yield"][0] - scan["signal_yield"][k] == pytest.approx(
-            events, abs=0.3 * scan["wide_error"][k]
-        )
-    with pytest.raises(lb.InputError, match="no choice near"):
-        hunt(truth, tmp_path / "plan.json").fit(190.0)
-
-
-@pytest.mark.parametrize("events", [2e9, 1e10])
-def test_adapt_keeps_the_modes_that_the_noise_could_hide(events):
-    """The top of the turn-on is the hardest place, and only some noisy spectra show it."""
-    edges, signal = np.arange(10, 300.1, 0.25), lb.Gaussian(lambda m: 0.045 * m)
-    truth = expected_spectrum(turn_on, edges, events).counts
-
-    def hunt(counts, adapt):
-        return lb.BumpHunt((counts, edges), signal, background=lb.LegendreBackground(adapt=adapt))
-
-    masses = hunt(truth, False).masses(52, 70)
-    for counts in np.random.default_rng(1).poisson(truth, (6, len(truth))):
-        frozen = hunt(truth, hunt(counts, True).plan(masses)).scan(masses)
-        assert np.abs(frozen["significance"][frozen["flags"] == ""]).max() < 0.3
 
 
 @pytest.mark.parametrize("options", [{}, {"background": LOG}, {"systematics": VARIED}])

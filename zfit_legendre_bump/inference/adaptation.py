@@ -4,10 +4,11 @@ The modes are in the exponent, in m or in log m. The signal floats in every fit,
 blind to it. docs/wide-model.md states the rule in full.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,19 +38,35 @@ DISAGREEMENT = 3.0  # in standard deviations, between the yields of a wider and 
 LUMPS = (4, 8)  # in σ
 NARROW = 16.0, 7  # the size and the order of the cautious window
 FEWEST_EVENTS = 10  # in a window; with fewer the exponent has nothing to go by
-NEAR_END = 3.0  # in σ
+NEAR_END = 3.0  # in σ: a window ends no nearer to the test mass, unless the data do
+
+
+class Verdicts(NamedTuple):
+    """What one tile offers to each of some masses."""
+
+    tile: Tile
+    series: Series
+    signals: Floats  # (mass, cell) in units of the noise
+    rank: Floats  # the lower the better; infinite unless the series ends, and describes the tile
+    order: np.ndarray
+    estimate: Floats
+    error: Floats
 
 
 class Candidate(NamedTuple):
-    error: float
-    estimate: float
+    rank: float
     tile: Tile
     order: int
-    end: int  # of the series
+    estimate: float
+    error: float
     weights: Floats  # of each cell's noise in the estimate
 
-    def rank(self) -> float:
-        return self.error * (1 + SLACK * self.end)
+    @classmethod
+    def of(cls, found: Verdicts, k: int) -> "Candidate":
+        order, error = found.order.item(k), found.error.item(k)
+        basis = found.series.basis[:, : found.series.basis.shape[1] - found.tile.order + order]
+        weights = (found.signals[k] - basis @ (found.signals[k] @ basis)) * error**2
+        return cls(found.rank.item(k), found.tile, order, found.estimate.item(k), error, weights)
 
 
 @cache
@@ -58,28 +75,42 @@ def _quantiles(count: int) -> Floats:
     return np.append(chdtri(np.arange(count, 0, -1), LEAST_P), np.inf)
 
 
-def _candidate(
-    tile: Tile, series: Series, signal: Floats, spare: int, lmax: int
-) -> Candidate | None:
-    """None unless the series ends in this tile, and describes it."""
-    signal, count = signal[tile.start : tile.stop] * series.scale, tile.order + 1
-    along = signal @ series.basis
-    norms = np.maximum(signal @ signal - np.cumsum(along**2)[-count:], 1e-100)
-    yields = (signal @ series.data - np.cumsum(along * series.parts)[-count:]) / norms
-    gains = series.parts[-tile.order :] ** 2 + np.diff(yields**2 * norms)
-    rest = np.append(np.cumsum(gains[::-1])[::-1], 0.0)
-    end = int(np.flatnonzero(gains > SIGNIFICANT).max(initial=-1)) + 1
-    end += int(np.argmax(rest[end:] < _quantiles(tile.order - end)))
-    if end + spare > tile.order:
-        return None
-    left = series.data - yields[-1] * signal - series.basis @ (series.parts - yields[-1] * along)
-    if series.degrees > 2 and chdtrc(series.degrees - 1, series.filled @ left**2) < LEAST_P:
-        return None
-    order = end + MARGIN
-    order = min(order + int(np.sum(norms[order + 1 :] * (1 + SLACK) ** 2 > norms[order])), lmax)
-    used = len(along) - tile.order + order
-    weights = (signal - series.basis[:, :used] @ along[:used]) / norms[order]
-    return Candidate(norms[order] ** -0.5, yields[order], tile, order, end, weights)
+def _information(signals: Floats, along: Floats, top: int) -> Floats:
+    """1 / variance of each yield, beside the modes up to each order."""
+    lost = (along**2).cumsum(axis=1)[:, -top - 1 :]
+    return np.maximum((signals**2).sum(axis=1, keepdims=True) - lost, 1e-100)
+
+
+def _verdicts(tile: Tile, series: Series, shapes: Floats, spare: int, lmax: int) -> Verdicts:
+    top, orders, each = tile.order, np.arange(tile.order + 1), np.arange(len(shapes))
+    signals = shapes * series.scale
+    along = signals @ series.basis
+    norms = blind = _information(signals, along, top)
+    taken = (along * series.parts).cumsum(axis=1)[:, -top - 1 :]
+    yields = ((signals @ series.data)[:, None] - taken) / norms
+    gains = np.zeros_like(yields)  # of the next order
+    gains[:, :-1] = series.parts[-top:] ** 2 + np.diff(yields**2 * norms)
+    rest = gains[:, ::-1].cumsum(axis=1)[:, ::-1]
+    last = ((gains > SIGNIFICANT) * (orders + 1)).max(axis=1, keepdims=True)
+    end = ((orders >= last) & (rest < _quantiles(top))).argmax(axis=1)
+    usable = end + spare <= top
+    if series.degrees > 2:
+        left = (
+            series.data
+            - series.basis @ series.parts
+            - yields[:, -1:] * (signals - along @ series.basis.T)
+        )
+        usable &= chdtrc(series.degrees - 1, left**2 @ series.filled) >= LEAST_P
+    if series.without_peak:
+        scale, basis = series.without_peak
+        blind = _information(shapes * scale, shapes * scale @ basis, top)
+    order = np.minimum(end + MARGIN, top)
+    cheap = blind * (1 + SLACK) ** 2 > blind[each, order, None]
+    order = np.minimum(cheap.sum(axis=1) - 1, lmax)
+    rank = np.where(usable, blind[each, order] ** -0.5 * (1 + SLACK * end), np.inf)
+    return Verdicts(
+        tile, series, signals, rank, order, yields[each, order], norms[each, order] ** -0.5
+    )
 
 
 def _disagree(wide: Candidate, narrow: Candidate) -> bool:
@@ -101,6 +132,7 @@ class Chooser:
         given = max(background.lmax, background.odd_lmax or 0)
         self._lmax = max(given, HIGHEST_ORDER if background.lmax == 10 else 0)
         self._highest = max(self._lmax + 2 * (background.lmax != 10), SPARE)
+        self._prepared: dict[float, Candidate | None] = {}
 
     def _coordinates(self, start: int) -> list[str]:
         if given := self.category.background.coordinate:
@@ -126,23 +158,21 @@ class Chooser:
                 return start, stop
         raise VetoedError(f"Mass {mass:g} lies in a veto or a gap, or on a step.")
 
-    def _tiles(self, mass: float, size: float) -> list[Tile]:
-        tiling, segment, found = self.tiling, self._segment(mass), []
-        place = tiling.place(mass)
-        for start, stop in tiling.ranges(segment, size):
-            if not tiling.places[start] <= place <= tiling.places[stop]:
-                continue
-            order = min(
-                round(min(size, 1.1 * tiling.span(start, stop)) / 2 + 4),
-                self._highest,
-                int(tiling.live[start:stop].sum()) - 3,
-            )
-            if (
-                order >= SPARE
-                and tiling.counts[start:stop] @ tiling.live[start:stop] >= FEWEST_EVENTS
-            ):
-                found += [Tile(start, stop, own, order) for own in self._coordinates(start)]
-        return found
+    def _tiles(
+        self, segment: tuple[int, int], places: Floats, size: float
+    ) -> Iterator[tuple[Tile, np.ndarray]]:
+        """Those of one size that can be fitted, each with which of these places it serves."""
+        tiling, ranges = self.tiling, np.array(self.tiling.ranges(segment, size)).reshape(-1, 2)
+        # The exponent is free to dive at a window's end, and a signal would take its place.
+        lows, highs = (tiling.places[ranges] + (ranges != segment) * [NEAR_END, -NEAR_END]).T
+        served = (lows[:, None] <= places) & (places <= highs[:, None])
+        for k in np.flatnonzero(served.any(axis=1)):
+            start, stop = ranges[k].tolist()
+            live, span = tiling.live[start:stop], tiling.span(start, stop)
+            order = min(round(min(size, 1.1 * span) / 2 + 4), self._highest, int(live.sum()) - 3)
+            if order >= SPARE and tiling.counts[start:stop] @ live >= FEWEST_EVENTS:
+                for coordinate in self._coordinates(start):
+                    yield Tile(start, stop, coordinate, order), np.flatnonzero(served[k])
 
     def _others(self, mass: float) -> tuple[tuple[float, ...], float | None]:
         """The strong peaks elsewhere, and the position of one that is the signal at this mass."""
@@ -152,20 +182,45 @@ class Chooser:
             iter(near), None
         )
 
-    def _best(self, mass: float, others: Sequence[float], own: float | None) -> Candidate | None:
-        signal, best = self.tiling.signal(mass), list[Candidate]()
-        whole = np.ptp(self.tiling.places[list(self._segment(mass))])
+    def _best(
+        self, masses: Sequence[float], others: Sequence[float], own: float | None
+    ) -> list[Candidate | None]:
+        """For masses in one segment."""
+        tiling, segment = self.tiling, self._segment(masses[0])
+        shapes, places = np.array(list(map(tiling.signal, masses))), tiling.place(masses)
+        kept: list[list[Candidate]] = [[] for _ in masses]
+        whole = np.ptp(tiling.places[list(segment)])
         for size in self._sizes[: np.searchsorted(self._sizes, whole) + 1]:
-            tiles, spare = self._tiles(mass, size), SPARE - (size <= 25)
-            pairs = zip(tiles, self.tiling.series(tiles, others, own), strict=True)
-            found = sorted(
-                filter(None, (_candidate(*pair, signal, spare, self._lmax) for pair in pairs)),
-                key=Candidate.rank,
-            )
-            best += islice(
-                (c for c in found if not any(_disagree(c, narrow) for narrow in best)), 1
-            )
-        return min(best, key=Candidate.rank, default=None)
+            served = dict(self._tiles(segment, places, size))
+            ranks, found = np.full((len(masses), len(served) + 1), np.inf), []
+            for (tile, rows), series in zip(
+                served.items(), tiling.series(list(served), others, own), strict=True
+            ):
+                cells = shapes[rows, tile.start : tile.stop]
+                found.append(
+                    (_verdicts(tile, series, cells, SPARE - (size <= 25), self._lmax), rows)
+                )
+                ranks[rows, len(found) - 1] = found[-1][0].rank
+            for k, narrower in enumerate(kept):
+                for place in ranks[k].argsort(kind="stable")[: (ranks[k] < np.inf).sum()]:
+                    verdicts, rows = found[place]
+                    candidate = Candidate.of(verdicts, rows.searchsorted(k))
+                    if not any(_disagree(candidate, other) for other in narrower):
+                        narrower.append(candidate)
+                        break
+        return [min(own, key=lambda c: c.rank, default=None) for own in kept]
+
+    def prepare(self, masses: Iterable[float]) -> None:
+        """Judge the tiles for many masses at once, which is far quicker than for each alone."""
+        groups = defaultdict(list)
+        for mass in masses:
+            with suppress(InputError):  # choose() will raise it
+                segment, (others, own) = self._segment(mass), self._others(mass)
+                if own is None:
+                    self.tiling.signal(mass)
+                    groups[segment, others].append(mass)
+        for (_, others), group in groups.items():
+            self._prepared.update(zip(group, self._best(group, others, None), strict=True))
 
     def _choice(self, start: int, stop: int, coordinate: str, order: int, mass: float) -> Choice:
         edges, places, (others, _) = self.tiling.edges, self.tiling.places, self._others(mass)
@@ -197,13 +252,13 @@ class Chooser:
     def choose(self, mass: float) -> Choice:
         others, own = self._others(mass)
         # On the flank of a strong peak, the choice is that at its top.
-        best = (
-            self._best(mass, others, None if own is None else mass)
-            if own is None or abs(own - mass) < 0.5 * self.category.signal.sigma_at(mass)
-            else None
-        )
+        best = self._prepared.pop(mass, None)
+        if not best and (
+            own is None or abs(own - mass) < 0.5 * self.category.signal.sigma_at(mass)
+        ):
+            (best,) = self._best([mass], others, None if own is None else mass)
         if not best and own is not None:
-            best = self._best(own, others, own)
+            (best,) = self._best([own], others, own)
         if best:
             # Lumps that are as wide as the window would only repeat its modes.
             choice = self._choice(
@@ -212,7 +267,10 @@ class Chooser:
             return choice._replace(
                 lumps=tuple(w for w in LUMPS if w * best.order < 2 * choice.window)
             )
-        if self._tiles(mass, self._sizes[-1]) or self._tiles(mass, self._sizes[0]):
+        here = self._segment(mass), self.tiling.place([mass])
+        if any(
+            tile for size in (self._sizes[0], self._sizes[-1]) for tile in self._tiles(*here, size)
+        ):
             return self.narrow(mass)._replace(mended=False)
         # So few events cannot bias the paper's model.
         background = self.category.background

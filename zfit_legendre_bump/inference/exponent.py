@@ -35,6 +35,7 @@ class ExponentFit(NamedTuple):
     coefficients: Floats  # (window, mode)
     smooth: Floats  # (window, cell) the exponential
     total: Floats  # with the offset and the extras
+    yields: Floats  # (window, term) of the extras
 
 
 def _solved(design: Floats, weights: Floats, prior: Floats, right: Floats) -> Floats:
@@ -94,4 +95,4 @@ def fit_exponent(cells: Windowed, order: int) -> ExponentFit:
                 break
             step[worse] *= 0.5
         point, value = trial, reached
-    return ExponentFit(modes, point[:, :size], smooth, total)
+    return ExponentFit(modes, point[:, :size], smooth, total, point[:, size:])

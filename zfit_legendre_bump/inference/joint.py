@@ -139,6 +139,17 @@ class JointModel:
             self._choices[mass] = tuple(choice(*own) for own in enumerate(self.categories))
         return self._choices[mass]
 
+    def prepare(self, masses: Floats) -> None:
+        """Tell adapt which masses are to come."""
+        new = [mass for mass in masses.tolist() if mass not in self._choices]
+        for k, category in enumerate(self.categories):
+            if (
+                new
+                and category.background.adapt
+                and not isinstance(category.background.adapt, Plan)
+            ):
+                self._chooser(k).prepare(new)
+
     def _with(self, choices: Sequence[Choice | None], mass: float) -> ModelAtMass:
         pairs = zip(self.categories, choices, strict=True)
         categories = tuple(chosen(own, choice, mass) if choice else own for own, choice in pairs)
@@ -195,6 +206,7 @@ class JointModel:
     def columns(self, masses: Floats, wanted: Quantities, seed: int) -> tuple[Columns, Errors]:
         """The asymptotic rows, and why any are missing."""
         errors: Errors = {}
+        self.prepare(masses)
         return self.with_choices(joined(list(self._pieces(masses, wanted, seed, errors)))), errors
 
     def _pieces(

@@ -41,6 +41,9 @@ class Series(NamedTuple):
     parts: Floats  # of the data along each term
     filled: Floats  # 1 in the cells that have enough events for a χ²
     degrees: float  # of freedom, in those cells
+    without_peak: (
+        tuple[Floats, Floats] | None
+    )  # scale and basis, if a peak's noise has changed them
 
 
 def stretch_of_cells(
@@ -101,7 +104,7 @@ class Tiling:
         ends = pairwise(self.bins.searchsorted([0, *cuts, len(dead)]).tolist())
         self.segments = [own for pair in ends if (own := self._trimmed(*pair))]
         self._series: dict[tuple[Tile, tuple[float, ...], float | None], Series] = {}
-        self._shape = lru_cache(maxsize=64)(self._signal_at)
+        self._shape = lru_cache(maxsize=256)(self._signal_at)
         self._grid = cache(self._tiles_of)
         self._lock = threading.Lock()
 
@@ -207,8 +210,25 @@ class Tiling:
                 scales[k, cells],
                 1.0 * (variance[k, cells] > 3) * (scales[k, cells] > 0),
             )
-            basis = np.linalg.qr(
-                np.column_stack([*(shape * scale for shape in terms[k][0]), designs[k, cells]])
-            )[0]
+            design = np.column_stack([*(shape * scale for shape in terms[k][0]), designs[k, cells]])
+            basis, without_peak = np.linalg.qr(design)[0], None
             degrees = filled @ (1 - np.einsum("ij,ij->i", basis, basis))
-            yield key, Series(scale, basis, data[k, cells], data[k, cells] @ basis, filled, degrees)
+            if key[2] is not None:
+                others = (
+                    fit.total[k] - fit.yields[k, len(terms[k][0])] * extras[k, :, len(terms[k][0])]
+                )
+                quiet = np.maximum(np.maximum(fit.smooth[k] + table[4, k], 0.7 * others), 1e-6)
+                gain = np.sqrt(variance[k] / quiet)[cells]
+                without_peak = scale * gain, np.linalg.qr(design * gain[:, None])[0]
+            yield (
+                key,
+                Series(
+                    scale,
+                    basis,
+                    data[k, cells],
+                    data[k, cells] @ basis,
+                    filled,
+                    degrees,
+                    without_peak,
+                ),
+            )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import mplhep
 import numpy as np
@@ -11,33 +11,68 @@ from matplotlib.figure import Figure
 from scipy.special import gammaincinv, ndtr, xlogy
 
 from ..io.records import ProfileRecord
+from ..spectrum import Floats
 from .canvas import BLUE, GREY, RED, figure_or_new, label_mass
 
 MOST_POINTS = 100  # finer bins are merged for display
 POINTS: dict[str, Any] = {"histtype": "errorbar", "color": "k", "markersize": 4, "elinewidth": 0.7}
+WIDE, CLOSE_UP = 40, 8  # in σ: a window that gets a close-up, and how far that reaches
 HEIGHT = 9.0  # of the profile plot, in ΔΛ
 
 
+class Points(NamedTuple):
+    """Merged bins, in effective events."""
+
+    edges: Floats
+    counts: Floats
+    background: Floats
+    total: Floats
+    scale: Floats  # to events in a bin of the median width
+
+    @classmethod
+    def of(cls, window: Any, starts: np.ndarray, stop: int) -> "Points":
+        edges = window.edges[np.append(starts, stop)]
+        weights = np.fmax.reduceat(window.weights[:stop], starts)
+        counts, background, signal = (
+            np.add.reduceat(values[:stop], starts) / weights
+            for values in (window.counts, window.background, window.signal)
+        )
+        scale = weights * np.median(np.diff(edges)) / np.diff(edges)
+        return cls(edges, counts, background, background + signal, scale)
+
+    def draw(self, ax: Axes, less: Any = 0.0, quantity: str = "events") -> None:
+        edges, counts, background, total, scale = self
+        low = np.where(counts > 0, gammaincinv(np.maximum(counts, 1e-9), ndtr(-1)), 0.0)
+        errors = np.abs([counts - low, gammaincinv(counts + 1, ndtr(1)) - counts]) * scale
+        mplhep.histplot((counts - less) * scale, edges, yerr=errors, label="data", ax=ax, **POINTS)
+        line: dict[str, Any] = {"edges": edges, "baseline": None}
+        ax.stairs(
+            (background - less) * scale, color=BLUE, lw=1.5, label="background", zorder=3, **line
+        )
+        ax.stairs(
+            (total - less) * scale, color=RED, lw=1.2, label="with signal", zorder=2.5, **line
+        )
+        ax.set(ylabel=f"{quantity} / {np.median(np.diff(edges)):.3g}", xlim=(edges[0], edges[-1]))
+
+
+def _draw_close_up(ax: Axes, window: Any, label: str, mass: float, sigma: float) -> None:
+    """In a wide window the peak takes few points, and is dwarfed by the background's slope."""
+    ends = window.edges.searchsorted([mass - CLOSE_UP * sigma, mass + CLOSE_UP * sigma])
+    start, stop = np.clip(ends, [0, 1], [len(window.counts) - 1, len(window.counts)])
+    points = Points.of(window, np.arange(start, stop, math.ceil((stop - start) / 32)), stop)
+    points.draw(ax, points.background, "(events − background)")
+    label_mass(ax, label)
+
+
 def _draw_window(top: Axes, bottom: Axes, window: Any, label: str) -> None:
-    merged = math.ceil(len(window.counts) / MOST_POINTS)
-    starts = np.arange(0, len(window.counts), merged)
-    edges = window.edges[np.append(starts, -1)]
-    counts, background, signal = (
-        np.add.reduceat(values, starts)
-        for values in (window.counts, window.background, window.signal)
-    )
-    weights = np.fmax.reduceat(window.weights, starts)
-    counts, background, signal = counts / weights, background / weights, signal / weights
-    total, width = background + signal, np.median(np.diff(edges))
-    scale = weights * width / np.diff(edges)
-    low = np.where(counts > 0, gammaincinv(np.maximum(counts, 1e-9), ndtr(-1)), 0.0)
-    errors = np.abs([counts - low, gammaincinv(counts + 1, ndtr(1)) - counts])
-    mplhep.histplot(counts * scale, edges, yerr=errors * scale, label="data", ax=top, **POINTS)
-    line: dict[str, Any] = {"edges": edges, "baseline": None}
-    top.stairs(background * scale, color=BLUE, lw=1.5, label="background", zorder=3, **line)
-    top.stairs(total * scale, color=RED, lw=1.2, label="with signal", zorder=2.5, **line)
-    top.set_ylabel(f"events / {width:.3g}")
-    top.set_xlim(edges[0], edges[-1])
+    bins = len(window.counts)
+    points = Points.of(window, np.arange(0, bins, math.ceil(bins / MOST_POINTS)), bins)
+    points.draw(top)
+    edges, counts, _, total, scale = points
+    lowest, highest = np.nanmin(total * scale), np.nanmax(total * scale)
+    if highest > 30 * (floor := max(lowest, 0.3 * np.nanmin(scale))):
+        top.set_yscale("log")
+        top.set_ylim(0.5 * floor, 2 * highest)
     top.tick_params(labelbottom=False)
     top.legend()
 
@@ -70,16 +105,28 @@ def _draw_profiles(ax: Axes, profile: ProfileRecord) -> None:
 def plot_fit(
     windows: Sequence[Any],
     labels: Sequence[str],
+    mass: float,
+    sigmas: Sequence[float],
     profile: ProfileRecord,
     title: str,
     figure: Figure | None,
 ) -> Figure:
     """Each window has the arrays edges, counts, background, signal and weights."""
-    figure = figure_or_new(figure, 5.5 * (len(windows) + 1), 4.8)
-    grid = figure.add_gridspec(2, len(windows) + 1, height_ratios=[3, 1])
-    for k, window in enumerate(windows):
-        top = figure.add_subplot(grid[0, k])
-        _draw_window(top, figure.add_subplot(grid[1, k], sharex=top), window, labels[k])
+    wide = [k for k, own in enumerate(windows) if np.ptp(own.edges) > WIDE * sigmas[k]]
+    columns = len(windows) + len(wide) + 1
+    figure = figure_or_new(figure, (4.8 if wide else 5.5) * columns, 4.8)
+    grid = figure.add_gridspec(2, columns, height_ratios=[3, 1])
+    places = [k + sum(other < k for other in wide) for k in range(len(windows))]
+    for window, label, place in zip(windows, labels, places, strict=True):
+        top = figure.add_subplot(grid[0, place])
+        _draw_window(top, figure.add_subplot(grid[1, place], sharex=top), window, label)
     _draw_profiles(figure.add_subplot(grid[:, -1]), profile)
+    for k in wide:
+        figure.axes[2 * k + 1].axvspan(
+            mass - CLOSE_UP * sigmas[k], mass + CLOSE_UP * sigmas[k], color=RED, alpha=0.08, lw=0
+        )
+        _draw_close_up(
+            figure.add_subplot(grid[:, places[k] + 1]), windows[k], labels[k], mass, sigmas[k]
+        )
     figure.suptitle(title)
     return figure

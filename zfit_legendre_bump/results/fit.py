@@ -381,7 +381,8 @@ class FitResult(Described):
         labels = [category.spectrum.label for category in self._model.categories]
         flags = f", flagged: {' '.join(self.flags)}" if self.flags else ""
         title = f"mass {self.mass:g}: local z = {self.significance:.2f}{flags}"
-        return plot_fit(self.windows, labels, self._curves(), title, figure)
+        sigmas = [windows.sigmas.item() for windows in self._local.windows]
+        return plot_fit(self.windows, labels, self.mass, sigmas, self._curves(), title, figure)
 
     def _curves(self) -> ProfileRecord:
         (low, high), profile = self.interval(cl=0.99), self._profile

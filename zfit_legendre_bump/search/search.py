@@ -22,7 +22,7 @@ from ..results.check import Check
 from ..results.fit import FitResult, fit_with
 from ..results.provenance import provenance
 from ..results.scan import Scan
-from ..spectrum import Floats, as_vector
+from ..spectrum import Columns, Floats, as_vector
 from ..toys.calibration import CALCULATIONS, ToyOptions
 from ..toys.drawing import checked_toys
 from ..toys.expected import DEFAULT_TOYS
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from ..results.mass_measurement import MassMeasurement
 
 MOST_MASSES = 512  # in one call of the solver
+ADAPTED_TOGETHER = 48
 
 
 class Search:
@@ -161,9 +162,9 @@ class Search:
         runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
         require(model.method, *[TOYS] * (expected or calculation == "toys"))
         toys = checked_toys(toys)
-        size = min(
-            MOST_MASSES if model.batched else 1, math.ceil(len(masses) / worker_count(workers))
-        )
+        size = min(MOST_MASSES, math.ceil(len(masses) / worker_count(workers)))
+        if not model.batched:
+            size = ADAPTED_TOGETHER if model.adapts else 1
         chunks = [masses[start : start + size] for start in range(0, len(masses), size)]
         local = Runner(workers=workers, progress=progress)
         pieces = local.map("Scanning", lambda chunk: model.columns(chunk, wanted, seed), chunks)
@@ -211,10 +212,17 @@ class Search:
         Check
             The p-value and the flags at each mass.
         """
-        work = partial(check_at, self._model, free_position)
-        pieces = Runner(workers=workers, progress=progress).map(
-            "Checking", work, self._chosen(masses).tolist()
+
+        def work(chunk: Floats) -> list[tuple[Columns, Exception | None]]:
+            self._model.prepare(chunk)
+            return [check_at(self._model, free_position, mass) for mass in chunk.tolist()]
+
+        masses = self._chosen(masses)
+        chunks = np.array_split(
+            masses, math.ceil(len(masses) / (ADAPTED_TOGETHER if self._model.adapts else 1))
         )
+        runner = Runner(workers=workers, progress=progress)
+        pieces = [piece for own in runner.map("Checking", work, chunks) for piece in own]
         errors = [error for _, error in pieces if error]
         if len(errors) == len(pieces):
             raise errors[len(errors) // 2]
@@ -236,7 +244,6 @@ class Search:
         MassMeasurement
             The position and its profile.
         """
-        pass
         from ..results.mass_measurement import MassMeasurement
 
         local = self._model.at(checked_number("mass", mass))

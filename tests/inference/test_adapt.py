@@ -1,0 +1,244 @@
+"""adapt, and modes in another coordinate."""
+
+import numpy as np
+import pytest
+from iminuit import Minuit
+from samples import ROOT, gaussian, public
+from scipy.special import ndtr, xlogy
+
+import zfit_legendre_bump as lb
+from zfit_legendre_bump.studies.ensembles import expected_spectrum
+
+ADAPT = lb.LegendreBackground(adapt=True)
+EDGES = np.geomspace(100, 1000, 921)
+SIGNAL = lb.Gaussian(lambda m: 0.01 * m)
+
+
+def power_law(events=1e7, edges=EDGES):
+    shape = -np.diff(edges**-3.0)
+    return events * shape / shape.sum()
+
+
+def peak(mass, edges=EDGES):
+    return gaussian(edges, mass, 0.01 * mass)
+
+
+def noisy(truth, seed=1):
+    return np.random.default_rng(seed).poisson(truth)
+
+
+def adapted(counts, edges=EDGES, signal=SIGNAL, background=ADAPT, **options):
+    return lb.BumpHunt((counts, edges), signal, background=background, **options)
+
+
+def cost(scan, truth, edges=EDGES):
+    """The error, over that with a known background."""
+    ideal = [np.sum(peak(mass, edges) ** 2 / truth) ** -0.5 for mass in scan["mass"]]
+    return (scan["yield_high"] - scan["yield_low"]) / 2 / ideal
+
+
+@pytest.mark.parametrize(("coordinate", "function"), [("log", np.log), (np.sqrt, np.sqrt)])
+def test_modes_in_another_coordinate_against_minuit(coordinate, function):
+    edges = np.linspace(50, 150, 101)
+    counts, shape = (
+        noisy(power_law(1e5, edges) + 500 * gaussian(edges, 100, 4)),
+        gaussian(edges, 100, 4),
+    )
+    unit = np.interp(function(edges), function(edges[[0, -1]]), [-1, 1])
+    columns = np.array([*(np.diff(unit**power) * 1e4 for power in (1, 2, 3, 4, 5)), shape])
+
+    def deviance(values):
+        expected = np.maximum(values @ columns, 1e-9)
+        return 2 * np.sum(expected - counts + xlogy(counts, counts / expected))
+
+    minuit = Minuit(deviance, np.linalg.lstsq(columns.T, counts)[0])
+    minuit.tol = 1e-5
+    background = lb.LegendreBackground(lmax=4, coordinate=coordinate)
+    fit = adapted(counts, edges, lb.Gaussian(4.0), background, method="wide").fit(100.0)
+    assert fit.signal_yield == pytest.approx(minuit.migrad().values[-1], abs=0.01 * fit.wide_error)
+
+
+def test_a_coordinate_must_exist_and_rise():
+    edges = np.linspace(-50, 50, 201)
+    for coordinate in ("log", np.square):
+        background = lb.LegendreBackground(coordinate=coordinate)
+        with pytest.raises(lb.InputError, match="coordinate"):
+            adapted(np.full(200, 1e3), edges, lb.Gaussian(1.0), background).fit(0.0)
+
+
+def turn_on(m):
+    return ndtr(np.log(m / 48) / 0.16) * (1 + m / 250) ** -14
+
+
+def test_adapt_mends_a_turn_on_blind_and_can_be_frozen(tmp_path):
+    edges, signal = np.arange(10, 300.1, 0.25), lb.Gaussian(lambda m: 0.045 * m)
+    truth = expected_spectrum(turn_on, edges, 7e7).counts
+
+    def hunt(counts, adapt):
+        return lb.BumpHunt((counts, edges), signal, background=lb.LegendreBackground(adapt=adapt))
+
+    counts = np.random.default_rng(1).poisson(truth)
+    observed, masses = hunt(counts, True), hunt(counts, True).masses(40, 175)[::2]
+    unmended = hunt(truth, False).scan(masses, calculation="asymptotic")
+    assert np.abs(unmended["significance"]).max() > 30
+    assert "--adapt" in repr(unmended)
+    scan = observed.scan(masses)
+    observed.plan(masses).save(tmp_path / "plan.json")
+    frozen, plain = hunt(truth, tmp_path / "plan.json").scan(masses), scan["flags"] == ""
+    assert frozen["background"].tolist() == scan["background"].tolist()
+    assert plain.mean() >= 0.8
+    assert np.abs(frozen["significance"][plain]).max() <= 0.5
+    for k in (5, 15, 25):
+        events = 8 * scan["wide_error"][k]
+        injected = hunt(counts + events * signal.fractions(edges[None], masses[[k]])[0], True).scan(
+            masses[[k]]
+        )
+        assert injected["background"][0] == scan["background"][k]
+        assert injected["signal_yield"][0] - scan["signal_yield"][k] == pytest.approx(
+            events, abs=0.3 * scan["wide_error"][k]
+        )
+    with pytest.raises(lb.InputError, match="no choice near"):
+        hunt(truth, tmp_path / "plan.json").fit(190.0)
+
+
+@pytest.mark.parametrize("events", [2e9, 1e10])
+def test_adapt_keeps_the_modes_that_the_noise_could_hide(events):
+    """The top of the turn-on is the hardest place, and only some noisy spectra show it."""
+    edges, signal = np.arange(10, 300.1, 0.25), lb.Gaussian(lambda m: 0.045 * m)
+    truth = expected_spectrum(turn_on, edges, events).counts
+
+    def hunt(counts, adapt):
+        return lb.BumpHunt((counts, edges), signal, background=lb.LegendreBackground(adapt=adapt))
+
+    masses = hunt(truth, False).masses(52, 70)
+    for counts in np.random.default_rng(1).poisson(truth, (6, len(truth))):
+        frozen = hunt(truth, hunt(counts, True).plan(masses)).scan(masses)
+        assert np.abs(frozen["significance"][frozen["flags"] == ""]).max() < 0.3
+
+
+def test_a_smooth_spectrum_costs_little_and_evenly():
+    scan = adapted(noisy(power_law())).scan(calculation="asymptotic")
+    assert np.median(cost(scan, power_law())) < 1.25
+    assert np.mean(np.abs(np.diff(np.log(scan["wide_error"]))) < 0.1) > 0.95
+    assert np.std(scan["significance"]) == pytest.approx(1, abs=0.3)
+    assert np.median(scan["narrow_error"] / scan["wide_error"]) > 1.2
+
+
+@pytest.mark.parametrize("size", [3, 10, 100, 1000])
+@pytest.mark.parametrize("mass", [130.0, 300.0, 700.0])
+def test_the_choice_is_blind_to_a_signal_of_any_size(mass, size):
+    counts = noisy(power_law())
+    before = adapted(counts).scan([mass])
+    events = size * before["wide_error"][0]
+    after = adapted(counts + np.rint(events * peak(mass))).scan([mass])
+    assert after["background"] == before["background"]
+    gained = after["signal_yield"] - before["signal_yield"]
+    assert gained == pytest.approx(events, abs=0.3 * after["wide_error"][0])
+
+
+@pytest.mark.parametrize("events", [3e3, 1e5])
+def test_a_real_peak_does_not_ruin_the_windows_that_reach_it(events):
+    scan = adapted(noisy(power_law() + events * peak(300))).scan(np.geomspace(200, 450, 80))
+    away = np.abs(scan["mass"] / 300 - 1) > 0.05
+    assert np.median(cost(scan, power_law())[away]) < 1.3
+    assert np.abs(scan["significance"][away]).max() < 3.5
+
+
+def hard_spectra():
+    centres, linear = EDGES[1:], np.linspace(-100, 100, 801)
+    yield "veto", (power_law() + 1e6 * peak(300), EDGES), {"vetoes": [(280, 320)]}
+    yield "gap", (power_law() * (np.abs(centres - 300) > 20), EDGES), {}
+    yield "step", (power_law() * np.where(centres > 300, 1.5, 1), EDGES), {}
+    yield "kink", (power_law() * (1 + np.maximum(centres / 300 - 1, 0)), EDGES), {}
+    yield "empty tail", (power_law() * np.exp(-centres / 40), EDGES), {}
+    yield "empty start", (power_law() * ndtr((centres - 200) / 12), EDGES), {}
+    yield "bins of σ", (power_law(edges=EDGES[::4]), EDGES[::4]), {}
+    yield (
+        "negative axis",
+        (1e4 * np.exp(-((linear[1:] / 50) ** 2)), linear),
+        {"signal": lb.Gaussian(1.0)},
+    )
+    yield (
+        "axis from zero",
+        (1e3 * np.sqrt(linear[1:] + 100), linear + 100),
+        {"signal": lb.Gaussian(1.0)},
+    )
+
+
+@pytest.mark.parametrize(("name", "spectrum", "options"), list(hard_spectra()))
+def test_whole_hard_spectra_give_no_false_signal(name, spectrum, options):
+    scan = adapted(noisy(spectrum[0]), spectrum[1], **options).scan(calculation="asymptotic")
+    trusted = np.array([set(flags.split()) <= {"edge", "sparse"} for flags in scan["flags"]])
+    assert not scan.failures
+    assert trusted.mean() > 0.85
+    assert np.abs(scan["significance"][trusted]).max() < 4
+
+
+def test_both_ends_can_be_tested():
+    scan = adapted(noisy(power_law())).scan([101.5, 104.0, 960.0, 985.0])
+    assert scan["flags"].tolist() == ["edge", "", "", "edge"]
+    assert np.abs(scan["significance"]).max() < 3
+
+
+def test_adapt_with_weights_components_systematics_and_categories():
+    counts = noisy(power_law() + 2000 * peak(300))
+    plain = adapted(counts).fit(300.0)
+    assert plain.signal_yield == pytest.approx(2000, abs=3 * plain.wide_error)
+    weighted = lb.Spectrum(3.0 * counts, EDGES, variances=9.0 * counts)
+    fit = lb.BumpHunt(weighted, SIGNAL, background=ADAPT).fit(300.0)
+    assert fit.upper_limit() == pytest.approx(3 * plain.upper_limit(), rel=1e-3)
+    known = lb.LegendreBackground(adapt=True, components=[lb.Component(lb.Gaussian(6.0), mass=400)])
+    fit = adapted(counts + np.rint(1e5 * gaussian(EDGES, 400, 6)), background=known).fit(300.0)
+    assert fit.signal_yield == pytest.approx(plain.signal_yield, abs=0.3 * plain.wide_error)
+    fit = adapted(counts, systematics=lb.Systematics(efficiency=0.2, resolution=0.1)).fit(300.0)
+    assert fit.significance == pytest.approx(plain.significance, abs=0.2)
+    assert fit.upper_limit() > 1.1 * plain.upper_limit()
+    fit = lb.CombinedHunt([adapted(counts)] * 2, efficiencies=[0.5, 0.5]).fit(300.0)
+    assert fit.significance == pytest.approx(2**0.5 * plain.significance, abs=1e-3)
+
+
+def test_toys_with_adapt_do_not_depend_on_the_threads():
+    found = []
+    for workers in (1, 3):
+        hunt = adapted(noisy(power_law()))
+        scan = hunt.scan(hunt.masses(280, 320), expected=True, toys=100, workers=workers)
+        found.append(
+            [*scan["expected"], *scan.global_pvalue(toys=100, rng=1, workers=workers).highest]
+        )
+    assert found[0] == found[1]
+
+
+def test_validate_can_repeat_the_choice_in_every_toy():
+    options = {"penalties": [2.0], "injected": [0.0], "toys": 60, "rng": 1}
+    fixed, repeated = (
+        lb.validate(adapted(noisy(power_law())), [300.0], repeat_choice=own, **options)
+        for own in (False, True)
+    )
+    assert set(repeated["background"]) == {"fitted", "worst"}
+    assert repeated["coverage"][repeated["background"] == "fitted"] > 0.85
+    assert not np.array_equal(fixed["length"], repeated["length"])
+    with pytest.raises(lb.InputError, match="adapt"):
+        lb.validate(adapted(noisy(power_law()), background=None), [300.0], repeat_choice=True)
+
+
+def test_a_wide_window_is_plotted_with_a_close_up():
+    top, _, _, close_up = adapted(noisy(power_law())).fit(300.0).plot().axes
+    assert top.get_yscale() == "log"
+    assert close_up.get_xlim() == pytest.approx((276, 324), abs=2)
+
+
+def test_a_plan_of_version_2_keeps_its_numbers():
+    background = lb.LegendreBackground(adapt=ROOT / "tests" / "stored" / "plan_v2.json")
+    counts = np.rint(power_law() + 2e4 * peak(300))
+    scan = adapted(counts, background=background).scan([250.0, 300.0])
+    assert scan["upper_limit"] == pytest.approx([535.28, 20422.99], rel=1e-4)
+
+
+def test_the_whole_atlas_file_as_it_comes():
+    signal = lb.Gaussian(lambda m: 1.179 + 0.00569 * m)
+    hunt = lb.BumpHunt(lb.read(public("atlas_diphoton.yaml")), signal, background=ADAPT)
+    scan = hunt.scan(calculation="asymptotic")
+    assert not scan.failures
+    # ATLAS found its largest excess at 684 GeV, with a local z of 3.29.
+    assert scan["mass"][scan["significance"].argmax()] == pytest.approx(684, abs=5)
+    assert scan["significance"].max() == pytest.approx(3.29, abs=0.3)
