@@ -59,31 +59,31 @@ def diphoton(m):
 
 SHAPES = {
     "turn-on": Shape(turn_on, 32, 260, 0.045, 7e7, (60, 90)),
-    "turn-on, 1e10": Shape(turn_on, 32, 260, 0.045, 1e10, (60, 90)),
-    "dijet": Shape(dijet, 1100, 8000, 0.03, 3e7, (2000, 3000)),
-    "diphoton": Shape(diphoton, 150, 1200, 0.009, 4e5, (250, 400)),
-    "kink": Shape(lambda m: m**-2 * (1 + 0.6 * ndtr((m - 20) / 1.5)), 11, 70, 0.01, 3e6, (19, 22)),
+    "turn-on, 1e10": Shape(turn_on, 32, 260, 0.045, 1e10, (60,)),
+    "dijet": Shape(dijet, 1100, 8000, 0.03, 3e7, (2000,)),
+    "diphoton": Shape(diphoton, 150, 1200, 0.009, 4e5, (400,)),
+    "kink": Shape(lambda m: m**-2 * (1 + 0.6 * ndtr((m - 20) / 1.5)), 11, 70, 0.01, 3e6, (22,)),
     "shoulder": Shape(
         lambda m: np.exp(-m / 30) * (1 + 0.05 * np.exp(-((m - 50) ** 2) / 8)),
         20,
         120,
         0.01,
         1e6,
-        (48, 50),
+        (50,),
     ),
     # The rule was not made with these in view.
     "threshold": Shape(
-        lambda m: np.sqrt(1 - (350 / m) ** 2) * m**-4, 352, 2000, 0.015, 2e6, (400, 600)
+        lambda m: np.sqrt(1 - (350 / m) ** 2) * m**-4, 352, 2000, 0.015, 2e6, (400,)
     ),
     "tail of the Z": Shape(
-        lambda m: voigt_profile(m - 91.2, 2, 1.25) + 3 / m**2, 100, 180, 0.012, 3e6, (110, 125)
+        lambda m: voigt_profile(m - 91.2, 2, 1.25) + 3 / m**2, 100, 180, 0.012, 3e6, (110,)
     ),
     "two slopes": Shape(
         lambda m: np.exp(-m / 2) + 0.003 * np.exp(-m / 15), 2, 60, 0.02, 1e7, (14,)
     ),
     "waves": Shape(lambda m: (1 + 0.1 * np.sin(m / 4)) / m, 30, 130, 0.008, 5e6, (70,)),
     "Compton edge": Shape(
-        lambda m: 0.3 + ndtr((480 - m) / 20) * (1 + m / 900), 200, 900, 0.01, 2e6, (440, 490)
+        lambda m: 0.3 + ndtr((480 - m) / 20) * (1 + m / 900), 200, 900, 0.01, 2e6, (490,)
     ),
 }
 
@@ -109,7 +109,7 @@ def coverage_row(task):
     _, z, errors, low, high = toy_fits(truth, edges, signal, mass, toys, rng)
     error = np.median(errors)
     *_, lower, upper = toy_fits(truth + 3 * error * peak, edges, signal, mass, toys, rng)
-    found = toy_fits(truth + 5 * error * peak, edges, signal, mass, toys // 2, rng)[0]
+    found = toy_fits(truth + 5 * error * peak, edges, signal, mass, toys // 3, rng)[0]
     return (
         f"| {name} | {mass} | {error * np.sum(peak**2 / truth) ** 0.5:.2f} "
         f"| {np.mean((low < 0) & (high > 0)):.1%} | {np.mean((lower < 3 * error) & (upper > 3 * error)):.1%} "
@@ -132,7 +132,7 @@ def null_pvalue(seed):
     hunt = lb.BumpHunt(
         (np.random.default_rng(seed).poisson(truth), edges), shape.signal(), background=ADAPT
     )
-    scan = hunt.scan(hunt.masses(0.8 * shape.masses[0], 1.3 * shape.masses[1]), workers=1)
+    scan = hunt.scan(hunt.masses(0.75 * shape.masses[0], 1.5 * shape.masses[0]), workers=1)
     return scan.global_pvalue(toys=200, rng=seed, workers=1).pvalue
 
 

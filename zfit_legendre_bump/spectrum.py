@@ -91,7 +91,7 @@ def _check_values(counts: Floats, edges: Floats, variances: Floats | None) -> No
             )
 
 
-def _without_negatives(counts: Floats) -> Floats:
+def without_negatives(counts: Floats) -> Floats:
     """Each negative bin takes what it lacks from its nearest neighbours, so the sum is kept."""
     if counts.min() >= 0:
         return counts
@@ -181,7 +181,7 @@ class Spectrum(Immutable):
     @cached_property
     def effective_counts(self) -> Floats:
         """The counts that are Poisson distributed, or as good as."""
-        return frozen(_without_negatives(self.counts) / self.weights)
+        return frozen(without_negatives(self.counts) / self.weights)
 
     def merged(self, bins: int) -> "Spectrum":
         """Merge neighbouring bins.
@@ -285,5 +285,5 @@ def as_template(source: Any) -> Spectrum:
     """A histogram of which only the shape matters, so its values may be scaled or weighted."""
     values, edges, variances, _ = histogram_parts(source)
     if variances is not None and variances is not values and values.min() < 0:
-        values = _without_negatives(Spectrum(values, edges, variances=variances).counts)
+        values = without_negatives(Spectrum(values, edges, variances=variances).counts)
     return Spectrum(values, edges)

@@ -29,8 +29,7 @@ SIZES = (12.0, 17.0, 25.0, 35.0, 50.0, 70.0, 100.0, 140.0, 200.0)  # of the wind
 HIGHEST_ORDER = 16
 SIGNIFICANT = 7.0  # the series ends at the last order that gains more in deviance,
 LEAST_P = 0.003  # or later, until the rest together have this p-value, as the whole fit must
-SPARE = 4  # orders that must be seen to follow the end; one fewer up to 25σ
-MARGIN = 3  # of those, how many the model keeps
+SPARE = 4  # orders that the model keeps beyond the end. They must be there to see; up to 25σ, all but one
 # The share of the error that is given up for safety: to keep still more orders, and for each order
 # by which a window's series ends sooner than another's. A long series hides more beyond its end.
 SLACK = 0.02
@@ -38,7 +37,9 @@ DISAGREEMENT = 3.0  # in standard deviations, between the yields of a wider and 
 LUMPS = (4, 8)  # in σ
 NARROW = 16.0, 7  # the size and the order of the cautious window
 FEWEST_EVENTS = 10  # in a window; with fewer the exponent has nothing to go by
-NEAR_END = 3.0  # in σ: a window ends no nearer to the test mass, unless the data do
+# On each side of the test mass a window has this share of its length, or so many σ, unless the data end.
+SIDEBAND, WIDEST_SIDEBAND = 0.3, 6.0
+NEAR_END = 3.0  # in σ: a mass so near to an end of the data is flagged
 
 
 class Verdicts(NamedTuple):
@@ -81,7 +82,9 @@ def _information(signals: Floats, along: Floats, top: int) -> Floats:
     return np.maximum((signals**2).sum(axis=1, keepdims=True) - lost, 1e-100)
 
 
-def _verdicts(tile: Tile, series: Series, shapes: Floats, spare: int, lmax: int) -> Verdicts:
+def verdicts_of(
+    tile: Tile, series: Series, shapes: Floats, spare: int, lmax: int, margin: int = SPARE
+) -> Verdicts:
     top, orders, each = tile.order, np.arange(tile.order + 1), np.arange(len(shapes))
     signals = shapes * series.scale
     along = signals @ series.basis
@@ -104,9 +107,9 @@ def _verdicts(tile: Tile, series: Series, shapes: Floats, spare: int, lmax: int)
     if series.without_peak:
         scale, basis = series.without_peak
         blind = _information(shapes * scale, shapes * scale @ basis, top)
-    order = np.minimum(end + MARGIN, top)
+    order = np.minimum(end + margin, top)
     cheap = blind * (1 + SLACK) ** 2 > blind[each, order, None]
-    order = np.minimum(cheap.sum(axis=1) - 1, lmax)
+    order = np.minimum(np.where(shapes.any(axis=1), cheap.sum(axis=1) - 1, order), lmax)
     rank = np.where(usable, blind[each, order] ** -0.5 * (1 + SLACK * end), np.inf)
     return Verdicts(
         tile, series, signals, rank, order, yields[each, order], norms[each, order] ** -0.5
@@ -164,7 +167,10 @@ class Chooser:
         """Those of one size that can be fitted, each with which of these places it serves."""
         tiling, ranges = self.tiling, np.array(self.tiling.ranges(segment, size)).reshape(-1, 2)
         # The exponent is free to dive at a window's end, and a signal would take its place.
-        lows, highs = (tiling.places[ranges] + (ranges != segment) * [NEAR_END, -NEAR_END]).T
+        lows, highs = (
+            tiling.places[ranges]
+            + (ranges != segment) * min(SIDEBAND * size, WIDEST_SIDEBAND) * [1, -1]
+        ).T
         served = (lows[:, None] <= places) & (places <= highs[:, None])
         for k in np.flatnonzero(served.any(axis=1)):
             start, stop = ranges[k].tolist()
@@ -198,7 +204,7 @@ class Chooser:
             ):
                 cells = shapes[rows, tile.start : tile.stop]
                 found.append(
-                    (_verdicts(tile, series, cells, SPARE - (size <= 25), self._lmax), rows)
+                    (verdicts_of(tile, series, cells, SPARE - (size <= 25), self._lmax), rows)
                 )
                 ranks[rows, len(found) - 1] = found[-1][0].rank
             for k, narrower in enumerate(kept):

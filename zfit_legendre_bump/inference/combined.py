@@ -6,13 +6,12 @@ short stretch each submodel lies above a line, so each envelope and their sum li
 function, whose least value is at an end.
 """
 
-import bisect
 import heapq
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -25,7 +24,6 @@ from .flags import is_steep
 from .profile import (
     EVERYWHERE,
     ChannelProfile,
-    CompiledProfile,
     Lowest,
     Profile,
     Quantities,
@@ -63,7 +61,7 @@ class CombinedProfile(Profile):
         row[field.EARLIER_GAIN : field.FIELDS] = rows[is_steep(rows).argmax(), field.EARLIER_GAIN :]
         summed = [field.CHI2, field.DEGREES]
         row[summed] = rows[:, summed].sum(axis=0)
-        row[field.UNDER_SIGNAL] = rows[:, field.UNDER_SIGNAL].min()
+        row[field.UNDER_SIGNAL] = np.fmin.reduce(rows[:, field.UNDER_SIGNAL])
         return row
 
     def values(self, yields: Floats) -> Floats:
@@ -84,15 +82,8 @@ class CombinedProfile(Profile):
 
     @cached_property
     def _span(self) -> tuple[float, float]:
-        """Outside it every submodel rises. A floating peak has a minimum on each side of zero."""
-        tables = list(self._free)
-        for part in self.parts:
-            if part.channel.nuisances:
-                tables += [
-                    part.each_lowest(-math.inf, 0, 20.0),
-                    part.each_lowest(0, math.inf, 20.0),
-                ]
-        minima = np.concatenate([table[2, table[0] < math.inf] for table in tables])
+        """Outside it every submodel rises."""
+        minima = np.concatenate([table[2, table[0] < math.inf] for table in self._free])
         return float(minima.min()), float(minima.max())
 
     @cached_property
@@ -102,7 +93,7 @@ class CombinedProfile(Profile):
 
     def _at(self, strength: float) -> tuple[float, float, list[Floats]]:
         if strength not in self._tables:
-            tables = [part.each_lowest(strength, strength, margin=1.0) for part in self.parts]
+            tables = [part.each_lowest(strength, strength) for part in self.parts]
             value, slope, _ = np.sum([table[:, np.nanargmin(table[0])] for table in tables], axis=0)
             self._tables[strength] = value, slope, tables
         return self._tables[strength]
@@ -129,9 +120,6 @@ class CombinedProfile(Profile):
             return value, slope, low, -1
         left, right = (min(max(end, low), high) for end in self._span)
         points = sorted({left, right, *(at for at in self._tables if left < at < right)})
-        for near_zero in (-NARROWEST * self.scale / 4, NARROWEST * self.scale / 4):
-            if left < near_zero < right and near_zero not in points:  # a kink may lie between
-                bisect.insort(points, near_zero)
         best = min(points, key=lambda at: self._at(at)[0])
         stretches = [(self._bound(*ends), *ends) for ends in pairwise(points)]
         heapq.heapify(stretches)
@@ -144,24 +132,3 @@ class CombinedProfile(Profile):
                     heapq.heappush(stretches, (self._bound(*ends), *ends))
         value, slope, _ = self._at(best)
         return value, slope if best in (low, high) else 0.0, best, -1
-
-
-def profile_of(channels: Sequence[Channel]) -> Profile:
-    """The envelope of one channel, or the sum of several."""
-
-    def part(channel: Channel) -> ChannelProfile:
-        if not channel.nuisances:
-            return CompiledProfile(channel, 0, channel.family.competing)
-        from .floating import FloatingProfile  # Minuit and scipy.stats take a second to import
-
-        return FloatingProfile(channel, 0, channel.family.competing)
-
-    for one, other in combinations(channels, 2):
-        if common := one.shared_names & other.shared_names:
-            raise InputError(
-                f"The floating parameter {min(common)!r} is shared between categories. Their "
-                "submodels can be chosen exactly only if they share the signal strength alone. "
-                "Fix it, or give each category its own."
-            )
-    parts = tuple(map(part, channels))
-    return parts[0] if len(parts) == 1 else CombinedProfile(parts)

@@ -236,4 +236,4 @@ class CrossValidated(DerivedProfile):
         inner = cast(ChannelProfile, self.inner)
         problems = inner.channel.nominal_problems
         chosen = problems._replace(penalty=np.array([self.penalty]))
-        return replace(inner, channel=replace(inner.channel, problems=lambda _: chosen))
+        return replace(inner, channel=replace(inner.channel, build=lambda _: chosen))

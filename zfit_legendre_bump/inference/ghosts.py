@@ -15,7 +15,7 @@ from ..solver import problem as field
 from ..solver.batch import solve
 from ..solver.problem import Data
 from ..spectrum import Columns, Floats
-from .combined import profile_of
+from .floating import profile_of
 from .joint import JointModel, ModelAtMass
 from .profile import Quantities
 

@@ -1,5 +1,6 @@
 """From the models of all categories to profiles and rows at any masses."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,8 +21,8 @@ from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
 from .adaptation import Chooser, chosen
 from .columns import adequacy_cells, failed_columns, joined, mode_words, to_columns
-from .combined import profile_of
 from .flags import in_words, with_flag
+from .floating import profile_of
 from .methods import profile_for
 from .profile import EVERYWHERE, Profile, Quantities
 
@@ -34,11 +35,16 @@ NOT_CONVERGED = (
 Errors = dict[float, InputError | FitError]
 
 
-def _peak_moves(channel: Channel, sigma: float) -> bool:
+def peak_moves(channel: Channel, sigma: float) -> bool:
     """Can a floating parameter take the signal far enough to find another fluctuation?"""
 
     def middle(values: Floats) -> float:
-        below = np.cumsum(channel.problems(values).columns[0, -1])
+        try:
+            below = np.cumsum(np.abs(channel.build(values).columns[0, -1]))
+        except InputError:  # the shape does not exist so far out
+            return math.nan
+        if not below[-1] > 0:
+            return math.nan
         return float(
             np.interp(0.5 * below[-1], below, channel.edges[channel.source - channel.first_bin + 1])
         )
@@ -88,7 +94,7 @@ class ModelAtMass(NamedTuple):
         modes = [d.family.submodels[m] for d, m in zip(self.categories, picked, strict=True)]
         columns = to_columns(self.categories, self.windows, rows, [mode_words(modes)])
         moves = any(
-            c.signal.floats and _peak_moves(channel, own.sigmas.item())
+            c.signal.floats and peak_moves(channel, own.sigmas.item())
             for c, channel, own in zip(self.categories, profile.channels, self.windows, strict=True)
         )
         return columns | {"flags": with_flag(columns["flags"], "floating_peak", moves)}

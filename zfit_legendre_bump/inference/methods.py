@@ -11,8 +11,8 @@ from ..errors import InputError, checked_choice, checked_count
 from ..model.category import Category
 from ..model.channel import Channel
 from ..model.families import Method, Modes
-from .combined import profile_of
 from .derived import Average, CrossValidated, Stepwise, WideSignificance
+from .floating import profile_of
 from .profile import Profile
 from .regularised import Lasso, Ridge
 

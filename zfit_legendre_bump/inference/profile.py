@@ -58,6 +58,31 @@ class Solution(NamedTuple):
         return np.maximum(self.total - self.signal, 0.0)
 
 
+def solutions_in(channel: Channel, nuisances: Floats, found: Minima) -> list[Solution]:
+    bins = len(channel.source)
+    if not np.isfinite(found.total).all():
+        raise FitError("The fit did not converge, or no submodel can be positive in every bin.")
+    return [
+        Solution(
+            value=found.value[k] + channel.surcharge(nuisances),
+            strength=found.strength[k],
+            submodel=int(found.submodel[k]),
+            linear=found.parameters[k],
+            nuisances=nuisances,
+            total=found.total[k, :bins],
+            signal=found.signal[k],
+            pulls=channel.pulls_for(nuisances, found.total[k, bins:]),
+        )
+        for k in range(len(found.value))
+    ]
+
+
+def strength_scale(channel: Channel) -> float:
+    """Roughly the error of the strength."""
+    signal, counts = channel.nominal_problems.columns[0, -1], channel.data.counts[0]
+    return float(np.sum(signal**2 / (counts + 1)) ** -0.5)
+
+
 class Profile(ABC):
     @property
     @abstractmethod
@@ -156,47 +181,28 @@ class ChannelProfile(Profile):
 
     @cached_property
     def scale(self) -> float:
-        problems = self.channel.nominal_problems
-        signal, counts = problems.columns[0, -1], self.channel.data.counts[0]
-        return float(np.sum(signal**2 / (counts + 1)) ** -0.5)
+        return strength_scale(self.channel)
 
     @abstractmethod
-    def each_lowest(self, low: float, high: float, margin: float = math.inf) -> Floats:
-        """Value, slope and yield, (3, submodel). Those above the least by margin may be NaN."""
+    def each_lowest(self, low: float, high: float) -> Floats:
+        """Value, slope and yield, (3, submodel)."""
 
     def each_solution(self) -> list[Solution]:
         return [self.only([m]).solutions(*EVERYWHERE)[0] for m in range(self.first, self.last)]
-
-    def ask(self, nuisances: Floats, questions: Floats, *, fits: bool = False) -> Minima:
-        return query(self.channel.problems(nuisances), self.channel.data, questions, fits=fits)
-
-    def _each_question(self, low: float, high: float) -> Floats:
-        return np.array([[m, m + 1, low, high] for m in range(self.first, self.last)], dtype=float)
-
-    def _solutions(self, nuisances: Floats, questions: Floats) -> list[Solution]:
-        found, bins = self.ask(nuisances, questions, fits=True), len(self.channel.source)
-        if not np.isfinite(found.total).all():
-            raise FitError("The fit did not converge, or no submodel can be positive in every bin.")
-        return [
-            Solution(
-                value=found.value[k] + self.channel.surcharge(nuisances),
-                strength=found.strength[k],
-                submodel=int(found.submodel[k]),
-                linear=found.parameters[k],
-                nuisances=nuisances,
-                total=found.total[k, :bins],
-                signal=found.signal[k],
-                pulls=self.channel.pulls_for(nuisances, found.total[k, bins:]),
-            )
-            for k in range(len(questions))
-        ]
 
 
 class CompiledProfile(ChannelProfile):
     """A channel with no floating shape: the solver answers everything."""
 
+    def _each_question(self, low: float, high: float) -> Floats:
+        return np.array([[m, m + 1, low, high] for m in range(self.first, self.last)], dtype=float)
+
+    def _solutions(self, questions: Floats) -> list[Solution]:
+        found = query(self.channel.nominal_problems, self.channel.data, questions, fits=True)
+        return solutions_in(self.channel, self.channel.nominal, found)
+
     def _minima(self, questions: Floats) -> Minima:
-        found = self.ask(self.channel.nominal, questions)
+        found = query(self.channel.nominal_problems, self.channel.data, questions, fits=False)
         if np.isnan(found.value).any():
             raise FitError("The fit did not converge.")
         return found
@@ -205,7 +211,7 @@ class CompiledProfile(ChannelProfile):
         found = self._minima(np.array([[self.first, self.last, low, high]], dtype=float))
         return found.value[0], found.slope[0], found.strength[0], int(found.submodel[0])
 
-    def each_lowest(self, low: float, high: float, margin: float = math.inf) -> Floats:
+    def each_lowest(self, low: float, high: float) -> Floats:
         return np.array(self._minima(self._each_question(low, high))[:3])
 
     def values(self, yields: Floats) -> Floats:
@@ -213,12 +219,10 @@ class CompiledProfile(ChannelProfile):
         return self._minima(np.column_stack([ranges, yields, yields])).value
 
     def solutions(self, low: float, high: float) -> list[Solution]:
-        return self._solutions(
-            self.channel.nominal, np.array([[self.first, self.last, low, high]], float)
-        )
+        return self._solutions(np.array([[self.first, self.last, low, high]], float))
 
     def each_solution(self) -> list[Solution]:
-        return self._solutions(self.channel.nominal, self._each_question(*EVERYWHERE))
+        return self._solutions(self._each_question(*EVERYWHERE))
 
     def describe_wide(self, cells: int) -> Floats:
         return self.only([-1]).rows(Quantities(cells=cells))[0]

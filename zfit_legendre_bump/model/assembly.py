@@ -5,6 +5,7 @@ A hunt and a zfit loss pass through `assemble`, and the truth of toys is made of
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ from ..spectrum import Floats
 from . import matrices
 from .background import LegendreBackground
 from .category import Category, Stretch
-from .channel import Channel, Surcharge, natural_error, side_terms, with_constraints
+from .channel import Channel, Surcharge, natural_error, side_terms
 from .parameters import Nuisance, at_masses
 from .systematics import cumulative_table, knots
 from .windows import Windows, in_coordinate
 
 LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
 LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
+REMEMBERED = 100  # problems of one channel: enough for the grid of starting points
 LARGEST_PULL = 10.0  # further out, a stretched signal would start to imitate the background
 
 
@@ -32,7 +34,7 @@ def problems_for(category: Category, windows: Windows, position: float | None = 
     placed = windows if position is None else windows._replace(masses=np.array([position]))
     signal = category.signal.fractions(_signal_edges(category, placed, edges), placed.masses)
     shapes = component_shapes(category, edges, masses)
-    return assemble(category, placed, edges, _checked(signal, masses), shapes)
+    return assemble(category, placed, edges, _checked(category, signal, masses), shapes)
 
 
 def component_shapes(category: Category, edges: Floats, masses: Floats) -> list[Floats]:
@@ -66,12 +68,10 @@ def _floating(
     def build(values: Floats) -> Problems:
         pairs = zip(bound, places, strict=True)
         signal, *shapes = (shape.fractions(values[own])[None] for shape, own in pairs)
-        return with_constraints(
-            assemble(category, placed, edges, signal, shapes), nuisances, values
-        )
+        return assemble(category, placed, edges, signal, shapes)
 
     start = np.array([nuisance.value for nuisance in nuisances])
-    _checked(bound[0].fractions(start[places[0]])[None], windows.masses)
+    _checked(category, bound[0].fractions(start[places[0]])[None], windows.masses)
     return nuisances, surcharge, build
 
 
@@ -94,20 +94,27 @@ def channel_for(
     made = made or problems_for(category, windows, position)
     source, own = made.source, np.arange(made.source.size)[None]
     nominal = made._replace(source=own)
-    parameters = [*nuisances, *(category.coefficients or {}).values()]
-    shared = [n.name for n in parameters if isinstance(n, Nuisance) and n.shared]
+
+    @lru_cache(maxsize=REMEMBERED)
+    def built(values: tuple[float, ...]) -> Problems:
+        return build(np.array(values))._replace(source=own)
+
+    rows = nominal.side_rows.shape[1] + sum(n.error < math.inf for n in nuisances)
+    parameters = (category.coefficients or {}).values()
+    shared = [n.name for n in parameters if n.shared]
     return Channel(
         windows.edges(spectrum)[0],
-        Data(spectrum.effective_counts.take(source), np.zeros(nominal.side_rows.shape[:2])),
+        Data(spectrum.effective_counts.take(source), np.zeros((1, rows))),
         category.family,
         category.linear_names,
         nuisances,
-        lambda values: build(values)._replace(source=own) if nuisances else nominal,
+        lambda values: built(tuple(values.tolist())) if nuisances else nominal,
         source[0],
         windows.first_bin.item(),
         surcharge,
         frozenset(shared + [c.name for c in category.components if c._shared]),
         1.0 if spectrum.variances is None else spectrum.weights[source[0]],
+        category.pinned,
     )
 
 
@@ -127,7 +134,8 @@ def assemble(
         problems = matrices.keeping(problems, problems.inside & ~category.vetoed[source])
         penalties = matrices.penalties(category.penalty, np.maximum(problems.bins, 1))
         problems = problems._replace(penalty=penalties)
-        _check_enough_left(category, problems, windows.masses)
+        if category.coefficients is None:  # a zfit model may have its whole signal in a blinded gap
+            _check_enough_left(category, problems, windows.masses)
     return problems
 
 
@@ -155,14 +163,14 @@ def background_columns(category: Category, part: slice, masses: Floats) -> tuple
 
 
 def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> Problems:
-    """The modes, floating and fixed, and the side rows of those with a constraint or a limit."""
+    """The modes, and the side rows of those with a constraint or a limit."""
     background, family, masses = category.background, category.family, windows.masses
     held = {
         mode: a
         for mode, a in (category.coefficients or {}).items()
-        if isinstance(a, Nuisance) and math.isfinite(min(a.error, -a.low, a.high))
+        if math.isfinite(min(a.error, -a.low, a.high))
     }
-    rows = len(held) + len(category.linear_names)
+    rows = len(held) + category.pinned + len(category.linear_names)
     problems = matrices.bare_problems(
         family,
         in_coordinate(background.coordinate, edges),
@@ -172,17 +180,22 @@ def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> 
         rows,
         background.link,
     )
-    if background.shape is not None and len(family.modes):
+    if category.mode_columns:
+        problems.columns[0, family.places] = [
+            category.mode_columns[m] for m in family.modes.tolist()
+        ]
+    elif background.shape is not None and len(family.modes):
         if not (background.shape.fractions(edges, masses) > 0)[problems.inside].all():
             raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
         problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)
     if category.stretch:
         _as_shares(category.stretch, problems, family.places, edges, windows)
-    if fixed := category.fixed_modes:
-        problems.offset[:] = [*fixed.values()] @ mode_integrals(background, fixed, edges, masses)
     for row, (mode, coefficient) in enumerate(held.items()):
         problems.side_rows[:, row, family.places[family.modes == mode]] = 1.0
         problems.side_terms[:, row] = side_terms(coefficient)
+    if category.pinned:  # this keeps the strength defined where the signal vanishes
+        problems.side_rows[:, len(held), -1] = 1.0
+        problems.side_terms[:, len(held)] = (1.0, 1.0, 0.0, -math.inf, math.inf)
     return problems
 
 
@@ -210,7 +223,9 @@ def _signal_edges(category: Category, windows: Windows, edges: Floats) -> Floats
     return windows.masses[:, None] + reach * knots(category.window)
 
 
-def _checked(signal: Floats, masses: Floats) -> Floats:
+def _checked(category: Category, signal: Floats, masses: Floats) -> Floats:
+    if category.coefficients is not None:  # a zfit model's signal is in events, which may be few
+        return signal
     if np.count_nonzero(inside := np.add.reduce(signal, 1) > LEAST_SIGNAL) < len(masses):
         raise InputError(
             f"The signal for mass {masses[~inside][0]:g} lies outside its window. "
@@ -277,7 +292,7 @@ def _add_columns(
             problems.offset[:] += at_masses(name, part.events, masses)[:, None] * shape
             continue
         problems.columns[:, place] = shape
-        if part.is_free:
+        if part.is_free and not category.pinned:
             _check_distinct(name, shape, problems.columns[:, -1], masses)
         for k, mass in enumerate(masses.tolist()):
             natural = natural_error(events[k], shape[k, : problems.bins[k]].sum())

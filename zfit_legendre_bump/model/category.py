@@ -49,8 +49,10 @@ class Category:
     vetoes: tuple[tuple[float, float], ...] = ()
     efficiency: Fixed = 1.0
     constraints: Constraints | None = None
-    # In place of the background's free modes: for each, a fixed value or its own parameter.
-    coefficients: Mapping[int, float | Nuisance] | None = None
+    # A zfit model has a parameter for each of its modes, and knows what each puts in each bin.
+    coefficients: Mapping[int, Nuisance] | None = None
+    mode_columns: Mapping[int, Floats] | None = None
+    pinned: bool = False  # the signal has its own yield, or there is none; its strength is 1
     survey: Survey | None = None
     narrow: bool = False  # the window and the modes were cut down to the spectrum
     stretch: Stretch | None = None  # in place of a window that follows the test mass
@@ -75,15 +77,11 @@ class Category:
         return (*names, *(f"{name}_pull" for name in PULLS * self.systematics.varies_signal))
 
     @cached_property
-    def fixed_modes(self) -> dict[int, float]:
-        return {m: a for m, a in (self.coefficients or {}).items() if not isinstance(a, Nuisance)}
-
-    @cached_property
     def family(self) -> Family:
         listed = self.background.modes if self.coefficients is None else self.coefficients
-        modes = tuple(m for m in listed if m not in self.fixed_modes) * self.method.has_modes
-        supplied = bool(self.components) or 0 in self.fixed_modes
-        normalised = supplied and self.background.link == "linear"
+        modes = tuple(listed) * self.method.has_modes
+        normalised = bool(self.components) or self.pinned
+        normalised &= self.background.link == "linear"
         return build_family(
             self.method,
             modes,

@@ -1,7 +1,7 @@
 """One window of one category, as a function of its non-linear parameters."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,12 +55,33 @@ class Channel:
     family: Family
     linear_names: tuple[str, ...]  # of the columns before the modes
     nuisances: tuple[Nuisance, ...]
-    problems: Callable[[Floats], Problems]  # for given values of the nuisances
+    build: Callable[
+        [Floats], Problems
+    ]  # for given values of the nuisances, without their constraints
     source: NDArray[np.int64]  # the bin of the spectrum behind each count
     first_bin: int = 0  # and that behind the first edge; vetoed bins have edges and no count
     other_constraints: Surcharge | None = None  # those that are not independent Gaussians
-    shared_names: frozenset[str] = frozenset()  # of the floating zfit parameters but the signal's
+    shared_columns: frozenset[str] = frozenset()  # the names of the linear zfit parameters
     weights: Floats | float = 1.0  # of an event in each bin
+    pinned: bool = False  # its last column is the whole signal, and the strength there is 1
+
+    def problems(self, values: Floats) -> Problems:
+        return with_constraints(self.build(values), self.nuisances, values)
+
+    def frozen(self, values: Floats) -> "Channel":
+        """With its nuisances held at these values."""
+        problems = self.problems(values)
+        return replace(self, nuisances=(), build=lambda _: problems, other_constraints=None)
+
+    def unconstrained(self, names: Collection[str]) -> "Channel":
+        """Without the constraints of these shared nuisances, which another channel counts."""
+        own = [
+            n._replace(error=math.inf) if n.shared and n.name in names else n
+            for n in self.nuisances
+        ]
+        rows = len(self.nominal_problems.side_terms[0])
+        rows -= sum(a.error != b.error for a, b in zip(own, self.nuisances, strict=True))
+        return replace(self, nuisances=tuple(own), data=Data(self.data.counts, np.zeros((1, rows))))
 
     def surcharge(self, nuisances: Floats) -> float:
         return self.other_constraints(nuisances) if self.other_constraints else 0.0

@@ -102,7 +102,9 @@ def build_family(
     smaller = sorted(subsets - {wide}, key=lambda subset: sorted(subset - shared))
     submodels = (*(tuple(sorted(subset)) for subset in smaller), modes)
     order = np.array([*sorted(shared), *sorted(wide - shared)], dtype=np.int64)
-    members = np.array([[True] * components + [m in s for m in order.tolist()] for s in submodels])
+    members = np.array(
+        [[True] * components + [m in s for m in order.tolist()] for s in submodels], bool
+    )
     places = components + np.arange(len(order))
     charges = np.append(np.ones(components), np.where(order < LUMP, 1.0, LUMP_CHARGE))
     layout = order, places, members, components + len(shared), order[order < LUMP], charges

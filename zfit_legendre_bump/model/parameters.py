@@ -22,6 +22,7 @@ class Nuisance(NamedTuple):
     low: float
     high: float
     shared: bool = False  # a zfit parameter: wherever its name appears, it is the same one
+    start: float | None = None  # of a fit, if that is not the value
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,27 @@ from typing import Any
 
 import numpy as np
 import zfit
-from hepstats.hypotests.calculators import AsymptoticCalculator
+from hepstats.hypotests.calculators import AsymptoticCalculator, FrequentistCalculator
+from hepstats.hypotests.parameters import POI
+from hepstats.hypotests.toyutils import ToyResult
+from hepstats.utils import base_sample, base_sampler
 from scipy.special import ndtr
 
 from ..errors import InputError
 from ..execution.streams import Seed, entropy, stream
-from ..inference.profile import Quantities
+from ..inference.profile import Profile, Quantities
 from ..results.fit import FitResult
 from ..solver import problem as field
 from ..spectrum import Floats
 from ..toys.drawing import checked_toys, toy_rows
 from .evaluation import limits
-from .minimizer import EnvelopeMinimizer, EnvelopeResult
+from .guards import check_same_scale
+from .minimizer import EnvelopeMinimizer
+from .result import EnvelopeResult
+from .sampler import BinnedSampler
+from .terms import holds_legendre
+
+STOCK_TOYS = 100
 
 
 def _share_at_least(sample: Floats, values: Any) -> Floats:
@@ -26,10 +35,11 @@ def _share_at_least(sample: Floats, values: Any) -> Floats:
     return (len(sample) - below + 1) / (len(sample) + 1)
 
 
-class EnvelopeCalculator(AsymptoticCalculator):
+class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
     """A calculator for hepstats' Discovery, ConfidenceInterval and UpperLimit.
 
-    Its `poi` is the zfit parameter of the signal's yield.
+    It has the interface of both stock calculators, and can test any parameter. Its `poi` is the zfit
+    parameter of the signal's yield.
 
     Parameters
     ----------
@@ -41,6 +51,10 @@ class EnvelopeCalculator(AsymptoticCalculator):
         The number of toys at each point. By default the formulae are asymptotic.
     rng : int or numpy.random.Generator, optional
         The seed of the toys. None takes a new one, or that of the checkpoint.
+    asimov_bins : int or list, optional
+        The bins of the zfit data that `asimov_dataset` returns. The tests need none.
+    ntoysnull, ntoysalt : int, optional
+        The number of toys for each hypothesis, in place of toys.
     """
 
     def __init__(
@@ -50,45 +64,80 @@ class EnvelopeCalculator(AsymptoticCalculator):
         *,
         toys: int | None = None,
         rng: Seed = None,
+        asimov_bins: Any = None,
+        ntoysnull: int | None = None,
+        ntoysalt: int | None = None,
     ) -> None:
-        # The base class needs a loss, only to rebuild it; here nothing is rebuilt or traced.
-        if isinstance(input, EnvelopeResult):
-            input, minimizer = input.loss, minimizer or input.minimizer
-        self._minimizer = minimizer or EnvelopeMinimizer()
-        if isinstance(input, zfit.result.FitResult) or not isinstance(
-            self._minimizer, EnvelopeMinimizer
-        ):
+        given = input if isinstance(input, EnvelopeResult) else None
+        if given:
+            input, minimizer = given.loss, minimizer or given.minimizer
+        minimizer = minimizer or EnvelopeMinimizer()
+        if isinstance(input, zfit.result.FitResult) or not isinstance(minimizer, EnvelopeMinimizer):
             raise InputError(
                 "Only lb.EnvelopeMinimizer and its results know the envelope. Give the loss."
             )
+        self._profiles: dict[str, tuple[Profile, float]] = {}  # each with its constant
         if isinstance(input, FitResult):
-            self._loss, self._profile = None, input._profile
-            self.poi = zfit.Parameter("signal_yield", input.signal_yield)
+            self._of_hunt(input, minimizer)
         else:
-            found = self._minimizer.translate(input)
-            self._loss, self._profile, self.poi = input, found.profile, found.poi
-        self._toys = None if toys is None else checked_toys(toys, 1)
-        self._seed, self._limits = entropy(rng), limits(self.poi)
-        self._parameters = {self.poi.name: self.poi}
-        self._obs_nll: dict[Any, float] = {}
-        self._asimov, self._toy_rows = cache(self._profile.asimov), cache(self._draw)
-        minimum, _, best, _ = self._profile.lowest(*self._limits)
-        self._best = SimpleNamespace(
+            super().__init__(input, minimizer, asimov_bins)
+            self._of_loss(input, minimizer)
+        self._uses_toys = any(own is not None for own in (toys, ntoysnull, ntoysalt))
+        counts = (
+            next(n for n in (own, toys, STOCK_TOYS) if n is not None)
+            for own in (ntoysnull, ntoysalt)
+        )
+        self._ntoysnull, self._ntoysalt = (checked_toys(count, 1) for count in counts)
+        self._seed = entropy(rng)
+        self._asimov = cache(lambda parameter, value: self._profile(parameter).asimov(value))
+
+    def _of_hunt(self, fit: FitResult, minimizer: EnvelopeMinimizer) -> None:
+        """There is no loss, which the base classes would need."""
+        self.poi = zfit.Parameter("signal_yield", fit.signal_yield)
+        self._loss, self._minimizer, self._parameters = None, minimizer, {self.poi.name: self.poi}
+        self._profiles[self.poi.name], self._obs_nll, self._toys = (fit._profile, 0.0), {}, {}
+        minimum, _, best, _ = fit._profile.lowest(-np.inf, np.inf)
+        self._bestfit = SimpleNamespace(
             params={self.poi: {"value": best}}, fmin=0.5 * minimum, valid=True
         )
-        self._bestfit = None
+
+    def _of_loss(self, loss: Any, minimizer: EnvelopeMinimizer) -> None:
+        if not any(map(holds_legendre, loss.model)):
+            raise InputError(
+                "The loss has no Legendre background. Use one of hepstats' own calculators."
+            )
+        self.poi = minimizer.translate(loss).roles.poi
+        floating = list(loss.get_params())
+        floating += [self.poi] * (self.poi is not None and not self.poi.floating)
+        self._own_fit = self._bestfit = minimizer._minimize(loss, floating, None)
+        self._sampler = BinnedSampler() if loss.model[0].space.is_binned else base_sampler
+        self._sample = base_sample
 
     @property
     def bestfit(self) -> Any:
-        """The poi's best value and fmin. For the other parameters, run the minimizer."""
-        return self._best
+        """The result of the free fit. Another of the same loss and settings may be assigned."""
+        return self._bestfit
 
-    def _values(self, pois: Any) -> Floats:
-        if pois.parameter is not self.poi:
+    @bestfit.setter
+    def bestfit(self, result: Any) -> None:
+        check_same_scale(result, self.minimizer)
+        if abs(result.fmin - self._bestfit.fmin) > 1e-3:
             raise InputError(
-                f"This calculator tests {self.poi.name!r} (its .poi), not {pois.name!r}."
+                f"That result has fmin={result.fmin:.3f}, and the fit of this calculator's loss "
+                f"{self._bestfit.fmin:.3f}. It is of another loss, or other parameters floated."
             )
-        return pois.values
+        self._bestfit = result
+
+    def _profile(self, parameter: Any) -> Profile:
+        if parameter.name not in self._profiles:
+            if self.loss is None or parameter not in self._own_fit.params:
+                names = [own.name for own in self._bestfit.params]
+                raise InputError(
+                    f"This calculator tests {names} (such as its .poi), not {parameter.name!r}."
+                )
+            found = self._own_fit._found.testing(parameter, self._own_fit._minimum.values)
+            self._profiles[parameter.name] = found.profile, found.constant
+        return self._profiles[parameter.name][0]
 
     def obs_nll(self, pois: Any) -> Floats:
         """Half the envelope of the data.
@@ -103,7 +152,9 @@ class EnvelopeCalculator(AsymptoticCalculator):
         ndarray
             Λ/2 at each value.
         """
-        return 0.5 * self._profile.values(self._values(pois))
+        return 0.5 * (
+            self._profile(pois.parameter).values(pois.values) + self._profiles[pois.name][1]
+        )
 
     def asimov_nll(self, pois: Any, poialt: Any) -> Floats:
         """Half the envelope of an Asimov set.
@@ -120,7 +171,7 @@ class EnvelopeCalculator(AsymptoticCalculator):
         ndarray
             Λ/2 at each value.
         """
-        return 0.5 * self._asimov(float(self._values(poialt)[0])).values(self._values(pois))
+        return 0.5 * self._asimov(poialt.parameter, float(poialt.values[0])).values(pois.values)
 
     def qobs(self, poinull: Any, *arguments: Any, **options: Any) -> Floats:
         """The observed test statistic.
@@ -137,44 +188,78 @@ class EnvelopeCalculator(AsymptoticCalculator):
         ndarray
             q at each value.
         """
-        self._values(poinull)
+        self._profile(poinull.parameter)
         return super().qobs(poinull, *arguments, **options)
 
-    def _draw(self, strength: float, probes: tuple[float, ...]) -> Floats:
-        rng = stream(self._seed, strength)
-        return toy_rows(
-            self._profile, strength, self._toys or 0, rng, Quantities(probes=np.array(probes))
-        )
+    def qalt(self, *arguments: Any, **options: Any) -> Any:
+        """The test statistic under the alternative: in its toys if there are toys, else in its Asimov set.
 
-    def _toy_statistics(self, truth: float, tested: Floats, qtilde: bool, side: int) -> Floats:
-        """q for each tested yield and toy. It is 0 where the estimate is on that side of it."""
-        low, high = max(self._limits[0], 0.0) if qtilde else self._limits[0], self._limits[1]
-        ends = [end for end in (low, high) if np.isfinite(end)]
-        rows = self._toy_rows(truth, (*tested.tolist(), *ends))
-        best, rises = rows[:, field.YIELD], rows[:, field.FIELDS :].T
-        q = rises[: len(tested)]
-        for end, rise in zip(ends, rises[len(tested) :], strict=True):
-            q = q - np.where(best < end if end == low else best > end, rise, 0.0)
-        return np.where(
-            side * (np.clip(best, low, high) - tested[:, None]) > 0, 0.0, np.maximum(q, 0.0)
+        Parameters
+        ----------
+        arguments, options : any
+            As for the stock calculators.
+
+        Returns
+        -------
+        dict or ndarray
+            q at each tested value.
+        """
+        stock: Any = FrequentistCalculator if self._uses_toys else AsymptoticCalculator
+        return stock.qalt(self, *arguments, **options)
+
+    def generate_and_fit_toys(self, ntoys: int, poigen: Any, poieval: Any) -> None:
+        """Draw toys from the fit at one value, and keep their profiles.
+
+        Parameters
+        ----------
+        ntoys : int
+            How many to add.
+        poigen : hepstats POI
+            The true value.
+        poieval : hepstats POIarray
+            The values at which to fit each toy.
+        """
+        (low, high), truth, done = (
+            limits(poigen.parameter),
+            float(poigen.value),
+            self.ntoys(poigen, poieval),
+        )
+        if not done:
+            self.add_toyresult(ToyResult(poigen, poieval))
+        stored, ends = (
+            self.get_toyresult(poigen, poieval),
+            [end for end in (low, high) if np.isfinite(end)],
+        )
+        rng, wanted = (
+            stream(self._seed, truth, *[done] * bool(done)),
+            Quantities(probes=np.append(stored.poieval.values, ends)),
+        )
+        rows = toy_rows(self._profile(poigen.parameter), truth, ntoys, rng, wanted)
+        best, halves = rows[:, field.YIELD], 0.5 * rows[:, field.FIELDS :].T
+        least = np.zeros(len(rows))
+        for end, rise in zip(ends, halves[len(stored.poieval) :], strict=True):
+            least += np.where(best < end if end == low else best > end, rise, 0.0)
+        stored.add_entries(
+            np.clip(best, low, high), least, dict(zip(stored.poieval, halves, strict=False))
         )
 
     def _distributions(
-        self, poinull: Any, poialt: Any, qtilde: bool, onesided: bool, onesideddiscovery: bool
+        self, poinull: Any, poialt: Any, **options: bool
     ) -> tuple[list[Floats], Any]:
-        side, tested = -1 if onesideddiscovery else int(onesided), self._values(poinull)
-        null = [self._toy_statistics(at, np.array([at]), qtilde, side)[0] for at in tested.tolist()]
-        return null, poialt and self._toy_statistics(float(poialt.value), tested, qtilde, side)
+        null = [self.qnull(POI(poinull.parameter, at), **options) for at in poinull.values.tolist()]
+        alternative = poialt and self.qalt(poinull, poialt, **options)
+        return [next(iter(own.values())) for own in null], poialt and [
+            alternative[own] for own in poinull
+        ]
 
-    def _check_limit_in_range(self, tested: Floats) -> None:
-        """A grid may pass the poi's upper limit, as long as the answer cannot lie there."""
-        high = self._limits[1]
-        if (
-            tested.max() > high
-            and self._profile.rows(Quantities(alpha=0.05))[0, field.LIMIT] > high
-        ):
+    def _check_limit_in_range(self, tested: Any) -> None:
+        """A grid may pass the parameter's upper limit, as long as the answer cannot lie there."""
+        high, profile = limits(tested.parameter)[1], self._profile(tested.parameter)
+        if tested.values.max() > high and profile.rows(Quantities(alpha=0.05))[
+            0, field.LIMIT
+        ] > high - 1e-4 * abs(high):
             raise InputError(
-                f"The upper limit on {self.poi.name!r} lies beyond the end of its allowed range, "
+                f"The upper limit on {tested.name!r} lies beyond the end of its allowed range, "
                 f"{high:g}. Widen that range."
             )
 
@@ -182,22 +267,22 @@ class EnvelopeCalculator(AsymptoticCalculator):
         self, poinull: Any, poialt: Any, qtilde: bool, onesided: bool, onesideddiscovery: bool
     ) -> tuple[Floats, Floats | None]:
         if poialt is not None:
-            self._check_limit_in_range(self._values(poinull))
+            self._check_limit_in_range(poinull)
         sides = {"onesided": onesided, "onesideddiscovery": onesideddiscovery}
-        if self._toys is None and (qtilde or not (onesided or onesideddiscovery)):
+        if not self._uses_toys and (qtilde or not (onesided or onesideddiscovery)):
             return super()._pvalue_(poinull, poialt, qtilde, **sides)
         q = self.qobs(poinull, qtilde=qtilde, **sides)
-        if self._toys is None:  # the stock formulae, without their 1 - cdf that ends at 1e-16
+        if not self._uses_toys:  # the stock formulae, without their 1 - cdf that ends at 1e-16
             shift = poialt and np.sqrt(self.qalt(poinull, poialt, **sides))
             return ndtr(-np.sqrt(q)), poialt and ndtr(shift - np.sqrt(q))
-        null, alternative = self._distributions(poinull, poialt, qtilde, **sides)
+        null, alternative = self._distributions(poinull, poialt, qtilde=qtilde, **sides)
         pnull = np.array(list(map(_share_at_least, null, q)))
         return pnull, poialt and np.array(list(map(_share_at_least, alternative, q)))
 
     def _expected_pvalue_(
         self, poinull: Any, poialt: Any, nsigma: Any, CLs: bool, **sides: bool
     ) -> list[Floats]:
-        if self._toys is None:
+        if not self._uses_toys:
             return super()._expected_pvalue_(poinull, poialt, nsigma, CLs, **sides)
         null, alternative = self._distributions(poinull, poialt, **sides)
         quantiles = [
@@ -205,3 +290,26 @@ class EnvelopeCalculator(AsymptoticCalculator):
             for n, a in zip(null, alternative, strict=True)
         ]
         return list(np.transpose(quantiles))
+
+    @classmethod
+    def from_yaml(
+        cls, filename: str, input: Any, minimizer: Any = None, **options: Any
+    ) -> "EnvelopeCalculator":
+        """A calculator with the toys that `to_yaml` wrote.
+
+        Parameters
+        ----------
+        filename : str
+            That file.
+        input, minimizer, options : any
+            As for the constructor.
+
+        Returns
+        -------
+        EnvelopeCalculator
+            It draws more toys only where those are too few.
+        """
+        calculator = cls(input, minimizer, **{"toys": STOCK_TOYS} | options)
+        for toys in calculator.toysresults_from_yaml(filename):
+            calculator.add_toyresult(toys)
+        return calculator

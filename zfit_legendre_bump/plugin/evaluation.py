@@ -2,18 +2,23 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 import zfit
 
+from ..errors import InputError
 from ..model.channel import Surcharge
 from ..model.parameters import Nuisance
 from ..spectrum import Floats
 
+Values = Mapping[str, float]
+NO_POINTS = np.empty(0)
+EAGER_POINTS = 2
 _ZFIT = threading.RLock()  # parameters and the graph mode are global, and a scan has threads
 
 
@@ -33,8 +38,9 @@ def limits(parameter: Any) -> tuple[float, float]:
     return -math.inf if low is None else number(low), math.inf if high is None else number(high)
 
 
-def as_nuisance(parameter: Any) -> Nuisance:
-    return Nuisance(parameter.name, number(parameter), math.inf, *limits(parameter), shared=True)
+def as_nuisance(parameter: Any, value: float | None = None) -> Nuisance:
+    value = number(parameter) if value is None else value
+    return Nuisance(parameter.name, value, math.inf, *limits(parameter), shared=True)
 
 
 def independent(thing: Any) -> list[Any]:
@@ -51,31 +57,82 @@ def of_parameters(
 ) -> Callable[..., Floats]:
     """function(points) as a NumPy function of the parameters' values and the points.
 
-    With parameters it is called thousands of times, so it is traced, once; without, never.
+    Tracing takes as long as a hundred eager calls, so it waits until the function is plainly in demand.
     """
 
     def at_values(values: Any, points: Any) -> Any:
-        before = [parameter.value() for parameter in parameters]
+        before = [parameter.read_value() for parameter in parameters]
         for k, parameter in enumerate(parameters):
             parameter.assign(values[k])
-        result = tf.identity(function(points))
-        with tf.control_dependencies([result]):
-            for parameter, value in zip(parameters, before, strict=True):
-                parameter.assign(value)
-        return result
+        after = []
+        try:
+            after.append(tf.identity(function(points)))
+        finally:
+            with tf.control_dependencies(after):
+                for parameter, value in zip(parameters, before, strict=True):
+                    parameter.assign(value)
+        return after[0]
 
-    vector = tf.TensorSpec([None], tf.float64)
-    traced = (
-        tf.function(at_values, input_signature=[vector, vector], autograph=False)
-        if parameters
-        else None
-    )
+    vector, seen = tf.TensorSpec([None], tf.float64), set()
+    traced = tf.function(at_values, input_signature=[vector, vector], autograph=False)
 
     def evaluate(values: Floats, points: Floats) -> Floats:
-        with _ZFIT if traced else eagerly():
-            return np.asarray(traced(values, points) if traced else function(points))
+        try:
+            if len(seen) <= EAGER_POINTS:
+                seen.add(values.tobytes())
+                with eagerly():
+                    return np.asarray(at_values(values, tf.constant(points)))
+            with _ZFIT:
+                return np.asarray(traced(values, points))
+        except tf.errors.InvalidArgumentError as error:
+            raise InputError(
+                f"zfit cannot evaluate the model at {values}: {error.message}"
+            ) from error
 
     return evaluate
+
+
+class Formula:
+    """A zfit object as a function of a mapping from the names of parameters to their values."""
+
+    def __init__(self, thing: Any, function: Callable[[Any], Any]) -> None:
+        self.parameters = independent(thing)
+        self.names = tuple(parameter.name for parameter in self.parameters)
+        self.at = of_parameters(function, self.parameters)
+        self.first_values = np.array(list(map(number, self.parameters)))
+
+    def key(self, values: Values) -> tuple[float, ...]:
+        return tuple(values[name] for name in self.names)
+
+
+@lru_cache(maxsize=256)
+def formula_of(thing: Any) -> Formula:
+    """Of a PDF's shape, a composed parameter or a constraint. It is remembered, with its graph."""
+    if isinstance(thing, zfit.pdf.BaseBinnedPDF):
+        return Formula(thing, lambda _: thing.rel_counts(thing.space))
+    if isinstance(thing, zfit.pdf.BasePDF):
+        return Formula(thing, lambda x: thing.pdf(x[:, None], norm=False))
+    return Formula(thing, lambda _: tf.reshape(thing.value(), ()))
+
+
+@lru_cache(maxsize=4096)
+def _composed(formula: Formula, key: tuple[float, ...]) -> float:
+    return float(formula.at(np.array(key), NO_POINTS))
+
+
+def value_of(thing: Any, values: Values) -> float:
+    """Of a number, or of a zfit parameter of any kind."""
+    if isinstance(thing, float):
+        return thing
+    if isinstance(thing, zfit.Parameter):
+        return values[thing.name]
+    return _composed(formula := formula_of(thing), formula.key(values))
+
+
+def names_in(thing: Any) -> set[str]:
+    if isinstance(thing, float | zfit.Parameter):
+        return set() if isinstance(thing, float) else {thing.name}
+    return set(formula_of(thing).names)
 
 
 class ZfitConstraints:
@@ -111,18 +168,36 @@ class ZfitConstraints:
         centre, error = self.gaussian[nuisance.name]
         return nuisance._replace(value=centre, error=error)
 
-    def apply(self, nuisances: Sequence[Nuisance]) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
-        names = [nuisance.name if nuisance.shared else "" for nuisance in nuisances]
-        return tuple(map(self.constrained, nuisances)), self._surcharge(names)
-
-    def _surcharge(self, names: Sequence[str]) -> Surcharge | None:
-        """Twice the other constraints on the named parameters, as a function of them all."""
-        places = [k for k, name in enumerate(names) if name in self.entangled]
-        if not places:
-            return None
-        own = [c for c in self.others if {p.name for p in independent(c)} & set(names)]
-        total = of_parameters(
-            lambda _: tf.add_n([tf.reshape(constraint.value(), ()) for constraint in own]),
-            [self.entangled[names[k]] for k in places],
+    def state(self) -> tuple[Any, ...]:
+        """It changes when a constraint does. What one was measured to be is not among its parameters."""
+        formulas = list(map(formula_of, self.others))
+        return *self.gaussian.items(), *(
+            (f, f.at(f.first_values, NO_POINTS).tobytes()) for f in formulas
         )
-        return lambda values: 2 * float(total(values[places], np.empty(0)))
+
+    def other_terms(self, values: Values) -> float:
+        """Twice the constraints that are not independent Gaussians."""
+        formulas = map(formula_of, self.others)
+        return 2 * sum(float(own.at(np.array(own.key(values)), NO_POINTS)) for own in formulas)
+
+    def gaussian_terms(self, values: Values) -> float:
+        """Twice the others, for the parameters that are given."""
+        return sum(
+            ((values[name] - centre) / error) ** 2
+            for name, (centre, error) in self.gaussian.items()
+            if name in values
+        )
+
+    def apply(
+        self, nuisances: Sequence[Nuisance], held: Values | None = None
+    ) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
+        """held has the values of the parameters that are not among the nuisances."""
+        names = [nuisance.name if nuisance.shared else "" for nuisance in nuisances]
+        fixed = held or {name: number(parameter) for name, parameter in self.entangled.items()}
+
+        def surcharge(values: Floats) -> float:
+            return self.other_terms({**fixed, **dict(zip(names, values.tolist(), strict=True))})
+
+        return tuple(map(self.constrained, nuisances)), surcharge if set(names) & set(
+            self.entangled
+        ) else None

@@ -8,11 +8,12 @@ import zfit
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..spectrum import Floats, Spectrum, as_vector
-from .evaluation import ZfitConstraints, limits
-from .pdfs import BinnedLegendre, edges_of
-from .terms import split_model
-from .translation import ZfitModel, find_poi, method_for_loss, translate
+from ..spectrum import Floats, as_vector
+from .evaluation import limits
+from .minimizer import EnvelopeMinimizer
+from .pdfs import LegendrePDF
+from .spaces import edges_of
+from .terms import SUMS, ZfitModel, holds_legendre
 
 
 class ModelFamily:
@@ -25,7 +26,7 @@ class ModelFamily:
     model : zfit.pdf.BinnedSumPDF
         The signal, one BinnedLegendre, and any other terms.
     poi : zfit.Parameter, optional
-        The parameter that scales the signal. It is needed only if the model has further terms.
+        The parameter that scales the signal. By default it is that of the narrowest peak.
     method : str or list of lists of int
         The name of a method, such as "aic-o", "aic", "wide" or "full", or the modes of each
         submodel.
@@ -41,15 +42,39 @@ class ModelFamily:
         method: str | Sequence[Sequence[int]] = "aic-o",
         penalty: float | str = 2.0,
     ) -> None:
-        self._model, self._settings = model, method_for_loss(method, penalty)
-        self.poi = find_poi([model], poi)
-        self._floating = {parameter.name for parameter in model.get_params()}
-        terms, edges = (
-            ZfitModel(model, self.poi, self._floating, ZfitConstraints([])),
-            edges_of(model.space),
+        self._model, self._minimizer = (
+            model,
+            EnvelopeMinimizer(poi=poi, method=method, penalty=penalty),
         )
-        family = terms.category(Spectrum(0 * edges[1:], edges), *self._settings).family
-        self.submodels = family.submodels[: family.competing]
+        self._floating, legendre = list(model.get_params()), ZfitModel(model).legendre
+        if legendre is None or legendre.pdf._chooses:
+            raise InputError(
+                "A ModelFamily needs a model with one lb.BinnedLegendre, and a number as its lmax."
+            )
+        empty = zfit.data.BinnedData.from_tensor(
+            model.space, np.zeros(len(edges_of(model.space)) - 1)
+        )
+        found = self._minimizer.translate(zfit.loss.ExtendedBinnedNLL(model, empty), self._floating)
+        (own,), self.poi = found.channels, found.roles.poi
+        assert own.legendre
+        family, self._optional = own.channel.family, set(own.legendre.free)
+        self.submodels = tuple(map(own.legendre.all_modes, family.submodels[: family.competing]))
+
+    def _reduced(self, pdf: Any, modes: tuple[int, ...]) -> list[Any]:
+        """The terms of the sum, with the background's other modes left out."""
+        if isinstance(pdf, LegendrePDF):
+            kept = {
+                m: a for m, a in pdf.coefficients.items() if m in modes or m not in self._optional
+            }
+            return [pdf._like(modes=kept)] if kept else []
+        if not holds_legendre(pdf):
+            return [pdf]
+        terms = [term for own in pdf.pdfs for term in self._reduced(own, modes)]
+        return (
+            terms
+            if isinstance(pdf, SUMS)
+            else [t.to_binned(pdf.space) if isinstance(t, zfit.pdf.BasePDF) else t for t in terms]
+        )
 
     def pdf(self, modes: Iterable[int]) -> Any:
         """One submodel, for zfit's own losses and minimizers.
@@ -67,16 +92,8 @@ class ModelFamily:
         wanted = tuple(sorted(modes))
         if wanted not in self.submodels:
             raise InputError(f"The family has no submodel with the modes {wanted}; see .submodels.")
-        wide, terms = split_model(self._model)
-        kept = {
-            m: p
-            for m, p in wide.coefficients.items()
-            if m in wanted or p.name not in self._floating
-        }
-        options = {"link": wide.link, "shape": wide._shape, "name": wide.name}
-        options["coordinate"] = wide._background.coordinate
-        terms += [BinnedLegendre(wide.space, modes=kept, **options)] if kept else []
-        return zfit.pdf.BinnedSumPDF(terms)
+        terms = self._reduced(self._model, wanted)
+        return zfit.pdf.BinnedSumPDF(terms) if len(terms) > 1 else terms[0]
 
     def profile(self, data: Any, yields: ArrayLike, *, constraints: Sequence[Any] = ()) -> Floats:
         """ΔΛ, the rise of the penalised envelope above its minimum, at each value of the poi.
@@ -95,7 +112,7 @@ class ModelFamily:
         ndarray
             ΔΛ at each value.
         """
-        given = [self._model], [data], constraints, self._floating, self.poi
-        envelope = translate(*given, *self._settings).profile
+        loss = zfit.loss.ExtendedBinnedNLL(self._model, data, constraints=list(constraints))
+        envelope = self._minimizer.translate(loss, self._floating).testing(self.poi, {}).profile
         minimum = envelope.lowest(*limits(self.poi))[0]
         return envelope.values(as_vector("yields", np.atleast_1d(yields))) - minimum

@@ -19,7 +19,7 @@ from ..model.quadrature import bin_integrals, evaluated, peak_breaks
 from ..model.shapes import BoundShape, Shape, Signal
 from ..spectrum import Floats, Spectrum
 from .evaluation import ZfitConstraints, as_nuisance, eagerly, independent, number, of_parameters
-from .pdfs import edges_of, limits_of
+from .spaces import edges_of, limits_of
 
 FULL_WIDTH = 2 * math.sqrt(2 * math.log(2))  # of a Gaussian at half maximum, in σ
 
@@ -183,10 +183,16 @@ class HuntConstraints:
 
 def binned_counts(data: Any) -> Spectrum:
     edges, values, variances = edges_of(data.space), np.asarray(data.values()), data.variances()
-    counts = Spectrum(values, edges, label=data.space.obs[0])
+    values = np.where(
+        values > -1e-9 * np.abs(values).max(), np.abs(values), values
+    )  # an Asimov set's rounding
     # No variances means counts to zfit; and from_tensor(variances=True) stores their roots.
-    if variances is None or np.allclose(variances, np.sqrt(values)) or not np.any(variances):
-        return counts
+    if (
+        variances is None
+        or np.allclose(variances, np.sqrt(np.abs(values)))
+        or not np.any(variances)
+    ):
+        return Spectrum(values, edges, label=data.space.obs[0])
     return spectrum.as_spectrum(data.to_hist())
 
 

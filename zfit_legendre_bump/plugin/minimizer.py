@@ -1,114 +1,98 @@
 """A zfit minimizer that also minimises over the submodels."""
 
-import inspect
+import warnings
 from collections import OrderedDict
 from collections.abc import Sequence
-from types import SimpleNamespace
-from typing import Any, NoReturn
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import zfit
 from zfit.minimizers.baseminimizer import minimize_supports
 
-from ..errors import InputError
-from ..inference.columns import ONE_SIGMA, interval_level
-from ..inference.profile import Quantities
-from ..results.provenance import checksum
-from ..solver import problem as field
-from .evaluation import ZfitConstraints, limits, number
-from .inputs import binned_counts
-from .translation import Translation, check_loss, find_poi, method_for_loss, translate
+from . import guards
+from .automatic import choose
+from .evaluation import ZfitConstraints, limits, names_in, number
+from .result import EnvelopeResult
+from .samples import Samples, events_in
+from .terms import ZfitModel, holds_legendre
+from .translation import Minimum, Selection, Translation, check_loss
 
 REMEMBERED = 4  # translations: hepstats goes back and forth between the data and an Asimov set
+MOST_ROUNDS = 3  # of choosing the background and fitting the shapes in turn
+
+guards.install()
 
 
-def _calculator_frames() -> list[dict[str, Any]]:
-    """The local variables of the hepstats methods that led here, the nearest first.
-
-    A stock calculator shows its minimizer nothing of its other arguments, and two wrong choices of
-    them give wrong numbers without a word. Looking at the caller is the only way to refuse them.
-    """
-    frames, frame = [], inspect.currentframe()
-    for _ in range(10):
-        if frame and frame.f_globals.get("__name__", "").startswith("hepstats.hypotests"):
-            frames.append(frame.f_locals)
-        frame = frame and frame.f_back
-    return [found for found in frames if hasattr(found.get("self"), "_minimizer")]
-
-
-def _refuse_mixed_scales() -> NoReturn:
-    raise InputError(
-        "The calculator's fit result and its minimizer must both be the envelope's, or their "
-        "minima cannot be compared. Give it the loss and lb.EnvelopeMinimizer."
+def _settable(parameter: Any, value: float) -> float:
+    """zfit refuses to set a value on a limit, unless that is so near to 0 that it can add 1e-15."""
+    low, high = limits(parameter)
+    low, high = (
+        np.nextafter(end, inward) if abs(end) > 1 else end
+        for end, inward in ((low, high), (high, low))
     )
+    return float(np.clip(value, low, high))
 
 
-class EnvelopeResult(zfit.result.FitResult):
-    """fmin is Λ/2: half the deviance and the penalty. `modes` has each category's submodel."""
-
-    def __init__(
-        self, loss: Any, values: dict[Any, float], minimizer: Any, fmin: float, found: Translation
-    ) -> None:
-        # The base class would compute fmin from the loss: seconds of tracing, and no penalty.
-        stand_in = SimpleNamespace(value=lambda full: fmin)
-        criterion = SimpleNamespace(name="exact")
-        super().__init__(stand_in, values, minimizer, True, 0.0, fmin, criterion)
-        self._loss, self._found = loss, found
-        self.modes: tuple[tuple[int, ...], ...] = ()
-
-    @property
-    def fmin(self) -> float:
-        for found in _calculator_frames()[:1]:
-            if not isinstance(found["self"].minimizer, EnvelopeMinimizer):
-                _refuse_mixed_scales()
-        return super().fmin
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(
-            "The envelope has kinks and no covariance matrix. result.errors() gives the interval "
-            "of the signal's yield, with the uncertainty of the selection."
+def _settle(found: Translation) -> None:
+    """Give each background with lmax="auto" its choice. Toys and Asimov sets keep that of the data."""
+    pending = []
+    for k, (model, sample) in enumerate(zip(found.models, found.samples, strict=True)):
+        if not (model.legendre and (pdf := model.legendre.pdf)._chooses):
+            continue
+        rebinned = (
+            sample.grid.cells is None
+            and isinstance(pdf, zfit.pdf.BasePDF)
+            and model.pdf.space.is_binned
         )
-
-    hesse = covariance = correlation = _refuse
-
-    def errors(
-        self,
-        params: Any = None,
-        method: Any = None,
-        name: str | None = None,
-        cl: float | None = None,
-    ) -> tuple[dict[Any, dict[str, float]], None]:
-        """The envelope's interval for the parameter of interest, in the form of MINOS errors."""
-        poi, cl = self._found.poi, ONE_SIGMA if cl is None else cl
-        asked = params if isinstance(params, list | tuple) else [poi if params is None else params]
-        if method is not None or any(p is not poi for p in asked) or poi not in self.params:
-            raise InputError(f"The envelope has errors only for {poi.name!r}, when that floats.")
-        profile, (low, high), best = self._found.profile, limits(poi), self.params[poi]["value"]
-        # At a limit of the poi, the rise counts from there and not from the free minimum.
-        level = interval_level(cl) + 2 * self._fmin - profile.lowest(-np.inf, np.inf)[0]
-        row = profile.rows(Quantities(level=level))[0]
-        ends = np.clip(row[[field.LOW, field.HIGH]], low, high) - best
-        found = {"lower": ends[0], "upper": ends[1], "cl": round(cl, 3)}
-        self.params[poi][name or "errors"] = found
-        return {poi: found}, None
-
-    def freeze(self) -> None:
-        super().freeze()
-        self.__dict__.pop("_found", None)
+        if sample.key in pdf._choices:
+            pdf._adopt(pdf._choices[sample.key])
+        elif not pdf._series.automatic or (sample.measured and not rebinned and pdf._choices):
+            pending.append((k, pdf))
+    shapes = {
+        name for k, _ in pending for term in found.models[k].others for name in names_in(term.pdf)
+    }
+    for done in range(1, MOST_ROUNDS + 1 if pending else 0):
+        for k, pdf in pending:
+            pdf._adopt(
+                choose(
+                    found.models[k],
+                    found.samples[k],
+                    found.roles.signals[k],
+                    found.values,
+                    found.selection,
+                )
+            )
+        if done == MOST_ROUNDS or shapes.isdisjoint(found.floating):
+            break
+        fitted = replace(found).minimum(found.strengths(found.values)).values
+        found = found.starting_at({p: value for p, value in fitted.items() if p.name in shapes})
+    for k, pdf in pending:
+        pdf._choices[found.samples[k].key] = pdf._series.automatic
 
 
 class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
     """A zfit minimizer that profiles the choice of Legendre modes together with the parameters.
 
+    A loss that has no Legendre background, such as the fit of a shape to simulation, goes to Minuit.
+
     Parameters
     ----------
     poi : zfit.Parameter, optional
-        The parameter that scales the signal. It is needed only if the model has further terms.
+        The parameter whose wide answer the result gives. By default it scales the narrowest peak.
     method : str or list of lists of int
         The name of a method, such as "aic-o", "aic", "wide" or "full", or the modes of each
         submodel.
     penalty : float or str
         What each floating parameter adds to the deviance: a number, where 2 is AIC, or "bic".
+    tol : float, optional
+        Minuit's tolerance. The envelope is always good to about 1e-6.
+    verbosity : int, optional
+        From 0 to 10. Above 5 each result is printed.
+    name : str, optional
+        The minimizer's name.
+    minuit : any
+        Further arguments of zfit.minimize.Minuit, such as gradient and mode, for the losses that it gets.
     """
 
     def __init__(
@@ -117,65 +101,119 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         poi: Any = None,
         method: str | Sequence[Sequence[int]] = "aic-o",
         penalty: float | str = 2.0,
+        tol: float | None = None,
+        verbosity: int | None = None,
+        name: str | None = None,
+        **minuit: Any,
     ) -> None:
-        self._poi, self._settings = poi, method_for_loss(method, penalty)
+        self._poi, self._selection = poi, Selection.checked(method, penalty)
+        self._minuit = zfit.minimize.Minuit(tol=tol, verbosity=verbosity, **minuit)
         self._translations: OrderedDict[Any, Translation] = OrderedDict()
-        super().__init__(name="EnvelopeMinimizer")
+        self._samples, self._warned = Samples(), set[Any]()
+        super().__init__(tol=tol, verbosity=verbosity, name=name or "EnvelopeMinimizer")
 
-    @property
-    def verbosity(self) -> int:
-        return 0
-
-    @verbosity.setter
-    def verbosity(self, _: int) -> None:
-        # Every stock calculator sets this as it is made.
-        for found in _calculator_frames():
-            given = found["self"]._bestfit
-            if given is not None and not isinstance(given, EnvelopeResult):
-                _refuse_mixed_scales()
-            if getattr(found.get("sampler"), "__name__", "") == "base_sampler":
-                raise InputError(
-                    "hepstats' own sampler takes the number of bins for the number of events. "
-                    "Give the calculator sampler=lb.BinnedSampler()."
-                )
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {
+            "_translations": OrderedDict(),
+            "_samples": Samples(),
+            "_warned": set(),
+        }
 
     def translate(self, loss: Any, params: Any = None) -> Translation:
         """The loss as a profile, remembered for as long as nothing that it depends on changes."""
         check_loss(loss)
-        poi = find_poi(loss.model, self._poi)
-        floating = {p.name for p in (loss.get_params() if params is None else params)} - {poi.name}
-        parameters = [p for p in loss.get_params(floating=None) if p is not poi]
+        parameters = {
+            p.name: p for p in loss.get_params(floating=None) if isinstance(p, zfit.Parameter)
+        }
+        values = {name: number(parameter) for name, parameter in parameters.items()}
+        floating = {p.name: p for p in (loss.get_params() if params is None else params)}
+        pairs = list(zip(loss.model, loss.data, strict=True))
+        models = [
+            ZfitModel(model, None if loss.is_extended else events_in(data)) for model, data in pairs
+        ]
+        samples = [
+            self._samples.of(model, data, values)
+            for model, data in zip(models, loss.data, strict=True)
+        ]
+        found = Translation(
+            models,
+            samples,
+            ZfitConstraints(loss.constraints),
+            values,
+            floating,
+            self._poi,
+            self._selection,
+        )
+        _settle(found)
+        # The profile is a function of the strength, so it holds whether that floats or not.
+        strength = found.roles.strength
         state = (
             loss,
-            tuple(limits(p) if p.name in floating else number(p) for p in parameters),
-            tuple(checksum(binned_counts(data)) for data in loss.data),
-            tuple(ZfitConstraints(loss.constraints).gaussian.items()),
-            len(loss.constraints),
+            getattr(strength, "name", None),
+            tuple(
+                limits(p) if name in floating else values[name]
+                for name, p in parameters.items()
+                if p is not strength
+            ),
+            tuple((sample.key, sample.grid) for sample in samples),
+            tuple(model.legendre.pdf._series.automatic for model in models if model.legendre),
+            found.constraints.state(),
         )
-        if state not in self._translations:
-            given = loss.model, loss.data, loss.constraints, floating, poi
-            self._translations[state] = translate(*given, *self._settings)
-            if len(self._translations) > REMEMBERED:
-                self._translations.popitem(last=False)
-        self._translations.move_to_end(state)
-        return self._translations[state]
+        self._translations[state] = found = self._translations.pop(state, found)
+        if len(self._translations) > REMEMBERED:
+            self._translations.popitem(last=False)
+        return found
+
+    def _minimum(self, loss: Any, params: Any) -> tuple[Translation, Minimum]:
+        while True:
+            found = self.translate(loss, params)
+            strength, span = found.roles.strength, (-np.inf, np.inf)
+            if strength is not None:
+                span = (
+                    limits(strength)
+                    if any(p is strength for p in params)
+                    else (number(strength),) * 2
+                )
+            minimum = found.minimum(span)
+            values = found.starting_at(minimum.values).values
+            moving = [own.model for own in found.channels if own.channel.nuisances]
+            if not [model for model in moving if self._samples.refine(model, values)]:
+                return found, minimum
+
+    def _warn(self, result: EnvelopeResult) -> None:
+        """Once for each data set. hepstats fits it many times, and also in bins."""
+        found = result._found
+        key = tuple(
+            (
+                own.legendre and own.legendre.pdf,
+                len(own.others),
+                round(sample.histogram.counts.sum(), 3),
+            )
+            for own, sample in zip(found.models, found.samples, strict=True)
+        )
+        if key not in self._warned and all(sample.measured for sample in found.samples):
+            for text in result._diagnosis.warnings:
+                warnings.warn(text, stacklevel=5)
+            self._warned.add(key)
 
     @minimize_supports(init=True)
-    def _minimize(self, loss: Any, params: Any, init: Any) -> EnvelopeResult:
-        found = self.translate(loss, params)
-        poi, profile = found.poi, found.profile
-        free = any(parameter is poi for parameter in params)
-        fits = profile.solutions(*(limits(poi) if free else (number(poi),) * 2))
-        values = {poi: float(fits[0].strength)}
-        for category, channel, fit in zip(found.models, profile.channels, fits, strict=True):
-            values |= category.fitted(channel.family, fit)
-        gaussian = ZfitConstraints(loss.constraints).gaussian
-        for parameter in params:
-            if parameter not in values:  # it is in a constraint alone
-                values[parameter] = gaussian.get(parameter.name, (number(parameter),))[0]
-            parameter.assign(values[parameter])  # Asimov sets and toys are made from these
-        fmin = 0.5 * sum(fit.value for fit in fits)
-        result = EnvelopeResult(loss, {p: values[p] for p in params}, self, fmin, found)
-        pairs = zip(profile.channels, fits, strict=True)
-        result.modes = tuple(channel.family.submodels[fit.submodel] for channel, fit in pairs)
+    def _minimize(self, loss: Any, params: Any, init: Any) -> Any:
+        if not any(map(holds_legendre, loss.model or ())):
+            return self._minuit.minimize(loss, params, init)
+        found, minimum = self._minimum(loss, params)
+        minimum = minimum._replace(values={p: _settable(p, v) for p, v in minimum.values.items()})
+        before = [parameter.read_value() for parameter in params]
+        try:
+            for parameter in params:
+                parameter.assign(
+                    minimum.values[parameter]
+                )  # Asimov sets and toys are made from these
+            result = EnvelopeResult(loss, params, self, found, minimum)
+            self._warn(result)
+        except BaseException:
+            for parameter, value in zip(params, before, strict=True):
+                parameter.assign(value)
+            raise
+        if self.verbosity > 5:
+            print(result)
         return result

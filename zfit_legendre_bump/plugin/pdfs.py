@@ -1,6 +1,9 @@
 """The Legendre background as zfit PDFs."""
 
+import weakref
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -8,81 +11,198 @@ import tensorflow as tf
 import zfit
 import zfit.z.numpy as znp
 from numpy.polynomial import legendre
+from zfit.core.serialmixin import SerializableMixin
 
-from ..errors import InputError, checked_count
-from ..model.assembly import mode_integrals
+from ..errors import InputError, checked_choice, checked_count
+from ..inference.adaptation import HIGHEST_ORDER
 from ..model.background import HIGHEST_MODE, LegendreBackground
-from ..model.windows import in_coordinate, to_unit_interval
 from ..search.inputs import fixed_shape
 from ..spectrum import Floats
+from .evaluation import number
+from .serialisation import register
+from .series import Automatic, Series, UnitMap, summed, summed_inside
+from .spaces import Ranges, edges_of, limits_of, ranges_of
 
 # zfit adds PDFs as yield × shape. Without mode 0 the yield is zero and the shape is not, so the
 # yield is this instead; it cancels in the product.
 NEARLY_NOTHING = 1e-100
+DEFAULT_NAME = "legendre"
+_NAMES_IN_USE: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
 
-def edges_of(space: Any) -> Floats:
-    if not (isinstance(space, zfit.Space) and space.is_binned and space.n_obs == 1):
-        raise InputError(f"A binned, one-dimensional zfit.Space is needed, not {space!r}.")
-    return np.array(space.binning[0].edges, dtype=float)
-
-
-def limits_of(space: Any) -> tuple[float, float]:
-    if not (isinstance(space, zfit.Space) and space.has_limits and space.n_obs == 1):
-        raise InputError(f"A one-dimensional zfit.Space with limits is needed, not {space!r}.")
-    low, high = (float(np.ravel(limit)[0]) for limit in space.v1.limits)
-    return low, high
-
-
-def _degrees(modes: Any, lmax: int) -> list[int]:
+def _degrees(modes: Any, lmax: int | str) -> tuple[int, ...]:
+    if isinstance(lmax, str):
+        lmax = checked_choice("lmax", lmax, ["auto"]) and HIGHEST_ORDER
     listed = range(checked_count("lmax", lmax, most=HIGHEST_MODE) + 1) if modes is None else modes
     if not (
         degrees := sorted({checked_count("A mode", mode, most=HIGHEST_MODE) for mode in listed})
     ):
         raise InputError("A Legendre background needs at least one mode.")
-    return degrees
+    return tuple(degrees)
 
 
-def _coefficients(
-    modes: Any, degrees: list[int], design: Floats, counts: Floats | None, link: str, name: str
-) -> dict[int, Any]:
-    """The user's parameters, or new ones that start from a least-squares fit of the counts."""
-    if isinstance(modes, Mapping):
-        return {mode: zfit.convert_to_parameter(modes[mode]) for mode in degrees}
+def _starts(series: Series, edges: Floats, counts: Floats | None) -> tuple[Floats, float]:
+    """Coefficients from a least-squares fit of the counts, and a step for a minimizer."""
+    design = series.columns(edges)
     if counts is not None and len(counts) != design.shape[1]:
         raise InputError(f"The data have {len(counts)} bins, and the space has {design.shape[1]}.")
-    counts = 500 * np.abs(design[0]) if counts is None else counts
+    counts = 500 * np.abs(design[0]) if counts is None else np.maximum(counts, 0.0)
     errors, step = np.sqrt(counts + 1.0), float(np.sqrt(counts.sum() + 1.0))
-    if link == "log":
+    if series.background.link == "log":
         logarithms = np.log((counts + 0.5) / design[0])
-        starts = np.linalg.lstsq((design / design[0] * errors).T, logarithms * errors)[0]
-        step = 1 / step
-    else:
-        starts = np.linalg.lstsq((design / errors).T, counts / errors)[0]
-        if (starts @ design).min() <= 0:
-            starts = np.array([0.5 * step**2 * (mode == 0) for mode in degrees])
-    return {
-        mode: zfit.Parameter(f"{name}_a{mode}", start, stepsize=step)
-        for mode, start in zip(degrees, starts, strict=True)
-    }
+        return np.linalg.lstsq((design / design[0] * errors).T, logarithms * errors)[0], 1 / step
+    starts = np.linalg.lstsq((design / errors).T, counts / errors)[0]
+    flat = 0.5 * step**2 * np.equal(series.degrees, 0)
+    return starts if (starts @ design).min() > 0 else flat, step
 
 
-def _events(coefficients: Mapping[int, Any], name: str) -> Any:
-    if 0 not in coefficients:
-        return NEARLY_NOTHING
-    options = {"params": [coefficients[0]], "unpack_params": True}
-    return zfit.ComposedParameter(f"{name}_yield", lambda a0: 2 * a0 + NEARLY_NOTHING, **options)
+class LegendrePDF:
+    """What the binned and the unbinned background share."""
+
+    _series: Series
+    _ranges: Ranges  # over which it is normalised
+    _yield: Any
+    coefficients: dict[int, Any]
+
+    def _prepared(
+        self,
+        background: LegendreBackground,
+        edges: Floats,
+        counts: Floats | None,
+        lmax: int | str,
+        modes: Any,
+        extended: Any,
+        name: str,
+    ) -> dict[str, Any]:
+        """Make the coefficients, and return the arguments of zfit's base class."""
+        self.link, self._chooses = background.link, lmax == "auto"
+        if self._chooses and (
+            background.shape is not None or not isinstance(modes, Mapping | None)
+        ):
+            raise InputError(
+                "lmax='auto' chooses the modes and what they multiply: drop modes and shape."
+            )
+        background = replace(background, link="linear") if self._chooses else background
+        self._series = Series(background, _degrees(modes, lmax), (edges[0], edges[-1]))
+        degrees, self._own_yield = self._series.degrees, extended is None or extended is True
+        if self._chooses and degrees != _degrees(None, lmax):
+            raise InputError(f"lmax='auto' needs the modes 0 to {HIGHEST_ORDER}: drop modes.")
+        if degrees[0] != 0 and (background.link == "log" or not self._own_yield):
+            raise InputError(
+                "The log link and extended= need mode 0, which sets the normalisation."
+            )
+        self._choices: dict[Any, Automatic] = {}  # for each data set
+        self._tabulate(edges)
+        if isinstance(modes, Mapping):
+            self.coefficients = {mode: zfit.convert_to_parameter(modes[mode]) for mode in degrees}
+            prefix = self.coefficients[degrees[-1]].name.removesuffix(f"_a{degrees[-1]}")
+        else:
+            names = (f"{name}{k}" if k > 1 else name for k in count(1))
+            prefix = next(own for own in names if name != DEFAULT_NAME or own not in _NAMES_IN_USE)
+            starts, step = _starts(self._series, edges, counts)
+            self.coefficients = {
+                mode: zfit.Parameter(
+                    f"{prefix}_a{mode}", start, stepsize=step, floating=mode > 0 or self._own_yield
+                )
+                for mode, start in zip(degrees, starts, strict=True)
+            }
+            _NAMES_IN_USE[prefix] = self.coefficients[degrees[-1]]
+        params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
+        return {
+            "params": params,
+            "extended": self._events(params, prefix) if self._own_yield else extended,
+            "name": name,
+        }
+
+    def _events(self, params: dict[str, Any], name: str) -> Any:
+        background = self._series.background
+        if (
+            background.link == "log"
+            or background.shape is not None
+            or self._chooses
+            or self._ranges != (self._series.ends,)
+        ):
+            options = {"params": params, "unpack_params": False}
+            return zfit.ComposedParameter(
+                f"{name}_yield", lambda _: self._total() + NEARLY_NOTHING, **options
+            )
+        if "a0" not in params:
+            return NEARLY_NOTHING
+        options = {"params": [params["a0"]], "unpack_params": True}
+        return zfit.ComposedParameter(
+            f"{name}_yield", lambda a0: 2 * a0 + NEARLY_NOTHING, **options
+        )
+
+    def _tabulate(self, edges: Floats) -> None:
+        raise NotImplementedError
+
+    def _total(self) -> Any:
+        raise NotImplementedError
+
+    def _values(self) -> Any:
+        return tf.stack([znp.reshape(own.value(), ()) for own in self.coefficients.values()])
+
+    def _adopt(self, choice: Automatic) -> None:
+        self._series = replace(self._series, automatic=choice)
+
+    def _set_yield(self, value: Any) -> None:
+        """Scripts extend their background after making it, and this one is born with a yield."""
+        if self._yield is not None and self._own_yield and 0 in self.coefficients:
+            self._yield, self._own_yield = None, False
+            if isinstance(self.coefficients[0], zfit.Parameter):
+                self.coefficients[0].floating = False
+        super()._set_yield(value)  # type: ignore[misc]
+
+    def _options(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _like(self, **changes: Any) -> Any:
+        """Another with the same parameters."""
+        given = None if self._own_yield else False if self._yield is None else self._yield
+        options = {
+            "modes": self.coefficients,
+            "extended": given,
+            "link": self.link,
+            **self._options(),
+        }
+        options["coordinate"] = self._series.background.coordinate
+        made = type(self)(**({"lmax": "auto"} if self._chooses else {}), **options | changes)
+        if self._series.automatic:
+            made._adopt(self._series.automatic)
+            made._choices = dict(self._choices)
+        return made
+
+    def create_extended(self, yield_: Any, name: str | None = None) -> Any:
+        """The same shape with a yield, as `extended=` gives it.
+
+        Parameters
+        ----------
+        yield_ : zfit parameter or float
+            The number of events.
+        name : str, optional
+            The name of the new PDF.
+
+        Returns
+        -------
+        zfit PDF
+            It shares the coefficients, except that of mode 0.
+        """
+        modes = {mode: own if mode else number(own) for mode, own in self.coefficients.items()}
+        return self._like(
+            modes=modes, extended=yield_, name=name or f"{self._options()['name']}_ext"
+        )
 
 
-class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
+class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
     """A binned zfit PDF with the counts Σ aℓ ∫Pℓ, on its space mapped onto [-1, 1].
 
     Parameters
     ----------
     obs : zfit.Space
         A binned space.
-    lmax : int
-        The highest Legendre mode.
+    lmax : int or "auto"
+        The highest Legendre mode. With "auto", `EnvelopeMinimizer` chooses it blind, together with an
+        exponential that the modes multiply.
     modes : list or dict, optional
         The modes to use in place of 0 to lmax, or a mapping from each to its own parameter.
     link : {"linear", "log"}
@@ -92,160 +212,208 @@ class BinnedLegendre(zfit.pdf.BaseBinnedPDF):
     data : zfit data, optional
         Data from whose fit the new parameters start.
     name : str
-        New parameters are called {name}_a{mode}.
+        New parameters are called {name}_a{mode}. A default name that is in use gets a number.
     coordinate : {"linear", "log"} or function, optional
         The variable in which the modes are a density, as for `LegendreBackground`.
+    extended : zfit parameter, float or bool, optional
+        The yield, or False for none; mode 0 is then fixed. By default the modes give the yield.
+    label : str, optional
+        A name for plots.
     """
 
     def __init__(
         self,
         obs: Any,
         *,
-        lmax: int = 10,
+        lmax: int | str = 10,
         modes: Iterable[int] | Mapping[int, Any] | None = None,
         link: str = "linear",
         shape: Any = None,
         data: Any = None,
-        name: str = "legendre",
+        name: str = DEFAULT_NAME,
         coordinate: Any = None,
+        extended: Any = None,
+        label: str | None = None,
     ) -> None:
-        edges = edges_of(obs)
-        self.link, self._shape, degrees = link, shape, _degrees(modes, lmax)
-        self._background = LegendreBackground(
+        edges, self._shape = edges_of(obs), shape
+        self._ranges = ((edges[0], edges[-1]),)
+        background = LegendreBackground(
             link=link, shape=fixed_shape(shape, edges[0]), coordinate=coordinate
         )
-        self._integrals = mode_integrals(self._background, degrees, edges[None], edges[:1])[0]
-        if link == "log":
-            if degrees[0] != 0:
-                raise InputError("The log link needs mode 0, which sets the normalisation.")
-            unit, (nodes, weights) = (
-                to_unit_interval(in_coordinate(coordinate, edges)),
-                legendre.leggauss(4),
-            )
-            x = unit[:-1, None] + np.diff(unit)[:, None] * (nodes + 1) / 2
-            self._at_nodes = legendre.legvander(x, degrees[-1])[..., degrees]
-            self._node_weights = np.diff(unit)[:, None] * weights / 2
         data = data.to_binned(obs) if isinstance(data, zfit.Data) else data
         counts = None if data is None else np.asarray(data.values())
-        self.coefficients = _coefficients(modes, degrees, self._integrals, counts, link, name)
-        params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
-        if link == "linear" and shape is None:
-            events = _events(self.coefficients, name)
-        else:
-            events = zfit.ComposedParameter(
-                f"{name}_yield",
-                lambda _: tf.reduce_sum(self._expected()) + NEARLY_NOTHING,
-                params=params,
-                unpack_params=False,
-            )
-        super().__init__(obs=obs, params=params, extended=events, name=name)
+        arguments = self._prepared(background, edges, counts, lmax, modes, extended, name)
+        super().__init__(obs=obs, label=label, **arguments)
 
-    def _expected(self) -> Any:
-        values = tf.stack([parameter.value() for parameter in self.coefficients.values()])
-        if self.link == "log":
-            return tf.reduce_sum(
-                self._node_weights * tf.exp(tf.linalg.matvec(self._at_nodes, values)), 1
-            )
-        return tf.linalg.matvec(tf.constant(self._integrals), values, transpose_a=True)
+    def _options(self) -> dict[str, Any]:
+        return {"obs": self.space, "shape": self._shape, "name": self.name, "label": self._label}
+
+    def _adopt(self, choice: Automatic) -> None:
+        super()._adopt(choice)
+        self._integrals.assign(self._series.columns(edges_of(self.space)))
+
+    def _unscaled(self) -> Any:
+        if self._series.background.link == "log":
+            modes, weights = self._at_nodes
+            return tf.reduce_sum(weights * tf.exp(tf.linalg.matvec(modes, self._values())), 1)
+        return tf.linalg.matvec(self._integrals, self._values(), transpose_a=True)
+
+    def _tabulate(self, edges: Floats) -> None:
+        # A variable, so that the graphs that zfit has traced follow what lmax="auto" chooses.
+        self._integrals = tf.Variable(self._series.columns(edges), trainable=False)
+        if self._series.background.link == "log":
+            self._at_nodes = self._series.at_nodes(edges)
+
+    def _total(self) -> Any:
+        return tf.reduce_sum(self._unscaled())
+
+    @zfit.supports(norm="space")
+    def _rel_counts(self, x: Any, norm: Any) -> Any:
+        return self._unscaled() / (self._total() + NEARLY_NOTHING)
 
     @zfit.supports(norm="space")
     def _counts(self, x: Any, norm: Any) -> Any:
-        return self._expected()
+        return self._unscaled() * (1.0 if self._own_yield else self.get_yield() / self._total())
 
 
-def _legendre_values(x: Any, top: int) -> list[Any]:
-    """P_-1 = 0, then P_0 to P_top."""
-    values = [znp.zeros_like(x), znp.ones_like(x)]
-    for n in range(top):
-        values.append(((2 * n + 1) * x * values[-1] - n * values[-2]) / (n + 1))
-    return values
-
-
-class _Coordinate:
-    """The map from masses onto [-1, 1] and its slope, for tensors."""
-
-    def __init__(self, coordinate: Any, low: float, high: float) -> None:
-        self._log, self._ends = coordinate == "log", (low, high)
-        self._series = np.array([0.0, 1.0])
-        if callable(coordinate):  # it is written for NumPy, so a Legendre series stands in for it
-            x = -np.cos(np.linspace(0, np.pi, 400))
-            unit = to_unit_interval(in_coordinate(coordinate, low + (high - low) * (x + 1) / 2))
-            self._series = legendre.legtrim(legendre.legfit(x, unit, 100), 1e-13)
-            if np.abs(legendre.legval(x, self._series) - unit).max() > 1e-8:
-                raise InputError(f"The coordinate is not smooth enough from {low:g} to {high:g}.")
-
-    def __call__(self, mass: Any) -> tuple[Any, Any]:
-        low, high = self._ends
-        if self._log:
-            scale = 2 / np.log(high / low)
-            return scale * znp.log(mass / low) - 1, scale / mass
-        terms = _legendre_values(2 * (mass - low) / (high - low) - 1, len(self._series))[1:]
-        value, slope = (
-            tf.add_n([a * term for a, term in zip(own, terms, strict=False)])
-            for own in (self._series, legendre.legder(self._series))
-        )
-        return value, slope * (2 / (high - low))
-
-
-class UnbinnedLegendre(zfit.pdf.BasePDF):
-    """The density whose bin integrals are those of BinnedLegendre with the linear link.
+class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
+    """The density whose bin integrals are those of BinnedLegendre.
 
     Parameters
     ----------
     obs : zfit.Space
         The range of the fit.
-    lmax : int
-        The highest Legendre mode.
+    lmax : int or "auto"
+        The highest Legendre mode. With "auto", `EnvelopeMinimizer` chooses it blind, together with an
+        exponential that the modes multiply.
     modes : list or dict, optional
         The modes to use in place of 0 to lmax, or a mapping from each to its own parameter.
     data : zfit data, optional
         Data from whose fit the new parameters start.
     name : str
-        New parameters are called {name}_a{mode}.
+        New parameters are called {name}_a{mode}. A default name that is in use gets a number.
     coordinate : {"linear", "log"} or function, optional
         The variable in which the modes are a density, as for `LegendreBackground`.
+    link : {"linear", "log"}
+        Whether the modes add up to the background or to its logarithm.
+    extended : zfit parameter, float or bool, optional
+        The yield, or False for none; mode 0 is then fixed. By default the modes give the yield.
+    norm : zfit.Space, optional
+        The part of obs over which it is normalised.
+    label : str, optional
+        A name for plots.
+
+    Examples
+    --------
+    >>> import zfit, zfit_legendre_bump as lb
+    >>> background = lb.UnbinnedLegendre(zfit.Space("m", 0, 2), modes={0: 50.0, 1: -10.0})
+    >>> background.ext_pdf([0.0, 2.0]).numpy().round()
+    array([60., 40.])
     """
 
     def __init__(
         self,
         obs: Any,
         *,
-        lmax: int = 10,
+        lmax: int | str = 10,
         modes: Iterable[int] | Mapping[int, Any] | None = None,
         data: Any = None,
-        name: str = "legendre",
+        name: str = DEFAULT_NAME,
         coordinate: Any = None,
+        link: str = "linear",
+        extended: Any = None,
+        norm: Any = None,
+        label: str | None = None,
     ) -> None:
-        self._ends = limits_of(obs)
-        degrees = _degrees(modes, lmax)
-        edges = np.linspace(*self._ends, 4 * degrees[-1] + 5)
-        counts = None if data is None else np.histogram(data.value(), edges)[0]
-        design = mode_integrals(
-            LegendreBackground(coordinate=coordinate), degrees, edges[None], edges[:1]
-        )[0]
-        self._coordinate = _Coordinate(coordinate, *self._ends)
-        self.coefficients = _coefficients(modes, degrees, design, counts, "linear", name)
-        params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
-        super().__init__(
-            obs=obs, params=params, extended=_events(self.coefficients, name), name=name
-        )
+        low, high = limits_of(obs)
+        self._ranges = ranges_of(obs if norm is None else norm)
+        if self._ranges[0][0] < low or self._ranges[-1][1] > high:
+            raise InputError(
+                f"The modes end at {low:g} and {high:g}, so norm must lie between them."
+            )
+        edges, counts = np.linspace(low, high, 4 * _degrees(modes, lmax)[-1] + 5), None
+        if data is not None:
+            data = data if isinstance(data, zfit.Data) else zfit.Data(data, obs=obs)
+            counts = np.histogram(np.ravel(data.value(obs.obs)), edges, weights=data.weights)[0]
+        background = LegendreBackground(link=link, coordinate=coordinate)
+        arguments = self._prepared(background, edges, counts, lmax, modes, extended, name)
+        super().__init__(obs=obs, norm=norm, label=label, **arguments)
 
-    def _terms(self, mass: Any) -> list[Any]:
-        return _legendre_values(self._coordinate(mass)[0], max(self.coefficients) + 1)
+    def _tabulate(self, edges: Floats) -> None:
+        coordinate, ends = self._series.background.coordinate, self._series.ends
+        self._unit_map = UnitMap(coordinate, *ends)
+        self._log_map = (
+            UnitMap("log", *ends) if self._chooses and not coordinate and ends[0] > 0 else None
+        )
+        # A variable, so that the graphs that zfit has traced follow what lmax="auto" chooses.
+        self._chosen = tf.Variable(np.zeros(HIGHEST_ORDER + 3), trainable=False)
+
+    def _options(self) -> dict[str, Any]:
+        return {"obs": self.space, "norm": self._norm, "name": self.name, "label": self._label}
+
+    def copy(self, **override_parameters: Any) -> Any:
+        """Another PDF with the same parameters.
+
+        Parameters
+        ----------
+        override_parameters : any
+            Arguments of the constructor to change.
+
+        Returns
+        -------
+        UnbinnedLegendre
+            The copy.
+        """
+        return self._like(**override_parameters)
+
+    def _adopt(self, choice: Automatic) -> None:
+        super()._adopt(choice)
+        numbers = [choice.logarithmic, choice.floor, *choice.exponent]
+        self._chosen.assign(np.pad(numbers, (0, HIGHEST_ORDER + 3 - len(numbers))))
+
+    def _unit(self, mass: Any) -> tuple[Any, Any]:
+        if not self._log_map:
+            return self._unit_map(mass)
+        share, (x, slope), (y, rate) = self._chosen[0], self._unit_map(mass), self._log_map(mass)
+        return x + share * (y - x), slope + share * (rate - slope)
+
+    def _density(self, series: Any) -> Any:
+        """On [-1, 1], given the function that sums a series there."""
+        value = series(self._values(), self._series.degrees)
+        if self._chooses:
+            return value * (
+                self._chosen[1] + tf.exp(series(self._chosen[2:], self._series.degrees))
+            )
+        return tf.exp(value) if self.link == "log" else value
 
     def _unnormalized_pdf(self, x: Any) -> Any:
-        terms = self._terms(x.unstack_x())
-        series = tf.add_n([a * terms[mode + 1] for mode, a in self.coefficients.items()])
-        return series * self._coordinate(x.unstack_x())[1]
+        unit, slope = self._unit(x.unstack_x())
+        return (
+            self._density(lambda coefficients, degrees: summed(unit, coefficients, degrees)) * slope
+        )
+
+    def _between(self, ends: Any) -> Any:
+        unit, degrees = self._unit(ends)[0], list(self._series.degrees)
+        modes = np.eye(degrees[-1] + 1)[degrees]
+        if self.link == "linear" and not self._chooses:
+            primitive = summed_inside(unit, self._values(), legendre.legint(modes, axis=1))
+            return primitive[1] - primitive[0]
+        (nodes, weights), half = legendre.leggauss(128), 0.5 * (unit[1] - unit[0])
+        points = unit[0] + half * (nodes + 1)
+        return half * tf.reduce_sum(
+            weights * self._density(lambda own, _: summed_inside(points, own, modes))
+        )
+
+    def _total(self) -> Any:
+        return tf.add_n([self._between(tf.constant(own, tf.float64)) for own in self._ranges])
 
 
 def _integral(limits: Any, params: Any, model: UnbinnedLegendre) -> Any:
-    terms = model._terms(znp.concatenate([znp.reshape(end, (1,)) for end in limits.v1.limits]))
-    parts = [(terms[n + 2] - terms[n]) * (a / (2 * n + 1)) for n, a in model.coefficients.items()]
-    primitive = tf.add_n(parts)
-    return primitive[1:] - primitive[:1] + NEARLY_NOTHING
+    ends = znp.concatenate([znp.reshape(end, (1,)) for end in limits.v1.limits])
+    return znp.reshape(model._between(ends) + NEARLY_NOTHING, (1,))
 
 
 UnbinnedLegendre.register_analytic_integral(
     _integral, zfit.Space(axes=0, limits=(zfit.Space.ANY_LOWER, zfit.Space.ANY_UPPER))
 )
+register(UnbinnedLegendre)

@@ -1,128 +1,158 @@
-"""A binned zfit model as a sum of terms, each a yield times a shape."""
+"""A zfit model as a sum of terms, each a product of yields and fractions times a shape."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 import zfit
 
 from ..errors import InputError
-from ..model.parameters import Nuisance
-from ..model.quadrature import bin_integrals
-from ..model.shapes import BoundShape, Shape, Signal
-from ..spectrum import Floats
-from .evaluation import independent, number, of_parameters
-from .pdfs import BinnedLegendre, edges_of
+from .evaluation import Values, names_in, value_of
+from .pdfs import LegendrePDF
+from .spaces import Ranges, limits_of, ranges_of
 from .transform import MappedBinnedPDF
 
-NO_POINTS = np.empty(0)
+SUMS = zfit.pdf.SumPDF | zfit.pdf.BinnedSumPDF
 
 
-def summands(model: Any) -> list[Any]:
-    if isinstance(model, MappedBinnedPDF) and model.whole:
-        return summands(model.pdfs[0])
-    if isinstance(model, zfit.pdf.BinnedSumPDF) and all(pdf.is_extended for pdf in model.pdfs):
-        return [leaf for pdf in model.pdfs for leaf in summands(pdf)]
-    return [model]
+class Term(NamedTuple):
+    pdf: Any
+    factors: tuple[Any, ...]  # numbers and zfit parameters
+    norm: Ranges  # their product is the number of its events here
+    support: Ranges  # and it is zero but here
+
+    def events(self, values: Values) -> float:
+        return math.prod(value_of(factor, values) for factor in self.factors)
+
+    @property
+    def yield_names(self) -> set[str]:
+        return {name for factor in self.factors for name in names_in(factor)}
+
+    @property
+    def has_own_yield(self) -> bool:
+        return (
+            self.pdf.is_extended
+            and len(self.factors) == 1
+            and self.factors[0] is self.pdf.get_yield()
+        )
+
+    def of(self, pdf: Any, *factors: Any) -> "Term":
+        return self._replace(pdf=pdf, factors=factors or self.factors)
 
 
-def split_model(model: Any) -> tuple[BinnedLegendre, list[Any]]:
-    """The Legendre background and the other terms."""
-    pdfs = summands(model)
-    legendres = [pdf for pdf in pdfs if isinstance(pdf, BinnedLegendre)]
-    if len(legendres) != 1 or len(pdfs) < 2:
+def holds_legendre(pdf: Any) -> bool:
+    return isinstance(pdf, LegendrePDF) or any(map(holds_legendre, getattr(pdf, "pdfs", ())))
+
+
+def _range(pdf: Any) -> Ranges:
+    return ranges_of(pdf.space if isinstance(pdf, zfit.pdf.BaseBinnedPDF) else pdf.norm)
+
+
+def _same_range(pdf: Any, ranges: Ranges) -> bool:
+    own = np.array(_range(pdf))
+    return own.shape == np.shape(ranges) and np.allclose(
+        own, ranges, rtol=0, atol=1e-9 * np.ptp(own)
+    )
+
+
+def _parts_of_sum(term: Term) -> list[Term] | None:
+    pdf = term.pdf
+    binned = isinstance(pdf, zfit.pdf.BinnedSumPDF)
+    if not all(_same_range(own, term.norm) for own in pdf.pdfs):
+        return None
+    # That is how zfit computes their counts.
+    adds_yields = (
+        all(own.is_extended for own in pdf.pdfs) if binned else pdf._automatically_extended
+    )
+    if adds_yields and term.has_own_yield:
+        return [term.of(own, own.get_yield()) for own in pdf.pdfs]
+    if not holds_legendre(pdf):
+        return None
+    pairs = zip(pdf.pdfs, pdf.params.values(), strict=True)
+    return [term.of(own, *term.factors, fraction) for own, fraction in pairs]
+
+
+def _parts_of_truncated(term: Term) -> list[Term] | None:
+    (inner,), kept = term.pdf.pdfs, tuple(sorted(map(limits_of, term.pdf.limits)))
+    scaled = inner.is_extended and term.pdf.hs3.original_init["extended"] is None
+    scaled |= inner.is_extended and term.pdf.hs3.original_init["extended"] is True
+    if scaled and term.has_own_yield and _same_range(inner, term.norm):
+        return [Term(inner, (inner.get_yield(),), term.norm, kept)]
+    if isinstance(inner, LegendrePDF) or not holds_legendre(inner):
+        whole = inner if isinstance(inner, LegendrePDF) else term.pdf
+        return [Term(whole, term.factors, kept, kept)]
+    return None
+
+
+def _parts(term: Term) -> list[Term] | None:
+    """None if it is to be taken whole."""
+    pdf = term.pdf
+    if isinstance(pdf, SUMS):
+        return _parts_of_sum(term)
+    if isinstance(pdf, zfit.pdf.TruncatedPDF) and term.norm == _range(pdf):
+        return _parts_of_truncated(term)
+    rebinned = isinstance(pdf, zfit.pdf.BinnedFromUnbinnedPDF) and pdf.norm == pdf.space
+    if not (rebinned or (isinstance(pdf, MappedBinnedPDF) and pdf.whole)):
+        return None
+    (inner,) = pdf.pdfs
+    if rebinned and holds_legendre(inner) and not _same_range(inner, term.norm):
+        return None
+    found = (
+        term.of(inner, inner.get_yield())
+        if inner.is_extended and term.has_own_yield
+        else term.of(inner)
+    )
+    return [found if rebinned else found._replace(norm=_range(inner), support=_range(inner))]
+
+
+def _split(term: Term) -> list[Term]:
+    parts = _parts(term)
+    if parts is not None:
+        return [
+            leaf for part in parts for leaf in ([part] if part.pdf is term.pdf else _split(part))
+        ]
+    if holds_legendre(term.pdf) and not isinstance(term.pdf, LegendrePDF):
         raise InputError(
-            "Each model must be a BinnedSumPDF of extended PDFs: the signal, one "
-            f"lb.BinnedLegendre, and any others. This one has {len(legendres)} such backgrounds "
-            f"among {len(pdfs)} terms."
+            f"The model is not linear in the Legendre background inside {term.pdf.name!r}. Add that "
+            "to the other PDFs with SumPDF, give all the same range, and leave a gap with "
+            "TruncatedPDF around the background or around a sum of extended PDFs."
         )
-    return legendres[0], [pdf for pdf in pdfs if pdf is not legendres[0]]
+    return [term]
 
 
-def _is_plain_binning(pdf: Any) -> bool:
-    return isinstance(pdf, zfit.pdf.BinnedFromUnbinnedPDF) and pdf.norm == pdf.space
+class ZfitModel:
+    """The terms of one model. events is the size of the data if the loss is not extended."""
 
-
-def yield_of(pdf: Any) -> Any:
-    inner = pdf.pdfs[0] if _is_plain_binning(pdf) else pdf
-    return (inner if inner.is_extended else pdf).get_yield()
-
-
-@lru_cache(maxsize=32)
-def _traced(thing: Any, parameters: tuple[Any, ...]) -> Callable[..., Floats]:
-    if _is_plain_binning(thing):
-        return of_parameters(lambda x: thing.pdfs[0].pdf(x[:, None], norm=False), parameters)
-    if isinstance(thing, zfit.pdf.BaseBinnedPDF):
-        return of_parameters(lambda _: thing.rel_counts(thing.space), parameters)
-    return of_parameters(lambda _: tf.reshape(thing.value(), ()), parameters)
-
-
-def _own(thing: Any, parameters: Sequence[Any]) -> tuple[list[int], Callable[..., Floats]]:
-    names = {parameter.name for parameter in independent(thing)}
-    places = [k for k, parameter in enumerate(parameters) if parameter.name in names]
-    return places, _traced(thing, tuple(parameters[k] for k in places))
-
-
-def shape_function(pdf: Any, parameters: Sequence[Any]) -> Callable[[Floats], Floats]:
-    """The term's share of each bin, as a function of the values of these parameters."""
-    (places, evaluate), edges = _own(pdf, parameters), edges_of(pdf.space)
-
-    @lru_cache(maxsize=4)
-    def shares(own: tuple[float, ...]) -> Floats:
-        if not _is_plain_binning(pdf):
-            return evaluate(np.array(own), NO_POINTS)
-        # zfit integrates each bin by itself, which takes seconds to trace.
-        parts = bin_integrals(
-            f"The PDF {pdf.pdfs[0].name}", lambda x: evaluate(np.array(own), x), edges
+    def __init__(self, model: Any, events: float | None = None) -> None:
+        if events is None and not model.is_extended:
+            raise InputError(f"The loss is extended, and the model {model.name!r} has no yield.")
+        self.pdf, whole = model, _range(model)
+        self.terms = _split(
+            Term(model, (model.get_yield() if events is None else events,), whole, whole)
         )
-        return parts / parts.sum()
-
-    return lambda values: shares(tuple(values[places].tolist()))
-
-
-def yield_function(pdf: Any, parameters: Sequence[Any]) -> Callable[[Floats], float]:
-    events = yield_of(pdf)
-    if isinstance(events, zfit.Parameter):
-        place = next((k for k, p in enumerate(parameters) if p is events), None)
-        fixed = number(events)
-        return lambda values: fixed if place is None else float(values[place])
-    places, evaluate = _own(events, parameters)
-    return lambda values: float(evaluate(values[places], NO_POINTS))
-
-
-@dataclass(frozen=True, eq=False)
-class TermSum(Shape):
-    """Σ yield × shape over some terms of a zfit model, in its own bins, with the poi at unit."""
-
-    nuisances: tuple[Nuisance, ...]
-    parts: Sequence[tuple[Callable[[Floats], float], Callable[[Floats], Floats]]]
-    unit: float
-    factor: float = 1.0
-
-    @property
-    def floats(self) -> bool:
-        return bool(self.nuisances)
-
-    @property
-    def nominal(self) -> Floats:
-        return np.array([nuisance.value for nuisance in self.nuisances])
-
-    def _at(self, values: Floats) -> Floats:
-        point = np.append(values, self.unit)
-        return self.factor * np.sum(
-            [events(point) * shape(point) for events, shape in self.parts], 0
+        legendres = [term for term in self.terms if isinstance(term.pdf, LegendrePDF)]
+        if len(legendres) > 1:
+            raise InputError(
+                f"The model {model.name!r} has {len(legendres)} Legendre backgrounds, and may have one."
+            )
+        self.legendre = legendres[0] if legendres else None
+        self.others = [term for term in self.terms if term is not self.legendre]
+        # A mapped binned PDF keeps its bins, under other edges.
+        self.mapped = any(
+            isinstance(t.pdf, zfit.pdf.BaseBinnedPDF) and t.norm != whole for t in self.terms
         )
-
-    def fractions(self, edges: Floats, masses: Floats) -> Floats:
-        return self._at(self.nominal)[None]
-
-    def bind(self, edges: Floats, mass: float) -> BoundShape:
-        return BoundShape(self.nuisances, self._at)
-
-
-class SignalSum(TermSum, Signal):
-    def resolution(self, masses: Floats) -> Floats:
-        return np.full(len(masses), np.nan)  # the loss has its window already
+        self.ranges = (
+            (whole,)
+            if self.mapped
+            else tuple({own: None for t in self.terms for own in (t.norm, t.support)})
+        )
+        self.live = (
+            whole if self.mapped else tuple(own for term in self.terms for own in term.support)
+        )
+        ends = np.concatenate(
+            [
+                *self.ranges,
+                *([[self.legendre.pdf._series.ends]] if self.legendre and not self.mapped else []),
+            ]
+        )
+        self.ends = np.unique(ends)

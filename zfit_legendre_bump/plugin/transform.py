@@ -10,7 +10,7 @@ from zfit.models.binned_functor import BaseBinnedFunctorPDF
 from ..errors import InputError, checked_number
 from ..model.windows import check_inside, find_windows, to_unit_interval
 from ..spectrum import Floats, Spectrum
-from .pdfs import edges_of, limits_of
+from .spaces import edges_of, limits_of
 
 
 def binned_space(name: str, edges: Floats) -> Any:

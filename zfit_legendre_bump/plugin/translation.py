@@ -1,210 +1,152 @@
-"""A zfit loss in the pieces that a hunt has: one category for each of its models."""
+"""A zfit loss as a profile of the engine."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import zfit
 
 from ..errors import InputError
-from ..inference.combined import profile_of
+from ..inference.floating import profile_of
 from ..inference.methods import MINIMIZER, checked_method, require
-from ..inference.profile import Profile, Solution
-from ..model.assembly import channel_for
-from ..model.category import Category
-from ..model.channel import Channel
-from ..model.components import Component
-from ..model.families import Family, Method, checked_penalty
-from ..model.parameters import Nuisance
-from ..model.windows import whole_window
-from ..spectrum import Floats, Spectrum
-from .evaluation import ZfitConstraints, as_nuisance, independent, limits, number
-from .inputs import binned_counts, floating_component
-from .pdfs import edges_of
-from .terms import SignalSum, TermSum, shape_function, split_model, yield_function, yield_of
+from ..inference.profile import EVERYWHERE, Profile, Solution
+from ..model.families import Method, checked_penalty
+from .channels import ZfitChannel
+from .evaluation import Values, ZfitConstraints, limits
+from .roles import Roles
+from .samples import Sample
+from .terms import ZfitModel
+
+LOSSES = (
+    zfit.loss.ExtendedUnbinnedNLL,
+    zfit.loss.UnbinnedNLL,
+    zfit.loss.ExtendedBinnedNLL,
+    zfit.loss.BinnedNLL,
+)
 
 
-def _names(thing: Any) -> set[str]:
-    return {parameter.name for parameter in independent(thing)}
+class Selection(NamedTuple):
+    method: Method
+    penalty: float | str
+
+    @classmethod
+    def checked(cls, method: Any, penalty: Any) -> "Selection":
+        chosen = checked_method(method, penalty := checked_penalty(penalty))
+        require(chosen, MINIMIZER)
+        return cls(chosen, penalty)
 
 
-def find_poi(models: Sequence[Any], poi: Any) -> Any:
-    """The given parameter, or the only one that all the terms beside the modes have in their yield."""
-    yields = [yield_of(pdf) for model in models for pdf in split_model(model)[1]]
-    if poi is None:
-        common = [p for p in independent(yields[0]) if all(p.name in _names(y) for y in yields)]
-        common = [p for p in common if p.floating] if len(common) > 1 else common
-        if len(common) != 1:
-            raise InputError(
-                f"Cannot tell which of the yields {[y.name for y in yields]} is the signal's. "
-                "Name its parameter, as poi=."
-            )
-        poi = common[0]
-    if not isinstance(poi, zfit.Parameter) or not any(poi.name in _names(y) for y in yields):
-        raise InputError(
-            f"poi must be a zfit.Parameter that the signal's yield is made of: {poi!r}."
-        )
-    return poi
-
-
-class ZfitModel:
-    """One model and its data. Each floating parameter is a column if it can be, else a nuisance."""
-
-    def __init__(self, model: Any, poi: Any, floating: set[str], known: ZfitConstraints) -> None:
-        self.legendre, terms = split_model(model)
-        self._poi, self._known = poi, known
-        self.coefficients = {
-            mode: parameter
-            for mode, parameter in self.legendre.coefficients.items()
-            if _names(parameter) & floating
-        }
-        parts = [*terms, *map(yield_of, terms), *self.legendre.coefficients.values()]
-        uses = Counter(name for part in parts for name in _names(part))
-        uses.update(known.entangled.keys())
-
-        def is_column(parameter: Any) -> bool:
-            plain = isinstance(parameter, zfit.Parameter) and parameter is not poi
-            return plain and parameter.name in floating and uses[parameter.name] == 1
-
-        if tied := [p.name for p in self.coefficients.values() if not is_column(p)]:
-            raise InputError(
-                f"The coefficient {tied[0]!r} is composed, used twice or under a joint constraint, "
-                "so its mode cannot be dropped. Give each mode a parameter of its own."
-            )
-        constrained = poi.name in known.gaussian or poi.name in known.entangled
-        if constrained or any(poi.name in _names(part) for part in terms):
-            raise InputError(
-                f"{poi.name!r} must scale the signal alone: it is in a shape or a constraint."
-            )
-        self._signal = [pdf for pdf in terms if poi.name in _names(yield_of(pdf))]
-        if not self._signal:
-            raise InputError(
-                f"The model {model.name!r} has no term whose yield depends on {poi.name!r}."
-            )
-        self._columns = [pdf for pdf in terms if is_column(yield_of(pdf))]
-        self._rest = [
-            pdf for pdf in terms if not any(pdf is p for p in self._signal + self._columns)
-        ]
-        self.yields = [yield_of(pdf) for pdf in self._columns]
-        reached = {p.name: p for part in parts for p in independent(part)}
-        for constraint in known.others * len(known.others):  # and what those are tied to, in turn
-            if _names(constraint) & set(reached) & floating:
-                reached |= {p.name: p for p in independent(constraint)}
-        linear = [parameter.name for parameter in (*self.yields, *self.coefficients.values())]
-        self.nuisances = [p for p in reached.values() if p.name in floating - {poi.name, *linear}]
-
-    def _unit_strength(self, events: Any, nominal: Floats) -> float:
-        """A value of the poi within its limits at which the signal's yield can be read."""
-        low, high = limits(self._poi)
-        trials = np.clip([1.0, -0.37, 0.61 * high, 0.23 * low, 713.0], low, high)
-        trials = trials[np.isfinite(trials) & (trials != 0)]
-        trials = np.append(trials, 0.5 * (trials.min() + trials.max()) or trials[0])
-        slopes = [events(np.append(nominal, trial)) / trial for trial in trials]
-        if not np.allclose(slopes, slopes[0], rtol=1e-9, atol=0) or not slopes[0] > 0:
-            raise InputError(
-                f"The signal's yield is not a positive multiple of {self._poi.name!r}. Make the poi "
-                "proportional to the yield, such as a squared coupling, and convert afterwards."
-            )
-        return float(trials[0])
-
-    def _sum_of(self, terms: Sequence[Any], scaled: bool = True, unit: float = 1.0) -> TermSum:
-        moving = [*self.nuisances, self._poi]
-        parts = [
-            (yield_function(pdf, moving) if scaled else lambda _: 1.0, shape_function(pdf, moving))
-            for pdf in terms
-        ]
-        return TermSum(tuple(map(self._parameter, self.nuisances)), parts, unit)
-
-    def category(self, spectrum: Spectrum, method: Method, penalty: float | str) -> Category:
-        """The same pieces as a hunt has, with the whole range as the window."""
-        if self.legendre.link == "log" and len(self.coefficients) < len(self.legendre.coefficients):
-            raise InputError(
-                "With the log link every coefficient must float. Leave out the others."
-            )
-        signal = self._sum_of(self._signal)
-        unit = min(self._unit_strength(events, signal.nominal) for events, _ in signal.parts)
-        efficiency = (
-            sum(events(np.append(signal.nominal, unit)) for events, _ in signal.parts) / unit
-        )
-        components = [
-            floating_component(
-                Component(self._sum_of([pdf], scaled=False)), self._parameter(events)
-            )
-            for pdf, events in zip(self._columns, self.yields, strict=True)
-        ]
-        components += [Component(self._sum_of(self._rest), events=1.0)] * bool(self._rest)
-        return Category(
-            spectrum,
-            SignalSum(signal.nuisances, signal.parts, unit, 1 / (unit * efficiency)),
-            replace(self.legendre._background, components=components),
-            method,
-            penalty,
-            window=25.0,
-            efficiency=efficiency,
-            constraints=self._known.apply,
-            coefficients={
-                mode: self._parameter(a) if mode in self.coefficients else number(a)
-                for mode, a in self.legendre.coefficients.items()
-            },
-        )
-
-    def _parameter(self, parameter: Any) -> Nuisance:
-        return self._known.constrained(as_nuisance(parameter))
-
-    def channel(self, data: Any, method: Method, penalty: float | str) -> Channel:
-        spectrum, edges = binned_counts(data), edges_of(self.legendre.space)
-        category, bins = self.category(spectrum, method, penalty), len(spectrum.counts)
-        if bins != len(edges) - 1 or bins <= category.family.parameters:
-            raise InputError(
-                f"The data have {bins} bins. The model has {len(edges) - 1}, and needs at "
-                f"least {category.family.parameters + 1} for its parameters."
-            )
-        return channel_for(category, whole_window(spectrum))
-
-    def fitted(self, family: Family, fit: Solution) -> dict[Any, float]:
-        parameters = [
-            *self.yields,
-            *map(self.coefficients.get, family.modes.tolist()),
-            *self.nuisances,
-        ]
-        return dict(
-            zip(parameters, [*fit.linear[:-1].tolist(), *fit.nuisances.tolist()], strict=True)
-        )
-
-
-@dataclass(frozen=True)
-class Translation:
-    poi: Any
-    models: list[ZfitModel]
-    profile: Profile
-
-
-def translate(
-    models: Sequence[Any],
-    data: Sequence[Any],
-    constraints: Sequence[Any],
-    floating: set[str],
-    poi: Any,
-    method: Method,
-    penalty: float | str,
-) -> Translation:
-    known = ZfitConstraints(constraints)
-    sorted_out = [ZfitModel(model, poi, floating, known) for model in models]
-    channels = [c.channel(own, method, penalty) for c, own in zip(sorted_out, data, strict=True)]
-    return Translation(poi, sorted_out, profile_of(channels))
+class Minimum(NamedTuple):
+    value: float  # Λ
+    values: dict[Any, float]  # of the floating parameters
+    fits: list[Solution]
 
 
 def check_loss(loss: Any) -> None:
-    if type(loss) is not zfit.loss.ExtendedBinnedNLL:
+    if type(loss) not in LOSSES:
+        names = ", ".join(kind.__name__ for kind in LOSSES)
         raise InputError(
-            f"The envelope needs zfit's ExtendedBinnedNLL, not {type(loss).__name__}. Bin the data "
-            "(σ/4 loses under 1% of the precision), and give a sum of losses as lists of models and data."
+            f"The envelope needs one of zfit's likelihoods ({names}), not {type(loss).__name__}."
+        )
+    if any(own is not None for own in loss.fit_range or ()):
+        raise InputError(
+            "The envelope takes no fit_range. Give the models and the data that range."
         )
 
 
-def method_for_loss(method: Any, penalty: Any) -> tuple[Method, float | str]:
-    chosen = checked_method(method, penalty := checked_penalty(penalty))
-    require(chosen, MINIMIZER)
-    return chosen, penalty
+@dataclass(frozen=True, eq=False)
+class Translation:
+    """It holds all that it needs, so zfit's parameters may change afterwards."""
+
+    models: Sequence[ZfitModel]
+    samples: Sequence[Sample]
+    constraints: ZfitConstraints
+    values: Values  # of every parameter
+    floating: Mapping[str, Any]
+    given_poi: Any
+    selection: Selection
+    tested: str | None = None  # the profile is in this parameter, and not in the signal's strength
+
+    @cached_property
+    def roles(self) -> Roles:
+        grids = [
+            sample.binned(model).grid
+            for model, sample in zip(self.models, self.samples, strict=True)
+        ]
+        return Roles(
+            self.models,
+            grids,
+            self.constraints,
+            self.values,
+            self.floating,
+            self.given_poi,
+            self.tested,
+        )
+
+    @cached_property
+    def channels(self) -> list[ZfitChannel]:
+        pieces = zip(self.models, self.samples, self.roles.signals, strict=True)
+        channels = [
+            ZfitChannel(*own, self.roles, self.values, k == 0) for k, own in enumerate(pieces)
+        ]
+        for channel in channels:
+            channel.describe(*self.selection)
+        return channels
+
+    @cached_property
+    def profile(self) -> Profile:
+        return profile_of([own.channel for own in self.channels], self.tested)
+
+    @cached_property
+    def _unfitted(self) -> dict[Any, float]:
+        """The floating parameters that only a Gaussian constraint has, at their best."""
+        centres = {
+            self.floating[n]: own[0]
+            for n, own in self.constraints.gaussian.items()
+            if n in self.floating and n not in self.roles.uses
+        }
+        return {p: float(np.clip(centre, *limits(p))) for p, centre in centres.items()}
+
+    @cached_property
+    def constant(self) -> float:
+        """From the profile's values to Λ. The constraints of fixed parameters are in it."""
+        fixed = {name: value for name, value in self.values.items() if name not in self.floating}
+        total = self.constraints.gaussian_terms(
+            fixed | {p.name: v for p, v in self._unfitted.items()}
+        )
+        if not self.channels[0].channel.other_constraints:
+            total += self.constraints.other_terms(self.values)
+        return total + sum(own.constant for own in self.channels)
+
+    def strengths(self, values: Values) -> tuple[float, float]:
+        """The range of the profile in which the minimum lies."""
+        if (strength := self.roles.strength) is None:
+            return EVERYWHERE
+        return limits(strength) if strength.name in self.floating else (values[strength.name],) * 2
+
+    def minimum(self, strengths: tuple[float, float]) -> Minimum:
+        fits = self.profile.solutions(*strengths)
+        found = {
+            parameter: self.values[name] for name, parameter in self.floating.items()
+        } | self._unfitted
+        for channel, fit in zip(self.channels, fits, strict=True):
+            found |= channel.fitted(fit)
+        return Minimum(sum(fit.value for fit in fits) + self.constant, found, fits)
+
+    def starting_at(self, values: Mapping[Any, float]) -> "Translation":
+        return replace(
+            self, values={**self.values, **{p.name: value for p, value in values.items()}}
+        )
+
+    def testing(self, parameter: Any, starts: Mapping[Any, float]) -> "Translation":
+        """With this parameter floating, and the profile a function of it."""
+        if parameter is self.roles.strength:
+            return self
+        if not isinstance(parameter, zfit.Parameter) or parameter.name not in self.roles.uses:
+            raise InputError(
+                f"Only a zfit.Parameter of the models can be tested, not {parameter!r}."
+            )
+        floating = {**self.floating, parameter.name: parameter}
+        return replace(self.starting_at(starts), floating=floating, tested=parameter.name)

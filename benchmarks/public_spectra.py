@@ -1,0 +1,99 @@
+"""adapt on the public spectra of docs/spectra.md, which FOLDER holds.
+
+python benchmarks/public_spectra.py cost FOLDER
+python benchmarks/public_spectra.py atlas FOLDER   draws docs/figures/atlas_limits.png
+"""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import yaml
+from scipy.optimize import minimize
+
+import zfit_legendre_bump as lb
+
+ADAPT = lb.LegendreBackground(adapt=True)
+# The file, the part of it that is used, σ as a polynomial, and the range of the test masses.
+SPECTRA = [
+    ("atlas_diphoton.yaml", (0, np.inf), (1.179, 0.00569), (165, 900)),
+    ("atlas_dijet.csv", (0, np.inf), (0, 0.03), (1300, 5000)),
+    ("cms_2012_dimuon.npz", (11.2, 70), (0, 0.01), (12, 60)),
+    ("apex_2010_binned.txt", (172, 253), (1.0,), (178, 247)),
+]
+# ATLAS's narrow scalar, from arXiv:2102.13405.
+ATLAS_SIGNAL = lb.DoubleCrystalBall(
+    sigma=np.polynomial.Polynomial([1.179, 0.00569]),
+    alpha_low=np.polynomial.Polynomial([1.367, -0.604e-4]),
+    n_low=19.7,
+    alpha_high=1.717,
+    n_high=16.9,
+    shift=np.polynomial.Polynomial([0.310, -0.732e-3]),
+)
+
+
+def events_per_fb(mass):
+    return 139 * (6.74 * np.exp(-3.44e-6 * mass) - 0.335 * np.exp(-3.07e-3 * mass) - 5.957)
+
+
+def known_background_error(spectrum, signal, mass):
+    """The background is the exponential of a cubic, fitted within 6σ."""
+    x = (spectrum.centres - mass) / (6 * signal.sigma(mass))
+    near = np.abs(x) < 1
+    counts, widths = spectrum.counts[near], np.diff(spectrum.edges)[near]
+
+    def expected(powers):
+        shape = widths * np.exp(x[near] * np.polyval(powers, x[near]))
+        return counts.sum() * shape / shape.sum()
+
+    best = minimize(lambda p: -counts @ np.log(expected(p)) / counts.sum(), np.zeros(3)).x
+    shares = signal.fractions(spectrum.edges[None], np.array([mass]))[0, near]
+    return np.sum(shares**2 / expected(best)) ** -0.5
+
+
+def cost(folder):
+    print("| spectrum | cost | unflagged | rms of z | largest |")
+    for name, (low, high), powers, span in SPECTRA:
+        whole, signal = lb.read(folder / name), lb.Gaussian(np.polynomial.Polynomial(powers))
+        kept = (whole.edges >= low) & (whole.edges <= high)
+        spectrum = lb.Spectrum(whole.counts[kept[1:] & kept[:-1]], whole.edges[kept])
+        hunt = lb.BumpHunt(spectrum, signal, background=ADAPT)
+        scan = hunt.scan(np.geomspace(*span, 60), calculation="asymptotic")
+        least = [known_background_error(spectrum, signal, mass) for mass in scan["mass"]]
+        ratio = np.median((scan["yield_high"] - scan["yield_low"]) / 2 / least)
+        z = scan["significance"][[set(own.split()) <= {"edge", "sparse"} for own in scan["flags"]]]
+        print(
+            f"| {name} | {ratio:.2f} | {len(z) / 60:.0%} | {np.mean(z**2) ** 0.5:.2f} | {np.abs(z).max():.1f} |"
+        )
+
+
+def atlas(folder):
+    table = yaml.safe_load((folder / "atlas_diphoton_limits.yaml").read_text())
+    columns = table["independent_variables"] + table["dependent_variables"][:2]
+    published = np.array([[cell["value"] for cell in own["values"]] for own in columns], float)
+    masses, observed, expected = published[:, (published[0] >= 200) & (published[0] <= 1200)]
+    hunt = lb.BumpHunt(lb.read(folder / "atlas_diphoton.yaml"), ATLAS_SIGNAL, background=ADAPT)
+    scan = hunt.scan(masses, expected=True, calculation="asymptotic")
+    ours = {
+        name: scan[name] / events_per_fb(masses)
+        for name in scan
+        if name.startswith(("expected", "upper"))
+    }
+    figure, (top, bottom) = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")
+    top.fill_between(masses, ours["expected_m1"], ours["expected_p1"], color="#d4e5f7", label="±1σ")
+    top.plot(masses, ours["expected"], "--", color="#3f90da", label="expected")
+    top.plot(masses, ours["upper_limit"], color="#3f90da", label="observed")
+    top.plot(masses, expected, "k--", lw=1, label="ATLAS, expected")
+    top.plot(masses, observed, "k", lw=1, label="ATLAS, observed")
+    top.set(yscale="log", ylabel="95% limit on fiducial σ × B [fb]")
+    top.legend(ncols=2)
+    bottom.plot(masses, ours["expected"] / expected, color="#3f90da")
+    bottom.axhline(1, color="k", lw=0.7)
+    bottom.set(xlabel="diphoton mass [GeV]", ylabel="expected,\nover ATLAS's", ylim=(0.7, 1.3))
+    figure.savefig(Path(__file__).parents[1] / "docs/figures/atlas_limits.png", dpi=120)
+    print(f"The median ratio is {np.median(ours['expected'] / expected):.2f}.")
+
+
+if __name__ == "__main__":
+    {"cost": cost, "atlas": atlas}[sys.argv[1]](Path(sys.argv[2]))

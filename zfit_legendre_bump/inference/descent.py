@@ -1,0 +1,202 @@
+"""Newton's method in the parameters that are not linear, or that categories share.
+
+At any values of those the channels decouple, and the solver fits each. Minuit would need some
+hundreds of such fits for each submodel; with the derivatives of the shapes a handful do.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import FitError
+from ..model.channel import Channel
+from ..model.parameters import Nuisance
+from ..solver.query import Minima
+from ..spectrum import Floats
+from .linearised import Linearised, Range, fitted
+from .profile import strength_scale
+
+Families = Sequence[tuple[int, int]]  # for each channel, a range of submodels
+PRECISION = 2e-6  # of Λ, a little above the solver's
+MOST_STEPS = 400
+LEAST_DAMPING = 1e-4  # in Λ for a step of a parameter's whole reach
+
+
+class Point(NamedTuple):
+    value: float
+    values: Floats  # the nuisances, and last the strength
+    fits: list[Minima]
+    gradient: Floats | None = None
+
+    @property
+    def submodels(self) -> tuple[int, ...]:
+        return tuple(int(fit.submodel[0]) for fit in self.fits)
+
+
+def _box(own: Nuisance) -> Range:
+    """Where a parameter is likely to be."""
+    if own.error == math.inf and own.high - own.low < math.inf:
+        return own.low, own.high
+    reach = 4 * own.error if own.error < math.inf else abs(own.value) or 1.0
+    return max(own.low, own.value - reach), min(own.high, own.value + reach)
+
+
+def _boxed_step(gradient: Floats, hessian: Floats, low: Floats, high: Floats) -> Floats:
+    """Newton's step, in which each parameter that meets a limit stays there."""
+    step = np.zeros(len(gradient))
+    free = (low < high) & ~((low == 0) & (gradient > 0)) & ~((high == 0) & (gradient < 0))
+    while free.any():
+        move = np.zeros(len(step))
+        move[free] = -np.linalg.solve(
+            hessian[np.ix_(free, free)], (gradient + hessian @ step)[free]
+        )
+        ends = np.where(move > 0, high, low)
+        room = np.divide(
+            ends - step, move, out=np.full(len(step), math.inf), where=np.abs(move) > 1e-100
+        )
+        if room[k := room.argmin()] >= 1:
+            return step + move
+        step += room[k] * move
+        step[k], free[k] = ends[k], False
+    return step
+
+
+class Landscape:
+    """Λ as a function of the nuisances of all the channels and of their common strength."""
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self.channels = channels
+        keys = [
+            [n.name if n.shared else (c, n.name) for n in own.nuisances]
+            for c, own in enumerate(channels)
+        ]
+        known: dict[object, Nuisance] = {}
+        for names, channel in zip(keys, channels, strict=True):
+            known |= {
+                key: n for key, n in zip(names, channel.nuisances, strict=True) if key not in known
+            }
+        self.nuisances = list(known.values())
+        self.places = [np.array([*map(list(known).index, own), len(known)]) for own in keys]
+        self.scales = np.array([math.inf if c.pinned else strength_scale(c) for c in channels])
+        # The solver moves the strength if one channel alone has it.
+        self.shares_strength = np.isfinite(self.scales).sum() > 1
+        self.scale = float((np.sum(self.scales**-2) or 1.0) ** -0.5)
+        self.box = np.array([*map(_box, self.nuisances), (-10 * self.scale, 10 * self.scale)]).T
+        self.reaches = np.maximum(self.box[1] - self.box[0], 1e-100)
+        self.limits = np.array(
+            [*((n.low, n.high) for n in self.nuisances), (-math.inf, math.inf)]
+        ).T
+        self._open = np.array(
+            [*(min(n.error, n.high - n.low) == math.inf for n in self.nuisances), True]
+        )
+        self.start = np.array(
+            [*(n.value if n.start is None else n.start for n in self.nuisances), 0.0]
+        )
+
+    def strengths(self, values: Floats, limits: Floats) -> Range:
+        return (values[-1], values[-1]) if self.shares_strength else (limits[0, -1], limits[1, -1])
+
+    def reaches_at(self, values: Floats, hessian: Floats) -> Floats:
+        """The size of a long step. Without limits, the start of a parameter may say nothing of that."""
+        errors = np.divide(
+            1.0, np.abs(np.diag(hessian)) ** 0.5, out=0 * values, where=np.diag(hessian) != 0
+        )
+        return np.minimum(
+            np.maximum(self.reaches, np.maximum(np.abs(values), errors) * self._open), 1e100
+        )
+
+    def surcharge(self, values: Floats) -> float:
+        pairs = zip(self.channels, self.places, strict=True)
+        return sum(channel.surcharge(values[own[:-1]]) for channel, own in pairs)
+
+    def at(self, values: Floats, families: Families, limits: Floats) -> Point:
+        values = np.clip(values, *limits)
+        strengths, fits = self.strengths(values, limits), []
+        for channel, own, family in zip(self.channels, self.places, families, strict=True):
+            fits.append(fitted(channel, values[own[:-1]], [family], strengths))
+            if fits[-1].value[0] == math.inf:
+                return Point(math.inf, values, [])
+            if not channel.pinned:
+                values[-1] = fits[-1].strength[0]
+        value = sum(fit.value[0] for fit in fits) + self.surcharge(values)
+        return Point(value if value < math.inf else math.inf, values, fits)
+
+    def _steps(self, values: Floats, share: float) -> Floats:
+        """For derivatives, and away from the nearer limit."""
+        sizes = share * np.minimum(
+            np.where(self._open, math.inf, self.reaches), np.abs(values) + 1e-3 * self.reaches
+        )
+        sizes = np.maximum(sizes, 1e-10 * np.abs(values))
+        return np.where(self.limits[1] - values < values - self.limits[0], -sizes, sizes)
+
+    def linearised(self, point: Point, limits: Floats) -> list[Linearised]:
+        steps, strengths = self._steps(point.values, 1e-6), self.strengths(point.values, limits)
+        return [
+            Linearised(channel, point.values[own[:-1]], steps[own[:-1]], fit, strengths)
+            for channel, own, fit in zip(self.channels, self.places, point.fits, strict=True)
+        ]
+
+    def surcharge_derivatives(self, values: Floats) -> tuple[Floats, Floats]:
+        """The gradient, and the diagonal of the Hessian; the descent learns the rest."""
+        if not any(channel.other_constraints for channel in self.channels):
+            return np.zeros(len(values)), np.zeros((len(values), len(values)))
+        steps, here = self._steps(values, 1e-4), self.surcharge(values)
+        near, far = (
+            np.array([self.surcharge(values + n * step) - here for step in np.diag(steps)])
+            for n in (1, 2)
+        )
+        return (4 * near - far) / (2 * steps), np.diag(np.abs(far - 2 * near) / steps**2)
+
+    def derivatives(self, point: Point, limits: Floats) -> tuple[Floats, Floats]:
+        gradient, hessian = self.surcharge_derivatives(point.values)
+        for own, near in zip(self.places, self.linearised(point, limits), strict=True):
+            slope, curvature = near.slope_and_curvature(self.reaches[own[:-1]])
+            gradient[own] += slope
+            hessian[np.ix_(own, own)] += curvature
+        return gradient, hessian
+
+    def room(self, values: Floats, limits: Floats) -> Floats:
+        """How far each parameter may be moved, down and up."""
+        room = limits - values
+        room[:, -1] = room[:, -1] if self.shares_strength else 0.0
+        return room
+
+    def descend(self, point: Point, limits: Floats, cutoff: float = math.inf) -> Point:
+        """To the nearest minimum of the point's submodels, unless that is plainly above cutoff."""
+        families = [(m, m + 1) for m in point.submodels]
+        gradient, fisher = self.derivatives(point, limits)
+        # What Fisher's matrix lacks of the Hessian is learnt from the gradients (SR1).
+        missing, damping, history = np.zeros_like(fisher), LEAST_DAMPING, []
+        for _ in range(MOST_STEPS):
+            history.append(point.value)
+            reaches = self.reaches_at(point.values, fisher)
+            units = (np.abs(np.diag(fisher)) + LEAST_DAMPING / reaches**2) ** -0.5
+            room, looseness = self.room(point.values, limits) / units, (units / reaches) ** 2
+            moving = room[0] < room[1]
+            values, vectors = np.linalg.eigh((fisher + missing) * np.outer(*[units * moving] * 2))
+            hessian = (vectors * np.maximum(np.abs(values), 1e-12)) @ vectors.T
+            step = _boxed_step(gradient * units, hessian + np.diag(damping * looseness), *room)
+            gain = -(gradient * units + 0.5 * hessian @ step) @ step
+            hopeless = damping < 1 and gain < 1 and point.value - 4 * gain - 0.02 > cutoff
+            crawling = len(history) > 30 and history[-30] - point.value < 1e-4
+            if not gain > PRECISION or hopeless or crawling:
+                return point._replace(gradient=gradient)
+            aim = np.select([step == room[0], step == room[1]], limits, point.values + step * units)
+            trial = self.at(np.where(moving, aim, point.values), families, limits)
+            if not trial.value < point.value:
+                damping = 4 * damping + step @ hessian @ step / (looseness @ step**2)
+                continue
+            damping = max(
+                damping / (10 if point.value - trial.value > 0.5 * gain else 1), LEAST_DAMPING
+            )
+            before, (gradient, fisher) = gradient, self.derivatives(trial, limits)
+            surprise = (gradient - before - (fisher + missing) @ (step * units)) * moving
+            along = surprise * units @ step
+            if point.value - trial.value > 25:  # so long a step says little about where it ended
+                missing[:] = 0.0
+            elif abs(along) > 1e-2 * np.linalg.norm(surprise * units) * np.linalg.norm(step):
+                missing += np.outer(surprise, surprise) / along
+            point = trial
+        raise FitError("The fit of the floating shape parameters did not converge.")

@@ -1,0 +1,76 @@
+"""Which other submodels could beat a fit, once the non-linear parameters follow them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solver.query import Minima
+from ..spectrum import Floats
+from .descent import Families, Landscape, Point
+from .linearised import fitted
+
+BEAM = 64  # combinations of submodels that are carried from one channel to the next
+NEAR = 3.0  # in Λ: a combination further above the fit is not carried
+
+
+class Parabolas(NamedTuple):
+    """Λ of several combinations of submodels, near one point."""
+
+    submodels: np.ndarray  # (combination, channel)
+    value: Floats
+    gradient: Floats
+    hessian: Floats
+
+    def taken(self, rows: np.ndarray) -> "Parabolas":
+        return Parabolas(*(own[rows] for own in self))
+
+    def plus(self, switches: "Parabolas") -> "Parabolas":
+        """Each combination with each switch."""
+        sums = (a[:, None] + b for a, b in zip(self, switches, strict=True))
+        return Parabolas(*(own.reshape(-1, *own.shape[2:]) for own in sums))
+
+    def hopes(self, room: Floats, reaches: Floats) -> Floats:
+        """The least value of each, with an allowance for its being no parabola."""
+        free = ~(((room[0] == 0) & (self.gradient >= 0)) | ((room[1] == 0) & (self.gradient <= 0)))
+        units = free / np.sqrt(np.abs(np.einsum("cii->ci", self.hessian)) + reaches**-2)
+        hessian = (self.hessian + np.diag(reaches**-2)) * units[:, None] * units[..., None]
+        slope = (self.gradient * units)[..., None]
+        moves = np.linalg.solve(hessian + 1e-9 * np.eye(len(reaches)), slope)
+        gain = 0.5 * np.abs((slope * moves).sum(axis=(1, 2)))
+        return self.value - 1.5 * gain - np.minimum(gain, 0.3)
+
+
+def rivals(
+    landscape: Landscape, point: Point, families: Families, limits: Floats
+) -> list[tuple[int, ...]]:
+    """The most promising first. Every submodel is fitted at the point, which gives its slope there."""
+    size, current = len(point.values), np.array(point.submodels)
+    (gradient, hessian), tables = landscape.surcharge_derivatives(point.values), []
+    strengths = landscape.strengths(point.values, limits)
+    for c, near in enumerate(landscape.linearised(point, limits)):
+        own, each = landscape.places[c], [(m, m + 1) for m in range(*families[c])]
+        fits = fitted(landscape.channels[c], point.values[own[:-1]], each, strengths)
+        kept = (fits.value < math.inf) & (fits.submodel != current[c])
+        fits = Minima(
+            *(np.concatenate([a, b[kept]]) for a, b in zip(point.fits[c], fits, strict=True))
+        )
+        lift, switch = np.eye(size)[own], np.eye(len(current), dtype=int)[c]
+        table = Parabolas(
+            np.outer(fits.submodel.astype(int), switch),
+            fits.value,
+            near.gradients(fits) @ lift,
+            lift.T @ near.hessians(fits) @ lift,
+        )
+        gradient, hessian = gradient + table.gradient[0], hessian + table.hessian[0]
+        tables.append(Parabolas(*(own - own[0] for own in table)))
+    beam = here = Parabolas(current[None], np.zeros(1), gradient[None], hessian[None])
+    room, reaches = (
+        landscape.room(point.values, limits),
+        landscape.reaches_at(point.values, hessian),
+    )
+    for switches in tables:
+        beam = beam.plus(switches.taken(here.plus(switches).hopes(room, reaches) < NEAR))
+        hopes = beam.hopes(room, reaches)
+        beam = beam.taken(np.argsort(hopes, kind="stable")[: min(BEAM, np.sum(hopes < NEAR))])
+    return list(map(tuple, beam.submodels[beam.hopes(room, reaches) < 0].tolist()))

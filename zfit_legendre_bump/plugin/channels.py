@@ -1,0 +1,236 @@
+"""One model of a zfit loss and its data, in the pieces that a hunt has."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..inference.linearised import TOUCHING
+from ..inference.profile import Solution
+from ..model.assembly import channel_for
+from ..model.background import LegendreBackground
+from ..model.category import Category
+from ..model.channel import Channel, Surcharge
+from ..model.components import Component
+from ..model.families import Method
+from ..model.parameters import Nuisance
+from ..model.shapes import BoundShape, Shape, Signal
+from ..model.survey import runs_of
+from ..model.windows import whole_window
+from ..spectrum import Floats
+from .evaluation import Values, as_nuisance, names_in
+from .inputs import floating_component
+from .modes import LegendreTerm
+from .roles import Roles
+from .samples import Sample
+from .terms import Term, ZfitModel
+
+LIFT = (
+    1e-8  # of the background, where a fit touches zero: zfit's own sum must not round to below it
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TermSum(Shape):
+    """Some terms of a zfit model in its own bins, as a function of the nuisances."""
+
+    nuisances: tuple[Nuisance, ...]
+    function: Callable[[Floats], Floats]
+
+    @property
+    def floats(self) -> bool:
+        return bool(self.nuisances)
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        return self.function(np.array([nuisance.value for nuisance in self.nuisances]))[None]
+
+    def bind(self, edges: Floats, mass: float) -> BoundShape:
+        return BoundShape(self.nuisances, self.function)
+
+
+class SignalSum(TermSum, Signal):
+    def resolution(self, masses: Floats) -> Floats:
+        return np.full(len(masses), np.nan)  # the loss has its window already
+
+
+class ZfitChannel:
+    """The first one of a loss also holds the constraints that are not independent Gaussians."""
+
+    def __init__(
+        self,
+        model: ZfitModel,
+        sample: Sample,
+        signal: list[Term],
+        roles: Roles,
+        values: Values,
+        first: bool,
+    ) -> None:
+        self.model, self.sample, self.signal = model, sample, signal
+        self._roles, self._values, self._first = roles, values, first
+        self.legendre = model.legendre and LegendreTerm(
+            model.legendre, sample.grid, roles, values, model.mapped
+        )
+        beside = [term for term in model.others if not any(term is own for own in signal)]
+        if self.legendre and self.legendre.has_base and not self.legendre.counts_events:
+            beside.append(self.legendre.term)
+        linear = [
+            bool(self.legendre) and len(t.factors) == 1 and roles.is_column(t.factors[0])
+            for t in beside
+        ]
+        self._columns = [term for term, own in zip(beside, linear, strict=True) if own]
+        self._rest = [term for term, own in zip(beside, linear, strict=True) if not own]
+        if self.legendre and self.legendre.has_base and self.legendre.counts_events:
+            self._rest.append(self.legendre.term)
+        self.pinned = roles.strength is None or not any(
+            roles.strength.name in t.yield_names for t in signal
+        )
+        names = [name for term in model.terms for name in roles.names_of(term)]
+        taken = [term.factors[0] for term in self._columns] + [roles.strength] * (not self.pinned)
+        if self.legendre:
+            taken += [a for a in self.legendre.coefficients.values() if roles.is_column(a)]
+            taken += self.legendre.term.factors * (
+                self.legendre.exponent and not self.legendre.counts_events
+            )
+        wanted = dict.fromkeys(names + list(roles.constraints.entangled) * first)
+        self._nuisances = [
+            roles.floating[n]
+            for n in wanted
+            if n in roles.floating and not any(p.name == n for p in taken)
+        ]
+
+    def shape(self, term: Term, values: Values) -> Floats:
+        if self.legendre and term is self.legendre.term:
+            return self.legendre.base(values)
+        return self.sample.grid.shares(
+            term, values, not names_in(term.pdf).isdisjoint(self._roles.floating)
+        )
+
+    def _events(self, terms: Sequence[Term], values: Values) -> Floats:
+        total = np.zeros(len(self.sample.spectrum.counts))
+        for term in terms:
+            counted = self.legendre and term is self.legendre.term and self.legendre.counts_events
+            total += self.shape(term, values) * (1.0 if counted else term.events(values))
+        return total
+
+    def expected(self, values: Values) -> Floats:
+        """The effective events in the bins that are fitted."""
+        total = self._events(self.model.others, values) + (
+            self.legendre.expected(values) if self.legendre else 0.0
+        )
+        return total[self.channel.source] / self.channel.weights
+
+    def _parameter(self, parameter: Any) -> Nuisance:
+        value = self._values[parameter.name]
+        return self._roles.constraints.constrained(
+            as_nuisance(parameter, value)._replace(start=value)
+        )
+
+    def _constraints(
+        self, nuisances: Sequence[Nuisance]
+    ) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
+        own, surcharge = self._roles.constraints.apply(nuisances, self._values)
+        return own, surcharge if self._first else None
+
+    def _sum(self, function: Callable[[Values], Floats], kind: type[TermSum] = TermSum) -> Any:
+        names = [parameter.name for parameter in self._nuisances]
+        return kind(
+            self._described,
+            lambda own: function({**self._values, **dict(zip(names, own.tolist(), strict=True))}),
+        )
+
+    @cached_property
+    def _described(self) -> tuple[Nuisance, ...]:
+        return tuple(map(self._parameter, self._nuisances))
+
+    def _signal_column(self, values: Values) -> Floats:
+        if self.pinned:
+            return self._events(self.signal, values)
+        return (
+            self._events(self.signal, {**values, self._roles.strength.name: self._roles.unit})
+            / self._roles.unit
+        )
+
+    @cached_property
+    def vetoes(self) -> tuple[tuple[float, float], ...]:
+        grid = self.sample.grid
+        covered = grid.binned(np.diff(grid.pieces), self.model.live) / np.diff(grid.edges)
+        whole = bool(
+            self.legendre and self.legendre.exponent
+        )  # the engine integrates it over whole bins
+        return tuple(
+            (grid.edges[a], grid.edges[b])
+            for a, b in runs_of(covered < (1 - 1e-6 if whole else 1e-6))
+        )
+
+    def describe(self, method: Method, penalty: float | str) -> None:
+        """Make the category and its arrays."""
+        legendre, spectrum = self.legendre, self.sample.spectrum
+        components = [
+            floating_component(
+                Component(self._sum(partial(self.shape, term))), self._parameter(term.factors[0])
+            )
+            for term in self._columns
+        ]
+        components += [Component(self._sum(partial(self._events, self._rest)), events=1.0)] * bool(
+            self._rest
+        )
+        coefficients = {
+            mode: self._parameter(a) for mode, a in (legendre.free if legendre else {}).items()
+        }
+        if legendre and legendre.exponent and not legendre.counts_events:
+            coefficients = {0: Nuisance("", 0.0, math.inf, -math.inf, math.inf)} | coefficients
+        if penalty == "bic" and self.sample.grid.cells is not None:
+            penalty = math.log(spectrum.effective_counts.sum() + 1)
+        self.category = Category(
+            spectrum,
+            self._sum(self._signal_column, SignalSum),
+            replace(
+                legendre.series.background if legendre else LegendreBackground(),
+                components=components,
+            ),
+            legendre.method(method) if legendre else replace(method, name=((),), submodels=None),
+            penalty,
+            window=25.0,
+            vetoes=self.vetoes,
+            constraints=self._constraints,
+            coefficients=coefficients,
+            mode_columns=legendre.mode_columns if legendre else None,
+            pinned=self.pinned,
+        )
+        if (bins := np.sum(~self.category.vetoed)) <= (size := self.category.family.parameters):
+            raise InputError(f"The data have {bins} bins, and the model needs at least {size + 1}.")
+        self.channel: Channel = channel_for(self.category, whole_window(spectrum))
+        if not self.pinned and not self.channel.nominal_problems.columns[0, -1].any():
+            raise InputError(
+                f"The signal of {self.model.pdf.name!r} has no events in the range that is fitted."
+            )
+
+    @property
+    def penalty(self) -> float:
+        return float(self.channel.nominal_problems.penalty[0])
+
+    @property
+    def constant(self) -> float:
+        """To add to Λ, so that it is the same whichever parameters float. Only modes are charged."""
+        held = self.legendre.held_charges if self.legendre else 0
+        return self.sample.constant + self.penalty * (held - len(self._columns))
+
+    def fitted(self, fit: Solution) -> dict[Any, float]:
+        linear = fit.linear.tolist()
+        found = dict(zip((term.factors[0] for term in self._columns), linear, strict=False))
+        found |= zip(self._nuisances, fit.nuisances.tolist(), strict=True)
+        found |= {} if self.pinned else {self._roles.strength: float(fit.strength)}
+        if not self.legendre:
+            return found
+        family = self.channel.family
+        modes = {
+            mode: linear[place]
+            for mode, place in zip(family.modes.tolist(), family.places, strict=True)
+        }
+        touches = min(fit.total.min(), fit.background.min()) < TOUCHING * (fit.total.mean() + 1e-3)
+        values = {**self._values, **{parameter.name: value for parameter, value in found.items()}}
+        return found | self.legendre.fitted(modes, values, LIFT * touches)

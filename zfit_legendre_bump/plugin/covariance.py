@@ -1,0 +1,170 @@
+"""The covariance of a fit, with what the choice among submodels adds to it.
+
+Near the fit each submodel is a paraboloid. A parameter's error is half the width of their envelope, one
+unit above its minimum. The correlations are those of the selected submodel, moved towards the wide
+model's as far as that widening requires.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from ..spectrum import Floats
+from .evaluation import limits
+from .translation import Minimum, Translation
+
+STEP = 0.02  # of a parameter's error with the others fixed, for second derivatives
+LEAST_WIDENING = 1e-4  # so that a dropped mode has a variance, and the matrix an inverse
+
+
+def _inverse(matrix: Floats) -> Floats:
+    units = np.diag(matrix) ** -0.5
+    values, vectors = np.linalg.eigh(matrix * np.outer(units, units))
+    return (vectors / np.maximum(values, 1e-12)) @ vectors.T * np.outer(units, units)
+
+
+class Curvature:
+    """The gradient and the Hessian of Λ/2 in the user's own parameters."""
+
+    def __init__(
+        self, found: Translation, minimum: Minimum, parameters: list[Any], corrected: bool
+    ) -> None:
+        self._found, self._minimum, self._parameters = found, minimum, parameters
+        self._values = {**found.values, **{p.name: value for p, value in minimum.values.items()}}
+        self.point = np.array([minimum.values[p] for p in parameters])
+        self._limits = np.array(list(map(limits, parameters))).T
+        counts = np.concatenate([own.channel.data.counts[0] for own in found.channels])
+        # Without the correction for weights, each bin counts as its sum of weights.
+        scales = np.concatenate(
+            [
+                np.broadcast_to(1.0 if corrected else c.channel.weights, c.channel.source.shape)
+                for c in found.channels
+            ]
+        )
+        total = np.maximum(self._expected(self.point), 1e-200)
+        forces = scales * (1 - np.divide(counts, total, out=0 * total, where=counts > 0))
+        sizes = np.minimum(
+            np.abs(self.point) + [float(p.stepsize) for p in parameters],
+            np.ptp(self._limits, axis=0),
+        )
+        slopes = self._slopes(self._expected, self._inward(1e-7 * sizes))
+        fisher = (slopes * (scales / (total + 1e-6 * total.mean()))) @ slopes.T
+        # What no data determine has an error far beyond its range.
+        self._reaches = np.where(
+            np.isfinite(np.ptp(self._limits, axis=0)), np.ptp(self._limits, axis=0), 1e6 * sizes
+        )
+        steps = self._inward(np.minimum(STEP * (np.diag(fisher) + 1e-200) ** -0.5, 1e-3 * sizes))
+        constraints = self._second_derivatives(self._constraints, self._inward(1e-3 * sizes))
+        constraints += np.diag((100 * self._reaches) ** -2.0)
+        for k in self._gauges():
+            constraints[k, k] += (1e-6 * sizes[k]) ** -2
+        observed = (slopes * (scales * counts / total / total)) @ slopes.T + constraints
+        observed += self._second_derivatives(
+            lambda at: forces @ (self._expected(at) - total), steps
+        )
+        units = np.abs(np.diag(observed)) ** -0.5
+        positive = np.linalg.eigvalsh(observed * np.outer(units, units))[0] > 1e-9
+        self.hessian = observed if positive else fisher + constraints
+        self.gradient = slopes @ forces + self._slopes(
+            self._constraints, self._inward(1e-7 * sizes)
+        )
+
+    def _at(self, point: Floats) -> dict[str, float]:
+        return self._values | {
+            p.name: value for p, value in zip(self._parameters, point.tolist(), strict=True)
+        }
+
+    def _expected(self, point: Floats) -> Floats:
+        values = self._at(point)
+        return np.concatenate([own.expected(values) for own in self._found.channels])
+
+    def _constraints(self, point: Floats) -> float:
+        known, values = self._found.constraints, self._at(point)
+        return 0.5 * (known.gaussian_terms(values) + known.other_terms(values))
+
+    def _inward(self, sizes: Floats) -> Floats:
+        return np.where(self._limits[1] - self.point < self.point - self._limits[0], -sizes, sizes)
+
+    def _slopes(self, function: Any, steps: Floats) -> Floats:
+        here = function(self.point)
+        return np.array(
+            [(function(self.point + move) - here) / move.sum() for move in np.diag(steps)]
+        )
+
+    def _second_derivatives(self, function: Any, steps: Floats) -> Floats:
+        moves, here = np.diag(steps), function(self.point)
+        singles, found = [function(self.point + move) for move in moves], np.zeros_like(moves)
+        for j, k in combinations_with_replacement(range(len(steps)), 2):
+            found[j, k] = found[k, j] = (
+                function(self.point + moves[j] + moves[k]) - singles[j] - singles[k] + here
+            )
+        return found / np.outer(steps, steps)
+
+    def _places(self, parameters: Any) -> list[int]:
+        names = {parameter.name for parameter in parameters}
+        return [k for k, p in enumerate(self._parameters) if p.name in names]
+
+    def _gauges(self) -> Iterator[int]:
+        """The coefficients that the fit leaves alone: those beyond lmax, and mode 0 beside a fraction."""
+        for term in filter(None, (own.legendre for own in self._found.channels)):
+            idle = [
+                term.coefficients[mode] for mode in term.unused + [0] * (not term.counts_events)
+            ]
+            yield from self._places(own for own in idle if self._found.roles.is_column(own))
+
+    def _submodel(self, dropped: list[int], gradient: Floats) -> tuple[float, Floats, Floats]:
+        """Its deviance above the fit's, its best point and its covariance."""
+        free, move = np.setdiff1d(np.arange(len(self.point)), dropped), np.zeros(len(self.point))
+        move[dropped], covariance = -self.point[dropped], np.zeros_like(self.hessian)
+        covariance[np.ix_(free, free)] = _inverse(self.hessian[np.ix_(free, free)])
+        move -= covariance @ (gradient + self.hessian @ move)
+        return move @ (2 * gradient + self.hessian @ move), self.point + move, covariance
+
+    def covariance(self) -> Floats:
+        options = [
+            [
+                self._places(a for mode, a in own.legendre.free.items() if mode not in modes)
+                for modes in own.channel.family.submodels
+            ]
+            if own.legendre
+            else [[]]
+            for own in self._found.channels
+        ]
+        chosen = [own[fit.submodel] for own, fit in zip(options, self._minimum.fits, strict=True)]
+        dropped = [k for own in chosen for k in own]
+        gradient = self.gradient * np.isin(
+            np.arange(len(self.point)), dropped
+        )  # a limit bears any other
+        selected, wide = self._submodel(dropped, gradient)[2], self._submodel([], gradient)[2]
+        ends = [self.point + side * np.sqrt(np.diag(selected)) for side in (-1, 1)]
+        for channel, own, now in zip(self._found.channels, options, chosen, strict=True):
+            for other in own[: channel.channel.family.competing]:
+                rise, best, covariance = self._submodel(
+                    [*set(dropped) - set(now), *other], gradient
+                )
+                if (rise := rise + channel.penalty * (len(now) - len(other))) < 1:
+                    ends += [
+                        best + side * np.sqrt((1 - max(rise, 0)) * np.diag(covariance))
+                        for side in (-1, 1)
+                    ]
+        variances = (np.ptp(ends, axis=0) / 2) ** 2
+        share = LEAST_WIDENING
+        for k in self._places(filter(lambda p: p is not None, [self._found.roles.poi])):
+            share = np.clip(
+                (variances[k] - selected[k, k]) / (wide[k, k] * (1 + 1e-6) - selected[k, k]),
+                share,
+                1.0,
+            )
+        blend = selected + share * (wide - selected)
+        stretch = np.sqrt(variances / np.diag(blend))
+        stretch[
+            self._places(
+                a
+                for own in self._found.channels
+                if own.legendre
+                for a in own.legendre.coefficients.values()
+            )
+        ] = 1.0
+        return blend * np.outer(stretch, stretch)

@@ -1,0 +1,134 @@
+"""The flags of a zfit fit, and the warnings that go with them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inference.combined import CombinedProfile
+from ..inference.flags import FLAGS, flag_words, gof_pvalue, raised_flags
+from ..inference.joint import peak_moves
+from ..inference.profile import CompiledProfile
+from ..inference.whole_range import SIGMAS_PER_MODE
+from ..model.channel import Channel
+from ..model.windows import whole_window
+from ..solver import problem as field
+from .channels import ZfitChannel
+from .translation import Minimum, Translation
+
+CROWDED = 1.6  # σ per mode: with fewer, the modes imitate the signal
+WIDE, LOOSE = (
+    45.0,
+    4.5,
+)  # a range longer than so many σ is too wide, if it has more than so many per mode
+_AUTO = "lmax='auto' chooses blind"
+ADVICE = {
+    "poor_fit": f"Check the signal's shape and the range; {_AUTO}, and suits steep spectra.",
+    "steep": f"The yield may be biased; {_AUTO}, and suits steep spectra.",
+    "sparse": "Take p-values and limits from toys, as with lb.EnvelopeCalculator(loss, toys=2000).",
+    "overdispersed": "Look for rounded masses, repeated events or hidden weights.",
+    "spurious": "Narrow the range.",
+}
+
+
+class Diagnosis(NamedTuple):
+    flags: tuple[str, ...]
+    gof_pvalue: float
+    warnings: list[str]
+
+
+def _sigma(own: ZfitChannel, values: dict[str, float]) -> float:
+    return min((own.sample.grid.width(term, values) for term in own.signal), default=math.nan)
+
+
+def _holding(channel: Channel, names: set[str]) -> Channel:
+    return replace(
+        channel,
+        nuisances=tuple(n._replace(error=0.0) if n.name in names else n for n in channel.nuisances),
+    )
+
+
+def _range_warnings(own: ZfitChannel, sigma: float) -> Iterator[str]:
+    assert own.legendre
+    series, name = own.legendre.series, own.legendre.term.pdf.name
+    size, lmax = np.ptp(series.ends) / sigma, series.degrees[-1]
+    start = f"The range of {name!r} is {size:.0f}σ, and lmax={lmax} suits {SIGMAS_PER_MODE * lmax:.0f}σ."
+    if series.automatic:
+        if own.signal and not series.automatic.blind:
+            yield f"The modes of {name!r} were not chosen blind. Fit the model with its signal first."
+    elif lmax > 2 and size < CROWDED * lmax:
+        fewer = max(round(size / SIGMAS_PER_MODE), 2)
+        yield f"{start} So many modes imitate the signal. Use lmax={fewer}; {_AUTO}."
+    elif (
+        size > max(WIDE, LOOSE * lmax)
+        and not own.legendre.exponent
+        and series.background.shape is None
+    ):
+        needed = round(size / SIGMAS_PER_MODE)
+        more = f"lmax={needed}{' with method=' + repr('aic') if needed > 30 else ''}, or " * (
+            needed <= 100
+        )
+        yield f"{start} So few may not follow the background. Use {more}link='log'; {_AUTO}."
+
+
+def diagnose(found: Translation, minimum: Minimum) -> Diagnosis:
+    """From the wide model in ordinary bins, with the shapes where its fit puts them."""
+    samples = [
+        sample.binned(model) for model, sample in zip(found.models, found.samples, strict=True)
+    ]
+    binned = replace(found.starting_at(minimum.values), samples=samples)
+    wide = binned.profile.only([-1] * len(samples)).solutions(-math.inf, math.inf)
+    pairs = [(own, fit) for own, fit in zip(binned.channels, wide, strict=True) if own.legendre]
+    channels, sigmas = (
+        [own for own, _ in pairs],
+        [_sigma(own, dict(binned.values)) for own, _ in pairs],
+    )
+    held = CombinedProfile(
+        tuple(CompiledProfile(own.channel.frozen(fit.nuisances), 0, 1) for own, fit in pairs)
+    )
+    sizes = [
+        np.ptp(own.sample.grid.edges) / sigma for own, sigma in zip(channels, sigmas, strict=True)
+    ]
+    cells = max(
+        replace(own.category, window=np.fmin(size, 400) if own.signal else 25).cells
+        for own, size in zip(channels, sizes, strict=True)
+    )
+    rows = held.describe_wide(cells)[None]
+    nuisances = {
+        n.name
+        for own in channels
+        for n in own.channel.nuisances
+        if n.error < math.inf or not own.pinned
+    }
+    rows[:, field.DEGREES] = np.maximum(rows[:, field.DEGREES] - len(nuisances), 0)
+    raised = raised_flags(
+        [own.category for own in channels],
+        [whole_window(own.sample.spectrum) for own in channels],
+        rows,
+    )
+    choices = [own.legendre.series.automatic for own in channels if own.legendre]
+    raised["steep"] &= not any(choices)
+    raised["spurious"] = any(own and not own.ended for own in choices)
+    controlled = {
+        n.name for own in binned.channels if not own.legendre for n in own.channel.nuisances
+    }
+    raised["floating_peak"] = any(
+        own.signal and peak_moves(_holding(own.channel, controlled), sigma)
+        for own, sigma in zip(channels, sigmas, strict=True)
+    )
+    flags = tuple(flag_words(raised)[0].split())
+    meanings = {name: flag.meaning.partition(";")[0] for name, flag in FLAGS.items()}
+    meanings["spurious"] = "no order of the modes describes the data"
+    warnings = [
+        f"The fit is flagged {flag}: {meanings[flag]}. {ADVICE[flag]}"
+        for flag in flags
+        if flag in ADVICE
+    ]
+    warnings += [
+        text
+        for own, sigma in zip(channels, sigmas, strict=True)
+        for text in _range_warnings(own, sigma)
+    ]
+    return Diagnosis(flags, float(gof_pvalue(rows)[0]), warnings)

@@ -1,0 +1,246 @@
+"""The result of the envelope's minimizer, with all that zfit's own results have."""
+
+import math
+import re
+from functools import cached_property
+from itertools import product
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import zfit
+from numpy.typing import ArrayLike
+from scipy.special import erf
+from zfit.minimizers.fitresult import ParamHolder
+
+from ..errors import InputError, checked_choice, checked_number
+from ..inference.columns import interval_level
+from ..inference.profile import EVERYWHERE, Quantities
+from ..solver import problem as field
+from ..solver.roots import crossing
+from ..spectrum import Floats, as_vector
+from .covariance import Curvature
+from .diagnosis import Diagnosis, diagnose
+from .evaluation import limits
+from .pdfs import DEFAULT_NAME
+from .translation import Minimum, Translation
+
+
+class _Parameters(ParamHolder):
+    """legendre_a0 also finds legendre2_a0, if that is the only background with the default name."""
+
+    def __missing__(self, name: Any) -> Any:
+        plain = {
+            key: re.sub(rf"^{DEFAULT_NAME}\d+_", f"{DEFAULT_NAME}_", getattr(key, "name", key))
+            for key in self.data
+        }
+        if len(found := [key for key, own in plain.items() if own == name]) != 1:
+            raise KeyError(name)
+        return self.data[found[0]]
+
+
+class EnvelopeResult(zfit.result.FitResult):
+    """A zfit result whose errors include the choice of submodel.
+
+    fmin is Λ/2: the negative log-likelihood up to a constant of the data, plus half the penalty of the
+    modes. `modes` has the submodel of each model of the loss.
+    """
+
+    def __init__(
+        self, loss: Any, parameters: Any, minimizer: Any, found: Translation, minimum: Minimum
+    ) -> None:
+        # The base class would compute fmin from the loss: seconds of tracing, and no penalty.
+        fmin, values = 0.5 * minimum.value, {p: minimum.values[p] for p in parameters}
+        stand_in, criterion = (
+            SimpleNamespace(value=lambda full: fmin),
+            SimpleNamespace(name="exact"),
+        )
+        super().__init__(stand_in, values, minimizer, True, 0.0, fmin, criterion)
+        self._loss, self._found, self._minimum = loss, found, minimum
+        self._params = _Parameters(self._params.data)
+        self.modes: tuple[tuple[int, ...], ...] = tuple(
+            own.legendre.all_modes(own.channel.family.submodels[fit.submodel])
+            if own.legendre
+            else ()
+            for own, fit in zip(found.channels, minimum.fits, strict=True)
+        )
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return diagnose(self._found, self._minimum)
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """As those of a hunt."""
+        return self._diagnosis.flags
+
+    @property
+    def gof_pvalue(self) -> float:
+        """The goodness of fit of the wide model."""
+        return self._diagnosis.gof_pvalue
+
+    @cached_property
+    def _wide(self) -> tuple[float, float, float]:
+        if (poi := self._found.roles.poi) is None:
+            return math.nan, math.nan, math.nan
+        profile = self._found.testing(poi, self._minimum.values).profile
+        row = profile.only([-1] * len(profile.channels)).rows(Quantities(level=1.0))[0]
+        z = row[field.SIGNIFICANCE] if math.isfinite(row[field.SIGNIFICANCE]) else math.nan
+        return row[field.YIELD], 0.5 * (row[field.HIGH] - row[field.LOW]), z
+
+    @property
+    def wide_yield(self) -> float:
+        """The poi in the wide model, which has no selection. It is NaN if there is no signal."""
+        return self._wide[0]
+
+    @property
+    def wide_error(self) -> float:
+        """Its error."""
+        return self._wide[1]
+
+    @property
+    def wide_significance(self) -> float:
+        """Its z."""
+        return self._wide[2]
+
+    def _floating(self, parameter: Any) -> Any:
+        name = parameter if isinstance(parameter, str) else getattr(parameter, "name", None)
+        if not (found := [p for p in self.params if p.name == name]):
+            raise InputError(
+                f"{name!r} did not float in this fit. These did: {[p.name for p in self.params]}."
+            )
+        return found[0]
+
+    def profile(self, values: ArrayLike, param: Any = None) -> Floats:
+        """ΔΛ, the rise of the envelope above the fit. Scan this in place of twice loss.value().
+
+        Parameters
+        ----------
+        values : array_like
+            The values of the parameter.
+        param : zfit.Parameter, optional
+            By default it is the poi.
+
+        Returns
+        -------
+        ndarray
+            ΔΛ at each value, with all the other parameters and the submodel fitted anew.
+        """
+        parameter = self._floating(self._found.roles.poi if param is None else param)
+        found = self._found.testing(parameter, self._minimum.values)
+        rises = (
+            found.profile.values(as_vector("values", np.atleast_1d(values)))
+            + found.constant
+            - self._minimum.value
+        )
+        return np.maximum(rises, 0.0)
+
+    def _input_check_params(self, params: Any) -> list[Any]:
+        return list(map(self._floating, super()._input_check_params(params)))
+
+    def _check_get_uncached_params(self, params: Any, **_: Any) -> Any:
+        return params  # zfit would refuse a second level under the same name
+
+    @cached_property
+    def _matrices(self) -> dict[bool, Floats]:
+        return {}
+
+    def _matrix(self, corrected: bool = True) -> Floats:
+        if corrected not in self._matrices:
+            self._matrices[corrected] = Curvature(
+                self._found, self._minimum, list(self.params), corrected
+            ).covariance()
+        return self._matrices[corrected]
+
+    def _covariance(self, method: Any, *, weightcorr: Any = None) -> dict[Any, float]:
+        checked_choice("method", method, self._hesse_methods)  # they differ only in their means
+        matrix = self._matrix(not (self.loss.is_weighted and weightcorr == type(weightcorr).FALSE))
+        return dict(zip(product(self.params, self.params), matrix.ravel().tolist(), strict=True))
+
+    def errors(
+        self,
+        params: Any = None,
+        method: Any = None,
+        name: str | None = None,
+        cl: float | None = None,
+        *,
+        sigma: float | None = None,
+        error_name: str | None = None,
+    ) -> tuple[dict[Any, Any], None]:
+        """The envelope's intervals in the form of MINOS errors, with zfit's arguments."""
+        if sigma is not None and cl is None:
+            cl, sigma = erf(checked_number("sigma", sigma, above=0.0) / math.sqrt(2)), None
+        return super().errors(params, method, error_name or name, cl, sigma=sigma)  # type: ignore[return-value]
+
+    def _error(self, params: Any, method: Any, cl: float) -> tuple[dict[Any, Any], None]:
+        checked_choice("method", method, self._error_methods)
+        found = {}
+        for parameter in params:
+            best, (low, high) = self.params[parameter]["value"], limits(parameter)
+            ends = np.clip(self._interval(parameter, interval_level(cl)), low, high).tolist()
+            found[parameter] = {"lower": ends[0] - best, "upper": ends[1] - best}
+            found[parameter] |= {
+                "lower_valid": math.isfinite(ends[0]),
+                "upper_valid": math.isfinite(ends[1]),
+            }
+            found[parameter] |= {"is_valid": math.isfinite(ends[1] - ends[0])}
+            found[parameter] |= {
+                "at_lower_limit": math.isclose(
+                    ends[0], low, rel_tol=1e-6, abs_tol=1e-6 * abs(best)
+                ),
+                "at_upper_limit": math.isclose(
+                    ends[1], high, rel_tol=1e-6, abs_tol=1e-6 * abs(best)
+                ),
+            }
+        return found, None
+
+    def _has_profile(self, parameter: Any) -> bool:
+        """The engine cannot hold a coefficient of the log link, nor one that the fit leaves alone."""
+        for term in filter(None, (own.legendre for own in self._found.channels)):
+            modes = [mode for mode, own in term.coefficients.items() if own is parameter]
+            if term.exponent and (modes or any(own is parameter for own in term.term.factors)):
+                return False
+            if modes and modes[0] not in term.free and self._found.roles.is_column(parameter):
+                return False
+            if (
+                modes
+                and not any(
+                    modes[0] in own for own in term.method(self._found.selection.method).name
+                )
+                and modes[0] in term.free
+            ):
+                return False
+        return parameter.name in self._found.roles.uses
+
+    def _interval(self, parameter: Any, level: float) -> list[float]:
+        best = self.params[parameter]["value"]
+        if parameter is self._found.roles.strength:
+            found, step = self._found, self._found.profile.scale * math.sqrt(level)
+        else:
+            place = [p.name for p in self.params].index(parameter.name)
+            step = math.sqrt(level * self._matrix()[place, place])
+            if not self._has_profile(parameter):
+                return [best - step, best + step]
+            found = self._found.testing(parameter, self._minimum.values)
+            step = min(max(step, found.profile.scale), np.ptp(limits(parameter)))
+        # The fit may lie above this profile's minimum, at a limit, or below it, without the tested mode.
+        least, _, centre, _ = found.profile.lowest(*EVERYWHERE)
+        level += self._minimum.value - found.constant - least
+        ends = [best]
+        for side in (-1, 1) if level > 0 else ():
+            end = crossing(found.profile, centre, least, level, centre + side * step)
+            ends.append(side * math.inf if math.isnan(end) else end)
+        return [min(ends), max(ends)]
+
+    def freeze(self) -> None:
+        if not self._is_frozen:
+            _ = self._diagnosis, self._wide
+            super().freeze()
+            del self._found, self._minimum
+
+    def __str__(self) -> str:
+        modes = " | ".join(" ".join(map(str, own)) or "none" for own in self.modes)
+        lines = [f"selected modes: {modes}", f"goodness of fit: p = {self.gof_pvalue:.3g}"]
+        return "\n".join(
+            [super().__str__(), "", *lines, f"flags: {' '.join(self.flags) or 'none'}"]
+        )

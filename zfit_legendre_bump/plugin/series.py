@@ -1,0 +1,117 @@
+"""The Legendre background's density and its integrals, in NumPy for the engine and in TensorFlow for zfit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+import zfit.z.numpy as znp
+from numpy.polynomial import legendre
+
+from ..errors import InputError
+from ..model.assembly import mode_integrals
+from ..model.background import LegendreBackground
+from ..model.windows import in_coordinate, to_unit_interval
+from ..spectrum import Floats
+
+
+class Automatic(NamedTuple):
+    """What lmax="auto" has chosen. The modes multiply floor + exp(Σ exponent[ℓ] Pℓ)."""
+
+    logarithmic: bool  # are they in log m?
+    kept: int  # every submodel has the modes up to this one
+    lmax: int
+    floor: float
+    exponent: tuple[float, ...]
+    ended: bool = True  # did the data show the series to end?
+    blind: bool = True  # was there a signal to float?
+
+    def factor(self, unit: Floats) -> Floats:
+        return self.floor + np.exp(legendre.legval(unit, self.exponent))
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The modes between two masses."""
+
+    background: LegendreBackground
+    degrees: tuple[int, ...]
+    ends: tuple[float, float]
+    automatic: Automatic | None = None
+
+    def _nodes(self, edges: Floats) -> tuple[Floats, Floats]:
+        """Gauss's nodes from -1 to 1 and their weights, (bin, node)."""
+        coordinate = (
+            "log" if self.automatic and self.automatic.logarithmic else self.background.coordinate
+        )
+        unit = to_unit_interval(in_coordinate(coordinate, edges))
+        nodes, weights = legendre.leggauss(int(np.clip(4 + 100 * np.diff(unit).max(), 4, 128)))
+        return unit[:-1, None] + np.diff(unit)[:, None] * (nodes + 1) / 2, np.diff(unit)[
+            :, None
+        ] * weights / 2
+
+    def at_nodes(self, edges: Floats) -> tuple[Floats, Floats]:
+        """Each mode, (bin, node, mode), and the weights of the nodes. The edges span the whole range."""
+        unit, weights = self._nodes(edges)
+        factor = self.automatic.factor(unit) if self.automatic else 1.0
+        return legendre.legvander(unit, self.degrees[-1])[..., list(self.degrees)], weights * factor
+
+    def columns(self, edges: Floats) -> Floats:
+        """What a coefficient of 1 puts in each bin under the linear link, (mode, bin)."""
+        if self.automatic:
+            return np.einsum("bnm,bn->mb", *self.at_nodes(edges))
+        return mode_integrals(self.background, self.degrees, edges[None], edges[:1])[0]
+
+
+def legendre_values(x: Any, top: int) -> list[Any]:
+    """P_0 to P_top, for tensors."""
+    values = [znp.zeros_like(x), znp.ones_like(x)]
+    for n in range(top):
+        values.append((2 * n + 1) / (n + 1) * x * values[-1] - n / (n + 1) * values[-2])
+    return values[1:]
+
+
+def summed(x: Any, coefficients: Any, degrees: Sequence[int]) -> Any:
+    """Σ aℓ Pℓ(x), for tensors."""
+    values = legendre_values(x, degrees[-1])
+    return tf.add_n([coefficients[k] * values[degree] for k, degree in enumerate(degrees)])
+
+
+def summed_inside(x: Any, coefficients: Any, to_legendre: Floats) -> Any:
+    """The same from -1 to 1, where the matrix's rows are Legendre series.
+
+    zfit traces an integral anew for each binning, so this takes few operations at any order.
+    """
+    nodes = np.cos(np.pi * (np.arange(size := to_legendre.shape[1]) + 0.5) / size)
+    to_cosines = np.polynomial.chebyshev.chebfit(
+        nodes, legendre.legval(nodes, to_legendre.T).T, size - 1
+    )
+    angles = tf.acos(tf.clip_by_value(x, -1, 1))[..., None] * np.arange(size, dtype=float)
+    return tf.reduce_sum(tf.cos(angles) * tf.linalg.matvec(to_cosines, coefficients), axis=-1)
+
+
+class UnitMap:
+    """The map from masses onto [-1, 1] and its slope, for tensors."""
+
+    def __init__(self, coordinate: Any, low: float, high: float) -> None:
+        self._log, self._ends, self._series = coordinate == "log", (low, high), None
+        if callable(coordinate):  # it is written for NumPy, so a Legendre series stands in for it
+            x = -np.cos(np.linspace(0, np.pi, 400))
+            unit = to_unit_interval(in_coordinate(coordinate, low + (high - low) * (x + 1) / 2))
+            self._series = legendre.legtrim(legendre.legfit(x, unit, 100), 1e-13)
+            if np.abs(legendre.legval(x, self._series) - unit).max() > 1e-8:
+                raise InputError(f"The coordinate is not smooth enough from {low:g} to {high:g}.")
+
+    def __call__(self, mass: Any) -> tuple[Any, Any]:
+        low, high = self._ends
+        if self._log:
+            scale = 2 / np.log(high / low)
+            return scale * znp.log(mass / low) - 1, scale / mass
+        x, scale = (mass - low) * (2 / (high - low)) - 1, 2 / (high - low)
+        if self._series is None:
+            return x, scale
+        value, slope = (
+            summed(x, own, range(len(own))) for own in (self._series, legendre.legder(self._series))
+        )
+        return value, slope * scale
