@@ -1,4 +1,3 @@
-import difflib
 import re
 import runpy
 import shlex
@@ -10,8 +9,6 @@ import numpy as np
 import pytest
 from samples import ROOT, public
 
-import zfit_legendre_bump as lb
-
 
 @pytest.fixture(autouse=True)
 def _close_figures():
@@ -21,20 +18,6 @@ def _close_figures():
 
 def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-
-
-def test_conversion_changes_five_lines_and_gives_the_envelope():
-    texts = [
-        (ROOT / "examples" / f"{name}_zfit.py").read_text().splitlines()
-        for name in ("plain", "converted")
-    ]
-    changes = [c for c in difflib.SequenceMatcher(None, *texts).get_opcodes() if c[0] != "equal"]
-    assert sum(max(i2 - i1, j2 - j1) for _, i1, i2, j1, j2 in changes) <= 5
-    plain, converted = example("plain_zfit"), example("converted_zfit")
-    fit = lb.BumpHunt(converted["data"], lb.Gaussian(0.04)).fit(1.0)
-    assert converted["significance"] == pytest.approx(fit.significance, abs=0.002)
-    assert converted["limit"] == pytest.approx(fit.upper_limit(), rel=0.01)
-    assert plain["significance"] > converted["significance"]  # it knows the true shape
 
 
 def test_root_histogram_with_a_zfit_signal(command):

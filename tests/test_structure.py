@@ -91,6 +91,8 @@ INNER = [
     "has_column",
     "is_free",
     "translate",
+    "hs3",
+    "hs3_type",
 ]
 
 

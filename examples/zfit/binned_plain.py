@@ -14,8 +14,11 @@ data = zfit.Data(masses, obs=obs).to_binned(binned)
 
 n_signal = zfit.Parameter("n_signal", 100, stepsize=100)
 signal = zfit.pdf.Gauss(1.0, 0.04, obs, extended=n_signal).to_binned(binned)
-slope, n_background = zfit.Parameter("slope", -1.0), zfit.Parameter("n_bkg", 95_000, stepsize=300)
-background = zfit.pdf.Exponential(slope, obs, extended=n_background).to_binned(binned)
+background = zfit.pdf.Exponential(
+    zfit.Parameter("slope", -1.0),
+    obs,
+    extended=zfit.Parameter("n_background", 95_000, stepsize=300),
+).to_binned(binned)
 
 loss = zfit.loss.ExtendedBinnedNLL(zfit.pdf.BinnedSumPDF([signal, background]), data)
 minimizer = zfit.minimize.Minuit()

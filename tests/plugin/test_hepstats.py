@@ -8,6 +8,7 @@ from hepstats.hypotests.calculators import AsymptoticCalculator, FrequentistCalc
 from hepstats.hypotests.exceptions import POIRangeError
 from hepstats.hypotests.parameters import POI, POIarray
 from samples import EDGES, SIGMA, falling, gaussian, public, toy_counts, toy_hunt
+from scipy.optimize import brentq
 from scipy.stats import norm
 from zfit_samples import analysis
 
@@ -71,25 +72,35 @@ def test_result_holds_the_fit_and_writes_it_into_the_parameters(toy):
     assert "signal" in str(result)
 
 
-def test_errors_are_the_envelopes_or_refused(toy):
+def test_the_result_has_the_answers_of_the_hunt(toy):
     fit, result = toy_hunt(strength=4).fit(1.0), lb.EnvelopeMinimizer().minimize(toy.loss)
     errors = result.errors(cl=0.95)[0][toy.poi]
     ends = fit.signal_yield + errors["lower"], fit.signal_yield + errors["upper"]
     assert ends == pytest.approx(fit.interval(cl=0.95), abs=0.1)
-    for call in (
-        result.hesse,
-        result.covariance,
-        lambda: result.errors(toy.background.coefficients[0]),
-    ):
-        with pytest.raises(lb.InputError, match="envelope"):
-            call()
+    hesse = result.hesse()
+    assert hesse[toy.poi]["error"] == pytest.approx(np.ptp(fit.interval()) / 2, rel=0.01)
+    assert np.linalg.eigvalsh(result.correlation()).min() > 0
+    assert np.diag(result.covariance()) == pytest.approx(
+        [own["error"] ** 2 for own in hesse.values()]
+    )
+    assert (result.wide_yield, result.wide_error) == pytest.approx((fit.wide_yield, fit.wide_error))
+    assert (result.gof_pvalue, result.flags) == (pytest.approx(fit.gof_pvalue), fit.flags)
+    assert result.profile([0, 900]) == pytest.approx(fit.profile([0, 900]), abs=1e-5)
+    assert result.params["legendre_a1"] is result.params[toy.background.coefficients[1]]
 
 
 def test_results_and_minimizers_of_two_kinds_are_not_mixed(toy):
     minuit = zfit.minimize.Minuit()
-    for kind in (AsymptoticCalculator, lb.EnvelopeCalculator):
-        with pytest.raises(lb.InputError, match=r"Give (it )?the loss"):
-            kind(minuit.minimize(toy.loss), lb.EnvelopeMinimizer())
+    for foreign in (minuit.minimize(toy.loss), lb.EnvelopeMinimizer(penalty=1).minimize(toy.loss)):
+        stock, own = (
+            kind(toy.loss, lb.EnvelopeMinimizer())
+            for kind in (AsymptoticCalculator, lb.EnvelopeCalculator)
+        )
+        stock.bestfit = foreign
+        with pytest.raises(lb.InputError, match="both be the envelope's"):
+            Discovery(stock, POI(toy.poi, 0)).result()
+        with pytest.raises(lb.InputError, match="both be the envelope's"):
+            own.bestfit = foreign
     mixed = AsymptoticCalculator(lb.EnvelopeMinimizer().minimize(toy.loss), minuit)
     with pytest.raises(lb.InputError, match="both be the envelope's"):
         Discovery(mixed, POI(toy.poi, 0)).result()
@@ -127,8 +138,14 @@ def test_significance_does_not_saturate_and_a_deficit_is_zero():
 
 
 def test_binned_toys_need_our_sampler_and_are_poisson(toy):
+    def wrapped(models, nevents):
+        return [model.create_sampler(n=n) for model, n in zip(models, nevents, strict=True)]
+
+    calculator = FrequentistCalculator(toy.loss, lb.EnvelopeMinimizer(), sampler=wrapped)
+    before = {p: p.numpy() for p in toy.loss.get_params()}
     with pytest.raises(lb.InputError, match="BinnedSampler"):
-        FrequentistCalculator(toy.loss, lb.EnvelopeMinimizer())
+        Discovery(calculator, POI(toy.poi, 0)).result()
+    assert {p: p.numpy() for p in toy.loss.get_params()} == before
     made = analysis(falling(EDGES, 1e10))
     (sampler,) = lb.BinnedSampler(rng=1)([made.model], [100])
     totals = [(sampler.resample(), np.sum(sampler.values()))[1] for _ in range(200)]
@@ -160,20 +177,105 @@ def test_a_limit_on_the_poi_is_honoured():
 
 
 def test_models_that_cannot_be_handled_are_refused(toy):
-    coupling, plain = zfit.Parameter("coupling", 3.0), toy.obs.with_binning(None)
-    squared = analysis(
-        toy.counts, events=zfit.ComposedParameter("n", lambda g: g**2, params=[coupling])
-    )
-    other = zfit.pdf.Exponential(-1.0, plain, extended=zfit.Parameter("other", 10.0))
-    unbinned = zfit.loss.ExtendedUnbinnedNLL(other, zfit.Data(np.array([1.0]), obs=plain))
+    plain = toy.obs.with_binning(None)
+    events, legendre = zfit.Data(np.array([1.0]), obs=plain), lb.UnbinnedLegendre(plain)
+    product = zfit.pdf.ProductPDF([legendre, zfit.pdf.Exponential(-1.0, plain)])
     for loss, message in [
-        (squared.loss, "not a positive multiple"),
-        (analysis(toy.counts, others=[other]).loss, "poi="),
-        (unbinned, "Bin the data"),
-        (zfit.loss.ExtendedBinnedNLL(toy.signal, toy.data), "one lb.BinnedLegendre"),
+        (
+            zfit.loss.ExtendedBinnedChi2(toy.model, toy.data, options={"errors": "expected"}),
+            "likelihoods",
+        ),
+        (zfit.loss.UnbinnedNLL(product, events), "not linear"),
+        (zfit.loss.ExtendedUnbinnedNLL([legendre] * 2, [events] * 2), "used twice"),
     ]:
         with pytest.raises(lb.InputError, match=message):
             lb.EnvelopeMinimizer().minimize(loss)
+
+
+def test_a_coupling_can_be_tested():
+    coupling = zfit.Parameter("coupling", 3.0, 0, 200)
+    made = analysis(
+        toy_counts(strength=4),
+        events=zfit.ComposedParameter("n", lambda g: g**2, params=[coupling]),
+    )
+    fit, result = toy_hunt(strength=4).fit(1.0), lb.EnvelopeMinimizer().minimize(made.loss)
+    errors, best = result.errors(coupling)[0][coupling], result.params[coupling]["value"]
+    assert (best + errors["lower"], best + errors["upper"]) == pytest.approx(
+        np.sqrt(fit.interval()), rel=1e-3
+    )
+    calculator = lb.EnvelopeCalculator(result)
+    assert Discovery(calculator, POI(coupling, 0)).result(0)[1] == pytest.approx(
+        fit.significance, abs=2e-3
+    )
+    limit = UpperLimit(calculator, POIarray(coupling, np.linspace(40, 70, 12)), POI(coupling, 0))
+    assert limit.upperlimit(printlevel=0)["observed"] ** 2 == pytest.approx(
+        fit.upper_limit(), rel=0.01
+    )
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "poisson"])
+def test_a_parameter_that_is_fixed_for_a_test_keeps_its_constraint(kind):
+    events, centre = (
+        zfit.Parameter("peak", 1000.0, 1, 9000),
+        zfit.Parameter("centre", 1300.0, floating=False),
+    )
+    constraint = zfit.constraint.PoissonConstraint(events, centre)
+    if kind == "gaussian":
+        constraint = zfit.constraint.GaussianConstraint(events, centre, sigma=50.0)
+    peak = zfit.pdf.Gauss(1.2, 0.05, zfit.Space("m", 0.5, 1.5), extended=events)
+    made = analysis(toy_counts(), others=[peak], constraints=constraint, lmax=5)
+    found = []
+    for minimizer in (
+        lb.EnvelopeMinimizer(method="wide"),
+        zfit.minimize.Minuit(tol=1e-5, gradient=True),
+    ):
+        centre.set_value(900.0)
+        minimizer.minimize(made.loss)
+        centre.set_value(1300.0)  # a minimizer that is used again must see this
+        found.append(
+            AsymptoticCalculator(made.loss, minimizer).qobs(
+                POIarray(events, [1200, 1400]), False, False
+            )
+        )
+    assert found[0] == pytest.approx(found[1], abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is flagged sparse")
+@pytest.mark.parametrize("seed", range(4))
+def test_zfit_can_evaluate_a_fit_that_touches_zero(seed):
+    edges = np.linspace(0.1, 3.0, 117)
+    counts = np.histogram(np.random.default_rng(seed).exponential(0.4, 150), edges)[0].astype(float)
+    made = analysis(counts, edges, 2.0, 0.1, zfit.Parameter("signal", 1.0, -2.0, 100.0))
+    with zfit.run.set_graph_mode(False):
+        lb.EnvelopeMinimizer().minimize(made.loss).update_params()
+        total = np.asarray(made.background.counts()) + made.poi.numpy() * gaussian(edges, 2.0, 0.1)
+    assert 0 <= min(total.min(), np.min(made.background.counts())) < 1e-6
+
+
+def test_only_the_parameters_given_float():
+    made = analysis(toy_counts(strength=2))
+    background, shape = np.asarray(made.background.counts()), gaussian(EDGES)
+    wanted = brentq(lambda n: shape @ (1 - made.counts / (background + n * shape)), -1e4, 1e4)
+    result = lb.EnvelopeMinimizer().minimize(made.loss, params=[made.poi])
+    assert result.params[made.poi]["value"] == pytest.approx(wanted, abs=0.1)
+
+
+def test_the_calculator_has_the_interface_of_the_stock_ones(toy, tmp_path):
+    calculator = lb.EnvelopeCalculator(toy.loss, ntoysnull=300, ntoysalt=200, rng=1)
+    assert {*dir(AsymptoticCalculator), *dir(FrequentistCalculator)} <= set(dir(calculator))
+    calculator.bestfit = result = lb.EnvelopeMinimizer().minimize(toy.loss)
+    toy.poi.set_value(0.0)
+    calculator.set_params_to_bestfit()
+    assert calculator.get_parameter("signal").numpy() == result.params["signal"]["value"]
+    tested, null = POI(toy.poi, 2500.0), POI(toy.poi, 0.0)
+    assert (len(calculator.qnull(tested)[tested]), len(calculator.qalt(tested, null)[tested])) == (
+        300,
+        200,
+    )
+    calculator.to_yaml(str(tmp_path / "toys.yaml"))
+    again = lb.EnvelopeCalculator.from_yaml(str(tmp_path / "toys.yaml"), toy.loss, rng=2)
+    assert again.pvalue(tested, null) == calculator.pvalue(tested, null)
+    assert np.sum(calculator.asimov_dataset(null)[0].values()) == pytest.approx(toy.counts.sum())
 
 
 def test_weights_scale_the_error():

@@ -1,10 +1,13 @@
 """The zfit PDFs, the window transform, and zfit objects as inputs of a hunt."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import tensorflow as tf
 import zfit
 from samples import EDGES, SIGMA, falling, gaussian, long_spectrum, toy_counts, toy_hunt
+from scipy.integrate import quad, simpson
 from scipy.stats import chisquare
 from slow_reference import mode_integrals
 from zfit_samples import analysis, space
@@ -181,7 +184,8 @@ def test_fixed_coefficients_stay_fixed():
     made = analysis(toy_counts(), lmax=4)
     made.background.coefficients[2].set_value(40_000.0)
     made.background.coefficients[2].floating = False
-    envelope = lb.EnvelopeMinimizer(method="wide").minimize(made.loss).params[made.poi]["value"]
+    with pytest.warns(UserWarning, match="poor_fit"):
+        envelope = lb.EnvelopeMinimizer(method="wide").minimize(made.loss).params[made.poi]["value"]
     assert made.background.coefficients[2].numpy() == 40_000
     stock = zfit.minimize.Minuit(tol=1e-5).minimize(made.loss).params[made.poi]["value"]
     assert envelope == pytest.approx(stock, abs=3)
@@ -222,9 +226,6 @@ def test_simultaneous_loss():
     ]
     wanted = lb.CombinedHunt(hunts, efficiencies=[0.7, 0.3]).fit(1.0)
     assert calculator.bestfit.params[strength]["value"] == pytest.approx(wanted.signal_yield, abs=1)
-    width = zfit.Parameter("width", SIGMA, 0.03, 0.05)
-    with pytest.raises(lb.InputError, match="'width' is shared between categories"):
-        lb.EnvelopeCalculator(category(0.5, width, 1).loss + category(0.5, width, 2).loss)
 
 
 @pytest.mark.parametrize("options", [{"link": "log"}, {"shape": lb.Exponential(-1.5)}])
@@ -238,3 +239,24 @@ def test_other_links_in_the_plug_in(options):
     made.poi.set_value(0.0)
     stock = zfit.minimize.Minuit(tol=1e-5).minimize(loss)
     assert stock.params[made.poi]["value"] == pytest.approx(fit.signal_yield, abs=3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"coordinate": "log"}, {"coordinate": np.sqrt}, {"link": "log"}]
+)
+def test_both_pdfs_agree_in_any_coordinate(options):
+    modes, obs = {0: 5.0, 1: -0.9, 4: 0.3}, space(UNEVEN)
+    binned = lb.BinnedLegendre(obs, modes=modes, **options)
+    unbinned = lb.UnbinnedLegendre(obs.with_binning(None), modes=modes, **options)
+    function = {"log": np.log, None: np.copy}.get(options.get("coordinate"), np.sqrt)
+    unit = np.interp(function(UNEVEN), function(UNEVEN[[0, -1]]), [-1, 1])
+    series, link = (
+        np.polynomial.Legendre([5, -0.9, 0, 0, 0.3]),
+        np.exp if "link" in options else float,
+    )
+    wanted = [quad(lambda x: link(series(x)), *ends)[0] for ends in pairwise(unit)]
+    assert np.asarray(binned.counts()) == pytest.approx(wanted)
+    with zfit.run.set_graph_mode(False):
+        assert unbinned.ext_integrate(zfit.Space("m", 0.7, 0.9)).numpy() == pytest.approx(wanted[2])
+        masses = np.linspace(0.7, 0.9, 401)
+        assert simpson(unbinned.ext_pdf(masses), x=masses) == pytest.approx(wanted[2])

@@ -15,7 +15,7 @@ from ..spectrum import Floats
 from .evaluation import limits
 from .translation import Minimum, Translation
 
-STEP = 0.02  # of a parameter's error with the others fixed, for second derivatives
+STEP = 0.01  # of a parameter's error with the others fixed, for second derivatives
 LEAST_WIDENING = 1e-4  # so that a dropped mode has a variance, and the matrix an inverse
 
 
@@ -94,6 +94,14 @@ class Curvature:
         )
 
     def _second_derivatives(self, function: Any, steps: Floats) -> Floats:
+        """From both sides, where the limits leave room."""
+        room = np.abs(self._limits - self.point).min(axis=0) > 2 * np.abs(steps)
+        return 0.5 * (
+            self._one_sided(function, steps)
+            + self._one_sided(function, np.where(room, -steps, steps))
+        )
+
+    def _one_sided(self, function: Any, steps: Floats) -> Floats:
         moves, here = np.diag(steps), function(self.point)
         singles, found = [function(self.point + move) for move in moves], np.zeros_like(moves)
         for j, k in combinations_with_replacement(range(len(steps)), 2):

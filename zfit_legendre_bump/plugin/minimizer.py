@@ -15,7 +15,7 @@ from .automatic import choose
 from .evaluation import ZfitConstraints, limits, names_in, number
 from .result import EnvelopeResult
 from .samples import Samples, events_in
-from .terms import ZfitModel, holds_legendre
+from .terms import holds_legendre, model_of
 from .translation import Minimum, Selection, Translation, check_loss
 
 REMEMBERED = 4  # translations: hepstats goes back and forth between the data and an Asimov set
@@ -129,7 +129,7 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         floating = {p.name: p for p in (loss.get_params() if params is None else params)}
         pairs = list(zip(loss.model, loss.data, strict=True))
         models = [
-            ZfitModel(model, None if loss.is_extended else events_in(data)) for model, data in pairs
+            model_of(model, None if loss.is_extended else events_in(data)) for model, data in pairs
         ]
         samples = [
             self._samples.of(model, data, values)

@@ -52,8 +52,8 @@ class LegendreTerm:
         ]:
             raise InputError(
                 f"The coefficient {tied[0]!r} is composed, used twice or under a joint constraint, so its "
-                "mode cannot be dropped. Give each mode a parameter of its own, each model its own background "
-                "(zfit.pdf.TruncatedPDF leaves a gap in one), and a yield to be constrained as extended=."
+                "mode cannot be dropped. Give each mode a parameter of its own, and each model its own "
+                "background. zfit.pdf.TruncatedPDF leaves a gap in one, and extended= takes a yield."
             )
         if not self.counts_events:
             self._check_shape_only(roles)

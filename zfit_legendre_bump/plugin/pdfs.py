@@ -20,12 +20,18 @@ from ..search.inputs import fixed_shape
 from ..spectrum import Floats
 from .evaluation import number
 from .serialisation import register
-from .series import Automatic, Series, UnitMap, summed, summed_inside
+from .series import (
+    NEARLY_NOTHING,
+    Automatic,
+    Series,
+    Total,
+    UnitMap,
+    stacked,
+    summed,
+    summed_inside,
+)
 from .spaces import Ranges, edges_of, limits_of, ranges_of
 
-# zfit adds PDFs as yield × shape. Without mode 0 the yield is zero and the shape is not, so the
-# yield is this instead; it cancels in the product.
-NEARLY_NOTHING = 1e-100
 DEFAULT_NAME = "legendre"
 _NAMES_IN_USE: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
@@ -93,6 +99,7 @@ class LegendrePDF:
             )
         self._choices: dict[Any, Automatic] = {}  # for each data set
         self._tabulate(edges)
+        self._total = Total(self._series, np.union1d(edges, self._ranges), self._ranges)
         if isinstance(modes, Mapping):
             self.coefficients = {mode: zfit.convert_to_parameter(modes[mode]) for mode in degrees}
             prefix = self.coefficients[degrees[-1]].name.removesuffix(f"_a{degrees[-1]}")
@@ -123,9 +130,7 @@ class LegendrePDF:
             or self._ranges != (self._series.ends,)
         ):
             options = {"params": params, "unpack_params": False}
-            return zfit.ComposedParameter(
-                f"{name}_yield", lambda _: self._total() + NEARLY_NOTHING, **options
-            )
+            return zfit.ComposedParameter(f"{name}_yield", self._total, **options)
         if "a0" not in params:
             return NEARLY_NOTHING
         options = {"params": [params["a0"]], "unpack_params": True}
@@ -136,14 +141,12 @@ class LegendrePDF:
     def _tabulate(self, edges: Floats) -> None:
         raise NotImplementedError
 
-    def _total(self) -> Any:
-        raise NotImplementedError
-
     def _values(self) -> Any:
-        return tf.stack([znp.reshape(own.value(), ()) for own in self.coefficients.values()])
+        return stacked(self.coefficients.values())
 
     def _adopt(self, choice: Automatic) -> None:
         self._series = replace(self._series, automatic=choice)
+        self._total.follow(self._series)
 
     def _set_yield(self, value: Any) -> None:
         """Scripts extend their background after making it, and this one is born with a yield."""
@@ -264,16 +267,16 @@ class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
         if self._series.background.link == "log":
             self._at_nodes = self._series.at_nodes(edges)
 
-    def _total(self) -> Any:
-        return tf.reduce_sum(self._unscaled())
-
     @zfit.supports(norm="space")
     def _rel_counts(self, x: Any, norm: Any) -> Any:
-        return self._unscaled() / (self._total() + NEARLY_NOTHING)
+        return self._shares()
+
+    def _shares(self) -> Any:
+        return (counts := self._unscaled()) / (tf.reduce_sum(counts) + NEARLY_NOTHING)
 
     @zfit.supports(norm="space")
     def _counts(self, x: Any, norm: Any) -> Any:
-        return self._unscaled() * (1.0 if self._own_yield else self.get_yield() / self._total())
+        return self._unscaled() if self._own_yield else self.get_yield() * self._shares()
 
 
 class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
@@ -403,9 +406,6 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
         return half * tf.reduce_sum(
             weights * self._density(lambda own, _: summed_inside(points, own, modes))
         )
-
-    def _total(self) -> Any:
-        return tf.add_n([self._between(tf.constant(own, tf.float64)) for own in self._ranges])
 
 
 def _integral(limits: Any, params: Any, model: UnbinnedLegendre) -> Any:

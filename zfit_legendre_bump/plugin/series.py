@@ -1,6 +1,6 @@
 """The Legendre background's density and its integrals, in NumPy for the engine and in TensorFlow for zfit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,11 @@ from ..model.assembly import mode_integrals
 from ..model.background import LegendreBackground
 from ..model.windows import in_coordinate, to_unit_interval
 from ..spectrum import Floats
+from .spaces import Ranges, within
+
+# zfit adds PDFs as yield × shape. Without mode 0 the yield is zero and the shape is not, so the
+# yield is this instead; it cancels in the product.
+NEARLY_NOTHING = 1e-100
 
 
 class Automatic(NamedTuple):
@@ -62,6 +67,35 @@ class Series:
         if self.automatic:
             return np.einsum("bnm,bn->mb", *self.at_nodes(edges))
         return mode_integrals(self.background, self.degrees, edges[None], edges[:1])[0]
+
+
+class Total:
+    """The events of a series in some ranges, as the function of a zfit parameter.
+
+    zfit serialises that function with all that it refers to, so it does not refer to its PDF.
+    """
+
+    def __init__(self, series: Series, edges: Floats, ranges: Ranges) -> None:
+        self._edges, self._kept = edges, within(ranges, 0.5 * (edges[1:] + edges[:-1]))
+        self._nodes = None
+        if series.background.link == "log":
+            self._nodes = [own[self._kept] for own in series.at_nodes(edges)]
+        # A variable, so that the graphs that zfit has traced follow what lmax="auto" chooses.
+        self._yields = tf.Variable(np.zeros(len(series.degrees)), trainable=False)
+        self.follow(series)
+
+    def follow(self, series: Series) -> None:
+        self._yields.assign(series.columns(self._edges) @ self._kept)
+
+    def __call__(self, params: Mapping[str, Any]) -> Any:
+        values = stacked(params[name] for name in sorted(params, key=lambda name: int(name[1:])))
+        if self._nodes:
+            return tf.reduce_sum(self._nodes[1] * tf.exp(tf.linalg.matvec(self._nodes[0], values)))
+        return tf.reduce_sum(self._yields * values) + NEARLY_NOTHING
+
+
+def stacked(parameters: Iterable[Any]) -> Any:
+    return tf.stack([znp.reshape(own.value(), ()) for own in parameters])
 
 
 def legendre_values(x: Any, top: int) -> list[Any]:

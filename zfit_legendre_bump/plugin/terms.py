@@ -1,6 +1,7 @@
 """A zfit model as a sum of terms, each a product of yields and fractions times a shape."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -156,3 +157,9 @@ class ZfitModel:
             ]
         )
         self.ends = np.unique(ends)
+
+
+@lru_cache(maxsize=32)
+def model_of(pdf: Any, events: float | None) -> ZfitModel:
+    """Remembered, since zfit is slow to compare its spaces."""
+    return ZfitModel(pdf, events)
