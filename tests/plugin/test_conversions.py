@@ -97,8 +97,8 @@ def test_the_rest_of_the_script_runs(name, check):
 def test_against_minuit_on_each_submodel(name):
     script = run(name, until="minimizer =", lmax=('lmax="auto"', "lmax=4"))
     loss, coefficients = script["loss"], script["background"].coefficients
-    if "power" in script:  # it would end on a limit, where the two Hessians mean little
-        script["power"].floating = False
+    if "power" in script:  # the data hardly determine these two, so a Hessian would mean little
+        script["power"].floating = script["right"].floating = False
     envelope, wide = (lb.EnvelopeMinimizer(method=own).minimize(loss) for own in ("aic-o", "wide"))
     minuit, fits = zfit.minimize.Minuit(tol=1e-6, gradient=True), {}
     for dropped in (own for size in range(3) for own in combinations((2, 4), size)):

@@ -54,6 +54,7 @@ def newton(columns, integrals, start):
     ("background", "signal", "rounding"),
     [(600, 40, 9), (20_000, 300, 9), (20_000, 300, 2), (200_000, 900, 9)],
 )
+@pytest.mark.filterwarnings("ignore:The fit is flagged")  # the one without signal
 def test_the_envelope_is_that_of_the_exact_likelihood(background, signal, rounding):
     masses = events(background, signal).round(rounding)
     columns = np.vstack([legvander(masses - 2, 4).T, norm.pdf(masses, 2, 0.08)])
@@ -92,6 +93,7 @@ def test_a_signal_with_steps_is_exact_too():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The fit is flagged sparse")
 def test_a_peak_far_narrower_than_it_starts():
     width = zfit.Parameter("width", 0.1, 0.0005, 0.2)
     masses = events(3000, 2000, sigma=0.002)

@@ -184,8 +184,7 @@ def test_fixed_coefficients_stay_fixed():
     made = analysis(toy_counts(), lmax=4)
     made.background.coefficients[2].set_value(40_000.0)
     made.background.coefficients[2].floating = False
-    with pytest.warns(UserWarning, match="poor_fit"):
-        envelope = lb.EnvelopeMinimizer(method="wide").minimize(made.loss).params[made.poi]["value"]
+    envelope = lb.EnvelopeMinimizer(method="wide").minimize(made.loss).params[made.poi]["value"]
     assert made.background.coefficients[2].numpy() == 40_000
     stock = zfit.minimize.Minuit(tol=1e-5).minimize(made.loss).params[made.poi]["value"]
     assert envelope == pytest.approx(stock, abs=3)

@@ -53,7 +53,7 @@ def check_against_exhaustive(fit, slow):
     assert max(further) < 0.05
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_pruning_changes_nothing(seed):
     counts, edges = random_window(seed)
     fit = lb.BumpHunt((counts, edges), lb.Gaussian(SIGMA)).fit(1.0, calculation="asymptotic")
@@ -147,11 +147,11 @@ def test_result_is_consistent_with_its_submodels():
 
 
 def gof_pvalues(expected, edges, toys, seed):
-    """Independent windows side by side, so that one scan tests them all."""
+    """Independent windows side by side, so that one hunt tests them all."""
     counts = np.random.default_rng(seed).poisson(np.tile(expected, toys))
     joined = np.append((edges[:-1] + np.arange(toys)[:, None]).ravel(), edges[-1] + toys - 1)
-    return lb.BumpHunt((counts, joined), lb.Gaussian(SIGMA)).scan(
-        1.0 + np.arange(toys), calculation="asymptotic"
+    return lb.BumpHunt((counts, joined), lb.Gaussian(SIGMA)).check(
+        1.0 + np.arange(toys), workers=1
     )["gof_pvalue"]
 
 

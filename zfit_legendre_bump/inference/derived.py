@@ -18,6 +18,7 @@ from ..execution.streams import stream
 from ..model.channel import Channel
 from ..solver import problem as field
 from ..solver.problem import FIELDS, Data
+from ..solver.query import query
 from ..spectrum import Floats
 from .profile import EVERYWHERE, ChannelProfile, Lowest, Profile, Quantities, Solution
 
@@ -224,8 +225,10 @@ class CrossValidated(DerivedProfile):
         questions = np.array([[m, m + 1, *EVERYWHERE] for m in rivals], dtype=float)
         errors = np.zeros(len(rivals))
         for fold in folds_of(counts, self._stream()):
-            rest = inner.on([counts - fold], [channel.data.pulls[0]])
-            fitted = rest.ask(channel.nominal, questions, fits=True).total[:, : len(counts)]
+            rest = channel.data._replace(counts=(counts - fold)[None])
+            fitted = query(channel.nominal_problems, rest, questions, fits=True).total[
+                :, : len(counts)
+            ]
             errors += prediction_errors(fitted, fold, counts)
         if np.isnan(errors).any():
             raise FitError("A fit of the cross validation did not converge.")

@@ -183,7 +183,9 @@ class Landscape:
             crawling = len(history) > 30 and history[-30] - point.value < 1e-4
             if not gain > PRECISION or hopeless or crawling:
                 return point._replace(gradient=gradient)
-            aim = np.select([step == room[0], step == room[1]], limits, point.values + step * units)
+            aim = np.select(
+                [step == room[0], step == room[1]], list(limits), point.values + step * units
+            )
             trial = self.at(np.where(moving, aim, point.values), families, limits)
             if not trial.value < point.value:
                 damping = 4 * damping + step @ hessian @ step / (looseness @ step**2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from ..errors import InputError
 from ..model.assembly import problems_for
 from ..model.category import Category
 from ..model.components import Component
+from ..model.custom_signals import Template
+from ..model.signals import ParametricSignal
 from ..solver import problem as field
 from ..solver.batch import solve
 from ..solver.problem import Data
@@ -66,11 +69,26 @@ class _Scout(NamedTuple):
         return float(mass), middle
 
 
+def _quick(category: Category, mass: float) -> Category:
+    """At nominal parameters. A user's function may be slow, so its shape here is moved to the others."""
+    category = category.nominal() if category.has_nuisances else category
+    if isinstance(signal := category.signal, ParametricSignal | Template):
+        return category
+    sigma, places = signal.sigma_at(mass), np.linspace(-2 * REACH, 2 * REACH, 481)
+    shares = signal.fractions(mass + sigma * places[None], np.array([mass]))[0]
+    shape = Template((shares, mass + sigma * places), mass=mass)
+    ends = mass + sigma * np.array([-REACH, REACH])
+    widths = np.nan_to_num(list(map(signal.sigma_at, ends.tolist())), nan=sigma) * (
+        shape.sigma_at(mass) / sigma
+    )
+    return replace(category, signal=replace(shape, sigma=partial(np.interp, xp=ends, fp=widths)))
+
+
 def is_ghost(local: ModelAtMass, z: float) -> bool:
     if not abs(z) > NOTABLE_Z:
         return False
     mass, sigma = local.windows[0].masses, min(own.sigmas.item() for own in local.windows)
-    categories = [own.nominal() if own.has_nuisances else own for own in local.categories]
+    categories = [_quick(own, mass.item()) for own in local.categories]
     weights = np.ones(1)
     if len(categories) > 1:
         weights = (

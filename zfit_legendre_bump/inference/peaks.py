@@ -12,10 +12,9 @@ from ..spectrum import Floats
 from .tiles import Series, Tile, Tiling
 
 # The size of a window in σ, and its order. The wider finds weaker peaks; the narrower confirms them.
-SEARCHES = ((25.0, 10), (50.0, 12))
-TOP = 16  # if the orders up to this one still gain, the series has not ended, and fakes peaks
-LEAST_P = 0.003
+SEARCHES = ((25.0, 10), (50.0, 13))
 STRONG, CONFIRMED = 4.5, 2.5  # in z
+TOP, LEAST_P = 16, 0.003  # a peak is doubted if the orders up to this one gain with such a p-value
 APART = 2.0  # in σ
 MOST_PEAKS = 40
 
@@ -30,11 +29,14 @@ def significances(series: Series, shapes: Floats, left_out: int = 0) -> Floats:
     )
 
 
-def _trusted(series: Series, shapes: Floats, spare: int, cautious: bool) -> Floats:
-    """z without the spare orders where they gain nothing. Elsewhere it is with them, or else 0."""
-    z, full = (significances(series, shapes, left_out) for left_out in (spare, 0))
+def _is_real(tiling: Tiling, tile: Tile, mass: float, peaks: list[float]) -> bool:
+    """A series that has not ended fakes peaks, which further orders then take away."""
+    spare = min(TOP, int(tiling.live[tile.start : tile.stop].sum()) - 6) - tile.order
+    (series,) = tiling.series([tile._replace(order=tile.order + spare)], peaks, mass)
+    shape = tiling.signal(mass)[None, tile.start : tile.stop]
+    z, full = (significances(series, shape, left_out).item() for left_out in (spare, 0))
     gain = np.sum(series.parts[-spare:] ** 2) + full**2 - z**2
-    return np.where(chdtrc(spare, np.maximum(gain, 0.0)) > LEAST_P, z, full * cautious)
+    return full > STRONG or chdtrc(spare, max(gain, 0.0)) > LEAST_P
 
 
 def _tiles(tiling: Tiling, size: float, order: int, coordinate: Callable[[int], str]) -> list[Tile]:
@@ -46,14 +48,14 @@ def _tiles(tiling: Tiling, size: float, order: int, coordinate: Callable[[int], 
         )
     ]
     return [
-        Tile(start, stop, coordinate(start), min(TOP, int(tiling.live[start:stop].sum()) - 6))
+        Tile(start, stop, coordinate(start), order)
         for start, stop in ranges
         if tiling.live[start:stop].sum() > order + 6 and tiling.counts[start:stop].sum() > 5
     ]
 
 
 def _scanned(
-    tiling: Tiling, tiles: list[Tile], order: int, peaks: list[float]
+    tiling: Tiling, tiles: list[Tile], peaks: list[float]
 ) -> tuple[Floats, list[Tile | None]]:
     """z at the middle of each cell, from the tile in which that is most central."""
     middles = 0.5 * (tiling.places[1:] + tiling.places[:-1])
@@ -68,8 +70,7 @@ def _scanned(
         for k, series in enumerate(tiling.series(tiles[first : first + 200], peaks), first):
             cells = tiles[k].start + np.flatnonzero(owners[tiles[k].start : tiles[k].stop] == k)
             edges = tiling.places[tiles[k].start : tiles[k].stop + 1]
-            shapes = np.diff(ndtr(edges - middles[cells, None]))
-            z[cells] = _trusted(series, shapes, tiles[k].order - order, order == SEARCHES[0][1])
+            z[cells] = significances(series, np.diff(ndtr(edges - middles[cells, None])))
     return z * tiling.live, [tiles[k] if k >= 0 else None for k in owners.tolist()]
 
 
@@ -82,9 +83,7 @@ def _refined(tiling: Tiling, tile: Tile, cell: int, peaks: list[float]) -> float
         shapes = [
             tiling.signal(at)[tile.start : tile.stop] for at in (mass - step, mass, mass + step)
         ]
-        spare = tile.order - SEARCHES[0][1]
-        z, full = (significances(series, np.array(shapes), own) for own in (spare, 0))
-        low, middle, high = z if _trusted(series, np.array(shapes), spare, False).any() else full
+        low, middle, high = significances(series, np.array(shapes))
         mass += step * np.clip(0.5 * (low - high) / min(low - 2 * middle + high, -1e-9), -2, 2)
     return float(mass)
 
@@ -95,17 +94,18 @@ def strong_peaks(tiling: Tiling, coordinate: Callable[[int], str]) -> list[float
     middles, peaks = 0.5 * (tiling.places[1:] + tiling.places[:-1]), list[float]()
     examined = np.zeros(len(middles), bool)
     for _ in range(4):
-        (narrow, owners), (wide, _) = (
-            _scanned(tiling, tiles, order, peaks)
-            for tiles, (_, order) in zip(grids, SEARCHES, strict=True)
-        )
+        (narrow, owners), (wide, wider) = (_scanned(tiling, tiles, peaks) for tiles in grids)
         z = np.where(narrow > CONFIRMED, np.maximum(narrow, wide), 0.0) * ~examined
         if z.max() < STRONG:
             break
         while z.max() >= STRONG and len(peaks) < MOST_PEAKS:
-            cell = int(z.argmax())
+            cell, reach = int(z.argmax()), APART
             with suppress(InputError):  # the signal need not exist at every mass
-                peaks.append(_refined(tiling, cast(Tile, owners[cell]), cell, peaks))
+                mass = _refined(tiling, cast(Tile, owners[cell]), cell, peaks)
+                finder = (owners if narrow[cell] >= STRONG else wider)[cell]
+                if _is_real(tiling, cast(Tile, finder), mass, peaks):
+                    peaks.append(mass)
+                    reach = SEARCHES[1][0] / 2
             examined |= np.abs(middles - middles[cell]) < APART
-            z *= np.abs(middles - middles[cell]) > SEARCHES[1][0] / 2
+            z *= np.abs(middles - middles[cell]) > reach
     return peaks

@@ -83,7 +83,7 @@ def _narrow_bins(masses: Floats, weights: Floats, cells: Floats) -> tuple[Floats
     halves = np.clip(0.9 * room, 1e-4 * sizes[starts], 0.5 * sizes[starts])
     nodes = np.clip(nodes, cells[own] + 1.1 * halves, cells[own + 1] - 1.1 * halves)
     edges = np.unique(np.concatenate([cells, nodes - halves, nodes + halves]))
-    return np.bincount(edges.searchsorted(nodes) - 1, totals, len(edges) - 1), edges
+    return np.bincount(edges.searchsorted(nodes) - 1, totals, len(edges) - 1).astype(float), edges
 
 
 def event_spectrum(

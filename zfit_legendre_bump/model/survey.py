@@ -12,6 +12,7 @@ import numpy as np
 from ..spectrum import Floats, Spectrum
 
 SIGMA_POINTS = 17  # σ is interpolated between so many masses, since it may be slow to evaluate
+NOTHING = 1e-3  # events: the far tail of a noise-free signal does not fill a bin
 CELL = 4.0  # in σ: the level beside an empty stretch is measured in three such cells
 MISSING = 12.0  # events that an empty stretch must lack, to be a gap
 FASTEST = 0.7  # per σ: after a faster fall, emptiness is no surprise
@@ -36,7 +37,10 @@ class Survey(NamedTuple):
 
 
 def places_in_sigma(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> Floats:
-    filled, widths = np.flatnonzero(spectrum.counts), np.diff(spectrum.edges)
+    filled, widths = (
+        np.flatnonzero(np.abs(spectrum.counts) > NOTHING * spectrum.weights),
+        np.diff(spectrum.edges),
+    )
     ends = filled[[0, -1]] if len(filled) > 1 else (0, len(widths) - 1)
     masses = spectrum.centres[np.unique(np.linspace(ends[0], ends[1], SIGMA_POINTS).astype(int))]
     sigmas = np.array(list(map(sigma_at, masses.tolist())))
@@ -105,7 +109,8 @@ def _steps(counts: Floats, exposure: Floats, places: Floats) -> list[int]:
     found: list[tuple[float, int]] = []
     for cell in STEP_CELLS:
         ends = places.searchsorted(places[tried] + cell * np.arange(-3, 4)[:, None] - 1e-9)
-        ends = ends[:, (np.diff(ends, axis=0) > 0).all(axis=0) & (ends[-1] < len(places))]
+        whole = (places[tried] - 3 * cell > places[0] - 1e-9) & (ends[-1] < len(places))
+        ends = ends[:, (np.diff(ends, axis=0) > 0).all(axis=0) & whole]
         n = np.maximum(np.diff(events[ends], axis=0), 0.0) + 0.5
         y, x = (
             np.log(n / np.maximum(np.diff(room[ends], axis=0), 1e-300)),
@@ -155,7 +160,7 @@ def survey_of(
 ) -> Survey:
     """shape is the known part of the background in each bin; None if it may have steps of its own."""
     counts, edges, widths = spectrum.effective_counts, spectrum.edges, np.diff(places)
-    empty = np.zeros(len(counts), bool)
+    counts, empty = counts * (counts > NOTHING), np.zeros(len(counts), bool)
     for _ in range(0 if counts.all() else 3):  # one gap may hide another
         live = np.flatnonzero(~vetoed & ~empty)
         found = [own[_gaps_to_the_right(counts[own], widths[own])] for own in (live, live[::-1])]

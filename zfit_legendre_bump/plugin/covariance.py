@@ -6,12 +6,14 @@ model's as far as that widening requires.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
 from ..spectrum import Floats
+from .channels import ZfitChannel
 from .evaluation import limits
 from .translation import Minimum, Translation
 
@@ -130,35 +132,47 @@ class Curvature:
         move -= covariance @ (gradient + self.hessian @ move)
         return move @ (2 * gradient + self.hessian @ move), self.point + move, covariance
 
-    def covariance(self) -> Floats:
-        options = [
-            [
-                self._places(a for mode, a in own.legendre.free.items() if mode not in modes)
-                for modes in own.channel.family.submodels
-            ]
-            if own.legendre
-            else [[]]
-            for own in self._found.channels
+    def _dropped(self, own: ZfitChannel, submodel: int) -> list[int]:
+        free = own.legendre.free if own.legendre else {}
+        return self._places(
+            a for mode, a in free.items() if mode not in own.channel.family.submodels[submodel]
+        )
+
+    @cached_property
+    def _paraboloids(self) -> list[tuple[float, Floats, Floats]]:
+        """The selected submodel, the wide model, and each that differs from the first in one channel."""
+        channels = self._found.channels
+        chosen = [
+            self._dropped(own, fit.submodel)
+            for own, fit in zip(channels, self._minimum.fits, strict=True)
         ]
-        chosen = [own[fit.submodel] for own, fit in zip(options, self._minimum.fits, strict=True)]
         dropped = [k for own in chosen for k in own]
         gradient = self.gradient * np.isin(
             np.arange(len(self.point)), dropped
         )  # a limit bears any other
-        selected, wide = self._submodel(dropped, gradient)[2], self._submodel([], gradient)[2]
-        ends = [self.point + side * np.sqrt(np.diag(selected)) for side in (-1, 1)]
-        for channel, own, now in zip(self._found.channels, options, chosen, strict=True):
-            for other in own[: channel.channel.family.competing]:
+        found = [self._submodel(dropped, gradient), self._submodel([], gradient)]
+        for own, now in zip(channels, chosen, strict=True):
+            for other in (self._dropped(own, m) for m in range(own.channel.family.competing)):
                 rise, best, covariance = self._submodel(
                     [*set(dropped) - set(now), *other], gradient
                 )
-                if (rise := rise + channel.penalty * (len(now) - len(other))) < 1:
-                    ends += [
-                        best + side * np.sqrt((1 - max(rise, 0)) * np.diag(covariance))
-                        for side in (-1, 1)
-                    ]
-        variances = (np.ptp(ends, axis=0) / 2) ** 2
-        share = LEAST_WIDENING
+                found.append(
+                    (max(rise + own.penalty * (len(now) - len(other)), 0.0), best, covariance)
+                )
+        return found
+
+    def interval(self, level: float) -> Floats:
+        """The ends of the envelope of the paraboloids, (2, parameter)."""
+        ends = [
+            best + side * np.sqrt((level - rise) * np.diag(covariance))
+            for rise, best, covariance in self._paraboloids[2:]
+            for side in (-1, 1) * bool(rise < level)
+        ]
+        return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
+
+    def covariance(self) -> Floats:
+        (_, _, selected), (_, _, wide), *_ = self._paraboloids
+        variances, share = (np.ptp(self.interval(1.0), axis=0) / 2) ** 2, LEAST_WIDENING
         for k in self._places(filter(lambda p: p is not None, [self._found.roles.poi])):
             share = np.clip(
                 (variances[k] - selected[k, k]) / (wide[k, k] * (1 + 1e-6) - selected[k, k]),

@@ -73,7 +73,7 @@ def of_parameters(
                     parameter.assign(value)
         return after[0]
 
-    vector, seen = tf.TensorSpec([None], tf.float64), set()
+    vector, seen = tf.TensorSpec([None], tf.float64), set[bytes]()
     traced = tf.function(at_values, input_signature=[vector, vector], autograph=False)
 
     def evaluate(values: Floats, points: Floats) -> Floats:

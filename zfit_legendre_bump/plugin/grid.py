@@ -69,7 +69,7 @@ class Grid:
                 * halves[part]
             )
             if panels.max() < 0.2 * panels.sum():
-                return np.bincount(owners[part], panels, len(self._middles))
+                return np.bincount(owners[part], panels, len(self._middles)).astype(float)
         return np.pad(
             bin_integrals(name, density, self.pieces[start : stop + 1]),
             (start, len(self._middles) - stop),

@@ -95,6 +95,8 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         Further arguments of zfit.minimize.Minuit, such as gradient and mode, for the losses that it gets.
     """
 
+    verbosity: int
+
     def __init__(
         self,
         *,

@@ -57,7 +57,7 @@ class EnvelopeResult(zfit.result.FitResult):
         )
         super().__init__(stand_in, values, minimizer, True, 0.0, fmin, criterion)
         self._loss, self._found, self._minimum = loss, found, minimum
-        self._params = _Parameters(self._params.data)
+        self._params: ParamHolder = _Parameters(self._params.data)
         self.modes: tuple[tuple[int, ...], ...] = tuple(
             own.legendre.all_modes(own.channel.family.submodels[fit.submodel])
             if own.legendre
@@ -142,19 +142,17 @@ class EnvelopeResult(zfit.result.FitResult):
         return params  # zfit would refuse a second level under the same name
 
     @cached_property
-    def _matrices(self) -> dict[bool, Floats]:
-        return {}
-
-    def _matrix(self, corrected: bool = True) -> Floats:
-        if corrected not in self._matrices:
-            self._matrices[corrected] = Curvature(
-                self._found, self._minimum, list(self.params), corrected
-            ).covariance()
-        return self._matrices[corrected]
+    def _curvature(self) -> Curvature:
+        return Curvature(self._found, self._minimum, list(self.params), True)
 
     def _covariance(self, method: Any, *, weightcorr: Any = None) -> dict[Any, float]:
         checked_choice("method", method, self._hesse_methods)  # they differ only in their means
-        matrix = self._matrix(not (self.loss.is_weighted and weightcorr == type(weightcorr).FALSE))
+        raw = self.loss.is_weighted and weightcorr == type(weightcorr).FALSE
+        matrix = (
+            Curvature(self._found, self._minimum, list(self.params), False)
+            if raw
+            else self._curvature
+        ).covariance()
         return dict(zip(product(self.params, self.params), matrix.ravel().tolist(), strict=True))
 
     def errors(
@@ -170,7 +168,7 @@ class EnvelopeResult(zfit.result.FitResult):
         """The envelope's intervals in the form of MINOS errors, with zfit's arguments."""
         if sigma is not None and cl is None:
             cl, sigma = erf(checked_number("sigma", sigma, above=0.0) / math.sqrt(2)), None
-        return super().errors(params, method, error_name or name, cl, sigma=sigma)  # type: ignore[return-value]
+        return super().errors(params, method, error_name or name, cl, sigma=sigma)
 
     def _error(self, params: Any, method: Any, cl: float) -> tuple[dict[Any, Any], None]:
         checked_choice("method", method, self._error_methods)
@@ -195,19 +193,11 @@ class EnvelopeResult(zfit.result.FitResult):
         return found, None
 
     def _has_profile(self, parameter: Any) -> bool:
-        """The engine cannot hold a coefficient of the log link, nor one that the fit leaves alone."""
+        """The coefficients are too many for one each. The engine cannot hold the yield of a log link."""
         for term in filter(None, (own.legendre for own in self._found.channels)):
-            modes = [mode for mode, own in term.coefficients.items() if own is parameter]
-            if term.exponent and (modes or any(own is parameter for own in term.term.factors)):
-                return False
-            if modes and modes[0] not in term.free and self._found.roles.is_column(parameter):
-                return False
-            if (
-                modes
-                and not any(
-                    modes[0] in own for own in term.method(self._found.selection.method).name
-                )
-                and modes[0] in term.free
+            if any(
+                own is parameter
+                for own in (*term.coefficients.values(), *term.term.factors * term.exponent)
             ):
                 return False
         return parameter.name in self._found.roles.uses
@@ -218,12 +208,12 @@ class EnvelopeResult(zfit.result.FitResult):
             found, step = self._found, self._found.profile.scale * math.sqrt(level)
         else:
             place = [p.name for p in self.params].index(parameter.name)
-            step = math.sqrt(level * self._matrix()[place, place])
+            rough = self._curvature.interval(level)[:, place]
             if not self._has_profile(parameter):
-                return [best - step, best + step]
+                return rough.tolist()
             found = self._found.testing(parameter, self._minimum.values)
-            step = min(max(step, found.profile.scale), np.ptp(limits(parameter)))
-        # The fit may lie above this profile's minimum, at a limit, or below it, without the tested mode.
+            step = min(np.ptp(rough) / 2, np.ptp(limits(parameter)))
+        # The fit may lie above this profile's minimum, at a limit.
         least, _, centre, _ = found.profile.lowest(*EVERYWHERE)
         level += self._minimum.value - found.constant - least
         ends = [best]
@@ -236,7 +226,8 @@ class EnvelopeResult(zfit.result.FitResult):
         if not self._is_frozen:
             _ = self._diagnosis, self._wide
             super().freeze()
-            del self._found, self._minimum
+            for name in ("_found", "_minimum", "_curvature"):
+                vars(self).pop(name, None)
 
     def __str__(self) -> str:
         modes = " | ".join(" ".join(map(str, own)) or "none" for own in self.modes)

@@ -84,6 +84,7 @@ class Roles:
         units = (
             (p, self._unit(p, values)) for p in ranked if p.name not in constrained and not tested
         )
+        self.strength: Any
         self.strength, self.unit = next(((p, unit) for p, unit in units if unit), (None, 1.0))
         self.poi = next((own for own in (poi, self.strength, *ranked) if own is not None), None)
 

@@ -56,7 +56,7 @@ class Series:
             :, None
         ] * weights / 2
 
-    def at_nodes(self, edges: Floats) -> tuple[Floats, Floats]:
+    def at_nodes(self, edges: Floats) -> tuple[Any, Floats]:
         """Each mode, (bin, node, mode), and the weights of the nodes. The edges span the whole range."""
         unit, weights = self._nodes(edges)
         factor = self.automatic.factor(unit) if self.automatic else 1.0
@@ -112,7 +112,7 @@ def summed(x: Any, coefficients: Any, degrees: Sequence[int]) -> Any:
     return tf.add_n([coefficients[k] * values[degree] for k, degree in enumerate(degrees)])
 
 
-def summed_inside(x: Any, coefficients: Any, to_legendre: Floats) -> Any:
+def summed_inside(x: Any, coefficients: Any, to_legendre: Any) -> Any:
     """The same from -1 to 1, where the matrix's rows are Legendre series.
 
     zfit traces an integral anew for each binning, so this takes few operations at any order.
