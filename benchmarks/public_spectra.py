@@ -64,7 +64,8 @@ def cost(folder):
         ratio = np.median((scan["yield_high"] - scan["yield_low"]) / 2 / least)
         z = scan["significance"][[set(own.split()) <= {"edge", "sparse"} for own in scan["flags"]]]
         print(
-            f"| {name} | {ratio:.2f} | {len(z) / 60:.0%} | {np.mean(z**2) ** 0.5:.2f} | {np.abs(z).max():.1f} |"
+            f"| {name} | {ratio:.2f} | {len(z) / 60:.0%} | {np.mean(z**2) ** 0.5:.2f} | "
+            f"{np.abs(z).max():.1f} |"
         )
 
 

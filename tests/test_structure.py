@@ -13,6 +13,7 @@ from zfit_legendre_bump.model.plan import Plan
 from zfit_legendre_bump.results.check import Check
 from zfit_legendre_bump.results.fit import HepstatsAnswers, WindowFit
 from zfit_legendre_bump.results.global_pvalue import GlobalPValue
+from zfit_legendre_bump.results.impacts import Impacts
 from zfit_legendre_bump.results.mass_measurement import MassMeasurement
 from zfit_legendre_bump.results.validation import Validation
 from zfit_legendre_bump.studies.ensembles import Ensemble
@@ -68,7 +69,7 @@ def test_every_room_has_its_tests():
 
 
 RETURNED = [WindowFit, Check, HepstatsAnswers, MassMeasurement, GlobalPValue, Plan]
-RETURNED += [Ensemble, Validation, Projection]
+RETURNED += [Ensemble, Validation, Projection, Impacts]
 RESULTS = {*RETURNED, lb.FitResult, lb.Scan, lb.InputError, lb.FitError}
 # What the rooms ask of each other's classes.
 INNER = [

@@ -7,6 +7,7 @@ from .model.components import Density as Density
 from .model.components import Exponential as Exponential
 from .model.custom_signals import CustomSignal as CustomSignal
 from .model.custom_signals import Template as Template
+from .model.morphing import MorphedSignal as MorphedSignal
 from .model.parameters import Floating as Floating
 from .model.signals import CrystalBall as CrystalBall
 from .model.signals import DoubleCrystalBall as DoubleCrystalBall
@@ -23,6 +24,7 @@ from .plugin.transform import WindowTransform as WindowTransform
 from .results.fit import FitResult as FitResult
 from .results.scan import Scan as Scan
 from .results.scan import load as load
+from .search.grid import GridHunt as GridHunt
 from .search.hunts import BumpHunt as BumpHunt
 from .search.hunts import CombinedHunt as CombinedHunt
 from .spectrum import Spectrum as Spectrum

@@ -152,8 +152,9 @@ class Spectrum(Immutable):
         )
         self.__post_init__()
 
-    def _with_notes(self, *notes: str) -> "Spectrum":
+    def _with_notes(self, *notes: str, label: str | None = None) -> "Spectrum":
         noted = copy.copy(self)
+        vars(noted)["label"] = self.label if label is None else str(label)
         vars(noted)["notes"] = tuple(dict.fromkeys(self.notes + notes))
         return noted
 
@@ -177,6 +178,11 @@ class Spectrum(Immutable):
             scales[pending[done]] = second[done] / first[done]
             pending, reach = pending[~done], 2 * reach + 1
         return frozen(scales)
+
+    @cached_property
+    def _density_scales(self) -> Floats:
+        """From effective events to events per unit of mass."""
+        return self.weights / np.diff(self.edges)
 
     @cached_property
     def effective_counts(self) -> Floats:

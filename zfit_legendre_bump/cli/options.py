@@ -9,6 +9,18 @@ import click
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path)
 PAIR: dict[str, Any] = {"type": (float, float), "metavar": "LO HI"}
+VALIDATED_MASSES = 12
+TABLES_OR_NUMBERS = (
+    "sigma",
+    "spurious",
+    "normalisation",
+    "radiative_fraction",
+    "branching",
+    "efficiency",
+    "efficiency_error",
+    "resolution_error",
+    "mass_scale_error",
+)
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -36,6 +48,16 @@ hunt_options = together(
         help="gaussian, crystal-ball:ALPHA,N, voigt:GAMMA or another; a wrong name lists them all.",
     ),
     option("--support", **PAIR, help="The masses over which a Crystal Ball is normalised."),
+    option(
+        "--template",
+        type=(float, str),
+        metavar="MASS FILE[:OBJECT]",
+        multiple=True,
+        help="A simulated signal, in place of --sigma. Several are interpolated.",
+    ),
+    option(
+        "--label", help="The title of the mass axis, such as 'mass [GeV]'.  [default: the file's]"
+    ),
     option("--cut", help="A selection of events, such as 'pt > 20 && abs(eta) < 2.4'."),
     option(
         "--columns",
@@ -69,11 +91,21 @@ hunt_options = together(
         multiple=True,
         help="A known peak with a free yield, by default of the signal's shape; may be repeated.",
     ),
-    option("--efficiency-error", default=0.0, help="The relative uncertainty of the efficiency."),
-    option("--resolution-error", default=0.0, help="The relative uncertainty of σ."),
-    option("--mass-scale-error", default=0.0, help="The relative uncertainty of the mass."),
+    option(
+        "--efficiency-error",
+        help="The relative uncertainty of the efficiency: 0.05, 5%, or a table against mass.",
+    ),
+    option("--resolution-error", help="That of σ, likewise."),
+    option("--mass-scale-error", help="That of the mass, likewise."),
     option("--spurious", help="The spurious signal in events: a number, or a table against mass."),
+    option(
+        "--nuisance",
+        metavar="name=NAME,EFFECT=SIZE,...",
+        multiple=True,
+        help="One parameter that moves any of efficiency, resolution, mass_scale and spurious.",
+    ),
 )
+HUNT_KEYS = [str(own.name) for own in click.command()(hunt_options(lambda: None)).params]
 range_option = option(
     "--range", **PAIR, help="The test masses.  [default: all whose window lies in the filled bins]"
 )
@@ -96,4 +128,5 @@ def output_options(stem: str, formats: str = ".csv") -> Decorator:
         option("-o", "--output", type=FILE, multiple=True, **results),
         option("--plot", type=FILE, default=f"{stem}.pdf", help="The plot: .pdf, .png or .svg."),
         option("--no-plot", is_flag=True, help="Draw nothing."),
+        option("--style", help="The plot's mplhep style, such as ATLAS, CMS or LHCb2."),
     )

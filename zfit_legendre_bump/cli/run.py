@@ -1,17 +1,17 @@
 """A search from a TOML file, whose keys are the options of the scan command."""
 
 import tomllib
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ..errors import InputError, checked_choice
-from .options import FILE
+from .options import FILE, TABLES_OR_NUMBERS
 from .search import scan
 
 INPUTS = ("source", "null", "plan")
-TABLES_OR_NUMBERS = ("sigma", "spurious", "normalisation")
 LISTS_OF_NUMBERS = ("sigma_poly",)
 
 
@@ -26,36 +26,71 @@ def _document(path: Path) -> dict[str, Any]:
         raise InputError(f"It is not valid TOML: {error}.") from error
 
 
+def _word(name: str, item: Any, folder: Path) -> str:
+    if isinstance(item, list | dict | bool):
+        raise InputError(f"{name} cannot be {item!r}.")
+    may_be_file = name in (*TABLES_OR_NUMBERS, "template", "resolution", "mass_scale")
+    beside = name in INPUTS or (may_be_file and (folder / str(item).partition(":")[0]).is_file())
+    return str(folder / str(item)) if beside else str(item)
+
+
 def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
     """The value as it would be written on the command line, where it is checked."""
     name = str(parameter.name)
 
-    def word(item: Any) -> str:
-        if isinstance(item, list | dict | bool):
-            raise InputError(f"{name} cannot be {value!r}.")
-        beside = name in INPUTS or (
-            name in TABLES_OR_NUMBERS and (folder / str(item).partition(":")[0]).is_file()
-        )
-        return str(folder / str(item)) if beside else str(item)
-
+    word = partial(_word, name, folder=folder)
     if isinstance(parameter, click.Option) and parameter.is_flag:
         if not isinstance(value, bool):
             raise InputError(f"{name} must be true or false, not {value!r}.")
         return parameter.opts[-1:] if value else parameter.secondary_opts
     if name == "columns" and isinstance(value, dict):
         value = [f"{role}={word(column)}" for role, column in value.items()]
+    if name == "nuisance" and isinstance(value, list):
+        value = [
+            ",".join(f"{key}={_word(key, size, folder)}" for key, size in own.items())
+            if isinstance(own, dict)
+            else own
+            for own in value
+        ]
     if name in LISTS_OF_NUMBERS and isinstance(value, list):
         value = ",".join(map(word, value))
     repeated = (parameter.multiple or parameter.nargs == -1) and isinstance(value, list)
     words = []
     for item in value if repeated else [value]:
         if parameter.nargs > 1 and not (isinstance(item, list) and len(item) == parameter.nargs):
+            form = '[mass, "FILE"]' if name == "template" else "[low, high]"
             raise InputError(
-                f"{name} needs {'a list of ' * parameter.multiple}[low, high], not {value!r}."
+                f"{name} needs {'a list of ' * parameter.multiple}{form}, not {value!r}."
             )
         flag = parameter.opts[-1:] if isinstance(parameter, click.Option) else []
         words += flag + list(map(word, item if parameter.nargs > 1 else [item]))
     return words
+
+
+def _options(context: click.Context, folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
+    """Those of scan, checked as the command checks them, and a category's efficiency."""
+    if "source" not in keys:
+        raise InputError('It needs the key source = "FILE[:OBJECT]".')
+    known, keys = {str(parameter.name): parameter for parameter in scan.params}, dict(keys)
+    share = (
+        {"efficiency": _word("efficiency", keys.pop("efficiency"), folder)}
+        if "efficiency" in keys
+        else {}
+    )
+    words = [
+        word
+        for key, value in keys.items()
+        for word in _words(known[checked_choice("key", key, known)], value, folder)
+    ]
+    try:  # a search of categories has no source of its own
+        return (
+            scan.make_context(
+                "scan", words + ["none"] * (keys["source"] == []), parent=context
+            ).params
+            | share
+        )
+    except click.UsageError as error:
+        raise InputError(error.format_message()) from error
 
 
 @click.command()
@@ -64,20 +99,15 @@ def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
 def run(context: click.Context, file: Path) -> None:
     """Run the search that a TOML file describes.
 
-    Its keys are `source` and the options of scan, with _ for -. Inputs are found beside the file,
-    and results are written in the current folder.
+    Its keys are `source` and the options of scan, with _ for -. It may have tables [[category]], and
+    a `grid` with tables [[point]]. Inputs are found beside the file, and results are written in the
+    current folder.
     """
-    known, words = {str(parameter.name): parameter for parameter in scan.params}, []
+    from .layout import search_of
+    from .scanning import run_scan
+
     try:
-        document = _document(file)
-        for key, value in document.items():
-            words += _words(known[checked_choice("key", key, known)], value, file.absolute().parent)
-        if "source" not in document:
-            raise InputError('It needs the key source = "FILE[:OBJECT]".')
-        inner = scan.make_context("scan", words, parent=context)
+        search = search_of(_document(file), partial(_options, context, file.absolute().parent))
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
-    except click.UsageError as error:
-        raise InputError(f"{file}: {error.format_message()}") from error
-    with inner:
-        scan.invoke(inner)
+    run_scan(search.given, search.build, search.parts)

@@ -6,11 +6,8 @@ from typing import Any
 import click
 
 from ..errors import InputError
-from ..results.scan import check_scan_path
 from . import options
-from .options import option
-
-VALIDATED_MASSES = 12
+from .options import VALIDATED_MASSES, option
 
 
 @click.command()
@@ -40,45 +37,26 @@ VALIDATED_MASSES = 12
     default=1,
     help="The yield goes as the quantity to this power.",
 )
+@option(
+    "--radiative-fraction",
+    help="Give limits on a dark photon's ε²: a fraction, or a table against mass.",
+)
+@option("--branching", help="That dark photon's branching fraction, likewise.  [default: 1]")
 @options.long_run_options
-@options.output_options("scan", ".csv, .json, .root, .html or .zip for HEPData; may be repeated")
+@options.output_options(
+    "scan", ".csv, .json, .root, .html, .zip for HEPData or .lmt for DarkCast; may be repeated"
+)
+@option(
+    "--profiles", is_flag=True, help="Add the likelihood profile at each mass to the HEPData file."
+)
+@option("--experiment", help="A label above the plot, such as 'CMS Preliminary'.")
+@option("--only", type=click.Choice(["limit", "pvalue"]), help="Draw just this panel.")
 def scan(**given: Any) -> None:
     """Test every mass of a spectrum."""
-    pass
-    from ..io.reading import read
-    from ..studies.validation import spread_over, validate
-    from . import steps
-    from .settings import parse_curve
+    from .layout import MassSearch
+    from .scanning import run_scan
 
-    steps.check_outputs(given, check_scan_path)
-    if not given["normalisation"] and (given["quantity"] or given["power"] != 1):
-        raise InputError("--quantity and --power need --normalisation.")
-    if given["null"] and not (given["expected"] or given["global_toys"]):
-        click.echo("--null is used by --expected and --global-toys alone.", err=True)
-    hunt, null = steps.build_hunt(given), given["null"] and read(given["null"], asimov=True)
-    masses = steps.chosen_masses(hunt, given)
-    scale = given["normalisation"] and parse_curve("normalisation", given["normalisation"])
-    if callable(scale):  # a table that is too short fails now, not after the toys
-        scale(masses[0])
-        scale(masses[-1])
-    with steps.running(given) as run:
-        asked = {name: given[name] for name in ("cl", "cls", "calculation", "expected", "toys")}
-        result = hunt.scan(masses, null=null, **asked, **run)
-        try:
-            if scale:
-                quantity = given["quantity"] or "normalised yield"
-                result = result.normalised(scale, quantity=quantity, power=given["power"])
-            if given["global_toys"]:
-                found = result.global_pvalue(toys=given["global_toys"], null=null, **run)
-                result = result.including(look_elsewhere=found)
-            if given["validate"]:
-                some = spread_over(result, VALIDATED_MASSES)
-                result = result.including(
-                    validation=validate(hunt, some, toys=given["toys"], **run)
-                )
-                click.echo(repr(result.validation))
-        finally:  # the scan is written even if a later step fails
-            steps.deliver_as_asked(result, given)
+    run_scan(given, MassSearch(given, []).build)
 
 
 @click.command()
@@ -88,12 +66,14 @@ def scan(**given: Any) -> None:
 @options.calculation_option
 @options.seed_option
 @options.output_options("fit")
+@option("--experiment", help="A label above the plot, such as 'CMS Preliminary'.")
 def fit(**given: Any) -> None:
     """Test one mass."""
     from . import steps
+    from .building import build_hunt
 
     steps.check_outputs(given)
-    hunt = steps.build_hunt(given)
+    hunt = build_hunt(given)
     steps.deliver_as_asked(
         hunt.fit(given["mass"], calculation=given["calculation"], rng=given["seed"]), given
     )
@@ -111,11 +91,12 @@ def fit(**given: Any) -> None:
 def check(**given: Any) -> None:
     """Test the background model, without revealing any yield."""
     from . import steps
+    from .building import build_hunt
 
     steps.check_outputs(given)
     if given["save_plan"] and not (given["adapt"] and given["save_plan"].suffix.lower() == ".json"):
         raise InputError("--save-plan needs --adapt, and a name that ends in .json.")
-    hunt = steps.build_hunt(given)
+    hunt = build_hunt(given)
     masses, run = steps.chosen_masses(hunt, given), {"workers": given["workers"], "progress": True}
     steps.deliver_as_asked(hunt.check(masses, free_position=given["free_position"], **run), given)
     if given["save_plan"]:
@@ -140,12 +121,13 @@ def validate(**given: Any) -> None:
     from ..errors import checked_number
     from ..studies import validation
     from . import steps
+    from .building import build_hunt
     from .settings import parse_numbers
 
     steps.check_outputs(given)
     if given["coverage"] is not None:
         checked_number("coverage", given["coverage"], above=0.0, below=1.0)
-    hunt, penalties = steps.build_hunt(given), parse_numbers("The penalties", given["penalties"])
+    hunt, penalties = build_hunt(given), parse_numbers("The penalties", given["penalties"])
     masses = steps.chosen_masses(hunt, given)[:: given["every"]]
     with steps.running(given) as run:
         asked = {name: given[name] for name in ("cl", "toys", "repeat_choice")}

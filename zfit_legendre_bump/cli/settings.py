@@ -11,11 +11,12 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from ..errors import InputError, checked_choice, checked_number
-from ..io.curves import read_curve
-from ..io.reading import split_source
+from ..io.curves import FRACTIONS
 from ..model.parameters import Fixed
 from ..model.shapes import Signal
 from ..model.signals import SHAPES
+from ..model.systematics import EFFECTS, Systematics
+from ..model.tables import Interpolated, read_against_mass
 from ..spectrum import Spectrum
 
 BLUR_POWER = 1.5  # measured for the wide model, whose modes imitate a wider peak better
@@ -29,24 +30,6 @@ class Polynomial:
         return float(polynomial.polyval(mass, self.coefficients))
 
 
-@dataclass(frozen=True)
-class Interpolated:
-    """Linear between the rows of a table. It refuses to extrapolate."""
-
-    name: str
-    masses: tuple[float, ...]
-    values: tuple[float, ...]
-    relative: bool = False  # the values are shares of the mass
-
-    def __call__(self, mass: float) -> float:
-        if not self.masses[0] <= mass <= self.masses[-1]:
-            raise InputError(
-                f"The table of {self.name} covers masses {self.masses[0]:g} to "
-                f"{self.masses[-1]:g}, and not {mass:g}."
-            )
-        return float(np.interp(mass, self.masses, self.values)) * (mass if self.relative else 1)
-
-
 def parse_numbers(name: str, text: str) -> tuple[float, ...]:
     try:
         return tuple(checked_number(name, float(part)) for part in text.replace(",", " ").split())
@@ -54,38 +37,58 @@ def parse_numbers(name: str, text: str) -> tuple[float, ...]:
         raise InputError(f"{name} must be numbers separated by commas, not {text!r}.") from None
 
 
-def _read_curve(name: str, text: str) -> Interpolated:
-    path, column = split_source(text)
-    try:
-        masses, values, relative = read_curve(path, column, name)
-    except (InputError, OSError) as error:
-        raise InputError(f"{path}: {error}") from error
-    if len(masses) < 2 or not (np.diff(masses) > 0).all():
-        raise InputError(f"{path} needs {name} at two or more masses, each once.")
-    if not (np.isfinite([masses, values]).all() and (values > 0).all()):
-        raise InputError(f"{path}: every {name} must be finite and above 0.")
-    curve = Interpolated(name, tuple(masses.tolist()), tuple(values.tolist()), relative)
-    ends = (f"{curve(mass):g} at mass {mass:g}" for mass in masses[[0, -1]].tolist())
-    click.echo(f"Read {path}: {name} runs from {' to '.join(ends)}")
+def _read_curve(name: str, text: str, positive: bool) -> Interpolated:
+    curve = read_against_mass(name, text, positive)
+    ends = (f"{curve(mass):g} at mass {mass:g}" for mass in (curve.masses[0], curve.masses[-1]))
+    click.echo(f"Read {text}: {name} runs from {' to '.join(ends)}")
     return curve
 
 
-def parse_columns(texts: Sequence[str]) -> dict[str, str | int]:
+def _pairs(texts: Sequence[str], form: str) -> dict[str, str]:
     pairs = [part.partition("=") for text in texts for part in re.split(r",\s*(?=\w+=)", text)]
     if not all(name for _, _, name in pairs) or len({role for role, _, _ in pairs}) < len(pairs):
-        raise InputError(
-            f"--columns takes ROLE=COLUMN, each role once, such as low=m_lo,counts=Nobs: {' '.join(texts)!r}."
-        )
+        raise InputError(f"{form}: {' '.join(texts)!r}.")
     return {role.strip(): name.strip() for role, _, name in pairs}
 
 
-def parse_curve(name: str, text: str) -> Fixed:
+def parse_columns(texts: Sequence[str]) -> dict[str, str | int]:
+    return dict(
+        _pairs(texts, "--columns takes ROLE=COLUMN, each role once, such as low=m_lo,counts=Nobs")
+    )
+
+
+def parse_size(name: str, text: str) -> Fixed:
+    """A number of either sign, or a table against mass. For a fraction, 5% is 0.05."""
+    try:
+        number = checked_number(name, float(text.strip().removesuffix("%")))
+    except ValueError:
+        return parse_curve(name, text, positive=False)
+    if not text.strip().endswith("%"):
+        return number
+    return number / 100 if name in FRACTIONS else parse_curve(name, text)
+
+
+def parse_nuisance(text: str) -> Systematics:
+    given = _pairs(
+        [text],
+        form := "A nuisance parameter needs a name and a size, as in name=lumi,efficiency=0.02",
+    )
+    if not ((name := given.pop("name", None)) and given):
+        raise InputError(f"{form}: {text!r}.")
+    sizes: dict[str, Any] = {
+        checked_choice("effect", effect, EFFECTS): parse_size(effect, size)
+        for effect, size in given.items()
+    }
+    return Systematics(name=name, **sizes)
+
+
+def parse_curve(name: str, text: str, positive: bool = True) -> Fixed:
     """A positive number, a percentage of the mass, or the path of a table against mass."""
     try:
         number = float(text.strip().removesuffix("%"))
     except ValueError:
         if Path(text).is_file() or Path(text.rpartition(":")[0]).is_file():
-            return _read_curve(name, text)
+            return _read_curve(name, text, positive)
         raise InputError(
             f"{name}={text!r} is not a number, a percentage such as 1%, or a file. "
             "Numbers have a decimal point and no unit."
@@ -104,7 +107,13 @@ def parse_signal(text: str, sigma: Fixed, support: tuple[float, float] | None = 
     name, _, rest = text.partition(":")
     kind = SHAPES[checked_choice("shape", name.lower(), SHAPES)]
     needed = [field.name for field in fields(kind) if field.name != "sigma" and not field.kw_only]
-    numbers = parse_numbers("The shape's parameters", rest)
+    parts = rest.replace(",", " ").split()
+    numbers = [
+        parse_curve(name, own)
+        if own.endswith("%")
+        else parse_numbers("The shape's parameters", own)[0]
+        for own in parts
+    ]
     if len(numbers) != len(needed):
         form = f"{name}:{','.join(needed).upper()}" if needed else name
         raise InputError(f"The shape {text!r} must have the form {form}.")

@@ -6,62 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from ..errors import FitError, InputError
 from ..io.exports import check_table_path
 from ..io.files import check_writable
-from ..io.reading import expanded, read
-from ..model.background import LegendreBackground
-from ..model.components import Component
-from ..model.systematics import Systematics
+from ..io.reading import expanded
 from ..search.hunts import BumpHunt
-from ..spectrum import Floats
-from . import settings as parse
-
-Settings = dict[str, Any]
+from .building import Settings
+from .options import TABLES_OR_NUMBERS
 
 
-def build_hunt(given: Settings) -> BumpHunt:
-    if (given["sigma"] is None) == (given["sigma_poly"] is None):
-        raise InputError("Give the resolution, with either --sigma or --sigma-poly.")
-    sigma = parse.parse_resolution(given["sigma"], given["sigma_poly"])
-    signal = parse.parse_signal(given["shape"], sigma, given["support"])
-    peaks = [
-        parse.parse_resonance(text, given["shape"], sigma, given["support"])
-        for text in given["resonance"]
-    ]
-    background = LegendreBackground(
-        **{name: given[name] for name in ("lmax", "odd_lmax", "link", "coordinate")},
-        components=[Component(shape, mass=mass, name=f"peak at {mass:g}") for mass, shape in peaks],
-        adapt=given["plan"] or given["adapt"],
-    )
-    systematics = Systematics(
-        **{name: given[f"{name}_error"] for name in ("efficiency", "resolution", "mass_scale")},
-        spurious=parse.parse_curve("spurious", given["spurious"]) if given["spurious"] else 0.0,
-    )
-
-    columns = parse.parse_columns(given["columns"])
-    spectrum = read(
-        given["source"], sigma=sigma, cut=given["cut"], limits=given["bin_range"], columns=columns
-    )
-    widths = dict.fromkeys(f"{extreme(np.diff(spectrum.edges)):.4g}" for extreme in (min, max))
-    click.echo(f"Read {spectrum._extent()}, {' to '.join(widths)} wide")
-    for note in spectrum.notes:
-        click.echo(f"  {note}")
-    if spectrum.variances is not None:
-        click.echo("The histogram is weighted: the likelihood is a scaled Poisson.")
-    if given["merge"] is not None:
-        spectrum = spectrum.merged(given["merge"])
-        click.echo(parse.cost_of_bins(spectrum, signal.sigma_at))
-    options = {name: given[name] for name in ("method", "window", "pvalue_from")}
-    options |= {"penalty": parse.parse_penalty(given["penalty"]), "vetoes": given["veto"]}
-    return BumpHunt(spectrum, signal, background=background, systematics=systematics, **options)
-
-
-def chosen_masses(hunt: BumpHunt, given: Settings) -> Floats:
+def chosen_masses(hunt: Any, given: Settings) -> Any:
     masses = hunt.masses(*given["range"] or ())
-    if not given["range"]:
+    if not given["range"] and isinstance(hunt, BumpHunt):
         low, high = hunt.spectrum.edges[[0, -1]]
         click.echo(
             f"The default range leaves out masses from {low:.5g} to {masses[0]:.5g} and from "
@@ -72,10 +29,10 @@ def chosen_masses(hunt: BumpHunt, given: Settings) -> Floats:
 
 def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_table_path) -> None:
     """Before the work, so that a long run is not lost to a mistyped name."""
-    texts = (
-        given.get(name) for name in ("sigma", "spurious", "normalisation", "plan", "checkpoint")
-    )
-    spectra = expanded(given["source"]) + (expanded(given["null"]) if given.get("null") else [])
+    texts = [given.get(name) for name in (*TABLES_OR_NUMBERS, "plan", "checkpoint")]
+    texts += [part.partition("=")[2] for own in given["nuisance"] for part in own.split(",")]
+    others = [given.get("null"), *(source for _, source in given["template"])]
+    spectra = expanded([*given["source"], *filter(None, others)])
     inputs = [path for path, _, _ in spectra] + [Path(text) for text in texts if text]
     outputs = [(path, "-o", check_path) for path in given["output"]]
     if given.get("save_plan"):
@@ -90,6 +47,10 @@ def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_ta
         from ..plotting.canvas import check_plot_path
 
         check_plot_path(given["plot"])
+    if given["style"]:
+        from ..plotting.canvas import style_named
+
+        style_named(given["style"])
 
 
 @contextmanager
@@ -114,13 +75,20 @@ def running(given: Settings) -> Iterator[Settings]:
         yield options | {"client": client}
 
 
-def deliver(result: Any, outputs: Sequence[Path], plot: Path | None) -> None:
+def deliver(
+    result: Any, outputs: Sequence[Path], plot: Path | None, profiles: bool = False, **looks: Any
+) -> None:
     """Print a result's summary, and write its files and its plot."""
     click.echo(repr(result))
     errors = []
     for path in [*outputs, *([plot] if plot else [])]:
         try:
-            _draw(result, path) if path is plot else result.save(path)
+            if path is plot:
+                _draw(result, path, **looks)
+            else:
+                result.save(
+                    path, **{"profiles": True} if profiles and path.suffix.lower() == ".zip" else {}
+                )
             click.echo(f"Wrote {path}")
         except (InputError, FitError) as error:  # the other files are still written
             errors.append(error)
@@ -130,13 +98,18 @@ def deliver(result: Any, outputs: Sequence[Path], plot: Path | None) -> None:
         raise errors[0]
 
 
-def _draw(result: Any, path: Path) -> None:
+def _draw(result: Any, path: Path, style: str | None = None, **looks: Any) -> None:
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    from ..plotting.canvas import save_figure
+    from ..plotting.canvas import save_figure, style_named
 
-    save_figure(result.plot(figure=Figure()), path)
+    with rc_context(style_named(style) if style else {}):
+        save_figure(result.plot(figure=Figure(), **looks), path)
 
 
 def deliver_as_asked(result: Any, given: Settings) -> None:
-    deliver(result, given["output"], None if given["no_plot"] else given["plot"])
+    looks = {
+        name: given[name] for name in ("style", "experiment", "only", "profiles") if given.get(name)
+    }
+    deliver(result, given["output"], None if given["no_plot"] else given["plot"], **looks)

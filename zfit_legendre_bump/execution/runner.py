@@ -24,6 +24,7 @@ class Runner:
     client: Any = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool = False
+    stage: str = ""  # tells apart the parts of a run that share a checkpoint
 
     def __post_init__(self) -> None:
         worker_count(self.workers)
@@ -46,9 +47,10 @@ class Runner:
         if not self.progress or not total:
             return items
         from rich.console import Console
+        from rich.markup import escape
         from rich.progress import track
 
-        return track(items, title, total=total, console=Console(stderr=True))
+        return track(items, escape(title + self.stage), total=total, console=Console(stderr=True))
 
     def map(
         self, title: str, work: Callable[[Task], Answer], tasks: Sequence[Task]
@@ -66,7 +68,7 @@ class Runner:
         """The same, but a piece that is in the checkpoint is not made again."""
         if self.checkpoint is None:
             return self.map(title, work, tasks)
-        store = Checkpoint(self.checkpoint, title, fingerprint(settings), seed)
+        store = Checkpoint(self.checkpoint, title + self.stage, fingerprint(settings), seed)
         missing = [k for k in range(len(tasks)) if k not in store.pieces]
         answers = self._shown(self._answers(work, [tasks[k] for k in missing]), len(missing), title)
         for piece, k in zip(answers, missing, strict=True):

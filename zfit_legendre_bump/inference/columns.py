@@ -31,6 +31,7 @@ COLUMNS = ["mass", "sigma", *_FROM_ROW, "gof_pvalue", "modes", "flags"]
 COLUMNS.insert(COLUMNS.index("upper_limit"), "pvalue")
 _ROW_FIELDS = np.array(list(_FROM_ROW.values()))
 NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distance
+DENSITY, SHARE = "background_density", "signal_share"
 UNDER_SIGNAL = "_under_signal"  # a column that decides between toys and formulae, and is not shown
 
 
@@ -87,7 +88,7 @@ def joined(pieces: Sequence[Columns]) -> Columns:
 
 def failed_columns(mass: float, sigma: float, flag: str) -> Columns:
     found = {"mass": mass, "sigma": sigma, "modes": "", "flags": flag}
-    return {name: np.array([found.get(name, np.nan)]) for name in (*COLUMNS, UNDER_SIGNAL)}
+    return {name: np.array([found.get(name, np.nan)]) for name in (*COLUMNS, UNDER_SIGNAL, DENSITY)}
 
 
 def excesses(columns: Columns) -> list[int]:

@@ -34,6 +34,19 @@ PRECISION = 1e-8
 NARROWEST = 1e-4  # of the error of the strength: such a stretch is not split
 
 
+def summed_adequacy(rows: Floats) -> Floats:
+    """From the rows of each category, along the first axis."""
+    flat = rows.reshape(-1, rows.shape[-1])
+    steepest = is_steep(flat).reshape(rows.shape[:-1]).argmax(axis=0)
+    row = np.full(rows.shape[1:], math.nan)
+    gains = np.take_along_axis(rows, steepest[None, ..., None], axis=0)[0]
+    row[..., field.EARLIER_GAIN : field.FIELDS] = gains[..., field.EARLIER_GAIN : field.FIELDS]
+    row[..., field.CHI2] = (rows[..., field.CHI2] * (rows[..., field.DEGREES] != 0)).sum(axis=0)
+    row[..., field.DEGREES] = rows[..., field.DEGREES].sum(axis=0)
+    row[..., field.UNDER_SIGNAL] = np.fmin.reduce(rows[..., field.UNDER_SIGNAL])
+    return row
+
+
 @dataclass(frozen=True, eq=False)
 class CombinedProfile(Profile):
     parts: tuple[ChannelProfile, ...]
@@ -54,15 +67,7 @@ class CombinedProfile(Profile):
         return type(self)(tuple(part.on([n], [pull]) for part, n, pull in data))
 
     def describe_wide(self, cells: int) -> Floats:
-        rows = np.array([part.describe_wide(cells) for part in self.parts])
-        testable = rows[:, field.DEGREES] != 0
-        rows[:, field.CHI2] *= testable
-        row = np.full(rows.shape[1], math.nan)
-        row[field.EARLIER_GAIN : field.FIELDS] = rows[is_steep(rows).argmax(), field.EARLIER_GAIN :]
-        summed = [field.CHI2, field.DEGREES]
-        row[summed] = rows[:, summed].sum(axis=0)
-        row[field.UNDER_SIGNAL] = np.fmin.reduce(rows[:, field.UNDER_SIGNAL])
-        return row
+        return summed_adequacy(np.array([part.describe_wide(cells) for part in self.parts]))
 
     def values(self, yields: Floats) -> Floats:
         return np.sum([part.values(yields) for part in self.parts], axis=0)

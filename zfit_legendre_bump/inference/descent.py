@@ -6,7 +6,7 @@ hundreds of such fits for each submodel; with the derivatives of the shapes a ha
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,12 +72,12 @@ class Landscape:
             [n.name if n.shared else (c, n.name) for n in own.nuisances]
             for c, own in enumerate(channels)
         ]
-        known: dict[object, Nuisance] = {}
+        known: dict[Any, Nuisance] = {}
         for names, channel in zip(keys, channels, strict=True):
             known |= {
                 key: n for key, n in zip(names, channel.nuisances, strict=True) if key not in known
             }
-        self.nuisances = list(known.values())
+        self.keys, self.nuisances = list(known), list(known.values())
         self.places = [np.array([*map(list(known).index, own), len(known)]) for own in keys]
         self.scales = np.array([math.inf if c.pinned else strength_scale(c) for c in channels])
         # The solver moves the strength if one channel alone has it.

@@ -58,7 +58,7 @@ class JointProfile(Profile):
 
     parts: tuple[Channel, ...]
     families: Families
-    tested: str | None = None
+    tested: str | tuple[int, str] | None = None  # a shared name, or a channel and its own name
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -70,7 +70,7 @@ class JointProfile(Profile):
 
     @cached_property
     def _axis(self) -> int:
-        return [n.name for n in self._landscape.nuisances].index(self.tested) if self.tested else -1
+        return self._landscape.keys.index(self.tested) if self.tested else -1
 
     @cached_property
     def scale(self) -> float:
@@ -92,7 +92,7 @@ class JointProfile(Profile):
     @cached_property
     def _roaming(self) -> list[int]:
         space = self._landscape
-        bounded = [min(n.error, n.high - n.low) < math.inf for n in space.nuisances]
+        bounded = [n.roams and min(n.error, n.high - n.low) < math.inf for n in space.nuisances]
         found = {
             place
             for channel, own in zip(self.parts, space.places, strict=True)

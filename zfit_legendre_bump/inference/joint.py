@@ -3,26 +3,29 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import FitError, InputError, VetoedError
-from ..model.assembly import channel_for, problems_for
+from ..model.assembly import channel_for, density_at, problems_for
 from ..model.category import Category
 from ..model.channel import Channel
 from ..model.families import Method
 from ..model.plan import Choice, Plan
+from ..model.stacking import can_stack, stacked
 from ..model.windows import Windows
 from ..solver import problem as row
 from ..solver.batch import solve
 from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
 from .adaptation import Chooser, chosen
-from .columns import adequacy_cells, failed_columns, joined, mode_words, to_columns
+from .columns import DENSITY, SHARE, adequacy_cells, failed_columns, joined, mode_words, to_columns
 from .flags import in_words, with_flag
 from .floating import profile_of
+from .interior import joint_answers
 from .methods import profile_for
 from .profile import EVERYWHERE, Profile, Quantities
 
@@ -60,6 +63,20 @@ def peak_moves(channel: Channel, sigma: float) -> bool:
     return False
 
 
+def _submodel_words(submodels: Sequence[Any], index: int) -> str:
+    return mode_words([submodels[index]])
+
+
+def _is_vetoed(category: Category, mass: float) -> bool:
+    if category.background.adapt or not category.vetoes:
+        return any(low <= mass <= high for low, high in category.vetoes)
+    try:
+        problems_for(category.nominal(), category.windows(np.array([mass])))
+    except InputError as error:
+        return isinstance(error, VetoedError)
+    return False
+
+
 class ModelAtMass(NamedTuple):
     """One test mass: the model and the window of each category."""
 
@@ -67,11 +84,21 @@ class ModelAtMass(NamedTuple):
     windows: list[Windows]
     problems: Problems | None = None  # in a batch, which has one category and any number of masses
 
-    def profile(self, seed: int = 0, position: float | None = None) -> Profile:
+    def channels(self, position: float | None = None) -> list[Channel]:
         pairs = zip(self.categories, self.windows, strict=True)
         made = self.problems if position is None else None
-        channels = [channel_for(category, own, position, made) for category, own in pairs]
-        return profile_for(self.categories[0], channels, seed)
+        return [channel_for(category, own, position, made) for category, own in pairs]
+
+    def profile(self, seed: int = 0, position: float | None = None) -> Profile:
+        return profile_for(
+            self.categories, self.windows if position is None else [], self.channels(position), seed
+        )
+
+    def nominal(self) -> "ModelAtMass":
+        """Without systematics, and with every shape at its nominal parameters."""
+        if not any(own.has_nuisances for own in self.categories):
+            return self
+        return ModelAtMass(tuple(own.nominal() for own in self.categories), self.windows)
 
     def complete(self, wanted: Quantities) -> Quantities:
         """The limit asked for, and every other column."""
@@ -87,12 +114,48 @@ class ModelAtMass(NamedTuple):
         rows = solve(problems, data, self.complete(wanted).request(0, category.family.competing))
         return ModelAtMass(self.categories, self.windows, problems), rows[0, :, 0]
 
+    def _density(self, profile: Profile, rows: Floats) -> Floats:
+        total = np.zeros(1)
+        if not np.isfinite(rows[0, row.YIELD]):
+            return total + np.nan
+        besides: list[Any] = [rows[:1, row.BELOW : row.ABOVE + 1]]
+        if np.isnan(besides[0]).any():
+            pairs = zip(profile.channels, profile.solutions(*EVERYWHERE), strict=True)
+            besides = [
+                fit.background[c.nominal_problems.middle[:, None] + [-1, 0]] for c, fit in pairs
+            ]
+        for category, channel, beside in zip(
+            self.categories, profile.channels, besides, strict=True
+        ):
+            problems = channel.nominal_problems._replace(source=channel.source[None])
+            total += density_at(category.spectrum, problems, self.windows[0].masses, beside)
+        return total
+
+    def joint_columns(self, wanted: Quantities) -> Columns:
+        """By the joint solver, for any number of masses. The rows that it cannot give are failed."""
+        stack = stacked(self.categories, self.windows, whole_spectra=True)
+        counts, pulls = [own.counts for own in self.categories], np.zeros((1, stack.pulls))
+        found = joint_answers(stack, counts, pulls, self.complete(wanted), stack.each)
+        rows, picked, beside = found.rows[0], found.submodels[0], found.beside[0]
+        families = [own.family.submodels for own in self.categories]
+        words = [
+            in_words(own, partial(_submodel_words, family))
+            for own, family in zip(picked.T, families, strict=True)
+        ]
+        columns = to_columns(
+            self.categories, self.windows, rows, reduce(lambda a, b: a + " | " + b, words)
+        )
+        pieces = zip(self.categories, stack.each, beside.transpose(1, 0, 2), strict=True)
+        each = [density_at(c.spectrum, own, columns["mass"], values) for c, own, values in pieces]
+        return columns | {DENSITY: np.sum(each, axis=0)}
+
     def columns(self, profile: Profile, rows: Floats) -> Columns:
         picked = [int(np.fmax(rows[0, row.SUBMODEL], 0))]
         if len(self.categories) > 1:
             picked = [fit.submodel for fit in profile.solutions(*EVERYWHERE)]
         modes = [d.family.submodels[m] for d, m in zip(self.categories, picked, strict=True)]
         columns = to_columns(self.categories, self.windows, rows, [mode_words(modes)])
+        columns[DENSITY] = self._density(profile, rows)
         moves = any(
             c.signal.floats and peak_moves(channel, own.sigmas.item())
             for c, channel, own in zip(self.categories, profile.channels, self.windows, strict=True)
@@ -123,7 +186,16 @@ class JointModel:
         """Can the solver take many masses in one call?"""
         category = self.categories[0]
         plain = not category.method.profile and category.pvalue_from == "envelope"
-        return len(self.categories) == 1 and plain and not category.floats and not self.adapts
+        return (
+            len(self.categories) == 1
+            and plain
+            and not (category.floats or self.adapts or self.stacks)
+        )
+
+    @cached_property
+    def stacks(self) -> bool:
+        """Can the joint solver give the rows of a scan?"""
+        return self.categories[0].pvalue_from == "envelope" and can_stack(self.categories)
 
     @property
     def method(self) -> Method:
@@ -132,6 +204,15 @@ class JointModel:
     @property
     def hard_edges(self) -> list[tuple[float, float]]:
         return sorted({edge for own in self.categories if own.survey for edge in own.survey.edges})
+
+    def present(self, mass: float) -> tuple[Category, ...]:
+        """The categories that have data at this mass. If none has, the fit will say why."""
+        if len(self.categories) == 1:
+            return self.categories
+        inside = [own for own in self.categories if own.has_data_at(mass)]
+        return tuple(
+            [own for own in inside if not _is_vetoed(own, mass)] or inside or self.categories
+        )
 
     def choices(self, mass: float) -> tuple[Choice | None, ...]:
         """For each category; None if it does not adapt. Made once, so that toys honour it."""
@@ -142,7 +223,11 @@ class JointModel:
             return self._chooser(k).choose(mass) if adapt else None
 
         if mass not in self._choices:
-            self._choices[mass] = tuple(choice(*own) for own in enumerate(self.categories))
+            self._choices[mass] = tuple(
+                choice(c.index, c) if c in present else None
+                for present in [self.present(mass)]
+                for c in self.categories
+            )
         return self._choices[mass]
 
     def prepare(self, masses: Floats) -> None:
@@ -157,7 +242,7 @@ class JointModel:
                 self._chooser(k).prepare(new)
 
     def _with(self, choices: Sequence[Choice | None], mass: float) -> ModelAtMass:
-        pairs = zip(self.categories, choices, strict=True)
+        pairs = ((own, choices[own.index]) for own in self.present(mass))
         categories = tuple(chosen(own, choice, mass) if choice else own for own, choice in pairs)
         return ModelAtMass(categories, [own.windows(np.array([mass])) for own in categories])
 
@@ -182,12 +267,28 @@ class JointModel:
 
     def bins_used(self, masses: Floats) -> list[slice]:
         """For each category, the run of bins that the windows of these masses reach."""
-        if self.adapts:
-            groups = list(zip(*(self.at(mass).windows for mass in masses.tolist()), strict=True))
-        else:
-            groups = [(category.windows(masses),) for category in self.categories]
-        ends = [np.hstack([(w.first_bin, w.first_bin + w.bins) for w in own]) for own in groups]
+        groups: list[list[Windows]] = [[] for _ in self.categories]
+        if not self.adapts and len(groups) == 1:
+            groups[0].append(self.categories[0].windows(masses))
+        for local in () if groups[0] else map(self.at, masses.tolist()):
+            for category, windows in zip(local.categories, local.windows, strict=True):
+                groups[category.index].append(windows)
+        ends = [
+            np.hstack([(w.first_bin, w.first_bin + w.bins) for w in own])
+            if own
+            else np.zeros(1, int)
+            for own in groups
+        ]
         return [slice(own.min(), own.max()) for own in ends]
+
+    def shares(self, masses: Floats) -> Floats:
+        """The sum of the efficiencies of the categories that are present."""
+        return np.array(
+            [
+                sum(c.efficiencies(np.array([m])).item() for c in self.present(m))
+                for m in masses.tolist()
+            ]
+        )
 
     def with_choices(self, columns: Columns, blind: bool = False) -> Columns:
         """What adapt has assumed and, unless blind, the answer of the cautious window."""
@@ -195,7 +296,13 @@ class JointModel:
             return columns
         masses = columns["mass"].tolist()
         made = (self._choices.get(mass, ()) for mass in masses)
-        words = [" | ".join(c.words(blind) if c else "as given" for c in own) for own in made]
+        words = [
+            " | ".join(
+                c.words(blind) if c else "absent" if own.background.adapt else "as given"
+                for c, own in zip(each, self.categories, strict=False)
+            )
+            for each in made
+        ]
         narrow = (
             {}
             if blind
@@ -213,19 +320,41 @@ class JointModel:
         """The asymptotic rows, and why any are missing."""
         errors: Errors = {}
         self.prepare(masses)
-        return self.with_choices(joined(list(self._pieces(masses, wanted, seed, errors)))), errors
+        columns = self.with_choices(joined(list(self._pieces(masses, wanted, seed, errors))))
+        columns[DENSITY] = columns.pop(DENSITY)  # newer columns come last
+        if len(self.categories) > 1 or self.categories[0].efficiency != 1:
+            columns[SHARE] = np.full(len(masses), np.nan)
+            fitted = np.isfinite(columns[DENSITY])
+            columns[SHARE][fitted] = self.shares(masses[fitted])
+        return columns, errors
 
     def _pieces(
-        self, masses: Floats, wanted: Quantities, seed: int, errors: Errors
+        self, masses: Floats, wanted: Quantities, seed: int, errors: Errors, jointly: bool = True
     ) -> Iterator[Columns]:
         """Halve the list until it fits in memory, and until each bad mass stands alone."""
         try:
             if len(masses) == 1:
                 local = self.at(float(masses[0]))
+                if self.stacks and jointly and can_stack(local.categories):
+                    yield from self._jointly(local, wanted, seed, errors)
+                    return
                 profile = local.profile(seed)
                 yield local.columns(profile, profile.rows(local.complete(wanted)))
                 return
-            if self.batched:
+            if (
+                self.stacks
+                and not self.adapts
+                and len(present := set(map(self.present, masses.tolist()))) == 1
+            ):
+                (categories,) = present
+                local = ModelAtMass(categories, [own.windows(masses) for own in categories])
+                size = sum(own.bins.max() + 100 for own in local.windows) * (
+                    categories[0].family.parameters + 10
+                )
+                if can_stack(categories) and len(masses) * size <= MOST_NUMBERS:
+                    yield from self._jointly(local, wanted, seed, errors)
+                    return
+            elif self.batched:
                 windows = self.categories[0].windows(masses)
                 size = windows.bins.max() * self.categories[0].family.parameters
                 if len(masses) * size <= MOST_NUMBERS:
@@ -240,9 +369,28 @@ class JointModel:
         for half in np.array_split(masses, 2):
             yield from self._pieces(half, wanted, seed, errors)
 
+    def _jointly(
+        self, local: ModelAtMass, wanted: Quantities, seed: int, errors: Errors
+    ) -> Iterator[Columns]:
+        columns = local.joint_columns(wanted)
+        left = np.flatnonzero(np.isnan(columns["signal_yield"])).tolist()
+        for start, stop in pairwise([-1, *left, len(columns["mass"])]):
+            yield {name: own[start + 1 : stop] for name, own in columns.items()}
+            if stop in left:
+                yield from self._pieces(
+                    columns["mass"][[stop]], wanted, seed, errors, jointly=False
+                )
+
     @staticmethod
     def _batch(local: ModelAtMass, wanted: Quantities) -> Columns:
-        (category,), (_, rows) = local.categories, local.solved(wanted)
+        (category,), (local, rows) = local.categories, local.solved(wanted)
+        assert local.problems
         picked = np.fmax(rows[:, row.SUBMODEL], 0).astype(int)
-        modes = in_words(picked, lambda m: mode_words([category.family.submodels[m]]))
-        return to_columns(local.categories, local.windows, rows, modes)
+        modes = in_words(picked, partial(_submodel_words, category.family.submodels))
+        density = density_at(
+            category.spectrum,
+            local.problems,
+            local.windows[0].masses,
+            rows[:, row.BELOW : row.ABOVE + 1],
+        )
+        return to_columns(local.categories, local.windows, rows, modes) | {DENSITY: density}

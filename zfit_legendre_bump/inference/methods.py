@@ -11,8 +11,11 @@ from ..errors import InputError, checked_choice, checked_count
 from ..model.category import Category
 from ..model.channel import Channel
 from ..model.families import Method, Modes
+from ..model.stacking import can_stack
+from ..model.windows import Windows
 from .derived import Average, CrossValidated, Stepwise, WideSignificance
 from .floating import profile_of
+from .interior import InteriorProfile
 from .profile import Profile
 from .regularised import Lasso, Ridge
 
@@ -110,8 +113,15 @@ def check_supported(category: Category) -> None:
     _ = category.family
 
 
-def profile_for(category: Category, channels: Sequence[Channel], seed: int) -> Profile:
-    profile = profile_of(channels)
-    if category.method.profile:
-        profile = category.method.profile(profile, seed)
-    return WideSignificance(profile, seed) if category.pvalue_from == "wide" else profile
+def profile_for(
+    categories: Sequence[Category],
+    windows: Sequence[Windows],
+    channels: Sequence[Channel],
+    seed: int,
+) -> Profile:
+    profile, first = profile_of(channels), categories[0]
+    if windows and can_stack(categories):
+        profile = InteriorProfile.of(profile, categories, windows)
+    if first.method.profile:
+        profile = first.method.profile(profile, seed)
+    return WideSignificance(profile, seed) if first.pvalue_from == "wide" else profile

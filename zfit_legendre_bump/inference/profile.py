@@ -117,8 +117,8 @@ class Profile(ABC):
         return np.array([self.lowest(at, at)[0] for at in yields.tolist()])
 
     def on_spectra(self, spectra: Sequence[Floats]) -> Self:
-        """The same model on a whole spectrum for each channel."""
-        counts = [own[c.source] for own, c in zip(spectra, self.channels, strict=True)]
+        """The same model on a whole spectrum for each category of the search."""
+        counts = [spectra[c.index][c.source] for c in self.channels]
         return self.on(counts, [channel.data.pulls[0] for channel in self.channels])
 
     def asimov(self, strength: float) -> "Profile":

@@ -13,6 +13,8 @@ from .files import read_text
 from .roles import is_counter
 from .titles import is_mass
 
+FRACTIONS = ("efficiency", "resolution", "mass_scale", "radiative_fraction", "branching")
+
 
 def read_curve(path: Path, name: str | None, what: str) -> tuple[Floats, Floats, bool]:
     """Masses in order, the values there, and whether those are shares of the mass."""
@@ -42,7 +44,7 @@ def read_curve(path: Path, name: str | None, what: str) -> tuple[Floats, Floats,
         and what == "sigma"
     ):
         raise InputError(f"The column {title!r} is not a standard deviation. Convert it to σ.")
-    if relative and what != "sigma":
+    if (relative := relative and what not in FRACTIONS) and what != "sigma":
         raise InputError(f"The column {title!r} is relative, and {what} must be in events.")
     scale = 0.01 if grid.in_percent(rest[0]) or re.search("per.?cent", title, re.I) else 1.0
     if what == "sigma" and not relative and units[0] and units[1]:

@@ -1,5 +1,6 @@
 """Tables and scans in each format that others read."""
 
+import copy
 import csv
 import json
 import zipfile
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from .files import check_output, replacing
 from .records import ScanRecord
 
@@ -58,9 +60,44 @@ def _hepdata_table(scan: ScanRecord) -> dict[str, Any]:
     )
     variables += [variable("Local p-value", "pvalue"), variable("Flags", "flags")]
     return {
-        "independent_variables": [variable(scan.label or "Mass", "mass")],
+        "independent_variables": [
+            variable(scan.label or "Mass", "mass"),
+            *(variable(name, name) for name in [scan.axis] if name),
+        ],
         "dependent_variables": variables,
     }
+
+
+def _profile_table(scan: ScanRecord) -> dict[str, Any]:
+    titles = {"mass": scan.label or "Mass", "yield": "Signal yield", "rise": "Rise of the envelope"}
+    *places, rises = (
+        {
+            "header": {"name": titles.get(name, name)},
+            "values": [{"value": v if np.isfinite(v) else "-"} for v in own.tolist()],
+        }
+        for name, own in (scan.profiles or {}).items()
+    )
+    return {"independent_variables": places, "dependent_variables": [rises]}
+
+
+def _write_darkcast(path: Path, scan: ScanRecord) -> None:
+    """The mass in GeV and the limit on ε. DarkCast reads a limit of 1e5 as none."""
+    if scan.gev is None or scan.axis:
+        raise InputError(
+            "A .lmt file needs scan.dark_photon(...), and of a grid one section(value)."
+        )
+    if not scan.gev > 0:
+        raise InputError(
+            "DarkCast needs GeV, and no unit is known. Give dark_photon(unit=...), or --label 'mass [MeV]'."
+        )
+    order = np.argsort(scan.values["mass"])
+    masses, squares = scan.values["mass"][order] * scan.gev, scan.values["upper_limit"][order]
+    rows = zip(masses, np.sqrt(np.where(squares > 0, squares, 1e10)), strict=True)
+    with replacing(path) as draft:
+        draft.write_text(
+            "# mass lower\n" + "".join(f"{mass:.7e} {limit:.4e}\n" for mass, limit in rows),
+            encoding="utf-8",
+        )
 
 
 def _write_hepdata(path: Path, scan: ScanRecord) -> None:
@@ -74,8 +111,15 @@ def _write_hepdata(path: Path, scan: ScanRecord) -> None:
         "keywords": [{"name": "observables", "values": ["N"]}],
         "data_file": "scan.yaml",
     }
+    text = "Twice the negative log-likelihood with the penalty of the modes, above its minimum at each mass."
+    more = [table | {"name": "Profiles", "description": text, "data_file": "profiles.yaml"}] * bool(
+        scan.profiles
+    )
     with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("submission.yaml", yaml.safe_dump_all([{"comment": comment}, table]))
+        documents = [{"comment": comment}, table, *copy.deepcopy(more)]
+        archive.writestr("submission.yaml", yaml.safe_dump_all(documents))
+        if more:
+            archive.writestr("profiles.yaml", yaml.safe_dump(_profile_table(scan)))
         archive.writestr("scan.yaml", yaml.safe_dump(_hepdata_table(scan)))
 
 
@@ -83,11 +127,22 @@ WRITERS: dict[str, Callable[[Path, ScanRecord], None]] = {
     ".csv": lambda path, scan: write_table(path, scan.columns),
     ".root": _write_root,
     ".zip": _write_hepdata,
+    ".lmt": _write_darkcast,
 }
 
 
 def check_table_path(path: Path) -> None:
     check_output(path, "a table", [".csv"])
+
+
+def _cells(column: NDArray[Any]) -> list[Any]:
+    """A user's name that a spreadsheet would run as a formula stays text."""
+    if column.dtype.kind != "U":
+        return column.tolist()
+    return [
+        "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+        for text in column.tolist()
+    ]
 
 
 def write_table(path: str | PathLike[str], columns: Mapping[str, NDArray[Any]]) -> None:
@@ -96,4 +151,4 @@ def write_table(path: str | PathLike[str], columns: Mapping[str, NDArray[Any]]) 
     with replacing(Path(path)) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+        writer.writerows(zip(*map(_cells, columns.values()), strict=True))

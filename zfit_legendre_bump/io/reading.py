@@ -141,6 +141,7 @@ def read(
     limits: tuple[float, float] | None = None,
     asimov: bool = False,
     columns: Mapping[str, str | int] | None = None,
+    label: str | None = None,
 ) -> Spectrum:
     """Read a spectrum from a file, or the sum of several.
 
@@ -159,6 +160,8 @@ def read(
     columns : dict, optional
         For a text table, the name or the number (from 1) of the column that has each role: low,
         high, centre, edge, counts, variances or errors; or events and weights.
+    label : str, optional
+        The title of the mass axis with its unit, such as "mass [GeV]". By default it is the file's.
 
     Returns
     -------
@@ -181,9 +184,11 @@ def read(
             raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     events = [own for own in found if isinstance(own, Events)]
     if len(events) == len(found):
-        return binned(events, sigma, limits)
+        return binned(events, sigma, limits)._with_notes(label=label)
     if events or limits is not None:
         raise InputError(
             "A histogram has its bins: it takes no limits, and no events can be added."
         )
-    return reduce(operator.add, found)._with_notes(*(note for own in found for note in own.notes))  # type: ignore[union-attr]
+    return reduce(operator.add, found)._with_notes(
+        *(note for own in found for note in own.notes), label=label
+    )  # type: ignore[union-attr]

@@ -15,6 +15,9 @@ class ScanRecord(NamedTuple):
     quantity: str  # what the values are; empty for a yield
     kind_of_limit: str  # such as "95% CLs"
     settings: Callable[[], dict[str, Any]]
+    axis: str = ""  # the second column of a grid
+    gev: float | None = None  # if the values are a dark photon's ε², the unit of the masses in GeV
+    profiles: Mapping[str, Floats] | None = None  # the columns mass, yield and rise, and the axis
 
 
 class ProfileRecord(NamedTuple):

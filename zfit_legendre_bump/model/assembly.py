@@ -13,19 +13,19 @@ import numpy as np
 from ..errors import InputError, VetoedError
 from ..solver.legendre import fill_legendre
 from ..solver.problem import Data, Problems
-from ..spectrum import Floats
+from ..spectrum import Floats, Spectrum
 from . import matrices
 from .background import LegendreBackground
 from .category import Category, Stretch
 from .channel import Channel, Surcharge, natural_error, side_terms
 from .parameters import Nuisance, at_masses
-from .systematics import cumulative_table, knots
+from .systematics import LARGEST_PULL, cumulative_table, knots
 from .windows import Windows, in_coordinate
 
+_PAIR = np.array([1, 0])
 LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
 LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
 REMEMBERED = 100  # problems of one channel: enough for the grid of starting points
-LARGEST_PULL = 10.0  # further out, a stretched signal would start to imitate the background
 
 
 def problems_for(category: Category, windows: Windows, position: float | None = None) -> Problems:
@@ -50,7 +50,11 @@ def _floating(
     """The shapes' parameters, their other constraints, and the problem for any values."""
     edges, mass = windows.edges(category.spectrum), windows.masses.item()
     placed = windows._replace(masses=np.array([position]))
-    bound = [category.signal.bind(_signal_edges(category, placed, edges)[0], position)]
+    signal_edges, effects = (
+        _signal_edges(category, placed, edges)[0],
+        category.effects(placed)[..., 0],
+    )
+    bound = [category.signal.bind(signal_edges, position)]
     bound += [
         c.shape.bind(edges[0], mass if c.mass is None else c.mass) for c in category.components
     ]
@@ -64,11 +68,17 @@ def _floating(
     nuisances, surcharge = tuple(by_name.values()), None
     if category.constraints:
         nuisances, surcharge = category.constraints(nuisances)
+    nuisances += tuple(own.nuisance() for own in category.pulls)
 
     def build(values: Floats) -> Problems:
         pairs = zip(bound, places, strict=True)
         signal, *shapes = (shape.fractions(values[own])[None] for shape, own in pairs)
-        return assemble(category, placed, edges, signal, shapes)
+        if not category.pulls:
+            return assemble(category, placed, edges, signal, shapes)
+        gain, stretch, shift, spurious = values[-len(effects) :] @ effects
+        moved = position + (signal_edges - position - shift) * math.exp(-stretch)
+        varied = math.exp(gain) * category.signal.bind(moved, position).fractions(values[places[0]])
+        return assemble(category, placed, edges, varied[None], shapes, spurious * signal)
 
     start = np.array([nuisance.value for nuisance in nuisances])
     _checked(category, bound[0].fractions(start[places[0]])[None], windows.masses)
@@ -115,11 +125,17 @@ def channel_for(
         frozenset(shared + [c.name for c in category.components if c._shared]),
         1.0 if spectrum.variances is None else spectrum.weights[source[0]],
         category.pinned,
+        category.index,
     )
 
 
 def assemble(
-    category: Category, windows: Windows, edges: Floats, signal: Floats, shapes: Sequence[Floats]
+    category: Category,
+    windows: Windows,
+    edges: Floats,
+    signal: Floats,
+    shapes: Sequence[Floats],
+    spurious: Floats | None = None,
 ) -> Problems:
     """Given each shape's share of each bin. windows.masses are the signal's positions."""
     source, spectrum = windows.source(), category.spectrum
@@ -128,6 +144,8 @@ def assemble(
     )
     if category.linear_names or category.components:
         _add_columns(category, problems, windows.masses, shapes)
+    if spurious is not None:
+        problems.offset[:] += spurious * category.efficiencies(windows.masses)[:, None]
     if spectrum.variances is not None:
         problems = matrices.per_effective_event(problems, spectrum.weights[source])
     if category.vetoes:
@@ -136,7 +154,19 @@ def assemble(
         problems = problems._replace(penalty=penalties)
         if category.coefficients is None:  # a zfit model may have its whole signal in a blinded gap
             _check_enough_left(category, problems, windows.masses)
+        below = (spectrum.centres[problems.source] < windows.masses[:, None]) & problems.inside
+        return problems._replace(middle=np.clip(below.sum(axis=1), 1, problems.bins - 1))
     return problems
+
+
+def density_at(spectrum: Spectrum, problems: Problems, masses: Floats, beside: Floats) -> Floats:
+    """Events per unit of mass, from the effective events in the two bins around each mass, (mass, 2)."""
+    bins = problems.source[np.arange(len(masses))[:, None], problems.middle[:, None] - _PAIR]
+    (below, above), (low, high) = (
+        (beside * spectrum._density_scales[bins]).T,
+        spectrum.centres[bins].T,
+    )
+    return np.maximum(below + (above - below) * (masses - low) / (high - low), 0.0)
 
 
 def mode_integrals(
@@ -177,6 +207,10 @@ def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> 
         source,
         windows.bins,
         category.penalty,
+        np.minimum(
+            np.maximum(category.spectrum.centres.searchsorted(masses) - windows.first_bin, 1),
+            windows.bins - 1,
+        ),
         rows,
         background.link,
     )

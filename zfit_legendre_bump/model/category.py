@@ -17,7 +17,7 @@ from .parameters import Fixed, Nuisance, at_masses
 from .scatter import Scatter, scatter_of
 from .shapes import Pinned, Signal
 from .survey import Survey, places_in_sigma, survey_of
-from .systematics import PULLS, Systematics
+from .systematics import PULLS, Pull, Systematics, pulls_of
 from .windows import Windows, check_inside, filled_range, find_windows
 
 NARROWEST = 6.0  # in σ: a narrower spectrum is a mistake, most likely of units
@@ -53,6 +53,10 @@ class Category:
     coefficients: Mapping[int, Nuisance] | None = None
     mode_columns: Mapping[int, Floats] | None = None
     pinned: bool = False  # the signal has its own yield, or there is none; its strength is 1
+    # If any nuisance parameter is named or common, all are here, and systematics is empty.
+    pulls: tuple[Pull, ...] = ()
+    index: int = 0  # among the categories of its search
+    name: str = ""
     survey: Survey | None = None
     narrow: bool = False  # the window and the modes were cut down to the spectrum
     stretch: Stretch | None = None  # in place of a window that follows the test mass
@@ -111,7 +115,32 @@ class Category:
     @cached_property
     def floats(self) -> bool:
         """Has it shape parameters that the solver cannot move by itself?"""
+        return bool(self.pulls) or self.shapes_float
+
+    @cached_property
+    def shapes_float(self) -> bool:
         return self.signal.floats or any(component.shape.floats for component in self.components)
+
+    def with_pulls(self, pulls: Sequence[Pull] = ()) -> "Category":
+        """Its own uncertainties become nuisances like those, which the solver does not move by itself."""
+        return replace(
+            self,
+            systematics=Systematics(),
+            pulls=(*pulls_of(self.systematics), *self.pulls, *pulls),
+        )
+
+    def effects(self, windows: Windows) -> Floats:
+        """(pull, effect, mass)."""
+        given = windows.masses, windows.sigmas, self.efficiencies(windows.masses)
+        return np.array([own.effects(*given) for own in self.pulls]).reshape(
+            -1, 4, len(windows.masses)
+        )
+
+    def has_data_at(self, mass: float) -> bool:
+        edges = self.spectrum.edges
+        return edges[0] <= mass <= edges[-1] and not any(
+            low <= mass <= high for low, high in self.gaps
+        )
 
     @cached_property
     def vetoed(self) -> np.ndarray:
@@ -216,6 +245,7 @@ class Category:
             signal=Pinned(self.signal) if self.signal.floats else self.signal,
             background=replace(self.background, components=components),
             systematics=Systematics(),
+            pulls=(),
             constraints=None,
         )
 

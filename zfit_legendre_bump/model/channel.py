@@ -64,6 +64,7 @@ class Channel:
     shared_columns: frozenset[str] = frozenset()  # the names of the linear zfit parameters
     weights: Floats | float = 1.0  # of an event in each bin
     pinned: bool = False  # its last column is the whole signal, and the strength there is 1
+    index: int = 0  # of its category
 
     def problems(self, values: Floats) -> Problems:
         return with_constraints(self.build(values), self.nuisances, values)

@@ -33,6 +33,7 @@ def bare_problems(
     source: NDArray[np.int64],
     bins: NDArray[np.int64],
     penalty: float | str,
+    middle: NDArray[np.int64],
     side_rows: int,
     link: str,
 ) -> Problems:
@@ -47,6 +48,7 @@ def bare_problems(
         highs=ends[1],
         source=source,
         bins=bins,
+        middle=middle,
         side_rows=np.zeros((count, side_rows, size)),
         side_terms=np.zeros((count, side_rows, 5)),
         penalty=penalties(penalty, bins),

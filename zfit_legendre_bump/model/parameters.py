@@ -23,6 +23,7 @@ class Nuisance(NamedTuple):
     high: float
     shared: bool = False  # a zfit parameter: wherever its name appears, it is the same one
     start: float | None = None  # of a fit, if that is not the value
+    roams: bool = True  # may the fit have several minima in it?
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ A high-order divided difference of the logarithm of the density cancels any smoo
 the noise. Large ones are counted and not summed, so that a narrow peak cannot raise the alarm.
 """
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -41,10 +41,10 @@ def _pulls(spectrum: Spectrum, floor: float) -> tuple[Floats, Floats]:
         return np.empty(0), np.empty(0)
     counts = np.maximum(spectrum.effective_counts, floor)
     density = np.log(counts * spectrum.weights / np.diff(spectrum.edges))
-    x, y, n = (sliding_window_view(v, POINTS) for v in (spectrum.centres, density, counts))
-    x = (x - x[:, :1]) / (x[:, -1:] - x[:, :1])
-    weights = 1 / np.prod([x - np.roll(x, k, axis=1) for k in range(1, POINTS)], axis=0)
-    return (weights * y).sum(axis=1) / np.sqrt((weights**2 / n).sum(axis=1)), n.min(axis=1)
+    x, y, n = (sliding_window_view(v, POINTS).T.copy() for v in (spectrum.centres, density, counts))
+    x = (x - x[0]) / (x[-1] - x[0])
+    weights = 1 / reduce(np.multiply, (x - np.roll(x, k, axis=0) for k in range(1, POINTS)))
+    return (weights * y).sum(axis=0) / np.sqrt((weights**2 / n).sum(axis=0)), n.min(axis=0)
 
 
 @lru_cache(maxsize=4)

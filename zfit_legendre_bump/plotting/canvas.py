@@ -5,15 +5,20 @@ import io
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+import mplhep
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..errors import checked_choice
 from ..io.files import check_output, replacing
 
 # Petroff's colours, which readers with colour blindness can tell apart.
 BLUE, ORANGE, RED = "#3f90da", "#ffa90e", "#bd1f01"
 GREY, PURPLE, BROWN = "#94a4a2", "#832db6", "#a96b59"
+LARGEST_FONT = 13.0  # in points, for a figure of the nominal size
 FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 
 
@@ -23,7 +28,9 @@ def figure_or_new(figure: Figure | None, width: float, height: float) -> Figure:
         import matplotlib.pyplot as plt
 
         figure = plt.figure()
-    figure.set_size_inches(width, height)
+    # The experiments' styles have large letters, for a figure that is to be shrunk.
+    scale = max(rcParams["font.size"] / LARGEST_FONT, 1.0)
+    figure.set_size_inches(scale * width, scale * height)
     figure.set_layout_engine("constrained")
     return figure
 
@@ -36,6 +43,38 @@ def printable(text: str) -> str:
 def label_mass(ax: Axes, label: str) -> None:
     # The label comes from the user's file, and must not be read as TeX.
     ax.set_xlabel(printable(label)[:120] or "mass", parse_math=False, usetex=False)
+
+
+def style_named(name: str) -> Any:
+    styles = {
+        own: style
+        for own in dir(mplhep.style)
+        if own[0].isupper() and isinstance(style := getattr(mplhep.style, own), dict)
+    }
+    return styles[
+        checked_choice("style", name, [own for own in styles if not styles[own].get("text.usetex")])
+    ]
+
+
+def with_experiment(figure: Figure, experiment: str | None) -> Figure:
+    """Above the first axes, as the experiments write it: their name in bold, and the rest in italics."""
+    if experiment:
+        name, _, rest = printable(str(experiment)).partition(" ")
+        plain: dict[str, Any] = {
+            "parse_math": False,
+            "usetex": False,
+            "textcoords": "offset points",
+            "va": "bottom",
+        }
+        first = figure.axes[0].annotate(
+            name, (0, 1), (0, 3), "axes fraction", weight="bold", size="x-large", **plain
+        )
+        figure.axes[0].annotate(rest, (1, 0), (5, 0), first, style="italic", size="large", **plain)
+        figure.suptitle(
+            figure.axes[0].get_title() or figure.get_suptitle(), size="medium", parse_math=False
+        )
+        figure.axes[0].set_title("")
+    return figure
 
 
 def check_plot_path(path: Path) -> None:

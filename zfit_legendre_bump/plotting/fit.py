@@ -102,6 +102,27 @@ def _draw_profiles(ax: Axes, profile: ProfileRecord) -> None:
     ax.legend(loc="upper center")
 
 
+def _plot_many(
+    windows: Sequence[Any],
+    labels: Sequence[str],
+    profile: ProfileRecord,
+    title: str,
+    figure: Figure | None,
+) -> Figure:
+    """Three panels to a row, and the profile last."""
+    rows = len(windows) // 3 + 1
+    figure = figure_or_new(figure, 14.0, 4.2 * rows)
+    grid = figure.add_gridspec(2 * rows, 3, height_ratios=[3, 1] * rows)
+    for k, (window, label) in enumerate(zip(windows, labels, strict=True)):
+        top = figure.add_subplot(grid[2 * (k // 3), k % 3])
+        _draw_window(
+            top, figure.add_subplot(grid[2 * (k // 3) + 1, k % 3], sharex=top), window, label
+        )
+    _draw_profiles(figure.add_subplot(grid[-2:, len(windows) % 3]), profile)
+    figure.suptitle(title)
+    return figure
+
+
 def plot_fit(
     windows: Sequence[Any],
     labels: Sequence[str],
@@ -112,6 +133,8 @@ def plot_fit(
     figure: Figure | None,
 ) -> Figure:
     """Each window has the arrays edges, counts, background, signal and weights."""
+    if len(windows) > 2:
+        return _plot_many(windows, labels, profile, title, figure)
     wide = [k for k, own in enumerate(windows) if np.ptp(own.edges) > WIDE * sigmas[k]]
     columns = len(windows) + len(wide) + 1
     figure = figure_or_new(figure, (4.8 if wide else 5.5) * columns, 4.8)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import ndtr, ndtri
 
 from ..io.records import ScanRecord
@@ -33,8 +34,11 @@ def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend
 
 
 def set_mass_axis(ax: Axes, mass: np.ndarray, label: str) -> None:
-    if mass[0] > 0 and mass[-1] > 20 * mass[0]:
+    if mass[0] > 0 and mass[-1] > 8 * mass[0]:
         ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if mass[-1] < 1e3 * mass[0] else (1,)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
     if mass[-1] > mass[0]:
         ax.set_xlim(mass[0], mass[-1])
     label_mass(ax, label)
@@ -57,7 +61,7 @@ def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
 
 def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> None:
     mass, limit = columns["mass"], columns["upper_limit"]
-    ax.plot(mass, limit, color="black", lw=1.2, marker=marker, zorder=3)
+    ax.plot(mass, limit, color="black", lw=1.2, marker=marker, zorder=3, label="observed")
     if "expected" in columns:
         lowest, low, median, high, highest = (
             columns[f"expected{n}"] for n in ("_m2", "_m1", "", "_p1", "_p2")
@@ -67,27 +71,51 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
         ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
     title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
     ax.set_ylabel(printable(title), parse_math=False, usetex=False)
-    if np.nanmax(limit) > 20 * np.nanmin(limit) > 0:
+    if np.nanmax(limit) > 12 * np.nanmin(limit) > 0:
         ax.set_yscale("log")
     else:
         ax.set_ylim(bottom=min(np.nanmin(limit), 0))
 
 
 def plot_scan(
-    scan: ScanRecord, colours: Mapping[str, str], title: str, figure: Figure | None
+    scan: ScanRecord,
+    colours: Mapping[str, str],
+    title: str,
+    figure: Figure | None,
+    only: str | None,
 ) -> Figure:
     columns = in_mass_order(dict(scan.values))
     marker = "." if len(columns["mass"]) < 20 else ""
-    figure = figure_or_new(figure, 9.0, 6.5)
-    top, bottom = figure.subplots(2, sharex=True)
-    _draw_pvalues(top, columns, marker)
-    _draw_limits(bottom, scan, columns, marker)
-    mark_flags(top, columns, colours, legend=True)
-    mark_flags(bottom, columns, colours, legend=False)
-    set_mass_axis(bottom, columns["mass"], scan.label)
-    top.set_title(title, fontsize="medium")
-    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    figure = figure_or_new(figure, *(7.5, 5.2) if only else (9.0, 7.0))
+    axes = figure.subplots(1 if only else 2, sharex=True, squeeze=False)[:, 0]
+    if only != "limit":
+        _draw_pvalues(axes[0], columns, marker)
+        axes[0].set_title(title, fontsize="medium")
+    if only != "pvalue":
+        _draw_limits(axes[-1], scan, columns, marker)
+    set_mass_axis(axes[-1], columns["mass"], scan.label)
+    for ax in axes:
+        mark_flags(ax, columns, colours, legend=ax is axes[0])
+        _legend(ax, "upper" if ax is axes[-1] and only != "pvalue" else "lower")
     return figure
+
+
+def _legend(ax: Axes, side: str) -> None:
+    """In a strip that is added to the axes, so that it hides nothing."""
+    columns = 4
+    rows = -(-len(ax.get_legend_handles_labels()[0]) // columns)
+    scale, room = ax.yaxis.get_transform(), 0.03 + 0.11 * rows
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    ends = (
+        [low, high + room * (high - low)] if side == "upper" else [low - room * (high - low), high]
+    )
+    ax.set_ylim(*scale.inverted().transform(np.array(ends)))
+    ax.legend(
+        loc="upper center" if side == "upper" else "lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
 
 
 def plot_adequacy(
@@ -112,13 +140,15 @@ def plot_spectra(spectra: Sequence[Spectrum], scan: Columns, figure: Figure | No
     figure, mass = figure_or_new(figure, 9.0, 3.6), np.sort(scan["mass"])
     ax = figure.subplots()
     reach = 15 * np.nanmax(scan["sigma"] / np.maximum(np.abs(scan["mass"]), 1e-300))
+    ends = []
     for spectrum in spectra:
         start, stop = spectrum.centres.searchsorted(
             mass[[0, -1]] + np.abs(mass[[0, -1]]) * np.array([-reach, reach])
         )
         ax.stairs(spectrum.counts[start:stop], spectrum.edges[start : stop + 1], baseline=None)
+        ends += spectrum.edges[[start, stop]].tolist()
     if any(spectrum.counts.any() for spectrum in spectra):
         ax.set_yscale("log")
     ax.set_ylabel("events per bin")
-    set_mass_axis(ax, spectrum.edges[[start, stop]], spectrum.label)
+    set_mass_axis(ax, np.sort(ends), spectrum.label)
     return figure

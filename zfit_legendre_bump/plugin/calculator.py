@@ -96,7 +96,7 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         self.poi = zfit.Parameter("signal_yield", fit.signal_yield)
         self._loss, self._minimizer, self._parameters = None, minimizer, {self.poi.name: self.poi}
         self._profiles[self.poi.name] = fit._profile, 0.0
-        vars(self).update(_obs_nll={}, _toys={})
+        self.__dict__.update(_obs_nll={}, _toys={})
         minimum, _, best, _ = fit._profile.lowest(-np.inf, np.inf)
         self._bestfit = SimpleNamespace(
             params={self.poi: {"value": best}}, fmin=0.5 * minimum, valid=True

@@ -227,7 +227,7 @@ class EnvelopeResult(zfit.result.FitResult):
             _ = self._diagnosis, self._wide
             super().freeze()
             for name in ("_found", "_minimum", "_curvature"):
-                vars(self).pop(name, None)
+                self.__dict__.pop(name, None)
 
     def __str__(self) -> str:
         modes = " | ".join(" ".join(map(str, own)) or "none" for own in self.modes)

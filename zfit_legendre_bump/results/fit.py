@@ -14,6 +14,7 @@ from scipy.special import ndtr, ndtri
 from ..errors import FitError, InputError, checked_choice, checked_number
 from ..execution.streams import Seed, entropy
 from ..inference.columns import (
+    DENSITY,
     ONE_SIGMA,
     UNDER_SIGNAL,
     answers_in,
@@ -23,6 +24,7 @@ from ..inference.columns import (
 )
 from ..inference.flags import with_flag
 from ..inference.ghosts import ghosts_in
+from ..inference.interior import InteriorProfile
 from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
 from ..inference.methods import TOYS, require
 from ..inference.profile import EVERYWHERE, ChannelProfile, Profile, Quantities, Solution
@@ -41,10 +43,12 @@ from ..toys.calibration import (
     toy_share,
 )
 from ..toys.drawing import checked_toys
-from ..toys.expected import BANDS, DEFAULT_TOYS, expected_limits
+from ..toys.expected import BANDS, DEFAULT_TOYS, ToySpectra, expected_limits
 from ..toys.null_spectrum import null_spectra
 from ..zfit_objects import plugin
+from .impacts import Impacts, impacts_at
 from .text import Described, Lines, describe_fit, edge_lines
+from .workspace import workspace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,11 +128,18 @@ class FitResult(Described):
         del columns[UNDER_SIGNAL]
         columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(self._model, columns))
         own = {"pvalue": self.pvalue, "upper_limit": self._limit, "calculation": self.calculation}
-        return self._model.with_choices(columns | {k: np.array([v]) for k, v in own.items()})
+        columns = self._model.with_choices(columns | {k: np.array([v]) for k, v in own.items()})
+        columns[DENSITY] = columns.pop(DENSITY)  # newer columns come last
+        return columns
 
     @property
     def gof_pvalue(self) -> float:
         return self._columns["gof_pvalue"].item()
+
+    @property
+    def background_density(self) -> float:
+        """The fitted background at the test mass, in events per unit of mass."""
+        return self._columns[DENSITY].item()
 
     def _of_narrow_window(self, name: str) -> float:
         return self._columns[name].item() if name in self._columns else math.nan
@@ -158,7 +169,7 @@ class FitResult(Described):
 
     @cached_property
     def windows(self) -> tuple[WindowFit, ...]:
-        """The best fit of each category; a BumpHunt has one."""
+        """The best fit of each category that has data here; a BumpHunt has one."""
         return tuple(map(WindowFit.of, self._profile.channels, self._solutions))
 
     def _only_window(self, name: str) -> Any:
@@ -228,7 +239,7 @@ class FitResult(Described):
         if cl == 0.95 and cls:
             return self._limit
         wanted = limit_quantities(cl, cls)
-        return calibrated(self._profile, wanted, self._share, self._options.seed, self.mass)[1]
+        return calibrated(self._local, self._profile, wanted, self._share, self._options.seed)[1]
 
     def expected_limits(
         self,
@@ -262,10 +273,16 @@ class FitResult(Described):
             expected_p2.
         """
         require(self._model.method, TOYS)
-        truths = null_spectra(self._model, self._columns, null)
-        profile, toys = self._profile.on_spectra(truths), checked_toys(toys)
-        asked = limit_quantities(cl, cls), self._options.calculation
-        bands = expected_limits(profile, *asked, toys, entropy(rng), self.mass)
+        options = self._options._replace(seed=entropy(rng))
+        spectra = ToySpectra(null_spectra(self._model, self._columns, null), options.seed)
+        bands = expected_limits(
+            self._local,
+            self._profile,
+            spectra,
+            limit_quantities(cl, cls),
+            options,
+            checked_toys(toys),
+        )
         return dict(zip(BANDS, bands.tolist(), strict=True))
 
     def asimov_limits(self, *, cl: float = 0.95, cls: bool = True) -> dict[str, float]:
@@ -331,6 +348,34 @@ class FitResult(Described):
             "significance": rows[:, row.SIGNIFICANCE],
         }
 
+    def impacts(self) -> Impacts:
+        """The pull of each nuisance parameter, and how far it moves the yield.
+
+        Returns
+        -------
+        Impacts
+            A table with the columns name, pull, pull_error, impact_up and impact_down, and a plot.
+        """
+        return impacts_at(self._local)
+
+    def to_pyhf(self, *, modes: Any = "wide") -> dict[str, Any]:
+        """The likelihood of one submodel, since a workspace cannot hold the envelope.
+
+        A model that is not linear is linearised at its fit, and the measurement's name says so. The
+        parameter of interest is the yield, which may be negative: use pyhf's test statistic "q".
+
+        Parameters
+        ----------
+        modes : "wide", "selected" or list of int
+            The submodel. For categories, a list has the modes of each.
+
+        Returns
+        -------
+        dict
+            A workspace, for pyhf.Workspace or json.dump.
+        """
+        return workspace(self._local, modes)
+
     @property
     def hepstats(self) -> "HepstatsAnswers":
         """The same answers with hepstats' keys and conventions, and no grid to choose."""
@@ -363,31 +408,41 @@ class FitResult(Described):
         """
         write_table(path, self._columns)
 
-    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+    def plot(self, *, figure: "Figure | None" = None, experiment: str | None = None) -> "Figure":
         """Draw the data, the fit, the pulls and the profiles.
 
         Parameters
         ----------
         figure : matplotlib.figure.Figure, optional
             An empty figure to draw in. By default pyplot makes one.
+        experiment : str, optional
+            A label above the axes, such as "CMS Preliminary".
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure.
         """
+        from ..plotting.canvas import with_experiment
         from ..plotting.fit import plot_fit
 
-        labels = [category.spectrum.label for category in self._model.categories]
+        labels = [
+            ", ".join(filter(None, (own.spectrum.label or "mass", own.name)))
+            for own in self._local.categories
+        ]
         flags = f", flagged: {' '.join(self.flags)}" if self.flags else ""
         title = f"mass {self.mass:g}: local z = {self.significance:.2f}{flags}"
         sigmas = [windows.sigmas.item() for windows in self._local.windows]
-        return plot_fit(self.windows, labels, self.mass, sigmas, self._curves(), title, figure)
+        return with_experiment(
+            plot_fit(self.windows, labels, self.mass, sigmas, self._curves(), title, figure),
+            experiment,
+        )
 
     def _curves(self) -> ProfileRecord:
         (low, high), profile = self.interval(cl=0.99), self._profile
         points = 25 if any(channel.nuisances for channel in profile.channels) else 161
         yields, curves = np.linspace(1.15 * low - 0.15 * high, 1.15 * high - 0.15 * low, points), []
+        profile = profile.inner if isinstance(profile, InteriorProfile) else profile
         if isinstance(profile, ChannelProfile):
             minima = profile.each_lowest(*EVERYWHERE)[0]
             for k in np.argsort(minima)[: min(MOST_CURVES, sum(minima < minima.min() + 9))]:
@@ -416,7 +471,7 @@ def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> Fit
     pvalue, limit = float(ndtr(-found["significance"])), found.pop("upper_limit")
     if share := toy_share(calculation, rows.item(row.UNDER_SIGNAL)):
         profile = profile or local.profile(options.seed)
-        pvalue, limit = calibrated(profile, USUAL_LIMIT, share, options.seed, mass)
+        pvalue, limit = calibrated(local, profile, USUAL_LIMIT, share, options.seed)
     sigma = min([windows.sigmas.item() for windows in local.windows])
     state = calculation_word(share), limit, rows, local, model, options, share
     fit = FitResult(mass, sigma, *state, pvalue=pvalue, **found)

@@ -1,7 +1,9 @@
 """The look-elsewhere effect: from the scans of background-only toys to a global p-value."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,18 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from ..errors import InputError, checked_number
 from ..execution.runner import Runner
+from ..inference.columns import joined
 from ..inference.flags import SKIPPED, UNTESTED, has_flag, with_role
 from ..inference.joint import JointModel
 from ..inference.methods import FRACTIONS, TOYS, require
 from ..spectrum import Columns, Floats, Immutable
 from ..toys.drawing import check_losses
-from ..toys.null_spectrum import null_spectra
-from ..toys.runs import LEVELS, SPECTRA_PER_PIECE, SpectrumToys, identity
+from ..toys.null_spectrum import common_nulls
+from ..toys.runs import identity
+from ..toys.whole_spectra import ENOUGH_CROSSINGS, LEVELS, SPECTRA_PER_PIECE, Line, SpectrumToys
 from .text import Described, Lines, pvalue_text
 
 ENOUGH_TOYS = 10  # above the observed z, for their count to be the answer
-ENOUGH_CROSSINGS = 200  # at the level from which to extrapolate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +42,11 @@ class GlobalPValue(Immutable, Described):
     tested: int  # how many masses count
     highest: Floats
     _crossings: Floats = field(repr=False)
+    axis: str = ""  # the second axis of a grid,
+    value: float | None = None  # and where on it the largest excess lies
+
+    def _place(self, digits: int) -> str:
+        return f"{self.mass:.{digits}g}" + (f", {self.axis} {self.value:g}" if self.axis else "")
 
     def _direct(self, z: float) -> tuple[float, float]:
         toys = len(self.highest)
@@ -134,7 +142,7 @@ class GlobalPValue(Immutable, Described):
         return z, ratio, ratio * math.hypot(error / direct, spread)
 
     def _headline(self) -> str:
-        local = f"local {self.local_significance:.1f}σ at {self.mass:.4g}"
+        local = f"local {self.local_significance:.1f}σ at {self._place(4)}"
         return (
             f"largest excess: {local}, global {self.significance:.1f}σ ({pvalue_text(self.pvalue)})"
         )
@@ -142,7 +150,7 @@ class GlobalPValue(Immutable, Described):
     def _described(self) -> tuple[str, Lines]:
         z = self.local_significance
         flags = f" [FLAGGED: {' '.join(self.flags)}]" if self.flags else ""
-        local = f"local z = {z:.2f} ({pvalue_text(ndtr(-z))}) at mass {self.mass:.5g}{flags}"
+        local = f"local z = {z:.2f} ({pvalue_text(ndtr(-z))}) at mass {self._place(5)}{flags}"
         whole = f"{pvalue_text(self.pvalue)} ± {self.error:.2g}, z = {self.significance:.2f}"
         lines = [("largest excess", local), ("global", whole)]
         lines.append(("trials factor", f"{self.trials_factor:.3g}"))
@@ -158,34 +166,60 @@ class GlobalPValue(Immutable, Described):
 
 
 def global_pvalue(
-    model: JointModel, columns: Columns, toys: int, seed: int, null: Any, runner: Runner
+    scans: Sequence[tuple[JointModel, Columns]],
+    axis: str,
+    toys: int,
+    seed: int,
+    null: Any,
+    runner: Runner,
 ) -> GlobalPValue:
     """The statistic is the largest z among the masses that count, in data and toys alike.
 
     Masses with a flag that no toy can imitate never count; a poor fit does not, where it occurs.
     """
-    require(model.method, TOYS)
-    order = np.argsort(columns["mass"], kind="stable")
-    columns = {name: column[order] for name, column in columns.items()}
+    scans = [
+        (
+            model,
+            {name: column[np.argsort(own["mass"], kind="stable")] for name, column in own.items()},
+        )
+        for model, own in scans
+    ]
+    for model, _ in scans:
+        require(model.method, TOYS)
+    columns, ends = (
+        joined([own for _, own in scans]),
+        np.cumsum([len(own["mass"]) for _, own in scans])[:-1],
+    )
     tested, z = ~with_role(columns["flags"], UNTESTED), columns["significance"]
     counted = tested & ~with_role(columns["flags"], SKIPPED)
     if not counted.any():
         raise InputError("Every mass is flagged, so there is no excess whose significance to find.")
-    work = SpectrumToys(model, columns["mass"][tested], null_spectra(model, columns, null), seed)
-    biases = np.zeros(len(z))
-    if FRACTIONS in model.method.supports:
+    nulls, places = common_nulls(scans, null)
+
+    def work_at(where: np.ndarray) -> SpectrumToys:
+        pieces = zip(scans, np.split(where, ends), places, strict=True)
+        return SpectrumToys(
+            [Line(model, own["mass"][kept], at) for (model, own), kept, at in pieces],
+            nulls,
+            seed,
+            toys,
+        )
+
+    work, biases = work_at(tested), np.zeros(len(z))
+    if all(FRACTIONS in model.method.supports for model, _ in scans):
         biases[tested] = np.abs(np.nan_to_num(work.without_noise(), neginf=0.0))
     # Where the modes run out in the null spectrum too, every toy would have a false signal.
     if (biased := has_flag(columns["flags"], "steep") & (biases > 1)).any():
-        work = replace(work, masses=columns["mass"][tested & ~biased])
+        work = work_at(tested := tested & ~biased)
     tasks = [
         (k, min(SPECTRA_PER_PIECE, toys - done))
         for k, done in enumerate(range(0, toys, SPECTRA_PER_PIECE))
     ]
     fewer = biased.any() or has_flag(columns["flags"], "hard_edge").any()
-    settings = toys, *work.nulls, *[work.masses] * bool(fewer)
-    pieces = runner.resumable("Global toys", work, tasks, seed, identity(model, columns, *settings))
-    check_losses(int(sum(piece["lost"] for piece in pieces)), toys * len(work.masses))
+    settings = toys, *nulls, *[columns["mass"][tested]] * bool(fewer)
+    identities = chain(*(identity(*own) for own in scans), settings)
+    pieces = runner.resumable("Global toys", work, tasks, seed, identities)
+    check_losses(int(sum(piece["lost"] for piece in pieces)), toys * int(tested.sum()))
     top = np.flatnonzero(counted)[z[counted].argmax()]
     return GlobalPValue(
         mass=float(columns["mass"][top]),
@@ -194,7 +228,9 @@ def global_pvalue(
         left_out=float(np.fmax.reduce(z[~counted], initial=-np.inf)),
         spurious=float(biases[counted].max(initial=0.0)),
         seed=seed,
-        tested=len(work.masses),
+        tested=int(tested.sum()),
         highest=np.concatenate([piece["highest"] for piece in pieces]),
         _crossings=np.sum([piece["crossings"] for piece in pieces], axis=0),
+        axis=axis,
+        value=float(columns[axis][top]) if axis else None,
     )

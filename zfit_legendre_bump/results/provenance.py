@@ -55,6 +55,12 @@ def _found(category: Category) -> dict[str, Any]:
     found = {
         "hard_edges": described(category.survey and category.survey.edges),
         "constraints": constraints,
+        "name": category.name,
+        "nuisances": [
+            described(own.systematics)
+            | {"name": own.name, "shared": own.shared, "common": own.common}
+            for own in category.pulls
+        ],
     }
     return {name: value for name, value in found.items() if value}
 

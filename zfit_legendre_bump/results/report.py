@@ -11,6 +11,8 @@ from ..inference.columns import excesses
 from ..inference.flags import FLAG_COLOURS, POOR_FIT
 from ..io.files import replacing
 from .fit import FitResult, fit_with
+from .methods_text import methods_paragraph
+from .provenance import checksum
 from .validation import Validation
 
 MOST_EXCESSES = 3
@@ -23,17 +25,26 @@ pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; }
 """
 
 
-def _top_fits(scan: Any) -> Iterator[FitResult]:
+def _top_fits(scan: Any, most: int) -> Iterator[FitResult]:
     """Of the largest excesses without a flag, then of the largest with one."""
     peaks, settings = excesses(dict(scan)), scan.settings
-    plain = [k for k in peaks if not scan["flags"][k]][:MOST_EXCESSES]
+    plain = [k for k in peaks if not scan["flags"][k]][:most]
     flagged = [k for k in peaks if scan["flags"][k] and "failed" not in scan["flags"][k]][:1]
-    if scan._model is None:
+    if not scan._models:
         return
     for k in plain + flagged:
         yield fit_with(
-            scan._model, float(scan["mass"][k]), settings["calculation"], settings["seed"]
+            scan._models[0], float(scan["mass"][k]), settings["calculation"], settings["seed"]
         )
+
+
+def _fit_sections(fit: FitResult, with_impacts: bool) -> Iterator[str]:
+    from ..plotting.canvas import as_html_image as image
+
+    yield fit._repr_html_() + image(fit.plot, "The fit")
+    if with_impacts and any(own.with_pulls().pulls for own in fit._local.categories):
+        impacts = fit.impacts()
+        yield f"<h3>Pulls and impacts</h3>{image(impacts.plot, 'Pulls and impacts')}{impacts._repr_html_()}"
 
 
 def _sections(scan: Any) -> Iterator[str]:
@@ -41,26 +52,36 @@ def _sections(scan: Any) -> Iterator[str]:
     from ..plotting.scan import plot_adequacy, plot_spectra
 
     yield f"<h1>Bump hunt</h1>{scan._repr_html_()}"
-    yield f"<h2>Spectrum</h2><p>{escape('; '.join(repr(own)[1:-1] for own in scan.spectra))}</p>"
-    yield image(partial(plot_spectra, scan.spectra, dict(scan)), "The spectrum")
-    yield "<h2>Adequacy of the background model</h2>"
-    yield image(
-        partial(plot_adequacy, dict(scan), scan.spectra[0].label, FLAG_COLOURS, POOR_FIT),
-        "Goodness of fit",
-    )
+    spectra = list({checksum(own): own for own in scan.spectra}.values())
+    yield f"<h2>Spectrum</h2><p>{escape('; '.join(repr(own)[1:-1] for own in spectra))}</p>"
+    yield image(partial(plot_spectra, spectra, dict(scan)), "The spectrum")
     yield "<h2>p-values and limits</h2>"
     yield image(scan.plot, "Local p-values and upper limits")
     missing = "<p>The p-values are local. The global one was not computed.</p>"
     yield scan.look_elsewhere._repr_html_() if scan.look_elsewhere else missing
-    yield "<h2>Largest excesses</h2>"
-    fits = [fit._repr_html_() + image(fit.plot, "The fit") for fit in _top_fits(scan)]
-    yield "".join(fits) or "<p>None, or the scan was read from a file and has no fits to draw.</p>"
+    for value, own in scan._sections().items():
+        where = f" at {escape(scan.axis)} {value:g}" * bool(scan.axis)
+        if scan.axis:
+            yield f"<h2>p-values and limits{where}</h2>{image(own.plot, 'Local p-values and upper limits')}"
+        yield f"<h2>Adequacy of the background model{where}</h2>"
+        yield image(
+            partial(plot_adequacy, dict(own), own.spectra[0].label, FLAG_COLOURS, POOR_FIT),
+            "Goodness of fit",
+        )
+        yield f"<h2>Largest excesses{where}</h2>"
+        fits = _top_fits(own, 1 if scan.axis else MOST_EXCESSES)
+        parts = [part for k, fit in enumerate(fits) for part in _fit_sections(fit, k == 0)]
+        yield (
+            "".join(parts)
+            or "<p>None, or the scan was read from a file and has no fits to draw.</p>"
+        )
     yield "<h2>Validation</h2>"
     if isinstance(scan.validation, Validation):
         yield scan.validation._repr_html_() + image(scan.validation.plot, "Coverage")
     else:
         yield "<p>Not run.</p>"
     yield f"<h2>Settings</h2><pre>{escape(json.dumps(scan.settings, indent=1, ensure_ascii=False))}</pre>"
+    yield f"<h2>Methods</h2><p>{escape(methods_paragraph(scan))}</p>"
 
 
 def report(scan: Any) -> str:

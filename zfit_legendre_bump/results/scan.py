@@ -1,35 +1,46 @@
 """The result of a scan."""
 
+import copy
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError, checked_count
+from ..errors import InputError, checked_choice, checked_count
 from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed
-from ..inference.flags import FLAG_COLOURS
+from ..inference.columns import DENSITY, SHARE, joined
+from ..inference.flags import FLAG_COLOURS, SKIPPED, UNTESTED, with_role
 from ..inference.joint import JointModel
+from ..inference.profile import Quantities
+from ..io.counting import unit_of
 from ..io.exports import WRITERS
 from ..io.files import check_output
 from ..io.records import ScanRecord
-from ..model.parameters import Fixed, at_masses, check_fixed
-from ..spectrum import Spectrum
+from ..model.parameters import at_masses
+from ..model.tables import against_mass
+from ..solver.problem import FIELDS
+from ..spectrum import Columns, Floats, Spectrum
 from ..toys.drawing import checked_toys
 from ..toys.expected import BANDS
 from .global_pvalue import GlobalPValue, global_pvalue
 from .report import write_report
 from .stored import read_scan, write_scan
 from .table import Table
-from .text import Lines, describe_scan, edge_lines
+from .text import Lines, describe_grid, describe_scan, edge_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FINE_STRUCTURE = 1 / 137.035999
+UNITS = ("eV", "keV", "MeV", "GeV", "TeV")
+PROFILE_POINTS = 41
 # The columns in events, and their names once normalised.
 NORMALISED = {
     "signal_yield": "value",
@@ -48,10 +59,12 @@ class Scan(Table):
     failures: Mapping[float, str]  # why each failed mass failed
     spectra: tuple[Spectrum, ...]  # the data of each category
     _provenance: Callable[[], dict[str, Any]]
-    _model: JointModel | None  # None once it has been through a file
+    _models: tuple[JointModel, ...]  # one for each value of a grid; none after a file
     quantity: str = ""  # what the value columns are
     look_elsewhere: GlobalPValue | None = None
     validation: Table | None = None
+    axis: str = ""  # the name of a grid's second column
+    _gev: float | None = None  # for a dark photon, the masses' unit in GeV, or NaN
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -78,8 +91,8 @@ class Scan(Table):
         rng : int or numpy.random.Generator, optional
             The seed of the toys. None takes a new one, or that of the checkpoint.
         null : histogram, optional
-            The truth of the background-only toys, or a list with one for each category. By default
-            it is a smooth spectrum made from the data.
+            The truth of the background-only toys, or a list with one for each category, or for a
+            grid a dict of those. By default it is a smooth spectrum made from the data.
         workers : int, optional
             The number of threads. By default there is one for each core.
         client : dask.distributed.Client, optional
@@ -94,12 +107,63 @@ class Scan(Table):
         GlobalPValue
             The p-value, its error and the trials factor.
         """
-        if self._model is None:
+        if not self._models:
             raise InputError("A scan read from a file has no model to fit toys with. Scan again.")
         runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
         seed = run_seed(rng, checkpoint)
         toys = checked_toys(toys)
-        return global_pvalue(self._model, dict(self._columns), toys, seed, null, runner)
+        if self.axis and isinstance(null, Mapping):
+            null = dict(self._by_value("null", null))
+        scans = [(own._models[0], dict(own._columns)) for own in self._sections().values()]
+        return global_pvalue(scans, self.axis, toys, seed, null, runner)
+
+    def _sections(self) -> dict[float, "Scan"]:
+        return (
+            {value: self.section(value) for value in np.unique(self[self.axis]).tolist()}
+            if self.axis
+            else {0.0: self}
+        )
+
+    def _by_value(self, name: str, given: Mapping[float, Any]) -> list[tuple[float, Any]]:
+        if set(given) != set(values := np.unique(self[self.axis]).tolist()):
+            raise InputError(f"For a grid, a dict of {name} needs the keys {values}.")
+        return [(value, given[value]) for value in values]
+
+    def section(self, value: float) -> "Scan":
+        """The rows of a grid at one value of its second axis.
+
+        Parameters
+        ----------
+        value : float
+            One of the grid's values.
+
+        Returns
+        -------
+        Scan
+            A scan in the mass alone, with its own plot and global p-value.
+        """
+        settings = self.settings
+        if not self.axis or value not in (grid := settings.pop("grid"))["values"]:
+            raise InputError(
+                f"The scan has no section at {value!r}. Only a grid has them, at its own values."
+            )
+        k, rows = grid["values"].index(value), self[self.axis] == value
+        part, prefix = (
+            slice(sum(grid["categories"][:k]), sum(grid["categories"][: k + 1])),
+            f"At {self.axis} {value:g}: ",
+        )
+        return replace(
+            self,
+            _columns={name: column[rows] for name, column in self._columns.items()},
+            failures={mass: why for mass, why in self.failures.items() if why.startswith(prefix)},
+            spectra=self.spectra[part],
+            _provenance=partial(
+                copy.deepcopy, settings | {"categories": settings["categories"][part]}
+            ),
+            _models=self._models[k : k + 1],
+            look_elsewhere=None,
+            axis="",
+        )
 
     def including(
         self, *, look_elsewhere: GlobalPValue | None = None, validation: Table | None = None
@@ -124,13 +188,14 @@ class Scan(Table):
         }
         return replace(self, **attached)
 
-    def normalised(self, events_per_unit: Fixed, *, quantity: str, power: int = 1) -> "Scan":
+    def normalised(self, events_per_unit: Any, *, quantity: str, power: int = 1) -> "Scan":
         """Add value columns, for a quantity such that yield = events_per_unit × value ** power.
 
         Parameters
         ----------
-        events_per_unit : float or function
-            The yield at a value of 1. A function takes the mass.
+        events_per_unit : float, function or table
+            The yield at a value of 1. A function takes the mass; a table is a file, a dict or the pair
+            (masses, values). For a grid, a dict has one of these for each value.
         quantity : str
             The name and unit of the quantity.
         power : int
@@ -141,53 +206,159 @@ class Scan(Table):
         Scan
             A new scan. A negative yield gives a negative value.
         """
-        check_fixed("events_per_unit", events_per_unit, above=0.0)
-        exponent = 1 / checked_count("power", power, least=1)
-        fitted = np.isfinite(self["signal_yield"])
-        scale = np.full(len(self), np.nan)
-        scale[fitted] = at_masses(
-            "events_per_unit", events_per_unit, self["mass"][fitted], above=0.0
+        if self.axis and isinstance(events_per_unit, Mapping):
+            each = self._by_value("events_per_unit", events_per_unit)
+            scale = np.concatenate(
+                [self.section(at)._factor("events_per_unit", own) for at, own in each]
+            )
+        else:
+            scale = self._factor("events_per_unit", events_per_unit)
+        return self._scaled(scale, quantity, 1 / checked_count("power", power, least=1))
+
+    def _factor(self, name: str, given: Any) -> Floats:
+        fitted, factor = np.isfinite(self["signal_yield"]), np.full(len(self), np.nan)
+        factor[fitted] = at_masses(name, against_mass(name, given), self["mass"][fitted], above=0.0)
+        return factor
+
+    def dark_photon(
+        self, *, radiative_fraction: Any, branching: Any = 1.0, unit: str | None = None
+    ) -> "Scan":
+        """Add value columns that hold ε² = 2α S / (3π m f dB/dm × branching).
+
+        The signal is normalised to the radiative background at the same mass, so the luminosity and the
+        efficiency cancel. That assumes a prompt, narrow dark photon. `save` then takes the ending .lmt.
+
+        Parameters
+        ----------
+        radiative_fraction : float, function or table
+            f, the share of the background that comes from an off-shell photon. A table is a file, a
+            dict or the pair (masses, values).
+        branching : float, function or table
+            The dark photon's branching fraction into the final state of the search.
+        unit : {"eV", "keV", "MeV", "GeV", "TeV"}, optional
+            Of the masses, which DarkCast wants in GeV. By default it is read from the spectrum's label.
+
+        Returns
+        -------
+        Scan
+            A new scan. Where the fitted background is zero, its values are NaN.
+        """
+        if DENSITY not in self._columns:
+            raise InputError(
+                "This scan was stored without the column background_density. Scan again."
+            )
+        scale = (
+            self[DENSITY]
+            * self["mass"]
+            / self._columns.get(SHARE, 1.0)
+            * (3 * math.pi / (2 * FINE_STRUCTURE))
         )
+        for name, given in (("radiative_fraction", radiative_fraction), ("branching", branching)):
+            if ((factor := self._factor(name, given)) > 1).any():
+                raise InputError(
+                    f"{name} reaches {np.nanmax(factor):g}, and is a fraction: 8% is 0.08."
+                )
+            scale *= factor
+        electronvolts = unit_of(
+            self.spectra[0].label if unit is None else checked_choice("unit", unit, UNITS)
+        )
+        found = self._scaled(np.where(scale > 0, scale, np.nan), "ε²", 1.0)
+        return replace(found, _gev=(electronvolts or math.nan) / 1e9)
+
+    def _scaled(self, scale: Floats, quantity: str, exponent: float) -> "Scan":
         values = {
             new: np.sign(self[old]) * np.abs(self[old] / scale) ** exponent
             for old, new in NORMALISED.items()
             if old in self._columns
         }
-        return replace(self, _columns={**self._columns, **values}, quantity=str(quantity))
+        return replace(
+            self, _columns={**self._columns, **values}, quantity=str(quantity), _gev=None
+        )
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the scan as the name ends: .csv, .json, .root, .html (a report) or .zip (HEPData).
+    def save(self, path: str | PathLike[str], *, profiles: bool = False) -> None:
+        """Write the scan as the name ends: .csv, .json, .root, .html, .zip (HEPData) or .lmt (DarkCast).
 
         Parameters
         ----------
         path : path
             The file to write. It is replaced whole or not at all.
+        profiles : bool
+            For HEPData, whether to add a table of ΔΛ against the yield at each mass.
         """
         check_scan_path(path := Path(path))
+        if profiles and (path.suffix.lower() != ".zip" or not self._models):
+            raise InputError(
+                "profiles=True needs a HEPData .zip, and a scan that was not read from a file."
+            )
         if path.suffix.lower() == ".json":
             write_scan(path, self)
         elif path.suffix.lower() == ".html":
             write_report(path, self)
         else:
-            WRITERS[path.suffix.lower()](path, self._record())
+            WRITERS[path.suffix.lower()](
+                path, self._record()._replace(profiles=self._profiles() if profiles else None)
+            )
 
-    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+    def plot(
+        self,
+        *,
+        figure: "Figure | None" = None,
+        experiment: str | None = None,
+        only: str | None = None,
+    ) -> "Figure":
         """Draw the local p-value and the upper limit, with any expected bands, against mass.
+
+        For a grid these are two maps; `section(value).plot()` draws one row of them.
 
         Parameters
         ----------
         figure : matplotlib.figure.Figure, optional
-            An empty figure to draw in. By default pyplot makes one.
+            An empty figure to draw in. By default pyplot makes one, in the current style.
+        experiment : str, optional
+            A label above the axes, such as "CMS Preliminary".
+        only : {"limit", "pvalue"}, optional
+            Draw just this panel.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure.
         """
+        from ..plotting.canvas import with_experiment
+        from ..plotting.maps import plot_maps
         from ..plotting.scan import plot_scan
 
-        found = self.look_elsewhere
-        return plot_scan(self._record(), FLAG_COLOURS, found._headline() if found else "", figure)
+        title = self.look_elsewhere._headline() if self.look_elsewhere else ""
+        if only is not None:
+            checked_choice("only", only, ("limit", "pvalue"))
+        if self.axis and only:
+            raise InputError("only= is for a scan in the mass alone. Use section(value).plot().")
+        if self.axis:
+            trusted = ~with_role(self["flags"], SKIPPED) & ~with_role(self["flags"], UNTESTED)
+            return with_experiment(plot_maps(self._record(), trusted, title, figure), experiment)
+        return with_experiment(
+            plot_scan(self._record(), FLAG_COLOURS, title, figure, only), experiment
+        )
+
+    def _profiles(self) -> Columns:
+        """From three errors below the estimate or below 0 to beyond the limit, at each fitted row."""
+        pieces = []
+        for value, own in self._sections().items():
+            for k in np.flatnonzero(np.isfinite(own["upper_limit"])).tolist():
+                best, error = own["signal_yield"][k], own["wide_error"][k]
+                ends = (
+                    min(best - 3 * error, 0.0),
+                    max(best + 3 * error, 1.5 * own["upper_limit"][k]),
+                )
+                yields = np.union1d(np.linspace(*ends, PROFILE_POINTS), [0.0, best])
+                profile = own._models[0].at(own["mass"].item(k)).profile(self.settings["seed"])
+                rises = profile.rows(Quantities(probes=yields))[0, FIELDS:]
+                places = {"mass": own["mass"][k]} | ({self.axis: value} if self.axis else {})
+                pieces.append(
+                    {name: np.full(len(yields), at) for name, at in places.items()}
+                    | {"yield": yields, "rise": rises}
+                )
+        return joined(pieces)
 
     def _record(self) -> ScanRecord:
         published = {old: self[new] for old, new in NORMALISED.items() if new in self._columns}
@@ -198,12 +369,24 @@ class Scan(Table):
             self.quantity,
             f"{100 * self.cl:g}% {'CLs' if self.cls else 'CLs+b'}",
             lambda: {"cl": self.cl, "cls": self.cls} | self.settings,
+            self.axis,
+            self._gev,
         )
 
     def _described(self) -> tuple[str, Lines]:
         title, lines = describe_scan(self._columns, self.failures)
+        if self.axis:
+            title, lines = describe_grid(
+                self.axis, {v: own._columns for v, own in self._sections().items()}, self.failures
+            )
         lines += edge_lines(
-            [edge for own in self.settings["categories"] for edge in own.get("hard_edges", ())]
+            sorted(
+                {
+                    tuple(edge)
+                    for own in self.settings["categories"]
+                    for edge in own.get("hard_edges", ())
+                }
+            )
         )
         return title, lines + (
             self.look_elsewhere._described()[1][1:] if self.look_elsewhere else []

@@ -1,6 +1,7 @@
 """Scans as JSON. docs/files.md describes it, and every old version must keep loading."""
 
 import copy
+import math
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -13,19 +14,29 @@ from .global_pvalue import GlobalPValue
 from .provenance import checksum
 from .validation import Validation
 
-FORMAT, VERSION = "zfit-legendre-bump scan", 1
+FORMAT, VERSION = "zfit-legendre-bump scan", 2
 GLOBAL_NUMBERS = ("mass", "local_significance", "left_out", "spurious")
 
 
 def write_scan(path: str | PathLike[str], scan: Any) -> None:
     content = {name: getattr(scan, name) for name in ("cl", "cls", "quantity", "settings")}
+    content["gev"] = None if scan._gev is None else scan._gev if scan._gev > 0 else "unknown"
     content["columns"], content["failures"] = encoded_columns(scan), list(scan.failures.items())
     content["spectra"] = [
         {name: encoded(getattr(own, name)) for name in ("label", "edges", "counts", "variances")}
         for own in scan.spectra
     ]
     if found := scan.look_elsewhere:
-        kept = (*GLOBAL_NUMBERS, "flags", "seed", "tested", "highest", "_crossings")
+        kept = (
+            *GLOBAL_NUMBERS,
+            "flags",
+            "seed",
+            "tested",
+            "highest",
+            "_crossings",
+            "axis",
+            "value",
+        )
         # For other readers of the file.
         derived = ("pvalue", "error", "significance", "trials_factor", "method")
         content["look_elsewhere"] = {
@@ -49,6 +60,7 @@ def _scan(stored: dict[str, Any]) -> tuple[Any, ...]:
     if found:
         kept: dict[str, Any] = {name: float(found[name]) for name in GLOBAL_NUMBERS}
         kept |= {"flags": tuple(found["flags"]), "seed": found["seed"], "tested": found["tested"]}
+        kept |= {name: found[name] for name in ("axis", "value") if name in found}
         highest, crossings = np.array(found["highest"], float), np.array(found["crossings"])
         found = GlobalPValue(**kept, highest=highest, _crossings=crossings)
     if checked:
@@ -56,7 +68,22 @@ def _scan(stored: dict[str, Any]) -> tuple[Any, ...]:
         checked = Validation(rows, checked["cl"], checked["penalty"], tuple(checked["skipped"]))
     limits, failures = (stored["cl"], stored["cls"]), dict(stored["failures"])
     settings = partial(copy.deepcopy, stored["settings"])
-    return columns, *limits, failures, spectra, settings, None, stored["quantity"], found, checked
+    axis, gev = stored["settings"].get("grid", {"name": ""})["name"], stored.get("gev")
+    _ = axis and columns[axis]
+    gev = math.nan if gev == "unknown" else gev
+    return (
+        columns,
+        *limits,
+        failures,
+        spectra,
+        settings,
+        (),
+        stored["quantity"],
+        found,
+        checked,
+        axis,
+        gev,
+    )
 
 
 def read_scan(path: str | PathLike[str]) -> tuple[Any, ...]:

@@ -116,7 +116,7 @@ def _excess_text(columns: Columns, k: int) -> str:
     toys = f"; by toys {pvalue_text(columns['pvalue'][k])}" * (
         columns["calculation"][k] != "asymptotic"
     )
-    if "narrow_significance" in columns:
+    if "narrow_significance" in columns and np.isfinite(columns["narrow_significance"][k]):
         toys = f"; narrow window: {columns['narrow_significance'][k]:.2f}{toys}"
     return f"local z = {z:.2f} at mass {columns['mass'][k]:.5g} (wide model: {wide:.2f}{toys})"
 
@@ -158,3 +158,16 @@ def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str,
     if failures:
         lines.append(("first failure", next(iter(failures.values()))))
     return f"Scan of {len(mass)} masses from {np.nanmin(mass):.5g} to {np.nanmax(mass):.5g}", lines
+
+
+def describe_grid(
+    axis: str, sections: Mapping[float, Columns], failures: Mapping[float, str]
+) -> tuple[str, Lines]:
+    lines = [
+        (f"{axis} {value:g}, {name}", text)
+        for value, columns in sections.items()
+        for name, text in describe_scan(columns, {})[1]
+    ]
+    lines += [("first failure", why) for why in list(failures.values())[:1]]
+    points = sum(len(columns["mass"]) for columns in sections.values())
+    return f"Scan of {points} points in mass and {axis}", lines

@@ -16,7 +16,7 @@ from ..model.category import Category
 from ..model.families import checked_penalty
 from ..model.parameters import Fixed, check_fixed
 from ..model.plan import Plan, read_plan
-from ..model.systematics import Systematics
+from ..model.systematics import Systematics, checked_systematics, pulls_of
 from ..spectrum import Spectrum
 from .inputs import as_component, as_constraints, as_signal, as_spectrum, fixed_shape
 from .search import Search
@@ -64,6 +64,19 @@ def _check_within_reach(category: Category) -> None:
         )
 
 
+def _check_overlap(categories: Sequence[Category]) -> None:
+    """Ranges that share no mass are most likely in different units."""
+    spans = sorted((*own.spectrum.edges[[0, -1]], own.name) for own in categories)
+    reached = spans[0][1]
+    for low, high, name in spans[1:]:
+        if low > reached:
+            raise InputError(
+                f"The categories do not overlap: {name} starts at {low:g}, and those below end at "
+                f"{reached:g}. Check their units, or search each range by itself."
+            )
+        reached = max(reached, high)
+
+
 class BumpHunt(Search):
     """A search of one spectrum for a narrow peak.
 
@@ -87,8 +100,8 @@ class BumpHunt(Search):
         Which fit gives z and p. The wide model is the more cautious.
     vetoes : list of (low, high)
         Ranges of mass whose bins leave the likelihood.
-    systematics : Systematics, optional
-        The uncertainties of the signal.
+    systematics : Systematics or list, optional
+        The uncertainties of the signal: one without a name, and any number with one.
     constraints : list of zfit constraints
         Constraints on the parameters of zfit shapes.
 
@@ -115,15 +128,14 @@ class BumpHunt(Search):
         window: float = 25.0,
         pvalue_from: str = "envelope",
         vetoes: Sequence[tuple[float, float]] = (),
-        systematics: Systematics | None = None,
+        systematics: Systematics | Sequence[Systematics] | None = None,
         constraints: Sequence[Any] = (),
     ) -> None:
         data = as_spectrum(spectrum, lambda mass: as_signal(signal, mass))
         middle = float(data.centres[len(data.centres) // 2])
         constraints = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
         background = _checked_background(background, method, middle, constraints)
-        if not isinstance(systematics, Systematics | None):
-            raise InputError(f"systematics must be an lb.Systematics, not {systematics!r}.")
+        unnamed, named = checked_systematics(systematics)
         penalty = checked_penalty(penalty)
         chosen = checked_method(method, penalty)
         category = Category(
@@ -134,10 +146,12 @@ class BumpHunt(Search):
             penalty if chosen.has_penalty else 0.0,
             checked_number("window", window, above=0.0),
             checked_choice("pvalue_from", pvalue_from, ("envelope", "wide")),
-            systematics or Systematics(),
+            unnamed,
             _checked_vetoes(vetoes),
             constraints=as_constraints(constraints, background.components),
         )
+        if named:
+            category = category.with_pulls([pull for own in named for pull in pulls_of(own)])
         _check_within_reach(category)
         check_supported(category := category.surveyed())
         self._model = JointModel((category,))
@@ -182,8 +196,8 @@ class BumpHunt(Search):
 class CombinedHunt(Search):
     """A simultaneous search of categories, each with its own shapes and its own submodel.
 
-    They share the signal strength S, of which category k expects S × efficiencies[k] events. A mass
-    is tested only if every category can test it.
+    They share the signal strength S, of which category k expects S × efficiencies[k] events. They
+    may cover different ranges, and each enters at the masses where it has data.
 
     Parameters
     ----------
@@ -191,9 +205,30 @@ class CombinedHunt(Search):
         One for each category.
     efficiencies : list of float or function
         The share of the signal in each category. A function takes the test mass.
+    systematics : Systematics or list, optional
+        Uncertainties that are common to all the categories; a spurious signal is in units of S. Those
+        of each hunt are independent, unless they have the same name.
+    names : list of str, optional
+        Of the categories, for tables and plots.
+
+    Examples
+    --------
+    >>> import numpy as np, zfit_legendre_bump as lb
+    >>> year = lb.BumpHunt((np.full(100, 1000), np.linspace(0, 25, 101)), lb.Gaussian(1.0))
+    >>> luminosity = lb.Systematics(efficiency=0.02)
+    >>> both = lb.CombinedHunt([year, year], efficiencies=[0.5, 0.5], systematics=luminosity)
+    >>> both.fit(12.5).impacts()["name"].tolist()
+    ['common efficiency']
     """
 
-    def __init__(self, hunts: Sequence[BumpHunt], *, efficiencies: Sequence[Fixed]) -> None:
+    def __init__(
+        self,
+        hunts: Sequence[BumpHunt],
+        *,
+        efficiencies: Sequence[Fixed],
+        systematics: Systematics | Sequence[Systematics] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
         if not (
             isinstance(hunts, Sequence) and hunts and all(isinstance(h, BumpHunt) for h in hunts)
         ):
@@ -204,10 +239,27 @@ class CombinedHunt(Search):
             )
         for efficiency in efficiencies:
             check_fixed("An efficiency", efficiency, above=0.0)
-        pairs = zip(hunts, efficiencies, strict=True)
-        categories = tuple(
-            replace(hunt._model.categories[0], efficiency=share) for hunt, share in pairs
+        names = (
+            [f"category {k + 1}" for k in range(len(hunts))]
+            if names is None
+            else list(map(str, names))
         )
+        if len(set(names)) != len(hunts) or len(names) != len(hunts):
+            raise InputError(f"{len(hunts)} categories need as many different names: {names!r}.")
+        unnamed, named = checked_systematics(systematics)
+        common = [pull for own in (unnamed, *named) for pull in pulls_of(own, common=True)]
+        own_names = {pull.name for hunt in hunts for pull in hunt._model.categories[0].pulls}
+        if both := own_names & {pull.name for pull in common}:
+            raise InputError(
+                f"{min(both)!r} is common and also in a category, where it would count twice."
+            )
+        categories = tuple(
+            replace(hunt._model.categories[0], efficiency=share, index=k, name=name)
+            for k, (hunt, share, name) in enumerate(zip(hunts, efficiencies, names, strict=True))
+        )
+        if common or own_names:
+            categories = tuple(own.with_pulls(common) for own in categories)
+        _check_overlap(categories)
         for category in categories:
             require(category.method, CATEGORIES)
         if len({category.pvalue_from for category in categories}) > 1:

@@ -1,6 +1,7 @@
 """What every search can do, be it of one spectrum or of several categories."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from ..results.mass_measurement import MassMeasurement
 
 MOST_MASSES = 512  # in one call of the solver
-ADAPTED_TOGETHER = 48
+ADAPTED_TOGETHER, JOINED_TOGETHER = 48, 128
 
 
 class Search:
@@ -73,20 +74,52 @@ class Search:
             The masses.
         """
         categories = self._model.categories
-        if default := low is None or high is None:
-            ends = np.array(
+        if not (default := low is None or high is None):
+            spans = np.array([own.spectrum.edges[[0, -1]] for own in categories])
+        else:
+            spans = np.array(
                 [default_range(c.filled, c.signal.sigma_at, c.window) for c in categories]
             )
-            low = ends[:, 0].max() if low is None else low
-            high = ends[:, 1].min() if high is None else high
-        low, high = checked_number("low", low), checked_number("high", high)
-        for category in categories:
-            category.check_some_window(low, high)
-        masses = max(
-            (mass_steps(c.spectrum, c.signal.sigma_at, low, high) for c in categories), key=len
+        low = checked_number("low", spans.min() if low is None else low)
+        high = checked_number("high", spans.max() if high is None else high)
+        if len(categories) == 1:
+            categories[0].check_some_window(low, high)
+            masses = mass_steps(categories[0].spectrum, categories[0].signal.sigma_at, low, high)
+        else:
+            masses = self._common_masses(low, high)
+        return (
+            masses[[any(c.has_data_at(m) for c in categories) for m in masses.tolist()]]
+            if default and any(c.gaps for c in categories)
+            else masses
         )
-        outside = [(masses <= a) | (masses >= b) for c in categories for a, b in c.gaps * default]
-        return masses[np.all(outside, axis=0)] if np.any(outside) else masses
+
+    def _common_masses(self, low: float, high: float) -> Floats:
+        """Between the ends of any categories, the steps are those of the sharpest that is there."""
+        categories = self._model.categories
+        ends = np.unique([own.spectrum.edges[[0, -1]] for own in categories])
+        if not ends[0] <= low <= high <= ends[-1]:
+            raise InputError(
+                f"The masses {low:g} to {high:g} must rise, within {ends[0]:g} to {ends[-1]:g}."
+            )
+        masses = [low]
+        for stop in [*ends[(ends > low) & (ends < high)].tolist(), high]:
+            there = [
+                c
+                for c in categories
+                if c.spectrum.edges[0] <= masses[-1] and c.spectrum.edges[-1] >= stop
+            ]
+            if not there:  # the last step fell short of the next category
+                masses.append(max(end for end in ends.tolist() if end < stop))
+                there = [
+                    c
+                    for c in categories
+                    if c.spectrum.edges[0] <= masses[-1] and c.spectrum.edges[-1] >= stop
+                ]
+            for category in there:
+                category.check_some_window(masses[-1], stop)
+            steps = (mass_steps(c.spectrum, c.signal.sigma_at, masses[-1], stop) for c in there)
+            masses += max(steps, key=len)[1:].tolist()
+        return np.array(masses)
 
     def _chosen(self, masses: ArrayLike | None) -> Floats:
         masses = self.masses() if masses is None else as_vector("masses", masses)
@@ -156,17 +189,32 @@ class Search:
         >>> float(scan["mass"][scan["significance"].argmax()])
         50.0
         """
-        masses, wanted, model = self._chosen(masses), limit_quantities(cl, cls), self._model
-        seed = run_seed(rng, checkpoint)
-        options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), seed)
         runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
+        return self._scan(
+            masses, cl, cls, calculation, expected, toys, null, run_seed(rng, checkpoint), runner
+        )
+
+    def _scan(
+        self,
+        given: ArrayLike | None,
+        cl: float,
+        cls: bool,
+        calculation: str,
+        expected: bool,
+        toys: int,
+        null: Any,
+        seed: int,
+        runner: Runner,
+    ) -> Scan:
+        masses, wanted, model = self._chosen(given), limit_quantities(cl, cls), self._model
+        options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), seed)
         require(model.method, *[TOYS] * (expected or calculation == "toys"))
         toys = checked_toys(toys)
-        size = min(MOST_MASSES, math.ceil(len(masses) / worker_count(workers)))
+        size = min(MOST_MASSES, math.ceil(len(masses) / worker_count(runner.workers)))
         if not model.batched:
-            size = ADAPTED_TOGETHER if model.adapts else 1
+            size = ADAPTED_TOGETHER if model.adapts else JOINED_TOGETHER if model.stacks else 1
         chunks = [masses[start : start + size] for start in range(0, len(masses), size)]
-        local = Runner(workers=workers, progress=progress)
+        local = replace(runner, client=None, checkpoint=None)
         pieces = local.map("Scanning", lambda chunk: model.columns(chunk, wanted, seed), chunks)
         columns = joined([piece[0] for piece in pieces])
         known = {mass: error for piece in pieces for mass, error in piece[1].items()}
@@ -183,7 +231,7 @@ class Search:
         settings = {"calculation": calculation, "expected_toys": toys * expected, "seed": seed}
         spectra = tuple(category.spectrum for category in model.categories)
         origin = partial(provenance, model.categories, settings)
-        return Scan(columns, cl, cls, failures, spectra, origin, model)
+        return Scan(columns, cl, cls, failures, spectra, origin, (model,))
 
     def check(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 from . import problem as field
 from .adequacy import goodness_of_fit, series_gains
 from .compiler import blocks, entry, kernel, live, repeated
-from .curves import load_curves
+from .curves import load_curves, settle
 from .envelope import fit_at, lowest
 from .loading import load_costs, load_data, load_model
 from .memory import Memory, allocate, attach
@@ -70,6 +70,20 @@ def _limit(w: Workspace, asimov: Workspace, best: float, minimum: float, alpha: 
         step = _counting_step(w, 3.0)
     null = lowest(asimov, 0.0, 0.0)[0]
     return cls_limit(w, asimov, best, minimum, null, alpha, max(best, 0.0) + step)
+
+
+@kernel
+def _set_background(w: Workspace, middle: int, row: Floats) -> None:
+    _, _, best, model = lowest(w, -math.inf, math.inf)
+    if not w.failed and (w.nodes or w.varied):
+        fit_at(w, model, best)
+        settle(w)
+    point = w.recent_point[model]
+    for k in range(2):
+        i, total = middle - 1 + k, 0.0
+        for j in range(w.size):
+            total += w.basis[j, i] * point[j]
+        row[field.BELOW + k] = total + w.offset[i] - best * w.signal[i]
 
 
 @kernel
@@ -136,9 +150,11 @@ def _solve(
                 prepare(w)
             if not w.failed:
                 _describe_wide(w, request, degrees, answers[0])
-            for k in range(len(answers)):
+            for k in range(len(answers) if request.last > request.first else 0):
                 w.first = request.first + k
                 w.last = w.first + 1 if request.each else request.last
+                if not w.failed and request.wide and k == 0:
+                    _set_background(w, problems.middle[index], answers[0])
                 if not w.failed:
                     _answer(w, asimov, request, answers[k])
             for k in range(len(answers) if w.failed else 0):

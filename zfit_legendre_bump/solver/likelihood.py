@@ -48,10 +48,10 @@ def project(w: Workspace, values: Floats, first: int, out: Floats) -> None:
 
 
 @kernel
-def deviance(w: Workspace, total: Floats) -> float:
-    """Return 2 sum(mu - n + n log(n / mu)) plus the constraints; leave d/dmu in w.residual."""
-    counts, residual, terms = w.counts, w.residual, repeated(0.0)
-    for i in blocks(w.bins):
+def poisson_terms(counts: Floats, total: Floats, residual: Floats, bins: int) -> float:
+    """Return sum(mu - n + n log(n / mu)), and leave each term's d/dmu in residual."""
+    terms = repeated(0.0)
+    for i in blocks(bins):
         # With v = (n - mu) / (n + mu), log(n / mu) = 2 atanh(v): no cancellation and no log.
         n, mu = counts[i], total[i]
         v = (n - mu) / (n + mu)
@@ -64,7 +64,14 @@ def deviance(w: Workspace, total: Floats) -> float:
             slope = np.where(n > 0, slope, 1.0)
         terms += np.where(live(i), term, 0.0)
         residual[i] = np.where(live(i), slope, 0.0)
-    half = np.sum(terms)
+    return np.sum(terms)
+
+
+@kernel
+def deviance(w: Workspace, total: Floats) -> float:
+    """Twice those terms plus the constraints; it leaves d/dmu in w.residual."""
+    counts, residual = w.counts, w.residual
+    half = poisson_terms(counts, total, residual, w.bins)
     for i in range(w.bins, w.rows):
         residual[i] = w.metric[i] * (total[i] - counts[i])
         half += 0.5 * residual[i] * (total[i] - counts[i])

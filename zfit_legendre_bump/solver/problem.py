@@ -42,6 +42,9 @@ class Problems(NamedTuple):
     highs: Floats
     source: Integers  # (problem, bin) where its count is in the data
     bins: Integers  # (problem,)
+    middle: (
+        Integers  # (problem,) the test mass lies between the centres of this bin and the one before
+    )
     side_rows: Floats  # (problem, row, parameter)
     side_terms: Floats  # (problem, row, term)
     penalty: Floats  # (problem,) the cost of one parameter
@@ -85,9 +88,11 @@ class Request(NamedTuple):
 # The fields of a row of answers. Those not requested are NaN, as are all of a failed fit.
 YIELD, MINIMUM, SUBMODEL, SIGNIFICANCE, LOW, HIGH, LIMIT = range(7)
 WIDE_YIELD, WIDE_ERROR, WIDE_SIGNIFICANCE, CHI2, DEGREES, UNDER_SIGNAL = range(7, 13)
+BELOW, ABOVE = range(13, 15)  # the best fit's background in the two bins around the test mass
 # What two modes gain in deviance: the last two but two, the last two, and the two that would follow.
-EARLIER_GAIN, LAST_GAIN, NEXT_GAIN = range(13, 16)
+EARLIER_GAIN, LAST_GAIN, NEXT_GAIN = range(15, 18)
 FIELDS = NEXT_GAIN + 1
+ADEQUACY = [CHI2, DEGREES, UNDER_SIGNAL, EARLIER_GAIN, LAST_GAIN, NEXT_GAIN]
 
 
 def uniform(data: Data) -> Data:

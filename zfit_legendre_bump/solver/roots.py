@@ -10,6 +10,7 @@ from typing import Protocol
 
 from .compiler import method_of, portable
 from .envelope import lowest
+from .workspace import Workspace
 
 TOLERANCE = 1e-4  # of the distance to a root; the last Newton step leaves about its square
 MAX_STEPS = 200
@@ -20,7 +21,7 @@ class Envelope(Protocol):
         """The least value for yields in [low, high], with its slope, yield and submodel."""
 
 
-method_of("lowest", lowest)
+method_of(Workspace, "lowest", lowest)
 
 
 @portable

@@ -100,9 +100,8 @@ class _AtMass:
         mass, rng, rows = keys[0], stream(self.seed, *keys), []
         categories = [replace(own, penalty=penalty) for own in self.search._model.categories]
         truths = [null.copy() for null in self.nulls or ()]
-        for own, truth, change, channel in zip(
-            categories, truths, changes, local.profile().channels, strict=True
-        ):
+        for change, channel in zip(changes, local.profile().channels, strict=True):
+            own, truth = categories[channel.index], truths[channel.index]
             signal = own.nominal().signal.fractions(own.spectrum.edges[None], np.array([mass]))[0]
             truth += strength * own.efficiencies(np.array([mass])) * signal / own.spectrum.weights
             truth[channel.source] += change

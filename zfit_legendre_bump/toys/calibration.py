@@ -16,11 +16,13 @@ from scipy.special import logsumexp, ndtr, ndtri, ndtri_exp
 from ..errors import FitError
 from ..execution.streams import stream
 from ..inference.flags import SPARSE
+from ..inference.joint import ModelAtMass
 from ..inference.profile import EVERYWHERE, Profile, Quantities, Solution
 from ..solver import problem as field
 from ..solver.problem import FIELDS, Data
 from ..spectrum import Floats
 from .drawing import check_can_draw, draw, succeeded
+from .stand_in import stand_in
 
 VERY_SPARSE = 20.0  # below this toys are used alone; from here to SPARSE they are blended in
 CALCULATIONS = ("auto", "asymptotic", "toys")
@@ -180,15 +182,20 @@ def null_limits(
 
 
 def calibrated(
-    profile: Profile, wanted: Quantities, share: float, seed: int, mass: float
+    local: ModelAtMass, profile: Profile, wanted: Quantities, share: float, seed: int
 ) -> tuple[float, float]:
     """The p-value and the limit, moved by this share towards the toys' where those are more cautious."""
-    answers = profile.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]]
+    answers, mass = (
+        profile.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]],
+        local.windows[0].masses.item(),
+    )
     if not np.isfinite(answers).all():
         raise FitError(f"The profile at mass {mass:g} could not be followed to the limit.")
     if share > 0:
         # Toys take a noisy fit for the truth, and alone gave too many false alarms at 30 events.
-        z, limit = observed_by_toys(profile, wanted, seed, mass)
+        light, factor, shift = stand_in(local, profile, wanted)
+        z, limit = observed_by_toys(light, wanted, seed, mass)
+        z, limit = z + shift, limit * factor
         answers[0] += share * min(z - answers[0], 0.0)
         answers[1] = _cautious(profile, wanted, answers[1], limit, share)
     return float(ndtr(-answers[0])), float(answers[1])

@@ -5,7 +5,8 @@ windows are those of the model that is fitted. Bins under an excess are left out
 """
 
 import math
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,25 @@ from ..inference.joint import JointModel
 from ..model.assembly import background_columns
 from ..model.category import Category
 from ..model.parameters import at_masses
-from ..spectrum import Columns, Floats, as_template
+from ..spectrum import Columns, Floats, Spectrum, as_template
 from .spline import MASKED_Z, Bins, smooth, yields_beside
 
 
-def _from_data(category: Category, part: slice, columns: Columns) -> Floats:
-    """Effective counts in every bin: smooth within part, and zero elsewhere."""
+def _from_data(
+    category: Category, part: slice, columns: Columns, others: Sequence[Columns] = ()
+) -> Floats:
+    """Effective counts in every bin: smooth within part, and zero elsewhere.
+
+    others are the scans of a grid for wider signals, whose excesses are left out too.
+    """
     spectrum, masses = (
         category.spectrum,
         np.unique(columns["mass"][np.isfinite(columns["significance"])]),
     )
+    if len(inside := masses[[*map(category.has_data_at, masses.tolist())]]):
+        masses = inside
+    if part.start == part.stop:
+        return np.zeros(len(spectrum.counts))
     centres, counts = spectrum.centres[part], spectrum.effective_counts[part]
     sizes, widths = np.diff(spectrum.edges)[part], category.signal.resolution(masses)
     sigmas, middle = np.interp(centres, masses, widths), masses[[len(masses) // 2]]
@@ -50,6 +60,12 @@ def _from_data(category: Category, part: slice, columns: Columns) -> Floats:
         z, mass = columns["significance"][k], columns["mass"][k]
         if z > MASKED_Z:  # out to where a Gaussian of that significance has sunk into the noise
             hidden |= np.abs(centres - mass) < math.sqrt(2 * math.log(10 * z)) * sigmas
+    for own in others:
+        for z, mass, sigma in zip(
+            *(own[name][excesses(own)] for name in ("significance", "mass", "sigma")), strict=True
+        ):
+            if z > MASKED_Z and not hidden[min(centres.searchsorted(mass), len(centres) - 1)]:
+                hidden |= np.abs(centres - mass) < math.sqrt(2 * math.log(10 * z)) * sigma
     used = used & ~hidden if (used & ~hidden).sum() > 8 else used
     if unknown:
         bins.offset[:] += yields_beside(bins, np.array(unknown), used) @ unknown
@@ -76,12 +92,64 @@ def null_spectra(
         return [
             _from_data(c, part, columns) for c, part in zip(model.categories, parts, strict=True)
         ]
-    given = [null] if len(model.categories) == 1 else list(null)
-    if len(given) != len(model.categories):
-        raise InputError(
-            f"null must list a spectrum for each of the {len(model.categories)} categories."
+    return _all_given(model.categories, null)
+
+
+def _all_given(categories: Sequence[Category], null: Any) -> list[Floats]:
+    given = [null] if len(categories) == 1 else list(null)
+    if len(given) != len(categories):
+        raise InputError(f"null must list a spectrum for each of the {len(categories)} categories.")
+    return list(map(_given, categories, given))
+
+
+def common_nulls(
+    scans: Sequence[tuple[JointModel, Columns]], null: Any
+) -> tuple[list[Floats], list[list[int]]]:
+    """For the searches of a grid: a null for each distinct spectrum, and which each category has."""
+    spectra: list[Spectrum] = []
+    users: list[list[tuple[Category, slice, Columns]]] = []
+    places: list[list[int]] = [[] for _ in scans]
+    for k, (model, columns) in enumerate(scans):
+        parts = model.bins_used(columns["mass"][np.isfinite(columns["significance"])])
+        for category, part in zip(model.categories, parts, strict=True):
+            same = (
+                j
+                for j, own in enumerate(spectra)
+                if j not in places[k] and _same(own, category.spectrum)
+            )
+            places[k].append(place := next(same, len(spectra)))
+            if place == len(spectra):
+                spectra.append(category.spectrum)
+                users.append([])
+            users[place].append((category, part, columns))
+    if isinstance(null, Mapping):  # for each search, in their order
+        each = (
+            _all_given(model.categories, own)
+            for (model, _), own in zip(scans, null.values(), strict=True)
         )
-    return list(map(_given, model.categories, given))
+        given: dict[int, Floats] = {}
+        for place, truth in zip(chain(*places), chain(*each), strict=True):
+            if not np.array_equal(given.setdefault(place, truth), truth):
+                raise InputError(
+                    "Hunts that share a spectrum share their toys, so they need the same null."
+                )
+        return list(given.values()), places
+    if null is not None:
+        return _all_given([own[0][0] for own in users], null), places
+    nulls = []
+    for own in users:
+        own.sort(key=lambda user: np.nanmedian(user[2]["sigma"]))
+        parts = [part for _, part, _ in own if part.start < part.stop] or [own[0][1]]
+        whole = slice(min(part.start for part in parts), max(part.stop for part in parts))
+        nulls.append(_from_data(own[0][0], whole, own[0][2], [user[2] for user in own[1:]]))
+    return nulls, places
+
+
+def _same(one: Spectrum, other: Spectrum) -> bool:
+    return all(
+        np.array_equal(getattr(one, name), getattr(other, name))
+        for name in ("edges", "counts", "weights")
+    )
 
 
 def _given(category: Category, source: Any) -> Floats:

@@ -1,6 +1,5 @@
-"""The work of a scan that needs toys, cut into pieces that any worker can do in any order."""
+"""The toys of a scan at each mass, cut into pieces that any worker can do in any order."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,21 +10,13 @@ import numpy as np
 from ..errors import FitError
 from ..execution.checkpoint import Piece
 from ..execution.runner import Runner
-from ..execution.streams import stream
-from ..inference.columns import COLUMNS, UNDER_SIGNAL, adequacy_cells
-from ..inference.flags import SPARSE, is_poor, with_flag
+from ..inference.columns import COLUMNS, UNDER_SIGNAL
+from ..inference.flags import SPARSE, with_flag
 from ..inference.joint import JointModel
-from ..inference.profile import Profile, Quantities
-from ..solver import problem as field
-from ..solver.problem import Data
+from ..inference.profile import Quantities
 from ..spectrum import Columns, Floats
 from .calibration import ToyOptions, calculation_word, calibrated, toy_share
-from .drawing import check_can_draw
-from .expected import BANDS, expected_limits
-
-SPECTRA_PER_PIECE = 250  # it is fixed, since each piece has its own stream
-LEVELS = np.arange(0.5, 4.6, 0.25)  # of z, at which upcrossings are counted
-LEAST_PULLS = 64  # drawn for each toy even if fewer are needed, so that a seed keeps its toys
+from .expected import BANDS, ToySpectra, expected_limits
 
 
 def identity(model: JointModel, columns: Columns, *settings: Any) -> Iterator[Any]:
@@ -48,16 +39,19 @@ class MassToys:
     toys: int
     nulls: Sequence[Floats] | None
 
+    @cached_property
+    def _spectra(self) -> ToySpectra:
+        return ToySpectra(self.nulls or (), self.options.seed)
+
     def __call__(self, task: tuple[float, float]) -> Piece:
-        (mass, share), (calculation, seed) = task, self.options
+        (mass, share), seed = task, self.options.seed
         found = {"observed": np.full(2, np.nan), "bands": np.full(len(BANDS), np.nan)}
         try:
-            profile = self.model.at(mass).profile(seed)
-            found["observed"][:] = calibrated(profile, self.wanted, share, seed, mass)
+            profile = (local := self.model.at(mass)).profile(seed)
+            found["observed"][:] = calibrated(local, profile, self.wanted, share, seed)
             if self.nulls is not None:
-                null = profile.on_spectra(self.nulls)
                 found["bands"] = expected_limits(
-                    null, self.wanted, calculation, self.toys, seed, mass
+                    local, profile, self._spectra, self.wanted, self.options, self.toys
                 )
         except FitError as error:
             return found | {"error": np.array(str(error))}
@@ -94,65 +88,3 @@ class MassToys:
         if self.nulls is not None:
             columns |= zip(BANDS, bands, strict=True)
         return columns | {"calculation": words} | extra, errors
-
-
-@dataclass(frozen=True, eq=False)
-class SpectrumToys:
-    """Whole spectra without signal, each scanned as the data were."""
-
-    model: JointModel
-    masses: Floats
-    nulls: Sequence[Floats]
-    seed: int
-
-    @cached_property
-    def _profiles(self) -> list[tuple[Profile, Quantities]]:
-        local_models = map(self.model.at, self.masses.tolist())
-        return [
-            (local.profile(self.seed), Quantities(cells=adequacy_cells(local.categories)))
-            for local in local_models
-        ]
-
-    @cached_property
-    def _pulls(self) -> int:
-        return max(LEAST_PULLS, *(c.data.pulls.size for p, _ in self._profiles for c in p.channels))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_profiles"}
-
-    def scan(self, spectra: Sequence[Data]) -> Floats:
-        """z by (toy, mass), and -inf where the fit is poor."""
-        z = np.empty((len(spectra[0].counts), len(self.masses)))
-        for k, (profile, wanted) in enumerate(self._profiles):
-            data = [
-                Data(own.counts.take(c.source, axis=1), own.pulls[:, : c.data.pulls.shape[1]])
-                for own, c in zip(spectra, profile.channels, strict=True)
-            ]
-            rows = profile.many(data, wanted)[:, 0]
-            z[:, k] = np.where(is_poor(rows), -np.inf, rows[:, field.SIGNIFICANCE])
-        return z
-
-    def without_noise(self) -> Floats:
-        """z at each mass in the null spectrum itself."""
-        return self.scan([Data(own[None], np.zeros((1, self._pulls))) for own in self.nulls])[0]
-
-    def __call__(self, task: tuple[int, int]) -> Piece:
-        check_can_draw(self._profiles[0][0])
-        rng, count = stream(self.seed, task[0]), task[1]
-        spectra = []
-        for null in self.nulls:
-            counts = rng.poisson(null, (count, len(null))).astype(float)
-            spectra.append(Data(counts, rng.standard_normal((count, self._pulls))))
-        z = self.scan(spectra)
-        lost = np.isnan(z)
-        return summarise(np.where(lost, -np.inf, z)) | {"lost": np.array(lost.sum())}
-
-
-def summarise(z: Floats) -> dict[str, Floats]:
-    """All that is kept of toys (toy, mass): each one's highest z, and the moments of its upcrossings."""
-    padded = np.pad(z, ((0, 0), (1, 0)), constant_values=-math.inf)
-    crossings = np.array([((z > at) & (padded[:, :-1] <= at)).sum(axis=1) for at in LEVELS])
-    return {
-        "highest": z.max(axis=1),
-        "crossings": np.array([crossings.sum(1), (crossings**2).sum(1)]),
-    }

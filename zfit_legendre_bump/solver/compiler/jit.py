@@ -107,7 +107,7 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
     """
 
     def declare(function: Function) -> Function:
-        name, pointer = f"legendre_bump_{function.__name__}_{_DIGEST}", ctypes.c_void_p()
+        name, pointer = f"legendre_bump_{group}_{function.__name__}_{_DIGEST}", ctypes.c_void_p()
         add_symbol(name, ctypes.addressof(pointer))
         signature = signature_of(function)
         compiler = numba.cfunc(signature, cache=_cacheable(function), **OPTIONS)

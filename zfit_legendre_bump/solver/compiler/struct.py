@@ -19,6 +19,7 @@ Indices = Annotated[NDArray[np.int64], types.int64[::1]]
 IndexTable = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 Masks = Annotated[NDArray[np.bool_], types.boolean[:, ::1]]
 Class = TypeVar("Class", bound=type)
+_METHODS: dict[str, dict[str, Callable[..., Any]]] = {}  # by their name and their struct's
 _TYPES: dict[Any, Any] = {
     int: types.int64,
     float: types.float64,
@@ -82,11 +83,13 @@ def struct(kind: Class) -> Class:
     return kind
 
 
-def method_of(name: str, method: Callable[..., Any]) -> None:
-    """Let kernels call method(w, low, high) as w.name(low, high)."""
-    extending.overload_method(StructType, name, inline="always")(
-        lambda w, low, high: lambda w, low, high: method(w, low, high)
-    )
+def method_of(kind: type, name: str, method: Callable[..., Any]) -> None:
+    """Let kernels call method(w, low, high) as w.name(low, high), for a struct of this kind."""
+    if name not in _METHODS:
+        extending.overload_method(StructType, name, inline="always")(
+            lambda w, low, high: _METHODS[name][w.name]
+        )
+    _METHODS.setdefault(name, {})[kind.__name__] = lambda w, low, high: method(w, low, high)
 
 
 def allocator(kind: type) -> Any:

@@ -1,0 +1,144 @@
+"""Results for others: dark-photon limits, pyhf workspaces and likelihood profiles."""
+
+import zipfile
+
+import numpy as np
+import pyhf
+import pytest
+import yaml
+from samples import SIGMA, falling, gaussian, toy_hunt
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+import zfit_legendre_bump as lb
+
+EDGES, MASSES = 100 * np.linspace(0.5, 2.5, 201), np.array([120.0, 170.3])
+DENSITY = 1e7 * np.exp(-MASSES / 100) / (100 * (np.exp(-0.5) - np.exp(-2.5)))
+
+
+def scan_in_mev(categories=1, **options):
+    counts = falling(EDGES / 100, 1e7) + 1e5 * gaussian(EDGES, 120.0, 3.0)
+    data = lb.Spectrum(counts / categories, EDGES, label="m [MeV]")
+    hunt = lb.BumpHunt(data, lb.Gaussian(3.0), **options)
+    if categories > 1:
+        hunt = lb.CombinedHunt([hunt] * categories, efficiencies=[0.1] * categories)
+    return hunt.scan(MASSES)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"categories": 2},
+        {"background": lb.LegendreBackground(adapt=True)},
+        {"systematics": lb.Systematics(resolution=0.1)},
+    ],
+)
+def test_the_density_is_the_background_without_the_signal(options):
+    assert scan_in_mev(**options)["background_density"] == pytest.approx(DENSITY, rel=2e-3)
+
+
+def test_dark_photon_limits(tmp_path):
+    scan, table = scan_in_mev(), tmp_path / "f.csv"
+    wanted = (
+        2 / 137.036 * scan["upper_limit"] / (3 * np.pi * MASSES * (MASSES / 1000) * DENSITY * 0.5)
+    )
+    table.write_text("mass,radiative fraction [%]\n100,10\n200,20\n")
+    for fraction in (lambda m: m / 1000, {100: 0.1, 200: 0.2}, ([100, 200], [0.1, 0.2]), table):
+        found = scan.dark_photon(radiative_fraction=fraction, branching=0.5)
+        assert found["value_limit"] == pytest.approx(wanted, rel=2e-3)
+    found.save(tmp_path / "limit.lmt")
+    assert np.loadtxt(tmp_path / "limit.lmt") == pytest.approx(
+        np.transpose([MASSES / 1000, wanted**0.5]), rel=2e-3
+    )
+    # The efficiencies of categories cancel too.
+    split = scan_in_mev(categories=2, method="wide").dark_photon(radiative_fraction=0.1)
+    assert split["value"][0] == pytest.approx(
+        scan.dark_photon(radiative_fraction=0.1)["value"][0], rel=0.01
+    )
+    with pytest.raises(lb.InputError, match="is a fraction"):
+        scan.dark_photon(radiative_fraction=8)
+    with pytest.raises(lb.InputError, match="dark_photon"):
+        scan.save(tmp_path / "limit.lmt")
+
+
+def by_pyhf(spec):
+    """z and the 95% CLs limit, from pyhf's fits."""
+    workspace = pyhf.Workspace(spec)
+    model = workspace.model()
+    data, poi = workspace.data(model), model.config.poi_index
+    best, least = pyhf.infer.mle.fit(data, model, return_fitted_val=True)
+
+    def rise(at, seen, lowest):
+        return max(
+            pyhf.infer.mle.fixed_poi_fit(at, seen, model, return_fitted_val=True)[1] - lowest, 0
+        )
+
+    null = pyhf.infer.mle.fixed_poi_fit(0.0, data, model)
+    asimov = model.expected_data(null)
+    floor = pyhf.infer.mle.twice_nll(null, asimov, model)[0]
+
+    def cls(at):
+        root = rise(at, data, least) ** 0.5
+        return ndtr(-root) / ndtr(rise(at, asimov, floor) ** 0.5 - root) - 0.05
+
+    start, end = max(best[poi], 0), model.config.suggested_bounds()[poi][1]
+    return np.sign(best[poi]) * rise(0.0, data, least) ** 0.5, brentq(
+        cls, start + 0.02 * (end - start), start + 0.15 * (end - start), rtol=2e-3
+    )
+
+
+SYSTEMATICS = lb.Systematics(efficiency=0.1, resolution=0.05, mass_scale=0.002)
+HUNTS = {
+    "plain": lambda **kind: toy_hunt(strength=4, **kind),
+    "log link": lambda **kind: toy_hunt(
+        strength=4, background=lb.LegendreBackground(link="log"), **kind
+    ),
+    "systematics": lambda **kind: toy_hunt(strength=4, systematics=SYSTEMATICS, **kind),
+    "categories": lambda **kind: lb.CombinedHunt(
+        [
+            toy_hunt(strength=2, seed=k, background=lb.LegendreBackground(lmax=4), **kind)
+            for k in (1, 2)
+        ],
+        efficiencies=[0.5, 0.5],
+        systematics=lb.Systematics(efficiency=0.1),
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # pyhf's use of jsonschema
+@pytest.mark.parametrize("name", HUNTS)
+def test_pyhf_reproduces_the_wide_model(name):
+    pyhf.set_backend("numpy", pyhf.optimize.minuit_optimizer(tolerance=1e-3))
+    spec, wide = HUNTS[name]().fit(1.0).to_pyhf(), HUNTS[name](method="wide").fit(1.0)
+    z, limit = by_pyhf(spec)
+    assert z == pytest.approx(wide.significance, abs=0.02)
+    assert limit == pytest.approx(wide.upper_limit(), rel=0.02)
+    assert ("linearised" in spec["measurements"][0]["name"]) == (
+        name in ("log link", "systematics")
+    )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_pyhf_with_its_defaults_reproduces_a_submodel():
+    pyhf.set_backend("numpy", "scipy")
+    modes, fit = [0, 1, 2, 3, 5, 7, 9], toy_hunt(strength=4).fit(1.0)
+    own = toy_hunt(strength=4, method=[modes]).fit(1.0)
+    z, limit = by_pyhf(fit.to_pyhf(modes=modes))
+    assert z == pytest.approx(own.significance, abs=0.02)
+    assert limit == pytest.approx(own.upper_limit(), rel=0.02)
+    with pytest.raises(lb.InputError, match="not a submodel"):
+        fit.to_pyhf(modes=[0, 2])
+
+
+def test_hepdata_holds_the_profile(tmp_path):
+    hunt = toy_hunt(strength=3)
+    hunt.scan([1.0, 1.0 + SIGMA]).save(tmp_path / "out.zip", profiles=True)
+    with zipfile.ZipFile(tmp_path / "out.zip") as archive:
+        (name,) = (own for own in archive.namelist() if "profile" in own)
+        table = yaml.safe_load(archive.read(name))
+    mass, yields, rises = (
+        np.array([cell["value"] for cell in own["values"]])
+        for own in table["independent_variables"] + table["dependent_variables"]
+    )
+    assert rises[mass == 1] == pytest.approx(hunt.fit(1.0).profile(yields[mass == 1]), abs=2e-3)

@@ -1,0 +1,105 @@
+"""Each shortcut against the plain calculation."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from samples import SIGMA, falling, long_spectrum, toy_hunt
+from scipy.special import ndtr
+
+import zfit_legendre_bump as lb
+from zfit_legendre_bump.inference.columns import limit_quantities
+from zfit_legendre_bump.inference.interior import InteriorProfile
+from zfit_legendre_bump.solver import problem as field
+from zfit_legendre_bump.toys import calibration, expected, stand_in
+from zfit_legendre_bump.toys.whole_spectra import Line, SpectrumToys
+
+WANTED = limit_quantities(0.95, True)
+SYSTEMATICS = lb.Systematics(efficiency=0.05, resolution=0.1, mass_scale=0.004)
+EDGES = long_spectrum().edges
+
+
+def hunt(truth, seed=1, sigma=SIGMA, **options):
+    return lb.BumpHunt(
+        (np.random.default_rng(seed).poisson(truth), EDGES), lb.Gaussian(sigma), **options
+    )
+
+
+def case(name):
+    truth = {"sparse": falling(EDGES, 600), "steep": falling(5 * EDGES, 1e9)}.get(
+        name, falling(EDGES, 1e6)
+    )
+    if name == "categories":
+        hunts = [hunt(truth, 1), hunt(truth, 2, 1.5 * SIGMA)]
+        return lb.CombinedHunt(
+            hunts, efficiencies=[0.6, 0.4], systematics=lb.Systematics(efficiency=0.1)
+        ), [truth] * 2
+    options = {
+        "steep": {"background": lb.LegendreBackground(adapt=True)},
+        "systematics": {"systematics": SYSTEMATICS},
+        "floating": {"sigma": lb.Floating(SIGMA, error=0.1 * SIGMA)},
+    }
+    return hunt(truth, **options.get(name, {})), [truth]
+
+
+@pytest.mark.parametrize("name", ["systematics", "categories", "floating"])
+def test_the_joint_solver_gives_the_answers_of_the_general_profile(name):
+    model, solved = case(name)[0]._model, 0
+    answers = [field.YIELD, field.LOW, field.HIGH, field.LIMIT, field.WIDE_YIELD, field.WIDE_ERROR]
+    for mass in np.linspace(1, 3, 6).tolist():
+        local = model.at(mass)
+        profile = local.profile()
+        assert isinstance(profile, InteriorProfile)
+        quick, plain = (own.rows(local.complete(WANTED))[0] for own in (profile, profile.inner))
+        assert quick[answers] == pytest.approx(
+            plain[answers], abs=0.005 * (plain[field.HIGH] - plain[field.LOW])
+        )
+        assert quick[field.SIGNIFICANCE] == pytest.approx(plain[field.SIGNIFICANCE], abs=0.01)
+        solved += np.isfinite(local.joint_columns(WANTED)["signal_yield"][0])
+    assert solved > 4
+
+
+@pytest.mark.parametrize("name", ["plain", "sparse", "steep", "systematics", "categories"])
+def test_screened_toys_have_the_exact_maximum(name):
+    search, truths = case(name)
+    line = Line(search._model, np.linspace(1.5, 2.1, 31), range(len(truths)))
+    work = SpectrumToys([line], truths, seed=1, toys=100_000)
+    quick, plain = (own((0, 60)) for own in (work, replace(work, screened=False)))
+    assert quick["highest"] == pytest.approx(plain["highest"], abs=2e-3)
+    np.testing.assert_array_equal(quick["crossings"][:, -4:], plain["crossings"][:, -4:])
+
+
+@pytest.mark.parametrize("name", ["plain", "steep", "systematics", "categories"])
+def test_bands_from_the_toys_near_the_quantiles(name):
+    search, truths = case(name)
+    null, spectra = (
+        (local := search._model.at(2.0)).profile().on_spectra(truths),
+        expected.ToySpectra(truths, 1),
+    )
+    limits = expected._fitted(null, spectra, WANTED, 1000, np.arange(1000))
+    levels = ndtr(calibration.SIGMAS)
+    noise = np.sqrt(levels * (1 - levels) / 1000)
+    bands = expected._near_quantiles(local, null, spectra, WANTED, 1000)
+    assert np.mean(limits[:, None] < bands, axis=0) - levels == pytest.approx(
+        0 * levels, abs=2 * noise.max()
+    )
+    assert bands == pytest.approx(np.quantile(limits, levels), rel=0.05)
+
+
+def test_bands_are_smooth():
+    truth = falling(EDGES, 1e6)
+    scan = hunt(truth).scan(np.linspace(2, 2.04, 9), expected=True, null=(truth, EDGES))
+    assert np.abs(np.diff(np.log(scan["expected"]))).mean() < 0.012  # independent toys give 0.02
+
+
+def test_the_lighter_model_of_sparse_toys(monkeypatch):
+    def answers():
+        search = toy_hunt(events=150, strength=2, systematics=lb.Systematics(efficiency=0.05))
+        return search.scan([1.0], calculation="toys")
+
+    quick = answers()
+    monkeypatch.setattr(stand_in, "ALIKE", (0.0, 0.0))
+    plain = answers()
+    assert quick["upper_limit"] != plain["upper_limit"]
+    assert quick["upper_limit"] == pytest.approx(plain["upper_limit"], rel=0.04)
+    assert quick["pvalue"] == pytest.approx(plain["pvalue"], rel=0.15)

@@ -1,0 +1,90 @@
+"""From the options of a command to a hunt."""
+
+from typing import Any
+
+import click
+import numpy as np
+
+from ..errors import InputError
+from ..io.reading import read
+from ..model.background import LegendreBackground
+from ..model.components import Component
+from ..model.custom_signals import Template
+from ..model.morphing import MorphedSignal
+from ..model.shapes import Signal
+from ..model.systematics import PULLS, Systematics
+from ..search.hunts import BumpHunt
+from ..spectrum import Spectrum
+from . import settings as parse
+
+Settings = dict[str, Any]
+
+
+def systematics_of(given: Settings) -> list[Systematics]:
+    texts = {name: given[f"{name}_error"] for name in PULLS} | {"spurious": given["spurious"]}
+    sizes: dict[str, Any] = {
+        name: parse.parse_size(name, text) for name, text in texts.items() if text
+    }
+    return [Systematics(**sizes), *map(parse.parse_nuisance, given["nuisance"])]
+
+
+def _simulated_signal(given: Settings) -> tuple[Signal, Any]:
+    if given["sigma"] or given["sigma_poly"] or given["support"] or given["shape"] != "gaussian":
+        raise InputError(
+            "--template gives the whole signal. Leave out --sigma, --shape and --support."
+        )
+    templates = {mass: read(source, asimov=True) for mass, source in given["template"]}
+    if len(templates) < len(given["template"]):
+        raise InputError("Two templates have the same mass.")
+    low, high = min(templates), max(templates)
+    signal = MorphedSignal(templates) if low < high else Template(templates[low], mass=low)
+    # Events are binned also where the signal is not known.
+    return signal, lambda mass: signal.sigma_at(min(max(mass, low), high))
+
+
+def _signal(given: Settings) -> tuple[Signal, Any]:
+    """With the resolution, for binning events."""
+    if given["template"]:
+        return _simulated_signal(given)
+    if (given["sigma"] is None) == (given["sigma_poly"] is None):
+        raise InputError(
+            "Give the resolution, with either --sigma or --sigma-poly, or else --template."
+        )
+    sigma = parse.parse_resolution(given["sigma"], given["sigma_poly"])
+    return parse.parse_signal(given["shape"], sigma, given["support"]), sigma
+
+
+def _resonance(text: str, given: Settings, signal: Signal, sigma: Any) -> Component:
+    mass, shape = parse.parse_resonance(text, given["shape"], sigma, given["support"])
+    simulated = given["template"] and ":" not in text
+    return Component(signal if simulated else shape, mass=mass, name=f"peak at {mass:g}")
+
+
+def _spectrum(given: Settings, sigma: Any) -> Spectrum:
+    asked = {"cut": given["cut"], "limits": given["bin_range"], "label": given["label"]}
+    spectrum = read(
+        given["source"], sigma=sigma, columns=parse.parse_columns(given["columns"]), **asked
+    )
+    widths = dict.fromkeys(f"{extreme(np.diff(spectrum.edges)):.4g}" for extreme in (min, max))
+    click.echo(f"Read {spectrum._extent()}, {' to '.join(widths)} wide")
+    for note in spectrum.notes:
+        click.echo(f"  {note}")
+    if spectrum.variances is not None:
+        click.echo("The histogram is weighted: the likelihood is a scaled Poisson.")
+    if given["merge"] is not None:
+        spectrum = spectrum.merged(given["merge"])
+        click.echo(parse.cost_of_bins(spectrum, sigma if callable(sigma) else lambda _: sigma))
+    return spectrum
+
+
+def build_hunt(given: Settings) -> BumpHunt:
+    signal, sigma = _signal(given)
+    background = LegendreBackground(
+        **{name: given[name] for name in ("lmax", "odd_lmax", "link", "coordinate")},
+        components=[_resonance(text, given, signal, sigma) for text in given["resonance"]],
+        adapt=given["plan"] or given["adapt"],
+    )
+    options = {name: given[name] for name in ("method", "window", "pvalue_from")}
+    options |= {"penalty": parse.parse_penalty(given["penalty"]), "vetoes": given["veto"]}
+    options |= {"systematics": systematics_of(given), "background": background}
+    return BumpHunt(_spectrum(given, sigma), signal, **options)

@@ -1,0 +1,137 @@
+"""The tables [[category]] and [[point]] of a TOML file, as a CombinedHunt and a GridHunt."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from ..errors import InputError, checked_choice, checked_number
+from ..io.reading import read
+from ..search.grid import GridHunt
+from ..search.hunts import CombinedHunt
+from .building import Settings, build_hunt, systematics_of
+from .options import HUNT_KEYS
+from .settings import parse_size
+
+UNCERTAINTIES = ("efficiency_error", "resolution_error", "mass_scale_error", "spurious", "nuisance")
+Parser = Callable[[Settings], Settings]  # from TOML's keys to all the options of scan
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+
+
+def _tables(document: Settings, key: str, own_keys: tuple[str, ...]) -> list[Settings]:
+    tables = document.get(key, [])
+    if not (isinstance(tables, list) and all(isinstance(own, dict) for own in tables)):
+        raise InputError(f"Write each {key} as a table [[{key}]].")
+    for name in (name for own in tables for name in own):
+        checked_choice(f"key of a {key}", name, [*HUNT_KEYS, "null", *own_keys])
+    return tables
+
+
+def _without(keys: Settings, *names: str) -> Settings:
+    return {name: value for name, value in keys.items() if name not in names}
+
+
+class MassSearch(NamedTuple):
+    """A search in the mass alone. With categories, its own uncertainties are the common ones."""
+
+    given: Settings
+    categories: list[tuple[str, str, Settings]]  # the name, the efficiency and the options
+
+    @classmethod
+    def of(cls, keys: Settings, parse: Parser) -> "MassSearch":
+        tables, keys = _tables(keys, "category", ("name", "efficiency")), _without(keys, "category")
+        categories = []
+        for k, own in enumerate(tables, 1):
+            with _within(name := str(own.get("name", f"category {k}"))):
+                if "efficiency" not in own:
+                    raise InputError("It needs an efficiency, which is its share of the signal.")
+                given = parse(_without(keys, *UNCERTAINTIES) | _without(own, "name"))
+                categories.append((name, given["efficiency"], given))
+        return cls(parse({"source": []} | keys if tables else keys), categories)
+
+    @property
+    def parts(self) -> list[Settings]:
+        return [given for _, _, given in self.categories] or [self.given]
+
+    def build(self) -> tuple[Any, Any]:
+        nulls = [read(own["null"], asimov=True) for own in self.parts if own["null"]]
+        if 0 < len(nulls) < len(self.parts):
+            raise InputError("Give a null for every category, or for none.")
+        if not self.categories:
+            return build_hunt(self.given), nulls[0] if nulls else None
+        hunts, shares = [], []
+        for name, share, given in self.categories:
+            with _within(name):
+                hunts.append(build_hunt(given))
+                shares.append(parse_size("efficiency", share))
+        names = [name for name, _, _ in self.categories]
+        return CombinedHunt(
+            hunts, efficiencies=shares, systematics=systematics_of(self.given), names=names
+        ), nulls or None
+
+
+class GridSearch(NamedTuple):
+    given: Settings
+    name: str
+    points: dict[float, MassSearch]
+
+    @classmethod
+    def of(cls, keys: Settings, parse: Parser) -> "GridSearch":
+        tables, name = (
+            _tables(keys, "point", ("value", "category", "normalisation")),
+            keys.get("grid"),
+        )
+        if not (tables and name and all("value" in own for own in tables)):
+            raise InputError(
+                'A grid needs a name, such as grid = "width", and tables [[point]] that each have a value.'
+            )
+        keys, points = _without(keys, "grid", "point"), {}
+        inherited = {
+            key for own in _tables(keys, "category", ("name", "efficiency")) for key in own
+        }
+        for own in tables:
+            value = checked_number("A point's value", own["value"])
+            with _within(f"At {name} {value:g}"):
+                if value in points:
+                    raise InputError("Two points have this value.")
+                if "category" not in own and (
+                    both := inherited.intersection(own).difference(UNCERTAINTIES)
+                ):
+                    raise InputError(
+                        f"Its {min(both)} is also set in a category. Give it tables [[point.category]]."
+                    )
+                points[value] = MassSearch.of(keys | _without(own, "value"), parse)
+        scales = {value: own.given["normalisation"] for value, own in points.items()}
+        if any(scales.values()) and not all(scales.values()):
+            raise InputError("Give a normalisation for every point, or for none.")
+        first = next(iter(points.values())).given
+        return cls(
+            first | {"normalisation": scales if any(scales.values()) else None}, name, points
+        )
+
+    @property
+    def parts(self) -> list[Settings]:
+        return [part for own in self.points.values() for part in own.parts]
+
+    def build(self) -> tuple[Any, Any]:
+        hunts, nulls = {}, {}
+        for value, own in self.points.items():
+            with _within(f"At {self.name} {value:g}"):
+                hunts[value], nulls[value] = own.build()
+        if len({own is None for own in nulls.values()}) > 1:
+            raise InputError("Give a null for every point, or for none.")
+        return GridHunt(hunts, name=self.name), None if None in nulls.values() else nulls
+
+
+def search_of(document: Settings, parse: Parser) -> MassSearch | GridSearch:
+    if "efficiency" in document:
+        raise InputError(
+            "efficiency belongs in a [[category]]. For one spectrum, use normalisation."
+        )
+    return (GridSearch if {"grid", "point"} & set(document) else MassSearch).of(document, parse)

@@ -1,0 +1,98 @@
+"""The steps of a whole search, for the scan command and for a TOML file."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import click
+
+from ..errors import InputError
+from ..model.parameters import Fixed
+from ..results.scan import Scan, check_scan_path
+from ..search.grid import GridHunt
+from ..studies.validation import spread_over, validate
+from . import steps
+from .building import Settings
+from .options import VALIDATED_MASSES
+from .settings import parse_curve, parse_size
+
+
+def _check_options(given: Settings) -> None:
+    endings = {path.suffix.lower() for path in given["output"]}
+    problems = {
+        "--quantity and --power need --normalisation.": not given["normalisation"]
+        and (given["quantity"] or given["power"] != 1),
+        "--branching and a .lmt file need --radiative-fraction.": not given["radiative_fraction"]
+        and (given["branching"] or ".lmt" in endings),
+        "Give --normalisation or --radiative-fraction, and not both.": given["normalisation"]
+        and given["radiative_fraction"],
+        "--profiles needs a HEPData file: add -o NAME.zip.": given["profiles"]
+        and ".zip" not in endings,
+    }
+    for problem, found in problems.items():
+        if found:
+            raise InputError(problem)
+    if given["null"] and not (given["expected"] or given["global_toys"]):
+        click.echo("--null is used by --expected and --global-toys alone.", err=True)
+
+
+def _covering(curve: Fixed, masses: Any) -> Fixed:
+    """A table that is too short fails now, and not after the toys."""
+    for own in (
+        (masses.values() if isinstance(masses, dict) else [masses]) if callable(curve) else ()
+    ):
+        curve(own[0]), curve(own[-1])  # type: ignore[operator]
+    return curve
+
+
+def _normaliser(given: Settings, masses: Any) -> Callable[[Scan], Scan]:
+    if given["radiative_fraction"]:
+        names = [name for name in ("radiative_fraction", "branching") if given[name]]
+        factors: dict[str, Any] = {
+            name: _covering(parse_size(name, given[name]), masses) for name in names
+        }
+        return partial(Scan.dark_photon, **factors)
+    if not (texts := given["normalisation"]):
+        return lambda scan: scan
+    scale: Any
+    if isinstance(texts, dict):
+        scale = {
+            at: _covering(parse_curve("normalisation", own), masses[at])
+            for at, own in texts.items()
+        }
+    else:
+        scale = _covering(parse_curve("normalisation", texts), masses)
+    quantity = given["quantity"] or "normalised yield"
+    return partial(Scan.normalised, events_per_unit=scale, quantity=quantity, power=given["power"])
+
+
+def run_scan(
+    given: Settings, build: Callable[[], tuple[Any, Any]], parts: Sequence[Settings] = ()
+) -> None:
+    """build gives the hunt and its null. parts are the settings of any categories and points."""
+    for own in parts or [given]:
+        steps.check_outputs(own, check_scan_path)
+    _check_options(given)
+    hunt, null = build()
+    if isinstance(hunt, GridHunt) and (given["validate"] or given["only"]):
+        raise InputError(
+            "validate and only are for a scan in the mass alone. Run one point of the grid."
+        )
+    masses = steps.chosen_masses(hunt, given)
+    normalised = _normaliser(given, masses)
+    with steps.running(given) as run:
+        asked = {name: given[name] for name in ("cl", "cls", "calculation", "expected", "toys")}
+        result = hunt.scan(masses, null=null, **asked, **run)
+        try:
+            result = normalised(result)
+            if given["global_toys"]:
+                found = result.global_pvalue(toys=given["global_toys"], null=null, **run)
+                result = result.including(look_elsewhere=found)
+            if given["validate"]:
+                some = spread_over(result, VALIDATED_MASSES)
+                result = result.including(
+                    validation=validate(hunt, some, toys=given["toys"], **run)
+                )
+                click.echo(repr(result.validation))
+        finally:  # the scan is written even if a later step fails
+            steps.deliver_as_asked(result, given)

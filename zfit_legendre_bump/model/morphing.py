@@ -1,0 +1,154 @@
+"""A signal between the masses at which it was simulated."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..errors import InputError, checked_number
+from ..spectrum import Floats, Spectrum, as_template, histogram_parts
+from .shapes import Signal
+
+BEYOND = 0.5  # of the spacing of the outermost templates: how far they are extrapolated
+FEWEST_EVENTS = 50
+TAIL_EVENTS = 8.0  # the quantiles of a template are trusted until so many events are left
+FURTHEST = 7.0  # in Gaussian σ of probability: where the shape ends
+
+
+def _effective_events(source: Any) -> float:
+    """A histogram that is scaled and has no variances is taken to be as good as its fullest bins."""
+    values, _, variances, _ = histogram_parts(source)
+    if variances is not None and variances is not values and not np.array_equal(variances, values):
+        return float(values.sum() ** 2 / variances.sum())
+    return float(values.sum()) if not (values % 1).any() else 1e5
+
+
+def _quantiles(template: Spectrum, events: float, levels: Floats) -> Floats:
+    """The masses below which lie the shares Φ(level). A Gaussian's are a line, whatever its bins."""
+    from scipy.interpolate import PchipInterpolator
+
+    shares = np.append(0.0, np.cumsum(template.counts)) / template.counts.sum()
+    least = min(TAIL_EVENTS / events, 0.05)
+    kept = (shares >= least) & (shares <= 1 - least)
+    own, places = np.unique(ndtri(shares[kept]), return_inverse=True)
+    masses = np.bincount(places, template.edges[kept]) / np.bincount(places)
+    if len(own) < 2:
+        raise InputError("Nearly all of it lies in one or two bins. Bin it more finely.")
+    inside = np.clip(levels, own[0], own[-1])
+    curve, span = PchipInterpolator(own, masses), min(0.7, np.ptp(own))
+    slopes = np.diff(curve([[own[0], own[0] + span], [own[-1] - span, own[-1]]])).ravel() / span
+    return curve(inside) + (levels - inside) * np.where(levels < inside, *slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class MorphedSignal(Signal):
+    """A signal that is interpolated between histograms, by their quantiles.
+
+    Each template is reduced to a few quantiles, fewer if it has few events, so its noise is smoothed. The
+    median, the width and the shape in units of that width are then interpolated in the mass.
+
+    Parameters
+    ----------
+    templates : dict
+        From each simulated mass to its histogram, which may be weighted. Test masses may lie beyond the
+        outermost two by half their spacing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> edges = np.linspace(50, 250, 401)
+    >>> peaks = {m: np.exp(-0.5 * ((edges[1:] - 0.25 - m) / (0.02 * m)) ** 2) for m in (100, 200)}
+    >>> signal = MorphedSignal({m: (counts, edges) for m, counts in peaks.items()})
+    >>> round(signal.sigma_at(150), 1)
+    3.0
+    """
+
+    templates: Mapping[float, Any]
+    _masses: Floats = field(init=False, repr=False)
+    _levels: Floats = field(init=False, repr=False)  # of the quantiles, in Gaussian σ
+    _reduced: Floats = field(
+        init=False, repr=False
+    )  # by template: log width, shift, and the quantiles
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.templates, Mapping) or len(self.templates) < 2:
+            raise InputError(
+                "MorphedSignal needs a dict of two or more histograms by mass. For one, use lb.Template."
+            )
+        given = dict(
+            sorted(
+                (checked_number("A template's mass", m), own) for m, own in self.templates.items()
+            )
+        )
+        events = {mass: _effective_events(own) for mass, own in given.items()}
+        # Closer quantiles follow more of the shape, and more of the noise.
+        step = float(np.clip(4 * max(min(events.values()), 1.0) ** -0.25, 0.1, 1.0))
+        levels = np.arange(-(half := round(FURTHEST / step)), half + 1) * step
+        shapes, rows = {mass: as_template(own) for mass, own in given.items()}, []
+        for mass, own in shapes.items():
+            try:
+                if not (own.counts.any() and events[mass] >= FEWEST_EVENTS):
+                    raise InputError(
+                        f"It has {events[mass] * own.counts.any():.0f} events, and needs {FEWEST_EVENTS}."
+                    )
+                rows.append(_quantiles(own, events[mass], np.append(levels, [-1, 0, 1])))
+            except InputError as error:
+                raise InputError(f"The template at mass {mass:g}: {error}") from None
+        table, masses = np.array(rows), np.array(list(given))
+        medians, widths = table[:, -2], 0.5 * (table[:, -1] - table[:, -3])
+        if (
+            not (np.diff(medians) > 0).all()
+            or (np.abs(medians - masses) > 0.3 * np.abs(masses) + 5 * widths).any()
+        ):
+            raise InputError(
+                f"The templates are out of order or in other units: those for masses {masses.tolist()} "
+                f"peak at {medians.round(6).tolist()}. Check which histogram belongs to which mass."
+            )
+        reduced = np.column_stack(
+            [
+                np.log(widths),
+                (medians - masses) / widths,
+                (table[:, :-3] - medians[:, None]) / widths[:, None],
+            ]
+        )
+        vars(self).update(templates=shapes, _masses=masses, _levels=levels, _reduced=reduced)
+
+    def _axis(self, masses: Floats) -> Floats:
+        """A width is nearly a power of the mass."""
+        return np.log(masses) if self._masses[0] > 0 else masses
+
+    @cached_property
+    def _width(self) -> Any:
+        from scipy.interpolate import PchipInterpolator
+
+        return PchipInterpolator(self._axis(self._masses), self._reduced[:, 0])
+
+    def resolution(self, masses: Floats) -> Floats:
+        known, own = self._masses, self._width
+        low, high = known[[0, -1]] + BEYOND * (known[[0, -1]] - known[[1, -2]])
+        low = max(low, 0.5 * known[0]) if known[0] > 0 else low
+        if (far := (masses < low) | (masses > high)).any():
+            raise InputError(
+                f"The templates run from mass {known[0]:g} to {known[-1]:g}, and are extrapolated only from "
+                f"{low:g} to {high:g}: not to {masses[far][0]:g}. Add a template, or narrow the range."
+            )
+        inside = np.clip(places := self._axis(masses), own.x[0], own.x[-1])
+        slopes = (np.diff(own(own.x)) / np.diff(own.x))[[0, -1]]
+        return np.exp(own(inside) + (places - inside) * np.where(places < inside, *slopes))
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        from scipy.interpolate import PchipInterpolator
+
+        known, levels, reduced = self._masses, self._levels, self._reduced
+        places, rows = np.interp(masses, known, np.arange(len(known))), []
+        for own, mass, place, width in zip(
+            edges, masses, places, self.resolution(masses), strict=True
+        ):
+            k = min(int(place), len(known) - 2)
+            _, shift, *shape = reduced[k] + (place - k) * (reduced[k + 1] - reduced[k])
+            distances = np.clip((own - mass) / width - shift, shape[0], shape[-1])
+            rows.append(np.diff(ndtr(PchipInterpolator(shape, levels)(distances))))
+        return np.maximum(rows, 0.0)

@@ -1,0 +1,88 @@
+"""The maps of a grid, and the pulls and impacts of a fit."""
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from ..io.records import ScanRecord
+from ..spectrum import Columns
+from .canvas import BLUE, GREY, RED, figure_or_new, printable
+from .scan import set_mass_axis
+
+HIGHEST_Z = 6.0  # of the colour scale
+MOST_IMPACTS = 30
+
+
+def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, figure: Figure | None) -> Figure:
+    """Each value of the second axis is a strip with its own masses."""
+    columns, values = scan.values, np.unique(scan.values[scan.axis])
+    figure = figure_or_new(figure, 9.0, min(4.0 + 0.4 * len(values), 9.0))
+    axes, limits = figure.subplots(2, sharex=True), columns["upper_limit"]
+    reach = float(np.clip(np.nanmax(np.abs(columns["significance"])), 3.0, HIGHEST_Z))
+    ends = np.nanmin(limits), np.nanmax(limits)
+    panels = [
+        ("significance", "local z", "RdBu_r", Normalize(-reach, reach)),
+        (
+            "upper_limit",
+            f"{scan.kind_of_limit} limit on\n{printable(scan.quantity) or 'the yield'}",
+            "viridis",
+            (LogNorm if ends[1] > 8 * ends[0] > 0 else Normalize)(*ends),
+        ),
+    ]
+    for ax, (name, label, colours, norm) in zip(axes, panels, strict=True):
+        for k, value in enumerate(values):
+            rows = np.flatnonzero(columns[scan.axis] == value)
+            rows = rows[np.argsort(columns["mass"][rows])]
+            mass, half = columns["mass"][rows], np.nan_to_num(columns["sigma"][rows[[0, -1]]]) / 4
+            edges = np.concatenate(
+                [mass[:1] - half[0], 0.5 * (mass[1:] + mass[:-1]), mass[-1:] + half[1]]
+            )
+            mesh = ax.pcolormesh(
+                edges,
+                [k - 0.5, k + 0.5],
+                columns[name][rows][None],
+                cmap=colours,
+                norm=norm,
+                rasterized=True,
+            )
+            doubtful = np.append(~trusted[rows], False)
+            for start, stop in np.flatnonzero(np.diff(doubtful, prepend=False)).reshape(-1, 2):
+                ax.fill_between(
+                    edges[[start, stop]], k - 0.5, k + 0.5, fc="none", ec="0.3", lw=0, hatch="///"
+                )
+        figure.colorbar(mesh, ax=ax, pad=0.02).set_label(label, parse_math=False, usetex=False)
+        shown = np.unique(np.linspace(0, len(values) - 1, 12).round().astype(int))
+        ax.set_yticks(shown, [f"{value:g}" for value in values[shown]])
+        ax.tick_params(axis="y", which="minor", left=False, right=False)
+        ax.set_ylabel(scan.axis, parse_math=False, usetex=False)
+    set_mass_axis(axes[1], np.sort(columns["mass"]), scan.label)
+    axes[0].set_title(
+        title + "\nhatched: flagged" * (not trusted.all()), fontsize="medium", parse_math=False
+    )
+    return figure
+
+
+def plot_impacts(columns: Columns, figure: Figure | None) -> Figure:
+    shown = {name: own[:MOST_IMPACTS] for name, own in columns.items()}
+    places = -np.arange(len(shown["name"]))
+    figure = figure_or_new(figure, 9.0, 1.6 + 0.32 * len(places))
+    left, right = figure.subplots(1, 2, sharey=True)
+    left.axvspan(-1, 1, color=GREY, alpha=0.25, lw=0)
+    left.errorbar(shown["pull"], places, xerr=shown["pull_error"], fmt="ko", ms=4)
+    left.set_yticks(
+        places, [printable(name)[:60] for name in shown["name"]], parse_math=False, usetex=False
+    )
+    reach = max(2.0, 1.1 * np.max(np.abs(shown["pull"]) + shown["pull_error"]))
+    left.set(
+        xlabel="pull, in units of the constraint",
+        xlim=(-reach, reach),
+        ylim=(places[-1] - 0.7, 0.7),
+    )
+    for name, colour, label in (("impact_up", RED, "+1σ"), ("impact_down", BLUE, "−1σ")):
+        right.barh(places, shown[name], height=0.7, color=colour, alpha=0.7, label=label)
+    right.set_xlabel("change of the signal yield")
+    for ax in (left, right):
+        ax.axvline(0, color="black", lw=0.7)
+        ax.tick_params(axis="y", which="minor", left=False, right=False)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,167 @@
+"""A paragraph for a note or a paper, made from the settings of a scan."""
+
+from typing import Any
+
+from ..model.systematics import EFFECTS
+
+PAPER = "M. Williams, arXiv:1705.03578"
+SHAPES = {
+    "Gaussian": "a Gaussian",
+    "CrystalBall": "a Crystal Ball function",
+    "DoubleCrystalBall": "a double-sided Crystal Ball function",
+    "Voigt": "a Voigt profile",
+    "Template": "a simulated histogram that is moved to each mass",
+    "MorphedSignal": "an interpolation between the quantiles of simulated histograms",
+}
+ENVELOPES = {
+    "aic-o": "All the odd modes are kept, and each subset of the even modes is a submodel.",
+    "aic": "Each truncation of the series is a submodel.",
+    "full": "Each subset of the modes is a submodel.",
+}
+OTHER_METHODS = {
+    "wide": "All the modes are kept, and there is no model selection.",
+    "step": "Modes are added in order while each lowers the deviance by more than 1.",
+    "avg": "The results of the submodels are averaged, with their penalised likelihoods as weights.",
+    "ridge": "The coefficients have a quadratic penalty, whose strength comes from cross validation.",
+    "lasso": "The coefficients have an absolute penalty, whose strength comes from cross validation.",
+}
+PENALTIES = {
+    2.0: "2 (the Akaike criterion)",
+    "bic": "the logarithm of the number of bins",
+    "cv": "a value from cross validation",
+}
+UNCERTAIN = dict(
+    zip(
+        EFFECTS,
+        ("the efficiency", "the resolution", "the mass scale", "a spurious signal"),
+        strict=True,
+    )
+)
+
+
+def _listed(items: Any) -> str:
+    *most, last = dict.fromkeys(items)
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def _signal(own: dict[str, Any]) -> str:
+    kind = own["signal"].get("type", "") if isinstance(own["signal"], dict) else ""
+    return f"The signal is {SHAPES.get(kind, 'a shape that the analysis supplies')}."
+
+
+def _background(own: dict[str, Any]) -> str:
+    model = own["background"]
+    if own["method"] == "true":
+        return "The background has a given shape, and its yield floats."
+    if model["adapt"]:
+        return (
+            "The logarithm of the background is a series of Legendre modes in the mass or "
+            "in its logarithm. At each mass, "
+            "the window and the order are chosen with the signal floating, so that the "
+            "series is seen to end, and wide lumps "
+            "under the signal are optional terms. That choice is an extension of the cited method."
+        )
+    subject = "The logarithm of the background" if model["link"] == "log" else "The background"
+    coordinate = {None: "the mass", "linear": "the mass", "log": "the logarithm of the mass"}.get(
+        model.get("coordinate"), "a function of the mass"
+    )
+    odd = f" (odd ones up to {model['odd_lmax']})" if model["odd_lmax"] else ""
+    return (
+        f"{subject} is a series of Legendre modes in {coordinate} up to order {model['lmax']}{odd}, "
+        f"{'times a given shape, ' * bool(model['shape'])}in a window of {own['window']:g} "
+        "times the resolution."
+    )
+
+
+def _selection(own: dict[str, Any]) -> str:
+    if (name := str(own["method"])) in (*OTHER_METHODS, "true"):
+        return OTHER_METHODS.get(name, "")
+    return (
+        f"{ENVELOPES.get(name, 'The submodels are given subsets of the modes.')} Each "
+        "floating parameter adds "
+        f"{PENALTIES.get(own['penalty'], own['penalty'])} to the deviance, and the choice "
+        "of submodel is profiled "
+        "as a discrete nuisance parameter."
+    )
+
+
+def _additions(own: dict[str, Any]) -> str:
+    text = "Further background components are in every submodel. " * bool(
+        own["background"]["components"]
+    )
+    ranges = [
+        f"{low:g} to {high:g}"
+        for low, high in own["vetoes"]
+        if not isinstance(low, str) and not isinstance(high, str)
+    ]
+    return (text + (f"Masses from {_listed(ranges)} are vetoed." if ranges else "")).strip()
+
+
+def _uncertainties(categories: list[dict[str, Any]]) -> str:
+    sizes = [each for own in categories for each in (own["systematics"], *own.get("nuisances", ()))]
+    if not (
+        found := [words for name, words in UNCERTAIN.items() if any(own.get(name) for own in sizes)]
+    ):
+        return (
+            "No systematic uncertainty of the efficiency, the resolution or the mass scale is "
+            "included as a pull."
+        )
+    shared = (
+        " Some are shared between categories."
+        * any(own.get("shared") for own in sizes)
+        * (len(categories) > 1)
+    )
+    return f"Nuisance parameters with Gaussian constraints describe {_listed(found)}.{shared}"
+
+
+def _inference(scan: Any, settings: dict[str, Any]) -> list[str]:
+    kinds = set(scan["calculation"].tolist()) - {""}
+    how = (
+        "asymptotic formulae"
+        if kinds == {"asymptotic"}
+        else "pseudo-experiments"
+        if kinds == {"toys"}
+        else "asymptotic formulae or, where events are few, pseudo-experiments"
+    )
+    text = [f"Local p-values and {scan._record().kind_of_limit} upper limits come from {how}."]
+    if any(own["pvalue_from"] == "wide" for own in settings["categories"]):
+        text.append("The p-values are those of the model with all the modes.")
+    if toys := settings["expected_toys"]:
+        text.append(
+            f"The expected limits come from {toys:,} background-only pseudo-experiments, "
+            "which repeat the selection."
+        )
+    if found := scan.look_elsewhere:
+        beyond = ", extrapolated by counting upcrossings" * (found.method == "upcrossings")
+        text.append(
+            f"The global p-value comes from scans of {len(found.highest):,} background-only spectra{beyond}."
+        )
+    return text
+
+
+def methods_paragraph(scan: Any) -> str:
+    settings = scan.settings
+    categories, grid = settings["categories"], settings.get("grid")
+    most = max(grid["categories"]) if grid else len(categories)
+    sentences = [
+        f"We search for a resonance at masses from {scan['mass'].min():.5g} to "
+        f"{scan['mass'].max():.5g} with binned "
+        f"likelihood fits, following {PAPER}, as implemented in zfit-legendre-bump "
+        f"{settings['versions']['zfit-legendre-bump']}.",
+        f"The search is repeated for {len(grid['values'])} values of the {grid['name']}."
+        if grid
+        else "",
+        f"The fit is simultaneous in {most} categories, which share the signal strength."
+        * (most > 1),
+        "Weighted events enter through a scaled Poisson likelihood."
+        * any(own.variances is not None for own in scan.spectra),
+    ]
+    for describe in (_signal, _background, _selection, _additions):
+        first, *others = [text for text in dict.fromkeys(map(describe, categories)) if text] or [""]
+        sentences += [
+            first,
+            *(f"In other categories, {text[0].lower()}{text[1:]}" for text in others),
+        ]
+    return " ".join(
+        filter(None, [*sentences, _uncertainties(categories), *_inference(scan, settings)])
+    )

@@ -1,0 +1,224 @@
+"""The likelihood of one submodel at one mass, as a pyhf workspace.
+
+HistFactory's samples are templates times factors. So the fitted background is one fixed sample, and each
+linear parameter adds a signed template whose factor is 0 at the fit. Those are made orthonormal, in the
+order of the modes, so that pyhf's minimizers meet numbers near 1.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..inference.floating import profile_of
+from ..inference.joint import ModelAtMass
+from ..inference.profile import EVERYWHERE, Quantities, Solution
+from ..model.category import Category
+from ..model.channel import Channel
+from ..model.families import term_name
+from ..solver import problem as field
+from ..spectrum import Floats
+
+POI = "signal_yield"
+REACH = 30.0  # in errors: the bounds of a parameter, beyond what the signal needs
+LOOSE = 1e3  # in steps: the width of the constraint that stands for none
+
+
+def _histosys(name: str, nominal: Floats, change: Floats) -> dict[str, Any]:
+    """Symmetric variations, between which pyhf interpolates linearly."""
+    data = {"hi_data": (nominal + change).tolist(), "lo_data": (nominal - change).tolist()}
+    return {"name": name, "type": "histosys", "data": data}
+
+
+class _Channel:
+    def __init__(
+        self, category: Category, channel: Channel, fit: Solution, name: str, bound: float
+    ) -> None:
+        self._category, self._channel, self._fit, self._name, self._bound = (
+            category,
+            channel,
+            fit,
+            name,
+            bound,
+        )
+        self.settings: list[dict[str, Any]] = []
+        # Systematics are expanded about their nominal values, as is usual; other shapes about the fit.
+        self._shapes = len(channel.nuisances) - len(category.pulls)
+        self._centre = np.append(fit.nuisances[: self._shapes], np.zeros(len(category.pulls)))
+        self._signal, self._background = self._parts(self._centre)
+        self._modifiers: list[list[Any]] = [[{"name": POI, "type": "normfactor", "data": None}], []]
+
+    def _parts(self, values: Floats) -> tuple[Floats, Floats]:
+        """The signal of unit strength, and the background with the linear parameters as fitted."""
+        there, fitted = self._channel.problems(values), self._channel.problems(self._fit.nuisances)
+        change = (
+            there.offset[0]
+            - fitted.offset[0]
+            + self._fit.linear[:-1] @ (there.columns - fitted.columns)[0, :-1]
+        )
+        return there.columns[0, -1], self._fit.total - self._fit.signal + change
+
+    def _add_nuisance(self, k: int) -> None:
+        own, centre = self._channel.nuisances[k], self._centre[k]
+        name = own.name if own.shared else f"{self._name}.{own.name}"
+        pull = k >= self._shapes
+        step = (
+            1.0
+            if pull
+            else min(0.01 * own.error, 1e-3 * (own.high - own.low), 1e-2 * (abs(centre) or 1))
+        )
+        ends = np.clip([centre - step, centre + step], own.low, own.high)
+        down, up = (
+            self._parts(np.where(np.arange(len(self._centre)) == k, end, self._centre))
+            for end in ends
+        )
+        width = own.error if own.error < math.inf else LOOSE * step
+        if pull:
+            gain = self._gains[k - self._shapes]
+            factors = {"hi": math.exp(gain), "lo": math.exp(-gain)}
+            self._modifiers[0] += [{"name": name, "type": "normsys", "data": factors}] * bool(gain)
+            down, up = (down[0] * math.exp(gain), down[1]), (up[0] * math.exp(-gain), up[1])
+        for modifiers, nominal, low, high in zip(
+            self._modifiers, (self._signal, self._background), down, up, strict=True
+        ):
+            if np.abs(high - low).max() > 1e-11 * np.abs(nominal).max():
+                modifiers.append(_histosys(name, nominal, (high - low) * width / np.ptp(ends)))
+                if pull:
+                    modifiers[-1]["data"] = {"hi_data": high.tolist(), "lo_data": low.tolist()}
+        if not pull and any(
+            modifier["name"] == name for own_list in self._modifiers for modifier in own_list
+        ):
+            measured = float(own.value - centre) / width if own.error < math.inf else 0.0
+            bounds = np.clip((np.array([own.low, own.high]) - centre) / width, -10, 10)
+            self.settings.append({"name": name, "auxdata": [measured], "bounds": [bounds.tolist()]})
+
+    def _linear_samples(self) -> list[dict[str, Any]]:
+        channel, fit = self._channel, self._fit
+        problems, family, count = (
+            channel.problems(fit.nuisances),
+            channel.family,
+            len(channel.linear_names),
+        )
+        columns, names = (
+            problems.columns[0, :-1].copy(),
+            [*channel.linear_names, *(term_name(m, "mode") for m in family.modes.tolist())],
+        )
+        if problems.curves.exponent:
+            modes = (
+                fit.total - fit.signal - problems.offset[0] - fit.linear[:count] @ columns[:count]
+            )
+            columns[count:] *= modes / columns[count]
+        free = family.members[fit.submodel] & columns.any(axis=1)
+        for k, terms in enumerate(problems.side_terms[0, len(problems.side_terms[0]) - count :]):
+            if terms[field.SPREAD] > 0 and free[k]:
+                name, free[k] = f"{self._name}.{names[k]}", False
+                self._modifiers[1].append(
+                    _histosys(name, self._background, terms[field.SPREAD] * columns[k])
+                )
+                self.settings.append(
+                    {
+                        "name": name,
+                        "auxdata": [
+                            float((terms[field.CENTRE] - fit.linear[k]) / terms[field.SPREAD])
+                        ],
+                    }
+                )
+        errors, samples = np.sqrt(fit.total + 0.01 * fit.total.mean() + 1e-3), []
+        templates = np.linalg.qr((columns[free] / errors).T)[0].T * errors
+        for k, template in zip(np.flatnonzero(free), templates, strict=True):
+            factor = {"name": f"{self._name}.{names[k]}", "type": "normfactor", "data": None}
+            samples.append({"name": names[k], "data": template.tolist(), "modifiers": [factor]})
+            self.settings.append(
+                {"name": factor["name"], "inits": [0.0], "bounds": [[-self._bound, self._bound]]}
+            )
+        return samples
+
+    def described(self, gains: Floats) -> dict[str, Any]:
+        self._gains = gains
+        for k in range(len(self._centre)):
+            self._add_nuisance(k)
+        linear = self._linear_samples()
+        parts = zip(
+            ("signal", "fitted background"),
+            (self._signal, self._background),
+            self._modifiers,
+            strict=True,
+        )
+        return {
+            "name": self._name,
+            "samples": [{"name": n, "data": d.tolist(), "modifiers": m} for n, d, m in parts]
+            + linear,
+        }
+
+
+def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
+    each = (
+        modes
+        if len(channels) > 1 or (len(modes) == 1 and not isinstance(modes[0], int))
+        else [modes]
+    )
+    try:
+        return [
+            own.family.submodels.index(tuple(sorted(given)))
+            for own, given in zip(channels, each, strict=True)
+        ]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"modes={modes!r} is not a submodel of the fit. Give 'wide', 'selected', or the modes of a "
+            "row of fit.submodels(); for categories, a list of those."
+        ) from None
+
+
+def workspace(local: ModelAtMass, modes: Any) -> dict[str, Any]:
+    categories = tuple(own.with_pulls() for own in local.categories)
+    channels = local._replace(categories=categories, problems=None).channels()
+    if any(own.other_constraints for own in channels):
+        raise InputError("A workspace can hold only independent Gaussian constraints.")
+    envelope = profile_of(channels)
+    if isinstance(modes, str) and modes == "selected":
+        submodels = [fit.submodel for fit in envelope.solutions(*EVERYWHERE)]
+    else:
+        submodels = (
+            [-1] * len(channels)
+            if isinstance(modes, str) and modes == "wide"
+            else _submodels(channels, list(modes))
+        )
+    profile = envelope.only(submodels)
+    best, low, high = profile.rows(Quantities(level=1.0))[
+        0, [field.YIELD, field.LOW, field.HIGH]
+    ].tolist()
+    error, fits = 0.5 * (high - low), profile.solutions(*EVERYWHERE)
+    bound = REACH * (1 + (abs(best) + error) / float(profile.scale))
+    names = [own.name or "spectrum" for own in categories]
+    parts = [_Channel(*own, bound) for own in zip(categories, channels, fits, names, strict=True)]
+    described = [
+        part.described(c.effects(own)[:, 0, 0])
+        for part, c, own in zip(parts, categories, local.windows, strict=True)
+    ]
+    poi = {
+        "name": POI,
+        "inits": [best],
+        "bounds": [[min(best, 0) - REACH * error, max(best, 0) + REACH * error]],
+    }
+    settings = {own["name"]: own for part in parts for own in part.settings}
+    shaped = any(
+        modifier["type"] == "histosys"
+        for own in described
+        for modifier in own["samples"][0]["modifiers"]
+    )
+    curved = shaped or any(c.shapes_float or c.background.link == "log" for c in categories)
+    kind = "wide model" if set(submodels) == {-1} else "one submodel"
+    title = f"{kind} at mass {local.windows[0].masses.item():g}{', linearised at the fit' * curved}"
+    return {
+        "channels": described,
+        "observations": [
+            {"name": name, "data": own.data.counts[0].tolist()}
+            for name, own in zip(names, channels, strict=True)
+        ],
+        "measurements": [
+            {"name": title, "config": {"poi": POI, "parameters": [poi, *settings.values()]}}
+        ],
+        "version": "1.0.0",
+    }
