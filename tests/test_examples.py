@@ -59,3 +59,14 @@ def test_the_code_in_the_docs_runs(page, command):
             assert command(*shlex.split(line)).exit_code == 0, line
     for target in re.findall(r"\]\((?!http)([^)#]+)", (ROOT / page).read_text()):
         assert ((ROOT / page).parent / target).exists(), target
+
+
+def test_the_whole_search_finds_its_signal(command):
+    made = example("whole_search")
+    scan, found = made["scan"].section(0.0), made["scan"].look_elsewhere
+    top = scan["significance"].argmax()
+    assert (found.mass, found.pvalue < 0.01) == (pytest.approx(125, abs=1.6), True)
+    assert scan["value"][top] == pytest.approx(
+        70, abs=1.5 * (scan["value_high"] - scan["value_low"])[top]
+    )
+    assert "Pulls and impacts" in Path("report.html").read_text()

@@ -49,4 +49,4 @@ def test_bad_templates_are_refused():
         with pytest.raises(lb.InputError, match=message):
             lb.MorphedSignal(given)
     with pytest.raises(lb.InputError, match="not to 500"):
-        lb.MorphedSignal(good).sigma_at(500.0)
+        lb.BumpHunt((np.full(1120, 100), EDGES), lb.MorphedSignal(good)).fit(500.0)

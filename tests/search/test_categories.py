@@ -76,13 +76,13 @@ def test_shared_parameters_agree_with_minuit():
 
 def test_a_common_error_does_not_shrink_with_the_number_of_categories():
     def relative_error(own=None, common=None):
-        hunts = [toy_hunt(strength=3000, seed=k, systematics=own) for k in range(10)]
-        fit = lb.CombinedHunt(hunts, efficiencies=[0.1] * 10, systematics=common).fit(1.0)
+        hunts = [toy_hunt(strength=10_000, seed=k, systematics=own) for k in range(4)]
+        fit = lb.CombinedHunt(hunts, efficiencies=[0.25] * 4, systematics=common).fit(1.0)
         return np.ptp(fit.interval()) / 2 / fit.signal_yield
 
     luminosity = lb.Systematics(efficiency=0.02)
     assert relative_error(common=luminosity) == pytest.approx(np.log(1.02), rel=0.01)
-    assert relative_error(own=luminosity) == pytest.approx(np.log(1.02) / 10**0.5, rel=0.02)
+    assert relative_error(own=luminosity) == pytest.approx(np.log(1.02) / 2, rel=0.02)
 
 
 def test_a_size_may_depend_on_the_mass():

@@ -92,14 +92,15 @@ def test_bands_are_smooth():
     assert np.abs(np.diff(np.log(scan["expected"]))).mean() < 0.012  # independent toys give 0.02
 
 
-def test_the_lighter_model_of_sparse_toys(monkeypatch):
-    def answers():
-        search = toy_hunt(events=150, strength=2, systematics=lb.Systematics(efficiency=0.05))
-        return search.scan([1.0], calculation="toys")
-
-    quick = answers()
-    monkeypatch.setattr(stand_in, "ALIKE", (0.0, 0.0))
-    plain = answers()
-    assert quick["upper_limit"] != plain["upper_limit"]
-    assert quick["upper_limit"] == pytest.approx(plain["upper_limit"], rel=0.04)
-    assert quick["pvalue"] == pytest.approx(plain["pvalue"], rel=0.15)
+def test_the_lighter_model_of_sparse_toys():
+    local = toy_hunt(events=15, strength=2, systematics=lb.Systematics(efficiency=0.05))._model.at(
+        1.0
+    )
+    light, factor, shift = stand_in.stand_in(local, profile := local.profile(), WANTED)
+    assert light is not profile
+    (z, limit), plain = (
+        calibration.observed_by_toys(own, WANTED, 0, 1.0) for own in (light, profile)
+    )
+    # Both are sets of toys, with a noise of 2% and of 0.05 in z.
+    assert factor * limit == pytest.approx(plain[1], rel=0.07)
+    assert z + shift == pytest.approx(plain[0], abs=0.2)

@@ -16,6 +16,7 @@ from ..solver.query import query
 from ..spectrum import Floats
 
 BASE_MARGIN = 0.25  # in z
+SKEW_MARGIN = 3.5  # with few events, fits exceed the first order by up to three times the skew
 
 
 class _Projection(NamedTuple):
@@ -139,7 +140,7 @@ class Screen:
         # By how much a fit's z may exceed ours.
         self.margin = (
             BASE_MARGIN
-            + min(self._skew, 0.5)
+            + min(SKEW_MARGIN * self._skew, 2.0)
             + max(map(self._allowance, local.categories, local.windows))
         )
         self.margin += 1.5 * any(
