@@ -15,7 +15,7 @@ EDGES = np.linspace(60, 190, 391)
 YEARS = {"2016": (36.0, 0.012), "2017": (41.0, 0.023), "2018": (60.0, 0.025)}  # 1/fb, and its error
 REGIONS = {"barrel": (0.012, 0.35), "endcap": (0.020, 0.20)}  # resolution and efficiency
 WIDTHS = (0.0, 0.01, 0.02)  # Γ/m
-TRUE_MASS, TRUE_CROSS_SECTION = 125.0, 70.0  # GeV and fb
+TRUE_MASS, TRUE_CROSS_SECTION = 125.0, 32.0  # GeV and fb
 
 
 def simulated(mass, resolution, width, events):
@@ -55,6 +55,7 @@ def search(width):
         lb.BumpHunt(
             spectrum,
             signals[region],
+            background=lb.LegendreBackground(adapt=True),
             systematics=[
                 lb.Systematics(efficiency=0.02),  # of this category alone
                 lb.Systematics(name=f"luminosity {year}", efficiency=YEARS[year][1]),
@@ -73,7 +74,7 @@ def search(width):
 
 
 grid = lb.GridHunt({width: search(width) for width in WIDTHS}, name="width")
-scan = grid.scan(grid.masses(110, 140), expected=True, toys=300, progress=True)
+scan = grid.scan(grid.masses(116, 134), expected=True, toys=300, progress=True)
 scan = scan.including(look_elsewhere=scan.global_pvalue(toys=1000, rng=1, progress=True))
 scan = scan.normalised(sum(events_per_fb.values()), quantity="σ × B [fb]")
 print(scan)

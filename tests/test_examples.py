@@ -67,6 +67,6 @@ def test_the_whole_search_finds_its_signal(command):
     top = scan["significance"].argmax()
     assert (found.mass, found.pvalue < 0.01) == (pytest.approx(125, abs=1.6), True)
     assert scan["value"][top] == pytest.approx(
-        70, abs=1.5 * (scan["value_high"] - scan["value_low"])[top]
+        32, abs=1.5 * (scan["value_high"] - scan["value_low"])[top]
     )
     assert "Pulls and impacts" in Path("report.html").read_text()

@@ -11,7 +11,7 @@ import zfit_legendre_bump as lb
 from zfit_legendre_bump.inference.columns import limit_quantities
 from zfit_legendre_bump.inference.interior import InteriorProfile
 from zfit_legendre_bump.solver import problem as field
-from zfit_legendre_bump.toys import calibration, expected, stand_in
+from zfit_legendre_bump.toys import calibration, coarse, expected, stand_in
 from zfit_legendre_bump.toys.whole_spectra import Line, SpectrumToys
 
 WANTED = limit_quantities(0.95, True)
@@ -37,6 +37,7 @@ def case(name):
     options = {
         "steep": {"background": lb.LegendreBackground(adapt=True)},
         "systematics": {"systematics": SYSTEMATICS},
+        "mass scale": {"systematics": lb.Systematics(mass_scale=0.25 * SIGMA)},
         "floating": {"sigma": lb.Floating(SIGMA, error=0.1 * SIGMA)},
     }
     return hunt(truth, **options.get(name, {})), [truth]
@@ -59,7 +60,9 @@ def test_the_joint_solver_gives_the_answers_of_the_general_profile(name):
     assert solved > 4
 
 
-@pytest.mark.parametrize("name", ["plain", "sparse", "steep", "systematics", "categories"])
+@pytest.mark.parametrize(
+    "name", ["plain", "sparse", "steep", "systematics", "mass scale", "categories"]
+)
 def test_screened_toys_have_the_exact_maximum(name):
     search, truths = case(name)
     line = Line(search._model, np.linspace(1.5, 2.1, 31), range(len(truths)))
@@ -104,3 +107,26 @@ def test_the_lighter_model_of_sparse_toys():
     # Both are sets of toys, with a noise of 2% and of 0.05 in z.
     assert factor * limit == pytest.approx(plain[1], rel=0.07)
     assert z + shift == pytest.approx(plain[0], abs=0.2)
+
+
+@pytest.mark.parametrize("vetoes", [[], [(2.5, 2.6)]])
+def test_bins_that_are_merged_far_from_the_peak(vetoes):
+    truth = falling(EDGES, 3e4)
+    local = hunt(truth, background=lb.LegendreBackground(adapt=True), vetoes=vetoes)._model.at(2.0)
+    null, spectra = local.profile().on_spectra([truth]), expected.ToySpectra([truth], 1)
+    merged = coarse.coarse(local, null.channels)
+    assert len(merged.starts[0]) < 0.55 * len(null.channels[0].source)
+    quick, plain = (
+        np.quantile(
+            expected._fitted(null, spectra, WANTED, 1000, np.arange(1000), own),
+            ndtr(calibration.SIGMAS),
+        )
+        for own in (merged, None)
+    )
+    assert quick == pytest.approx(plain, rel=0.03)  # the noise of the outer bands
+
+
+def test_sparse_toys_keep_large_systematics():
+    local = toy_hunt(events=15, systematics=lb.Systematics(efficiency=0.45))._model.at(1.0)
+    light, _, _ = stand_in.stand_in(local, local.profile(), WANTED)
+    assert light.channels[0].data.pulls.size == 1

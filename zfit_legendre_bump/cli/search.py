@@ -150,6 +150,7 @@ def demo(output: Path, seed: int) -> None:
     from ..io.files import make_folder
     from ..io.reading import read
     from ..io.root import write_histogram
+    from ..model.background import LegendreBackground
     from ..search.hunts import BumpHunt
     from ..studies import demo
     from .steps import deliver
@@ -157,9 +158,9 @@ def demo(output: Path, seed: int) -> None:
     make_folder(output)
     write_histogram(output / "demo.root", "mass", demo.simulate(seed))
     click.echo(f"Simulated {output / 'demo.root'}, with a resolution of 1%")
-    result = BumpHunt(read(output / "demo.root"), demo.SIGNAL).scan(
-        expected=True, toys=300, progress=True
-    )
+    background = LegendreBackground(adapt=True)
+    hunt = BumpHunt(read(output / "demo.root"), demo.SIGNAL, background=background)
+    result = hunt.scan(expected=True, toys=500, progress=True)
     result = result.including(
         look_elsewhere=result.global_pvalue(toys=1000, rng=seed, progress=True)
     )

@@ -31,6 +31,7 @@ from .profile import EVERYWHERE, Profile, Quantities
 
 MOST_NUMBERS = 2**21  # in the design matrices of one call of the solver
 NARROW_COLUMNS = ("narrow_yield", "narrow_error", "narrow_significance")
+WIDE_ANSWER = [row.WIDE_YIELD, row.WIDE_ERROR, row.WIDE_SIGNIFICANCE]
 MOVING = 0.6  # in σ: the range within which a peak may float without a flag
 NOT_CONVERGED = (
     "The fit at mass {:g} did not converge, or its model cannot be positive in every bin."
@@ -257,7 +258,10 @@ class JointModel:
             narrow = [
                 own and self._chooser(k).narrow(mass) for k, own in enumerate(self.choices(mass))
             ]
-            channels = self._with(narrow, mass).profile().channels
+            local = self._with(narrow, mass)
+            if self.stacks and can_stack(local.categories):
+                return local.profile().rows(Quantities(wide=True))[0, WIDE_ANSWER]
+            channels = local.channels()
             wide = profile_of(channels).only([-1] * len(channels)).rows(Quantities(level=1.0))[0]
         except (InputError, FitError):
             return np.full(3, np.nan)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -69,9 +69,8 @@ class MorphedSignal(Signal):
     templates: Mapping[float, Any]
     _masses: Floats = field(init=False, repr=False)
     _levels: Floats = field(init=False, repr=False)  # of the quantiles, in Gaussian σ
-    _reduced: Floats = field(
-        init=False, repr=False
-    )  # by template: log width, shift, and the quantiles
+    # By template: the logarithm of the width, the shift, and the quantiles.
+    _reduced: Floats = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.templates, Mapping) or len(self.templates) < 2:
@@ -140,15 +139,20 @@ class MorphedSignal(Signal):
         return np.exp(own(inside) + (places - inside) * np.where(places < inside, *slopes))
 
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
-        from scipy.interpolate import PchipInterpolator
-
-        known, levels, reduced = self._masses, self._levels, self._reduced
-        places, rows = np.interp(masses, known, np.arange(len(known))), []
-        for own, mass, place, width in zip(
-            edges, masses, places, self.resolution(masses), strict=True
-        ):
-            k = min(int(place), len(known) - 2)
-            _, shift, *shape = reduced[k] + (place - k) * (reduced[k + 1] - reduced[k])
-            distances = np.clip((own - mass) / width - shift, shape[0], shape[-1])
-            rows.append(np.diff(ndtr(PchipInterpolator(shape, levels)(distances))))
+        rows = []
+        for own, mass in zip(edges, masses.tolist(), strict=True):
+            levels = _levels_against_mass(self, mass)
+            rows.append(np.diff(ndtr(levels(np.clip(own, levels.x[0], levels.x[-1])))))
         return np.maximum(rows, 0.0)
+
+
+@lru_cache(maxsize=1024)  # a fit with systematics asks for one mass hundreds of times
+def _levels_against_mass(signal: MorphedSignal, mass: float) -> Any:
+    """The inverse of the quantiles of a signal at this mass."""
+    from scipy.interpolate import PchipInterpolator
+
+    known, reduced = signal._masses, signal._reduced
+    place = np.interp(mass, known, np.arange(len(known)))
+    k = min(int(place), len(known) - 2)
+    row = reduced[k] + (place - k) * (reduced[k + 1] - reduced[k])
+    return PchipInterpolator(mass + signal.sigma_at(mass) * (row[1] + row[2:]), signal._levels)

@@ -10,7 +10,9 @@ from typing import Any
 import mplhep
 from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..errors import checked_choice
 from ..io.files import check_output, replacing
@@ -43,6 +45,14 @@ def printable(text: str) -> str:
 def label_mass(ax: Axes, label: str) -> None:
     # The label comes from the user's file, and must not be read as TeX.
     ax.set_xlabel(printable(label)[:120] or "mass", parse_math=False, usetex=False)
+
+
+def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
+    """A few decades need more labels than their powers of ten, and read best as plain numbers."""
+    if low >= 1e-3 and high < 1e6:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def style_named(name: str) -> Any:

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import ndtr, ndtri
 
 from ..io.records import ScanRecord
 from ..spectrum import Columns, Spectrum
-from .canvas import BLUE, BROWN, GREY, RED, figure_or_new, label_mass, printable
+from .canvas import BLUE, BROWN, GREY, RED, figure_or_new, label_mass, plain_log_ticks, printable
 
 GREEN, YELLOW = "#00cc00", "#ffff00"
 LOWEST_GOF = 1e-8
@@ -36,9 +35,7 @@ def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend
 def set_mass_axis(ax: Axes, mass: np.ndarray, label: str) -> None:
     if mass[0] > 0 and mass[-1] > 8 * mass[0]:
         ax.set_xscale("log")
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if mass[-1] < 1e3 * mass[0] else (1,)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(ax.xaxis, mass[0], mass[-1])
     if mass[-1] > mass[0]:
         ax.set_xlim(mass[0], mass[-1])
     label_mass(ax, label)
@@ -73,6 +70,7 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
     ax.set_ylabel(printable(title), parse_math=False, usetex=False)
     if np.nanmax(limit) > 12 * np.nanmin(limit) > 0:
         ax.set_yscale("log")
+        plain_log_ticks(ax.yaxis, *ax.get_ylim())
     else:
         ax.set_ylim(bottom=min(np.nanmin(limit), 0))
 

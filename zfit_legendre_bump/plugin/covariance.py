@@ -17,7 +17,9 @@ from .channels import ZfitChannel
 from .evaluation import limits
 from .translation import Minimum, Translation
 
-STEP = 0.01  # of a parameter's error with the others fixed, for second derivatives
+# Of a parameter's error with the others fixed, for second derivatives. Those of a Crystal Ball jump
+# where its tail starts, and a small step would see the few nodes that stand for the events there.
+STEP = 0.3
 LEAST_WIDENING = 1e-4  # so that a dropped mode has a variance, and the matrix an inverse
 
 
@@ -57,7 +59,7 @@ class Curvature:
         self._reaches = np.where(
             np.isfinite(np.ptp(self._limits, axis=0)), np.ptp(self._limits, axis=0), 1e6 * sizes
         )
-        steps = self._inward(np.minimum(STEP * (np.diag(fisher) + 1e-200) ** -0.5, 1e-3 * sizes))
+        steps = self._inward(np.minimum(STEP * (np.diag(fisher) + 1e-200) ** -0.5, 0.03 * sizes))
         constraints = self._second_derivatives(self._constraints, self._inward(1e-3 * sizes))
         constraints += np.diag((100 * self._reaches) ** -2.0)
         for k in self._gauges():

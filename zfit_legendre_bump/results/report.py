@@ -7,6 +7,8 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..inference.columns import excesses
 from ..inference.flags import FLAG_COLOURS, POOR_FIT
 from ..io.files import replacing
@@ -70,7 +72,10 @@ def _sections(scan: Any) -> Iterator[str]:
         )
         yield f"<h2>Largest excesses{where}</h2>"
         fits = _top_fits(own, 1 if scan.axis else MOST_EXCESSES)
-        parts = [part for k, fit in enumerate(fits) for part in _fit_sections(fit, k == 0)]
+        highest = np.nanmax(own["significance"]) == np.nanmax(scan["significance"])
+        parts = [
+            part for k, fit in enumerate(fits) for part in _fit_sections(fit, highest and k == 0)
+        ]
         yield (
             "".join(parts)
             or "<p>None, or the scan was read from a file and has no fits to draw.</p>"

@@ -7,7 +7,7 @@ from ..spectrum import Spectrum
 
 SIGNAL = Gaussian(sigma=lambda mass: 0.01 * mass)
 MASS = 42.0
-SIGNAL_EVENTS = 6000
+SIGNAL_EVENTS = 3200
 BACKGROUND_EVENTS = 10_000_000
 
 

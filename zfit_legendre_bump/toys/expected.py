@@ -15,6 +15,7 @@ from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats
 from .calibration import SIGMAS, ToyOptions, null_limits, toy_share
+from .coarse import Coarse, coarse
 from .drawing import BATCH, check_can_draw, succeeded
 from .screen import Screen
 from .stand_in import stand_in
@@ -75,15 +76,25 @@ class ToySpectra:
 
 
 def _fitted(
-    null: Profile, spectra: ToySpectra, wanted: Quantities, count: int, toys: np.ndarray
+    null: Profile,
+    spectra: ToySpectra,
+    wanted: Quantities,
+    count: int,
+    toys: np.ndarray,
+    merged: Coarse | None = None,
 ) -> Floats:
     """The limits of these toys, which are in order."""
-    limits = []
+    limits, fitted, factor = [], null, 1.0
+    if merged:
+        fitted = merged.profile(null)
+        fine, rough = (own.rows(wanted.limit_only())[0, field.LIMIT] for own in (null, fitted))
+        factor = fine / rough
     for batch in np.unique(toys // BATCH).tolist():
         data = spectra.data(
             null, batch, min(BATCH, count - batch * BATCH), toys[toys // BATCH == batch] % BATCH
         )
-        limits.append(null.many(data, wanted.limit_only())[:, 0, field.LIMIT].copy())
+        rows = fitted.many(merged.data(data) if merged else data, wanted.limit_only())
+        limits.append(factor * rows[:, 0, field.LIMIT])
     return np.concatenate(limits)
 
 
@@ -160,5 +171,6 @@ def expected_limits(
     )
     if ordered and (bands := _near_quantiles(local, null, spectra, wanted, count)) is not None:
         return bands
-    found = _fitted(null, spectra, wanted, count, np.arange(count))
+    merged = coarse(local, null.channels) if ordered else None
+    found = _fitted(null, spectra, wanted, count, np.arange(count), merged)
     return np.quantile(found[succeeded(found[:, None])], ndtr(SIGMAS))

@@ -8,9 +8,7 @@ import numpy as np
 from scipy.special import log_ndtr, xlogy
 
 from ..inference.joint import ModelAtMass
-from ..model.category import Category
 from ..model.channel import Channel
-from ..model.windows import Windows
 from ..solver import problem as field
 from ..solver.query import query
 from ..spectrum import Floats
@@ -124,6 +122,18 @@ def _least(parabolas: Parabolas) -> tuple[Floats, Floats]:
     return both[0], both[1]
 
 
+def allowance(local: ModelAtMass, error: float) -> tuple[float, float]:
+    """By how much the other systematics may raise z, and the error of the peak's position in σ."""
+    found = []
+    for category, windows in zip(local.categories, local.windows, strict=True):
+        effects = category.with_pulls().effects(windows)[..., 0]
+        gain, stretch, shift, spurious = np.linalg.norm(effects, axis=0)
+        rise = 1.5 * (gain + stretch) + 3 * min(spurious / error, 1.0)
+        found.append((rise, shift / windows.sigmas.item()))
+    rise, shift = np.max(found, axis=0).tolist()
+    return rise, shift
+
+
 class Screen:
     """For one mass, without the systematics. nulls has the truth of each category."""
 
@@ -137,24 +147,11 @@ class Screen:
             sum(own.cubes for own in self.parts) / sum(own.squares for own in self.parts) ** 1.5
         )
         self.error = sum(own.curvatures.max() for own in self.parts) ** -0.5
-        # By how much a fit's z may exceed ours.
-        self.margin = (
-            BASE_MARGIN
-            + min(SKEW_MARGIN * self._skew, 2.0)
-            + max(map(self._allowance, local.categories, local.windows))
-        )
+        rise, self.shift = allowance(local, self.error)
+        # By how much a fit's z may exceed ours, if its peak stays in place.
+        self.margin = BASE_MARGIN + min(SKEW_MARGIN * self._skew, 2.0) + rise
         self.margin += 1.5 * any(
             own.nominal_problems.side_terms[0, :, field.SPREAD].any() for own in channels
-        )
-
-    def _allowance(self, category: Category, windows: Windows) -> float:
-        gain, stretch, shift, spurious = np.linalg.norm(
-            category.with_pulls().effects(windows)[..., 0], axis=0
-        )
-        return (
-            0.5 * gain
-            + 1.5 * (stretch + shift / windows.sigmas.item())
-            + 3 * min(spurious / self.error, 1.0)
         )
 
     def _parabolas(self, counts: Sequence[Floats]) -> Parabolas:

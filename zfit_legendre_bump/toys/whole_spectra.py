@@ -21,6 +21,7 @@ from ..inference.profile import Profile, Quantities
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats
+from .coarse import Coarse, coarse
 from .drawing import check_can_draw
 from .screen import Screen
 
@@ -28,6 +29,10 @@ SPECTRA_PER_PIECE = 250  # it is fixed, since each piece has its own stream
 LEVELS = np.arange(0.5, 4.6, 0.25)  # of z, at which upcrossings are counted
 ENOUGH_CROSSINGS = 200  # at the level from which to extrapolate
 CROSSINGS_PER_MASS = 0.04  # times exp(-z² / 2); on the low side for steps of σ/2
+MERGED_MARGIN = 0.5  # in z: by how much a fit may exceed that with merged bins
+FURTHEST_PULL = 3.0  # of the mass scale
+SHIFT_MARGIN = 4.0  # in z, for each σ of its error, if no neighbours show what lies that far away
+ROUGH, MERGED, EXACT = range(3)
 LEAST_PULLS = 64  # drawn for each toy even if fewer are needed, so that a seed keeps its toys
 
 
@@ -44,6 +49,7 @@ class _Point(NamedTuple):
     wanted: Quantities
     screen: Screen | None
     places: Sequence[int]
+    merged: tuple[Coarse, Profile] | None
 
     def rough(self, spectra: Sequence[Data]) -> Floats:
         if self.screen is None:
@@ -52,14 +58,23 @@ class _Point(NamedTuple):
             [spectra[self.places[own.category]].counts[:, own.bins] for own in self.screen.parts]
         )
 
-    def fitted(self, spectra: Sequence[Data], toys: np.ndarray) -> Floats:
-        """z, and -inf where the fit is poor."""
+    def _data(self, spectra: Sequence[Data], toys: np.ndarray) -> list[Data]:
         pairs = [(spectra[self.places[own.index]], own) for own in self.profile.channels]
-        data = [
+        return [
             Data(d.counts[toys[:, None], c.source], d.pulls[toys, : c.data.pulls.size])
             for d, c in pairs
         ]
-        rows = self.profile.many(data, self.wanted)[:, 0]
+
+    def nearly(self, spectra: Sequence[Data], toys: np.ndarray) -> Floats:
+        """z from merged bins, and inf where that fails."""
+        assert self.merged
+        cells, profile = self.merged
+        rows = profile.many(cells.data(self._data(spectra, toys)), Quantities())
+        return np.where(np.isnan(z := rows[:, 0, field.SIGNIFICANCE]), math.inf, z)
+
+    def fitted(self, spectra: Sequence[Data], toys: np.ndarray) -> Floats:
+        """z, and -inf where the fit is poor."""
+        rows = self.profile.many(self._data(spectra, toys), self.wanted)[:, 0]
         return np.where(is_poor(rows), -np.inf, rows[:, field.SIGNIFICANCE])
 
 
@@ -72,18 +87,19 @@ class SpectrumToys:
     screened: bool = True  # False fits every mass of every toy
 
     def _point(self, local: ModelAtMass, places: Sequence[int]) -> _Point:
-        first, screen = local.categories[0], None
+        first, profile, screen, merged = local.categories[0], local.profile(self.seed), None, None
         if (
             self.screened
             and not first.method.profile
             and not any(own.shapes_float for own in local.categories)
         ):
             screen = Screen(local, [self.nulls[k] for k in places], first.pvalue_from == "wide")
+            if screen.margin + screen.shift > MERGED_MARGIN and (
+                found := coarse(local, profile.channels)
+            ):
+                merged = found, found.profile(profile)
         return _Point(
-            local.profile(self.seed),
-            Quantities(cells=adequacy_cells(local.categories)),
-            screen,
-            places,
+            profile, Quantities(cells=adequacy_cells(local.categories)), screen, places, merged
         )
 
     @cached_property
@@ -100,34 +116,57 @@ class SpectrumToys:
             LEAST_PULLS, *(c.data.pulls.size for own in self._points for c in own.profile.channels)
         )
 
+    @cached_property
+    def _reaches(self) -> list[tuple[np.ndarray, float]]:
+        """For each point, those to which the mass scale can take its peak, and its margin."""
+        found: list[tuple[np.ndarray, float]] = []
+        for line in self.lines:
+            first, masses = len(found), line.masses
+            for mass, point in zip(masses.tolist(), self._points[first:], strict=False):
+                shift, margin = (
+                    (point.screen.shift, point.screen.margin) if point.screen else (0, 0)
+                )
+                sigma = min(own.signal.sigma_at(mass) for own in line.model.present(mass))
+                distances, reach = (masses - mass) / sigma, FURTHEST_PULL * shift
+                near = np.flatnonzero(np.abs(distances) <= reach + 0.25)
+                gaps = np.diff(np.sort([-reach, *distances[near], reach]))
+                covered = len(near) > 2 and gaps.max() < 0.75
+                found.append((first + near, margin + (0.25 if covered else SHIFT_MARGIN * shift)))
+        return found
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_points"}
 
     def scan(self, spectra: Sequence[Data]) -> Floats:
         """z by (toy, mass), from a fit wherever it could be a toy's largest or cross a level that is used."""
-        rough = np.nan_to_num(
-            np.transpose([own.rough(spectra) for own in self._points]),
-            nan=math.inf,
-            posinf=math.inf,
-        )
-        margins = np.array([own.screen.margin if own.screen else 0.0 for own in self._points])
-        crossings = CROSSINGS_PER_MASS * self.toys * len(margins) / ENOUGH_CROSSINGS
+        points = self._points
+        z = np.transpose([own.rough(spectra) for own in points]).copy()
+        z[np.isnan(z)] = math.inf
+        stages, each = np.full(z.shape, ROUGH), np.arange(len(points))
+        margins = np.zeros((3, len(points)))
+        margins[ROUGH] = [margin for _, margin in self._reaches]
+        hopes = np.transpose([z[:, near].max(axis=1) for near, _ in self._reaches])
+        margins[MERGED] = MERGED_MARGIN
+        crossings = CROSSINGS_PER_MASS * self.toys * len(points) / ENOUGH_CROSSINGS
         level = math.sqrt(2 * math.log(max(crossings, 1.0))) - 0.25
-        z, done = rough.copy(), np.zeros(rough.shape, bool)
-        reached = np.where(np.isfinite(rough), rough, -np.inf).max(axis=1) - 0.1
-        while (wanted := ~done & (rough + margins > np.minimum(reached, level)[:, None])).any():
-            for k in np.flatnonzero(wanted.any(axis=0)).tolist():
-                toys = np.flatnonzero(wanted[:, k])
-                z[toys, k], done[toys, k] = self._points[k].fitted(spectra, toys), True
-            # A margin that a fit has come near to is too small.
-            gains = np.where(
-                done & (z > 1) & np.isfinite(rough),
-                z - np.where(done, rough, 0.0).clip(-1e9, 1e9),
-                0.0,
+        while True:
+            likely = np.where(np.isfinite(z), z - 0.1 * (stages < EXACT), -np.inf).max(axis=1)
+            wanted = (stages < EXACT) & (
+                hopes + margins[stages, each] > np.minimum(likely, level)[:, None]
             )
-            margins = np.maximum(margins, 1.2 * gains.max(axis=0))
-            reached = np.where(done & ~np.isnan(z), z, -np.inf).max(axis=1)
-        return z
+            if not wanted.any():
+                return z
+            for k in np.flatnonzero(wanted.any(axis=0)).tolist():
+                point, stage = points[k], stages[wanted[:, k], k].min()
+                toys = np.flatnonzero(wanted[:, k] & (stages[:, k] == stage))
+                before, quick = hopes[toys, k], stage == ROUGH and point.merged
+                after = (point.nearly if quick else point.fitted)(spectra, toys)
+                z[toys, k] = hopes[toys, k] = after
+                stages[toys, k] = MERGED if quick else EXACT
+                # A margin that a fit has come near to is too small.
+                known = np.isfinite(before) & np.isfinite(after) & (after > 1)
+                gain = (after[known] - before[known]).max(initial=0.0)
+                margins[stage, k] = max(margins[stage, k], 1.2 * gain)
 
     def without_noise(self) -> Floats:
         """z at each mass in the null spectrum itself."""

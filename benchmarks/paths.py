@@ -1,0 +1,135 @@
+"""The paths of a real search, each in plain rows of the same run.
+
+python benchmarks/paths.py                 each path, on one thread
+python benchmarks/paths.py scaling         ten times the masses, bins, toys and categories
+python benchmarks/paths.py atlas FOLDER    the whole diphoton search, on every core
+"""
+
+import resource
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+from public_spectra import ADAPT, ATLAS_SIGNAL
+
+import zfit_legendre_bump as lb
+
+SYSTEMATICS = lb.Systematics(efficiency=0.05, resolution=0.1, mass_scale=0.0005)
+
+
+def hunt(signal=None, per_bin=1e4, seed=11, bins=4100, **options):
+    edges = np.linspace(0, 41, bins + 1)
+    counts = np.random.default_rng(seed).poisson(per_bin * (1 + 0.5 * np.sin(edges[1:])))
+    return lb.BumpHunt((counts, edges), signal or lb.Gaussian(0.04), **options)
+
+
+def combined(count):
+    return lb.CombinedHunt([hunt(seed=k) for k in range(count)], efficiencies=[1 / count] * count)
+
+
+def masses(count):
+    return 20.0013 + 0.02 * np.arange(count)
+
+
+def seconds(prepare, run):
+    """The best of three, since the first may compile. Each starts anew, so nothing is remembered."""
+    times = []
+    for _ in range(3):
+        made, start = prepare(), time.perf_counter()
+        run(made)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def scanning(count, **options):
+    return lambda search: search.scan(masses(count), workers=1, **options)
+
+
+def toys(count):
+    return lambda scan: scan.global_pvalue(toys=count, rng=1, workers=1)
+
+
+def row():
+    return seconds(hunt, scanning(1000)) / 1000
+
+
+# The hunt, the number of masses, whether it has bands, and the target in rows.
+PATHS = {
+    "Voigt signal": (lambda: hunt(lb.Voigt(0.035, 0.01)), 200, False, 4),
+    "three systematics": (lambda: hunt(systematics=SYSTEMATICS), 100, False, 12),
+    "2 categories": (lambda: combined(2), 40, False, 8),
+    "10 categories": (lambda: combined(10), 10, False, 50),
+    "floating σ": (lambda: hunt(lb.Gaussian(lb.Floating(0.04, error=0.004))), 3, False, 300),
+    "adapt": (lambda: hunt(background=ADAPT), 100, False, 60),
+    "bands": (hunt, 40, True, 200),
+    "bands with systematics": (lambda: hunt(systematics=SYSTEMATICS), 2, True, 1500),
+    "20 events": (lambda: hunt(per_bin=0.14), 3, False, 3000),
+}
+
+
+def paths(*words):
+    for name, (make, count, bands, target) in PATHS.items():
+        if not words or any(word in name for word in words):
+            own = seconds(make, scanning(count, expected=bands)) / count
+            print(
+                f"{name}: {own * 1e3:.2f} ms, {own / row():,.0f} rows, target {target:,}",
+                flush=True,
+            )
+    if not words:
+        one, two = (
+            seconds(lambda make=make: make().scan(masses(100)), toys(2000))
+            for make in (hunt, lambda: combined(2))
+        )
+        print(f"a global toy of 2 categories: {two / one:.1f} toys of one, target 3")
+        few_events()
+
+
+def few_events():
+    masses = np.random.default_rng(1).exponential(30, 240)
+    search = lb.BumpHunt(np.histogram(masses, 480, (0, 120)), lb.Gaussian(1.0))
+    start, count = time.perf_counter(), len(search.scan())
+    print(f"240 events, {count} masses, every core: {time.perf_counter() - start:.0f} s, target 15")
+
+
+def scaling():
+    cases = {
+        "masses": lambda n: (lambda: hunt(systematics=SYSTEMATICS), scanning(100 * n)),
+        "bins": lambda n: (lambda: hunt(bins=4100 * n), scanning(1000)),
+        "toys": lambda n: (lambda: hunt().scan(masses(100)), toys(1000 * n)),
+        "categories": lambda n: (lambda: combined(2 * n), scanning(40)),
+    }
+    for name, case in cases.items():
+        found = []
+        for prepare, run in map(case, (1, 10)):
+            taken, made = seconds(prepare, run), prepare()
+            tracemalloc.start()
+            run(made)
+            found.append(np.array([taken, tracemalloc.get_traced_memory()[1]]))
+            tracemalloc.stop()
+        print(
+            "10 times the {}: {:.1f} times the time, {:.1f} times the memory".format(
+                name, *found[1] / found[0]
+            )
+        )
+
+
+def atlas(folder):
+    start = time.perf_counter()
+    search = lb.BumpHunt(
+        lb.read(Path(folder) / "atlas_diphoton.yaml"),
+        ATLAS_SIGNAL,
+        background=ADAPT,
+        systematics=lb.Systematics(efficiency=0.03, resolution=0.15, mass_scale=0.004),
+    )
+    scan = search.scan(search.masses(160, 2000), expected=True)
+    print(f"{len(scan)} masses with bands: {time.perf_counter() - start:.0f} s", flush=True)
+    print(scan.including(look_elsewhere=scan.global_pvalue(toys=10_000, rng=1)))
+    taken, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"In all {taken:.0f} s and {peak / 1024:.0f} MB: {taken / row():.2g} rows, target 2e6")
+
+
+if __name__ == "__main__":
+    name, *arguments = sys.argv[1:] or ["paths"]
+    {"paths": paths, "scaling": scaling, "atlas": atlas}[name](*arguments)
