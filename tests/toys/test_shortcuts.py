@@ -95,18 +95,21 @@ def test_bands_are_smooth():
     assert np.abs(np.diff(np.log(scan["expected"]))).mean() < 0.012  # independent toys give 0.02
 
 
-def test_the_lighter_model_of_sparse_toys():
-    local = toy_hunt(events=15, strength=2, systematics=lb.Systematics(efficiency=0.05))._model.at(
-        1.0
-    )
-    light, factor, shift = stand_in.stand_in(local, profile := local.profile(), WANTED)
-    assert light is not profile
+@pytest.mark.parametrize("shortcut", ["no systematics", "merged bins"])
+def test_the_lighter_model_of_sparse_toys(shortcut):
+    search = toy_hunt(events=5, strength=2, systematics=lb.Systematics(efficiency=0.05))
+    if shortcut == "merged bins":
+        search = hunt(falling(EDGES, 100), background=lb.LegendreBackground(adapt=True))
+    local = search._model.at(1.0)
+    light = stand_in.stand_in(local, profile := local.profile(), WANTED)
+    assert light.for_toys() is not profile
     (z, limit), plain = (
-        calibration.observed_by_toys(own, WANTED, 0, 1.0) for own in (light, profile)
+        calibration.observed_by_toys(own, WANTED, 0, 1.0)
+        for own in (light, stand_in.StandIn(profile))
     )
     # Both are sets of toys, with a noise of 2% and of 0.05 in z.
-    assert factor * limit == pytest.approx(plain[1], rel=0.07)
-    assert z + shift == pytest.approx(plain[0], abs=0.2)
+    assert limit == pytest.approx(plain[1], rel=0.07)
+    assert z == pytest.approx(plain[0], abs=0.2)
 
 
 @pytest.mark.parametrize("vetoes", [[], [(2.5, 2.6)]])
@@ -128,5 +131,5 @@ def test_bins_that_are_merged_far_from_the_peak(vetoes):
 
 def test_sparse_toys_keep_large_systematics():
     local = toy_hunt(events=15, systematics=lb.Systematics(efficiency=0.45))._model.at(1.0)
-    light, _, _ = stand_in.stand_in(local, local.profile(), WANTED)
+    light = stand_in.stand_in(local, local.profile(), WANTED).profile
     assert light.channels[0].data.pulls.size == 1

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ..io.records import ScanRecord
 from ..spectrum import Columns
-from .canvas import BLUE, GREY, RED, figure_or_new, printable
+from .canvas import BLUE, GREY, RED, figure_or_new, plain_log_ticks, printable
 from .scan import set_mass_axis
 
 HIGHEST_Z = 6.0  # of the colour scale
@@ -50,7 +50,10 @@ def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, figure: Figure 
                 ax.fill_between(
                     edges[[start, stop]], k - 0.5, k + 0.5, fc="none", ec="0.3", lw=0, hatch="///"
                 )
-        figure.colorbar(mesh, ax=ax, pad=0.02).set_label(label, parse_math=False, usetex=False)
+        bar = figure.colorbar(mesh, ax=ax, pad=0.02)
+        bar.set_label(label, parse_math=False, usetex=False)
+        if isinstance(norm, LogNorm):
+            plain_log_ticks(bar.ax.yaxis, *ends)
         shown = np.unique(np.linspace(0, len(values) - 1, 12).round().astype(int))
         ax.set_yticks(shown, [f"{value:g}" for value in values[shown]])
         ax.tick_params(axis="y", which="minor", left=False, right=False)

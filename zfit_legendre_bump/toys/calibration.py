@@ -22,7 +22,7 @@ from ..solver import problem as field
 from ..solver.problem import FIELDS, Data
 from ..spectrum import Floats
 from .drawing import check_can_draw, draw, succeeded
-from .stand_in import stand_in
+from .stand_in import StandIn, stand_in
 
 VERY_SPARSE = 20.0  # below this toys are used alone; from here to SPARSE they are blended in
 CALCULATIONS = ("auto", "asymptotic", "toys")
@@ -75,7 +75,7 @@ class ToySet:
     @classmethod
     def of(
         cls,
-        profile: Profile,
+        model: StandIn,
         tested: Floats,
         others: Sequence[float],
         count: int,
@@ -86,14 +86,16 @@ class ToySet:
         The truth at each yield is the selected submodel's fit there. With another submodel for each,
         the hypotheses would overlap too little to share their toys.
         """
-        check_can_draw(profile)
+        check_can_draw(profile := model.profile)
         yields = [0.0, *tested.tolist(), *others]
         selected = profile.only([fit.submodel for fit in profile.solutions(*EVERYWHERE)])
         fits = {at: selected.solutions(at, at) for at in yields}
+        if model.merged:
+            fits = {at: model.merged.truth(own) for at, own in fits.items()}
         each = math.ceil(count / len(yields))
         batches = zip(*(draw(fits[at], each, rng) for at in yields), strict=True)
         data = [Data(*map(np.vstack, zip(*own, strict=True))) for own in batches]
-        rows = profile.many(data, Quantities(probes=tested))[:, 0]
+        rows = model.for_toys().many(data, Quantities(probes=tested))[:, 0]
         good = succeeded(rows)
         likelihoods = np.array([_log_likelihood(data, fits[at]) for at in yields])[:, good]
         log_weights = (likelihoods - logsumexp(likelihoods, axis=0))[: len(tested) + 1]
@@ -138,21 +140,22 @@ def _toys_needed(row: Floats, alpha: float) -> int:
 
 
 def observed_by_toys(
-    profile: Profile, wanted: Quantities, seed: int, mass: float
+    model: StandIn, wanted: Quantities, seed: int, mass: float
 ) -> tuple[float, float]:
     """The significance of the p-value, and the upper limit."""
-    row = profile.rows(wanted.limit_only())[0]
+    row = (profile := model.profile).rows(wanted.limit_only())[0]
     best, guess = row[field.YIELD], row[field.LIMIT]
     start, count = max(best, 0.0), _toys_needed(row, wanted.alpha)
     reach = max(guess - start, 0.0) + 0.25 * profile.scale
     for attempt in range(6):
         tested = start + reach * np.array([0.5, 0.8, 1.1, 1.5])
-        toys = ToySet.of(profile, tested, [0.0, best], count, stream(seed, mass, attempt))
+        toys = ToySet.of(model, tested, [0.0, best], count, stream(seed, mass, attempt))
         limit = toys.limits(
             profile.rows(Quantities(probes=tested)), wanted.alpha, not wanted.limit_level
         )[0]
         if limit < tested[-1] and (limit > tested[0] or attempt > 1):
-            return toys.significance(row[field.SIGNIFICANCE]), max(float(limit), 0.0)
+            z = toys.significance(row[field.SIGNIFICANCE])
+            return z + model.shift, max(float(limit), 0.0) * model.factor
         reach *= 2.0 if limit > tested[0] else 0.5
     raise FitError(f"The toys at mass {mass:g} did not bracket the limit.")
 
@@ -168,17 +171,18 @@ def _cautious(profile: Profile, wanted: Quantities, formula: Any, toys: Any, sha
 
 
 def null_limits(
-    null: Profile, wanted: Quantities, calculation: str, count: int, rng: np.random.Generator
+    model: StandIn, wanted: Quantities, calculation: str, count: int, rng: np.random.Generator
 ) -> Floats:
     """The limits of background-only toys, each found as the observed one is."""
+    null = model.profile
     median = null.rows(Quantities(alpha=wanted.alpha))[0, field.LIMIT] + 0.25 * null.scale
     tested = median * np.geomspace(0.45, 3.5, 6)
-    toys = ToySet.of(null, tested, [0.0] * 3, 2 * count, rng)
+    toys = ToySet.of(model, tested, [0.0] * 3, 2 * count, rng)
     by_toys = toys.limits(toys.rows[toys.from_null], wanted.alpha, not wanted.limit_level)
-    rows = null.many(toys.null_data, wanted.limit_only())[:, 0]
+    rows = model.for_toys().many(toys.null_data, wanted.limit_only())[:, 0]
     shares = np.array([toy_share(calculation, events) for events in rows[:, field.UNDER_SIGNAL]])
     limits = _cautious(null, wanted, rows[:, field.LIMIT], by_toys, shares)
-    return limits[succeeded(limits[:, None])]
+    return model.factor * limits[succeeded(limits[:, None])]
 
 
 def calibrated(
@@ -193,9 +197,7 @@ def calibrated(
         raise FitError(f"The profile at mass {mass:g} could not be followed to the limit.")
     if share > 0:
         # Toys take a noisy fit for the truth, and alone gave too many false alarms at 30 events.
-        light, factor, shift = stand_in(local, profile, wanted)
-        z, limit = observed_by_toys(light, wanted, seed, mass)
-        z, limit = z + shift, limit * factor
+        z, limit = observed_by_toys(stand_in(local, profile, wanted), wanted, seed, mass)
         answers[0] += share * min(z - answers[0], 0.0)
         answers[1] = _cautious(profile, wanted, answers[1], limit, share)
     return float(ndtr(-answers[0])), float(answers[1])

@@ -161,9 +161,9 @@ def expected_limits(
 ) -> Floats:
     check_can_draw(null := profile.on_spectra(spectra.nulls))
     if toy_share(options.calculation, _under_signal(local, null, spectra.nulls)):
-        light, factor, _ = stand_in(local, null, wanted)
+        light = stand_in(local, null, wanted)
         rng = stream(options.seed, local.windows[0].masses.item(), -1)
-        return factor * np.quantile(
+        return np.quantile(
             null_limits(light, wanted, options.calculation, count, rng), ndtr(SIGMAS)
         )
     ordered = count > 10 * FEWEST_FITTED and not (

@@ -5,11 +5,12 @@ small systematics, nor on the fine bins far from the peak.
 """
 
 import math
+from typing import NamedTuple
 
 from ..inference.joint import ModelAtMass
 from ..inference.profile import Profile, Quantities
 from ..solver import problem as field
-from .coarse import coarse
+from .coarse import Coarse, coarse
 from .screen import allowance
 
 SMALL = 0.2  # the most by which systematics that are left out can raise z
@@ -29,21 +30,31 @@ def _without_small_systematics(local: ModelAtMass, profile: Profile) -> tuple[Mo
     return local.nominal(), nominal.on(counts, [own.data.pulls[0] for own in nominal.channels])
 
 
-def stand_in(
-    local: ModelAtMass, profile: Profile, wanted: Quantities
-) -> tuple[Profile, float, float]:
-    """With the factor to the profile's limit, and the shift to its z. If those are large, the profile."""
+class StandIn(NamedTuple):
+    profile: Profile
+    merged: Coarse | None = None  # the bins in which its toys are drawn and fitted
+    factor: float = 1.0  # from its limit to that of the whole model
+    shift: float = 0.0  # and from its z
+
+    def for_toys(self) -> Profile:
+        return self.merged.profile(self.profile) if self.merged else self.profile
+
+
+def _merged(local: ModelAtMass, profile: Profile) -> Coarse | None:
+    """Only adapt's wide windows. In the paper's, it saves half the time and moves limits by 10%."""
+    wide = all(own.stretch for own in local.categories)
+    return coarse(local, profile.channels) if wide else None
+
+
+def stand_in(local: ModelAtMass, profile: Profile, wanted: Quantities) -> StandIn:
     if wanted.limit_level or local.categories[0].method.profile:
-        return profile, 1.0, 0.0
-    local, light = _without_small_systematics(local, profile)
-    if merged := coarse(local, light.channels):
-        light = merged.profile(light)
-    if light is profile:
-        return profile, 1.0, 0.0
-    (z, limit), (own_z, own_limit) = (
-        own.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]]
-        for own in (profile, light)
-    )
-    if abs(math.log(limit / own_limit)) < ALIKE[0] and abs(z - own_z) < ALIKE[1]:
-        return light, limit / own_limit, z - own_z
-    return profile, 1.0, 0.0
+        return StandIn(profile)
+    nominal, light = _without_small_systematics(local, profile)
+    if light is not profile:
+        (z, limit), (own_z, own_limit) = (
+            own.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]]
+            for own in (profile, light)
+        )
+        if abs(math.log(limit / own_limit)) < ALIKE[0] and abs(z - own_z) < ALIKE[1]:
+            return StandIn(light, _merged(nominal, light), limit / own_limit, z - own_z)
+    return StandIn(profile, _merged(local, profile))
