@@ -1,15 +1,60 @@
 site_name: zfit-legendre-bump
 strict: true
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__
+validation:
+  anchors: warn
+markdown_extensions:
+  - toc: {permalink: true, toc_depth: 2}
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+plugins:
+  - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      execute: true
+      allow_errors: false
+      include_source: true
+      cache: false
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
 nav:
-  - index.md
-  - tutorial.md
-  - zfit.md
-  - wide-model.md
-  - statistics.md
-  - files.md
-  - clusters.md
-  - paper.md
-  - spectra.md
-  - speed.md
-  - reference.md
-  - architecture.md
+  - Start: index.md
+  - Tutorials:
+      - From events to a published limit: tutorial.ipynb
+      - Converting a zfit analysis: conversion.ipynb
+  - Guides:
+      - wide-model.md
+      - flags.md
+      - analysis.md
+      - zfit.md
+      - files.md
+      - clusters.md
+  - Method and evidence:
+      - method.md
+      - statistics.md
+      - spectra.md
+      - paper.md
+      - speed.md
+  - Reference:
+      - reference.md
+      - api.md
+      - architecture.md

@@ -111,7 +111,25 @@ def weighted(toys=2000):
             )
 
 
+def noise_free_hunt():
+    return lb.BumpHunt((np.rint(falling(EDGES, 1e6)), EDGES), SIGNAL)
+
+
+def worst_case():
+    penalties = (0, 0.5, 1, 2, np.log(len(PEAK)))  # the last is BIC
+    print(lb.validate(noise_free_hunt(), [1.0], penalties=penalties, toys=4000, rng=1).trade())
+
+
+def bands():
+    fit, root_b = noise_free_hunt().fit(1.0), np.sqrt(falling(EDGES, 1e6)[42:58].sum())
+    found = {"toys": fit.expected_limits(toys=5000), "Asimov formula": fit.asimov_limits()}
+    for name, limits in found.items():
+        print(name, np.round([*limits.values()] / root_b, 2))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (global_pvalues, weighted, few_events)}
+    parts = {
+        part.__name__: part for part in (worst_case, bands, global_pvalues, weighted, few_events)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

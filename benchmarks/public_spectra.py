@@ -39,7 +39,7 @@ def events_per_fb(mass):
 
 def known_background_error(spectrum, signal, mass):
     """The background is the exponential of a cubic, fitted within 6σ."""
-    x = (spectrum.centres - mass) / (6 * signal.sigma(mass))
+    x = (spectrum.centres - mass) / (6 * signal.sigma_at(mass))
     near = np.abs(x) < 1
     counts, widths = spectrum.counts[near], np.diff(spectrum.edges)[near]
 
@@ -69,31 +69,48 @@ def cost(folder):
         )
 
 
-def atlas(folder):
-    table = yaml.safe_load((folder / "atlas_diphoton_limits.yaml").read_text())
+def beside_atlas(axes, folder, name, signal):
+    table = yaml.safe_load((folder / name).read_text())
     columns = table["independent_variables"] + table["dependent_variables"][:2]
     published = np.array([[cell["value"] for cell in own["values"]] for own in columns], float)
     masses, observed, expected = published[:, (published[0] >= 200) & (published[0] <= 1200)]
-    hunt = lb.BumpHunt(lb.read(folder / "atlas_diphoton.yaml"), ATLAS_SIGNAL, background=ADAPT)
+    hunt = lb.BumpHunt(lb.read(folder / "atlas_diphoton.yaml"), signal, background=ADAPT)
     scan = hunt.scan(masses, expected=True, calculation="asymptotic")
-    ours = {
-        name: scan[name] / events_per_fb(masses)
-        for name in scan
-        if name.startswith(("expected", "upper"))
-    }
-    figure, (top, bottom) = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")
-    top.fill_between(masses, ours["expected_m1"], ours["expected_p1"], color="#d4e5f7", label="±1σ")
-    top.plot(masses, ours["expected"], "--", color="#3f90da", label="expected")
-    top.plot(masses, ours["upper_limit"], color="#3f90da", label="observed")
+    ours, (top, bottom) = scan.normalised(events_per_fb, quantity="fb"), axes
+    band = ours["value_expected_m1"], ours["value_expected_p1"]
+    top.fill_between(masses, *band, color="#d4e5f7", label="±1σ")
+    top.plot(masses, ours["value_expected"], "--", color="#3f90da", label="expected")
+    top.plot(masses, ours["value_limit"], color="#3f90da", label="observed")
     top.plot(masses, expected, "k--", lw=1, label="ATLAS, expected")
     top.plot(masses, observed, "k", lw=1, label="ATLAS, observed")
-    top.set(yscale="log", ylabel="95% limit on fiducial σ × B [fb]")
-    top.legend(ncols=2)
-    bottom.plot(masses, ours["expected"] / expected, color="#3f90da")
+    bottom.plot(masses, ratios := ours["value_expected"] / expected, color="#3f90da")
     bottom.axhline(1, color="k", lw=0.7)
-    bottom.set(xlabel="diphoton mass [GeV]", ylabel="expected,\nover ATLAS's", ylim=(0.7, 1.3))
-    figure.savefig(Path(__file__).parents[1] / "docs/figures/atlas_limits.png", dpi=120)
-    print(f"The median ratio is {np.median(ours['expected'] / expected):.2f}.")
+    bottom.set(xlabel="diphoton mass [GeV]", ylim=(0.5, 1.5))
+    known = [known_background_error(hunt.spectrum, signal, mass) for mass in masses]
+    least = np.median(1.96 * np.array(known) / events_per_fb(masses) / expected)
+    print(
+        f"{name}: the median ratio is {np.median(ratios):.2f}; with a known background, {least:.2f}."
+    )
+
+
+def atlas(folder):
+    figure, axes = plt.subplots(
+        2,
+        2,
+        sharex="col",
+        sharey="row",
+        height_ratios=[3, 1],
+        figsize=(10, 5),
+        layout="constrained",
+    )
+    beside_atlas(axes[:, 0], folder, "atlas_diphoton_limits.yaml", ATLAS_SIGNAL)
+    wide = lb.Voigt(ATLAS_SIGNAL.sigma, lambda mass: 0.01 * mass)
+    beside_atlas(axes[:, 1], folder, "atlas_diphoton_limits_width_2pc.yaml", wide)
+    axes[0, 0].set(yscale="log", ylabel="95% limit on fiducial σ × B [fb]", title="narrow")
+    axes[0, 1].set_title("Γ/m = 2%")
+    axes[0, 1].legend(ncols=2, frameon=False)
+    axes[1, 0].set_ylabel("expected,\nover ATLAS's")
+    figure.savefig(Path(__file__).parents[1] / "docs/figures/atlas_limits.png", dpi=110)
 
 
 if __name__ == "__main__":

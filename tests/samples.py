@@ -7,6 +7,8 @@ import pytest
 from scipy.special import ndtr
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.io.root import write_histogram
+from zfit_legendre_bump.studies import demo
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -64,3 +66,9 @@ def random_window(seed):
         * np.sqrt(background @ signal / signal.max() + 1)
     )
     return rng.poisson(np.maximum(background + size * signal, 0)).astype(float), edges
+
+
+def write_demo_file():
+    """What `legendre-bump demo` leaves in the current folder, without its search."""
+    Path("legendre-bump-demo").mkdir()
+    write_histogram(Path("legendre-bump-demo/demo.root"), "mass", demo.simulate(0))

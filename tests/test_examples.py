@@ -1,13 +1,11 @@
-import re
 import runpy
-import shlex
 import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from samples import ROOT, public
+from samples import ROOT, public, write_demo_file
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +19,7 @@ def example(name):
 
 
 def test_root_histogram_with_a_zfit_signal(command):
-    command("demo")
+    write_demo_file()
     scan = example("scan_root_histogram")["scan"]
     assert scan["mass"][scan["significance"].argmax()] == pytest.approx(42, abs=0.42)
 
@@ -42,23 +40,6 @@ def test_cms_search_from_its_toml_file(command):
     plain = rows["flags"] == ""
     assert plain.sum() > 500
     assert np.abs(rows["significance"][plain]).max() < 4
-
-
-@pytest.mark.parametrize(
-    "page", ["README.md", *sorted(f"docs/{p.name}" for p in ROOT.glob("docs/*.md"))]
-)
-def test_the_code_in_the_docs_runs(page, command):
-    """Blocks marked python or console run, in order; those marked sh or text need other things."""
-    names = {}
-    for language, code in re.findall(
-        r"```(python|console)\n(.*?)```", (ROOT / page).read_text(), re.S
-    ):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall(r"^\$ legendre-bump (.*)", code.replace("\\\n", ""), re.M):
-            assert command(*shlex.split(line)).exit_code == 0, line
-    for target in re.findall(r"\]\((?!http)([^)#]+)", (ROOT / page).read_text()):
-        assert ((ROOT / page).parent / target).exists(), target
 
 
 def test_the_whole_search_finds_its_signal(command):

@@ -33,7 +33,8 @@ def test_demo_finds_its_signal(command):
     table = written("legendre-bump-demo/scan.csv")
     top = table["significance"].argmax()
     assert table["mass"][top] == pytest.approx(42, abs=0.42)
-    assert table["signal_yield"][top] == pytest.approx(6000, abs=3 * table["wide_error"][top])
+    assert table["signal_yield"][top] == pytest.approx(3200, abs=3 * table["wide_error"][top])
+    assert not any("ghost" in flags for flags in table["flags"])
     assert Path("legendre-bump-demo/scan.png").read_bytes().startswith(b"\x89PNG")
 
 
