@@ -1,5 +1,6 @@
 """What the site generates: the API, the commands' options, and formulas that need no script."""
 
+import os
 import re
 from html import unescape
 from pathlib import Path
@@ -10,6 +11,8 @@ from latex2mathml.converter import convert
 from zfit_legendre_bump.cli import main
 
 ROOT = Path(__file__).parents[1]
+# The notebooks' kernels inherit these, which keep their imports quiet.
+os.environ |= {"PYTHONWARNINGS": "ignore:IProgress not found", "ZFIT_DISABLE_TF_WARNINGS": "1"}
 
 
 def _definition(name):

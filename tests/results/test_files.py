@@ -125,3 +125,16 @@ def test_hunts_fits_and_scans_can_be_copied(tmp_path, copier, options):
         assert not found.spectra[0].counts.flags.writeable
     assert copier(scan).global_pvalue(toys=50, rng=1).pvalue == scan.look_elsewhere.pvalue
     assert copier(fit.windows)[0].parameters == fit.parameters
+
+
+@pytest.mark.parametrize(
+    ("adapt", "said", "not_said"),
+    [(False, "subset of the even modes", "lumps"), (True, "differ in their lumps", "even modes")],
+)
+def test_the_report_ends_with_the_method_that_was_used(adapt, said, not_said, tmp_path):
+    background, systematics = lb.LegendreBackground(adapt=adapt), lb.Systematics(spurious=5)
+    hunt = toy_hunt(background=background, systematics=systematics)
+    hunt.scan([1.0], cl=0.9).save(tmp_path / "report.html")
+    methods = (tmp_path / "report.html").read_text().rpartition("<h2>")[2]
+    assert all(own in methods for own in (said, "1705.03578", "90% CLs", "a spurious signal"))
+    assert not_said not in methods

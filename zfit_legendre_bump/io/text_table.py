@@ -160,7 +160,7 @@ def read_table(path: Path, name: str | None, columns: Mapping[str, str | int]) -
 def understood(grid: Grid, roles: Roles) -> list[str]:
     notes = [", ".join(f"{role} from column {grid.title(j)}" for role, j in roles.items())]
     if unused := [grid.title(j) for j in range(len(grid.names)) if j not in roles.values()]:
-        notes.append(f"columns not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}")
+        notes.append(f"other columns: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}")
     if skipped := len(grid.above) + grid.comments:
         notes.append(f"lines of title or comment: {skipped}")
     return notes

@@ -24,15 +24,18 @@ LARGEST_FONT = 13.0  # in points, for a figure of the nominal size
 FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 
 
+def enlargement() -> float:
+    """The experiments' styles have large letters, for a figure that is to be shrunk."""
+    return float(max(rcParams["font.size"] / LARGEST_FONT, 1.0))
+
+
 def figure_or_new(figure: Figure | None, width: float, height: float) -> Figure:
     """A new figure is pyplot's, so that plt.show() and notebooks display it."""
     if figure is None:
         import matplotlib.pyplot as plt
 
         figure = plt.figure()
-    # The experiments' styles have large letters, for a figure that is to be shrunk.
-    scale = max(rcParams["font.size"] / LARGEST_FONT, 1.0)
-    figure.set_size_inches(scale * width, scale * height)
+    figure.set_size_inches(enlargement() * width, enlargement() * height)
     figure.set_layout_engine("constrained")
     return figure
 

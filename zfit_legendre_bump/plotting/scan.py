@@ -9,7 +9,17 @@ from scipy.special import ndtr, ndtri
 
 from ..io.records import ScanRecord
 from ..spectrum import Columns, Spectrum
-from .canvas import BLUE, BROWN, GREY, RED, figure_or_new, label_mass, plain_log_ticks, printable
+from .canvas import (
+    BLUE,
+    BROWN,
+    GREY,
+    RED,
+    enlargement,
+    figure_or_new,
+    label_mass,
+    plain_log_ticks,
+    printable,
+)
 
 GREEN, YELLOW = "#00cc00", "#ffff00"
 LOWEST_GOF = 1e-8
@@ -33,7 +43,7 @@ def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend
 
 
 def set_mass_axis(ax: Axes, mass: np.ndarray, label: str) -> None:
-    if mass[0] > 0 and mass[-1] > 8 * mass[0]:
+    if mass[0] > 0 and mass[-1] > 4.5 * mass[0]:
         ax.set_xscale("log")
         plain_log_ticks(ax.xaxis, mass[0], mass[-1])
     if mass[-1] > mass[0]:
@@ -68,11 +78,12 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
         ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
     title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
     ax.set_ylabel(printable(title), parse_math=False, usetex=False)
-    if np.nanmax(limit) > 12 * np.nanmin(limit) > 0:
+    least, most = np.nanmin(limit), np.nanmax(limit)
+    if least > 0 and (most > 12 * least or not 1e-3 < most < 1e5):  # no factor above the axis
         ax.set_yscale("log")
         plain_log_ticks(ax.yaxis, *ax.get_ylim())
     else:
-        ax.set_ylim(bottom=min(np.nanmin(limit), 0))
+        ax.set_ylim(bottom=min(least, 0))
 
 
 def plot_scan(
@@ -93,6 +104,8 @@ def plot_scan(
         _draw_limits(axes[-1], scan, columns, marker)
     set_mass_axis(axes[-1], columns["mass"], scan.label)
     for ax in axes:
+        for line in ax.lines:
+            line.set_linewidth(enlargement() * line.get_linewidth())
         mark_flags(ax, columns, colours, legend=ax is axes[0])
         _legend(ax, "upper" if ax is axes[-1] and only != "pvalue" else "lower")
     return figure

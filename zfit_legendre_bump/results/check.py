@@ -23,7 +23,7 @@ class Check(Table):
     def _described(self) -> tuple[str, Lines]:
         mass, gof = self["mass"], self["gof_pvalue"]
         lines = flag_counts(self._columns) or [("flags", "none")]
-        lines += edge_lines(self._hard_edges)
+        lines += edge_lines(self._hard_edges, mass, self["sigma"])
         if np.isfinite(gof).any():
             worst = f"{pvalue_text(np.nanmin(gof))} at mass {mass[np.nanargmin(gof)]:.5g}"
             lines.insert(0, ("worst goodness of fit", worst))

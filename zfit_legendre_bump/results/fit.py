@@ -452,7 +452,8 @@ class FitResult(Described):
 
     def _described(self) -> tuple[str, Lines]:
         title, lines = describe_fit(self._columns)
-        return title, lines + edge_lines(self._model.hard_edges * ("hard_edge" in self.flags))
+        edges = self._model.hard_edges * ("hard_edge" in self.flags)
+        return title, lines + edge_lines(edges, self.mass, self.sigma)
 
 
 def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> FitResult:

@@ -76,9 +76,11 @@ def _background(own: dict[str, Any]) -> str:
 def _selection(own: dict[str, Any]) -> str:
     if (name := str(own["method"])) in (*OTHER_METHODS, "true"):
         return OTHER_METHODS.get(name, "")
+    submodels = ENVELOPES.get(name, "The submodels are given subsets of the modes.")
+    if own["background"]["adapt"]:
+        submodels = "All the chosen modes are kept, and the submodels differ in their lumps."
     return (
-        f"{ENVELOPES.get(name, 'The submodels are given subsets of the modes.')} Each "
-        "floating parameter adds "
+        f"{submodels} Each floating parameter adds "
         f"{PENALTIES.get(own['penalty'], own['penalty'])} to the deviance, and the choice "
         "of submodel is profiled "
         "as a discrete nuisance parameter."
@@ -102,10 +104,7 @@ def _uncertainties(categories: list[dict[str, Any]]) -> str:
     if not (
         found := [words for name, words in UNCERTAIN.items() if any(own.get(name) for own in sizes)]
     ):
-        return (
-            "No systematic uncertainty of the efficiency, the resolution or the mass scale is "
-            "included as a pull."
-        )
+        return "No systematic uncertainty is added to the signal's model."
     shared = (
         " Some are shared between categories."
         * any(own.get("shared") for own in sizes)

@@ -379,15 +379,9 @@ class Scan(Table):
             title, lines = describe_grid(
                 self.axis, {v: own._columns for v, own in self._sections().items()}, self.failures
             )
-        lines += edge_lines(
-            sorted(
-                {
-                    tuple(edge)
-                    for own in self.settings["categories"]
-                    for edge in own.get("hard_edges", ())
-                }
-            )
-        )
+        each = (own.get("hard_edges", ()) for own in self.settings["categories"])
+        edges = sorted({tuple(edge) for own in each for edge in own})
+        lines += edge_lines(edges, self["mass"], self["sigma"])
         return title, lines + (
             self.look_elsewhere._described()[1][1:] if self.look_elsewhere else []
         )

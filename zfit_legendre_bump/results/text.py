@@ -15,6 +15,7 @@ from ..spectrum import Columns
 Lines = list[tuple[str, str]]
 
 MANY = 0.1  # the share of flagged masses at which to suggest a remedy
+EDGE_REACH = 50.0  # in σ: a hard edge that is further from every test mass is not mentioned
 MOST_LISTED = 8
 NOTABLE = 4.0  # an excess with a higher z is listed even if it is not the largest
 
@@ -131,8 +132,11 @@ def flag_counts(columns: Columns) -> Lines:
     return lines
 
 
-def edge_lines(edges: Sequence[Sequence[float]]) -> Lines:
-    found = [f"a step at {a:.5g}" if a == b else f"a gap from {a:.5g} to {b:.5g}" for a, b in edges]
+def edge_lines(edges: Sequence[Sequence[float]], masses: Any, sigmas: Any) -> Lines:
+    reach = EDGE_REACH * np.nan_to_num(sigmas)
+    low, high = np.min(masses - reach), np.max(masses + reach)
+    near = [(a, b) for a, b in edges if a <= high and b >= low]
+    found = [f"a step at {a:.5g}" if a == b else f"a gap from {a:.5g} to {b:.5g}" for a, b in near]
     more = f" and {len(found) - MOST_LISTED} more" * (len(found) > MOST_LISTED)
     remedy = "Veto a gap, to search beside it; --adapt keeps clear of both kinds"
     return [("hard edges", f"{', '.join(found[:MOST_LISTED])}{more}. {remedy}")] * bool(found)
