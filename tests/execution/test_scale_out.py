@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import EDGES, ROOT, SIGMA, falling, long_spectrum
+from samples import EDGES, ROOT, SIGMA, falling, gaussian, long_spectrum
 
 import zfit_legendre_bump as lb
 
@@ -19,6 +19,23 @@ MASSES = np.linspace(1, 3, 20)
 
 def hunt(**options):
     return lb.BumpHunt(long_spectrum(), lb.Gaussian(lambda mass: SIGMA), **options)
+
+
+def grid_of_categories():
+    def combined(sigma):
+        peaks = {
+            m: (1e5 * gaussian(long_spectrum().edges, m, sigma), long_spectrum().edges)
+            for m in (1, 3)
+        }
+        options = {"background": lb.LegendreBackground(adapt=True)}
+        hunts = [
+            lb.BumpHunt(long_spectrum(seed), lb.MorphedSignal(peaks), **options) for seed in (1, 2)
+        ]
+        return lb.CombinedHunt(
+            hunts, efficiencies=[0.5, 0.5], systematics=lb.Systematics(efficiency=0.1)
+        )
+
+    return lb.GridHunt({sigma: combined(sigma) for sigma in (SIGMA, 2 * SIGMA)}, name="width")
 
 
 def same(one, other):
@@ -41,6 +58,14 @@ def test_a_cluster_gives_the_same_bits_even_if_a_worker_dies(command):
     }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         assert same(scan, hunt().scan(MASSES, expected=True, toys=200, rng=1, client=client))
+        grid = grid_of_categories()
+        local, remote = (
+            grid.scan(MASSES[:3], expected=True, toys=200, client=c) for c in (None, client)
+        )
+        assert same(local, remote)
+        assert np.array_equal(
+            *(local.global_pvalue(toys=500, rng=1, client=c).highest for c in (None, client))
+        )
         victim, progress = next(iter(client.run(os.getpid).values())), []
 
         def kill_in_mid_run():

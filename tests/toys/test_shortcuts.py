@@ -10,6 +10,7 @@ from scipy.special import ndtr
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.inference.columns import limit_quantities
 from zfit_legendre_bump.inference.interior import InteriorProfile
+from zfit_legendre_bump.inference.profile import CompiledProfile
 from zfit_legendre_bump.solver import problem as field
 from zfit_legendre_bump.toys import calibration, coarse, expected, stand_in
 from zfit_legendre_bump.toys.whole_spectra import Line, SpectrumToys
@@ -131,5 +132,19 @@ def test_bins_that_are_merged_far_from_the_peak(vetoes):
 
 def test_sparse_toys_keep_large_systematics():
     local = toy_hunt(events=15, systematics=lb.Systematics(efficiency=0.45))._model.at(1.0)
-    light = stand_in.stand_in(local, local.profile(), WANTED).profile
-    assert light.channels[0].data.pulls.size == 1
+    assert stand_in.stand_in(local, profile := local.profile(), WANTED).profile is profile
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_sparse_fit_that_stalls_is_made_by_other_means(seed, monkeypatch):
+    search = toy_hunt(events=12, seed=seed, systematics=SYSTEMATICS)
+    plain = search.scan([1.0], calculation="asymptotic")
+    rows = CompiledProfile.rows
+
+    def stalling(self, wanted):
+        return rows(self, wanted) * (np.nan if wanted.alpha else 1)
+
+    monkeypatch.setattr(CompiledProfile, "rows", stalling)
+    found = search.scan([1.0], calculation="asymptotic")
+    for name in ("signal_yield", "yield_high", "upper_limit", "significance"):
+        assert found[name] == pytest.approx(plain[name], abs=0.02)

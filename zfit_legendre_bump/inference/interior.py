@@ -1,11 +1,14 @@
 """Answers from the joint solver, for categories and systematics, with the general profile behind it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from ..errors import FitError
+from ..model.assembly import channel_for
 from ..model.category import Category
 from ..model.stacking import Stack, stacked
 from ..model.windows import Windows
@@ -16,6 +19,7 @@ from ..solver.problem import Data, Problems
 from ..spectrum import Floats
 from .combined import summed_adequacy
 from .derived import BatchedProfile
+from .floating import profile_of
 from .profile import Profile, Quantities
 
 
@@ -94,4 +98,23 @@ class InteriorProfile(BatchedProfile):
             )
             rest = [Data(counts[left], pulls[left]) for counts, pulls in data]
             rows[left] = self.inner.rows(wanted) if own else self.inner.many(rest, wanted)[:, 0]
+            if own and np.isnan(rows[0, field.YIELD]):
+                with suppress(FitError):
+                    rows = self._by_descent(wanted, rows)
         return rows
+
+    def _by_descent(self, wanted: Quantities, failed: Floats) -> Floats:
+        """With a few events, the solver's steps in the pulls can stall on the curved boundary.
+
+        It is slower but safe to move the pulls from outside, since each fit within is then convex.
+        """
+        category, channel = self.arrays.categories[0], self.channels[0]
+        if (
+            len(self.channels) > 1
+            or not category.systematics.varies_signal
+            or channel.data.pulls.any()
+        ):
+            return failed
+        outside = channel_for(category.with_pulls(), self.arrays.windows[0])
+        counts, pulls = channel.data.counts[0], outside.data.pulls[0]
+        return profile_of([outside.with_data(counts, pulls)]).rows(wanted)

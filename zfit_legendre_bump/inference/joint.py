@@ -123,7 +123,7 @@ class ModelAtMass(NamedTuple):
         if np.isnan(besides[0]).any():
             pairs = zip(profile.channels, profile.solutions(*EVERYWHERE), strict=True)
             besides = [
-                fit.background[c.nominal_problems.middle[:, None] + [-1, 0]] for c, fit in pairs
+                fit.background[np.add.outer(c.nominal_problems.middle, [-1, 0])] for c, fit in pairs
             ]
         for category, channel, beside in zip(
             self.categories, profile.channels, besides, strict=True

@@ -189,6 +189,6 @@ def read(
         raise InputError(
             "A histogram has its bins: it takes no limits, and no events can be added."
         )
-    return reduce(operator.add, found)._with_notes(
-        *(note for own in found for note in own.notes), label=label
-    )  # type: ignore[union-attr]
+    spectra = [own for own in found if isinstance(own, Spectrum)]
+    notes = [note for own in spectra for note in own.notes]
+    return reduce(operator.add, spectra)._with_notes(*notes, label=label)

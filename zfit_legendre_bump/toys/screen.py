@@ -118,7 +118,7 @@ def _least(parabolas: Parabolas) -> tuple[Floats, Floats]:
             )
             strength = slope / bend
         found.append((value - slope * strength, strength))
-    both = np.where(found[0][0] < found[1][0], *np.array(found))
+    both = np.where(found[0][0] < found[1][0], found[0], found[1])
     return both[0], both[1]
 
 
