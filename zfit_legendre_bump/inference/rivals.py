@@ -35,7 +35,8 @@ class Parabolas(NamedTuple):
         free = ~(((room[0] == 0) & (self.gradient >= 0)) | ((room[1] == 0) & (self.gradient <= 0)))
         units = free / np.sqrt(np.abs(np.einsum("cii->ci", self.hessian)) + reaches**-2)
         hessian = (self.hessian + np.diag(reaches**-2)) * units[:, None] * units[..., None]
-        slope = (self.gradient * units)[..., None]
+        # With a few events, the parabola of a far submodel can be absurdly steep.
+        slope = np.clip(self.gradient * units, -1e50, 1e50)[..., None]
         moves = np.linalg.solve(hessian + 1e-9 * np.eye(len(reaches)), slope)
         gain = 0.5 * np.abs((slope * moves).sum(axis=(1, 2)))
         return self.value - 1.5 * gain - np.minimum(gain, 0.3)
