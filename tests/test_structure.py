@@ -11,8 +11,9 @@ from samples import ROOT
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.model.plan import Plan
 from zfit_legendre_bump.results.check import Check
-from zfit_legendre_bump.results.fit import HepstatsAnswers, WindowFit
+from zfit_legendre_bump.results.fit import WindowFit
 from zfit_legendre_bump.results.global_pvalue import GlobalPValue
+from zfit_legendre_bump.results.hepstats_answers import HepstatsAnswers
 from zfit_legendre_bump.results.impacts import Impacts
 from zfit_legendre_bump.results.mass_measurement import MassMeasurement
 from zfit_legendre_bump.results.validation import Validation

@@ -1,6 +1,7 @@
 """The Legendre background as zfit PDFs."""
 
 import weakref
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import count
@@ -138,8 +139,8 @@ class LegendrePDF:
             f"{name}_yield", lambda a0: 2 * a0 + NEARLY_NOTHING, **options
         )
 
-    def _tabulate(self, edges: Floats) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _tabulate(self, edges: Floats) -> None: ...
 
     def _values(self) -> Any:
         return stacked(self.coefficients.values())
@@ -156,8 +157,8 @@ class LegendrePDF:
                 self.coefficients[0].floating = False
         super()._set_yield(value)  # type: ignore[misc]
 
-    def _options(self) -> dict[str, Any]:
-        raise NotImplementedError
+    @abstractmethod
+    def _options(self) -> dict[str, Any]: ...
 
     def _like(self, **changes: Any) -> Any:
         """Another with the same parameters."""

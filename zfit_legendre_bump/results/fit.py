@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from ..errors import FitError, InputError, checked_choice, checked_number
 from ..execution.streams import Seed, entropy
@@ -46,6 +46,7 @@ from ..toys.drawing import checked_toys
 from ..toys.expected import BANDS, DEFAULT_TOYS, ToySpectra, expected_limits
 from ..toys.null_spectrum import null_spectra
 from ..zfit_objects import plugin
+from .hepstats_answers import HepstatsAnswers
 from .impacts import Impacts, impacts_at
 from .text import Described, Lines, describe_fit, edge_lines
 from .workspace import workspace
@@ -377,7 +378,7 @@ class FitResult(Described):
         return workspace(self._local, modes)
 
     @property
-    def hepstats(self) -> "HepstatsAnswers":
+    def hepstats(self) -> HepstatsAnswers:
         """The same answers with hepstats' keys and conventions, and no grid to choose."""
         return HepstatsAnswers(self)
 
@@ -479,63 +480,3 @@ def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> Fit
     if profile:
         vars(fit)["_profile"] = profile  # it remembers its fits
     return fit
-
-
-@dataclass(frozen=True)
-class HepstatsAnswers:
-    """Answers with the keys and conventions of hepstats, solved exactly instead of on a grid."""
-
-    _fit: FitResult
-
-    def discovery(self) -> tuple[float, float]:
-        """As Discovery.result: p and z, with (0.5, 0) for a deficit. z does not saturate."""
-        if self._fit.calculation != "asymptotic":
-            return min(self._fit.pvalue, 0.5), max(-float(ndtri(self._fit.pvalue)), 0.0)
-        z = max(self._fit.significance, 0.0)
-        return float(ndtr(-z)), z
-
-    def interval(self, alpha: float = 0.32) -> dict[str, float]:
-        """As ConfidenceInterval.interval.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        dict
-            The keys are observed, lower and upper.
-        """
-        low, high = self._fit.interval(cl=1 - checked_number("alpha", alpha, above=0.0, below=1.0))
-        return {"observed": self._fit.signal_yield, "upper": high, "lower": low}
-
-    def upperlimit(
-        self, alpha: float = 0.05, CLs: bool = True, *, asimov: bool = False, rng: Seed = 0
-    ) -> dict[str, float]:
-        """As UpperLimit.upperlimit.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        CLs : bool
-            True gives the CLs limit, and False the CLs+b one.
-        asimov : bool
-            Whether the expected limits come from the Asimov formula, and not from toys.
-        rng : int or numpy.random.Generator, optional
-            The seed of the toys. None takes a new one, or that of the checkpoint.
-
-        Returns
-        -------
-        dict
-            The observed limit and the five expected ones.
-        """
-        cl = 1 - checked_number("alpha", alpha, above=0.0, below=0.5)
-        fit = self._fit
-        bands = (
-            fit.asimov_limits(cl=cl, cls=CLs)
-            if asimov
-            else fit.expected_limits(cl=cl, cls=CLs, rng=rng)
-        )
-        return {"observed": fit.upper_limit(cl=cl, cls=CLs), **bands}

@@ -59,6 +59,18 @@ def _set_switches(j: Joint) -> None:
 
 
 @kernel
+def _best_switch(j: Joint, c: int, move: float) -> int:
+    """The submodel whose parabola is lowest after this move of the strength."""
+    least, best = math.inf, j.choice[c]
+    for m in range(j.layout[c, COMPETING]):
+        row = j.switches[c * j.most_models + m]
+        value = row[VALUE] + row[MARGIN] + move * (row[SLOPE] + 0.5 * row[CURVATURE] * move)
+        if value < least:
+            least, best = value, m
+    return best
+
+
+@kernel
 def _is_known(j: Joint, choice: Indices) -> bool:
     for k in range(j.rival_count):
         differences = 0
@@ -107,12 +119,7 @@ def _list_rivals(j: Joint, low: float, high: float, best: float) -> None:
             continue
         changes = 0
         for c in range(j.categories):
-            least = math.inf
-            for m in range(j.layout[c, COMPETING]):
-                row = j.switches[c * j.most_models + m]
-                value = row[VALUE] + row[MARGIN] + move * (row[SLOPE] + 0.5 * row[CURVATURE] * move)
-                if value < least:
-                    least, trial[c] = value, m
+            trial[c] = _best_switch(j, c, move)
             changes += trial[c] != j.choice[c]
         if changes > 1:
             _consider(j, trial, low, high, best)
@@ -126,13 +133,7 @@ def _guess(j: Joint, low: float, high: float) -> None:
         move = j.step[j.pulls]
         _set_switches(j)
         for c in range(j.categories):
-            least = math.inf
-            for m in range(j.layout[c, COMPETING]):
-                row = j.switches[c * j.most_models + m]
-                value = row[VALUE] + row[MARGIN] + move * (row[SLOPE] + 0.5 * row[CURVATURE] * move)
-                if value < least:
-                    least, j.rivals[MOST_RIVALS, c] = value, m
-        copy(j.rivals[MOST_RIVALS], j.choice, j.categories)
+            j.choice[c] = _best_switch(j, c, move)
         if low == high:
             return
 
