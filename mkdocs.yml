@@ -48,6 +48,7 @@ nav:
       - analysis.md
       - zfit.md
       - files.md
+      - toml.md
       - clusters.md
   - Method and evidence:
       - method.md

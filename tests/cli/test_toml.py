@@ -111,6 +111,11 @@ def test_a_dark_photon(run, command):
         ('[[category]]\nsource = "1.npz"', "category 1: It needs an efficiency"),
         ("[[category]]\nefficiency = 1", "needs the key source"),
         ("[[category]]\nefficiency = 1\ntoys = 5", "key of a category"),
+        (
+            'source = "1.npz"\ngrid = "w"\n[[point]]\nvalue = 1\n[[point]]\nvalue = 2',
+            "only a label",
+        ),
+        ("[[category]]\nefficiency = 1\nexpected = true", "above the first table"),
         ("category = 3", "as a table"),
         ('source = "1.npz"\n[[point]]\nvalue = 1', "needs a name"),
         ('source = "1.npz"\ngrid = "w"\n[[point]]\nvalue = 1\n[[point]]\nvalue = 1', "Two points"),

@@ -247,3 +247,11 @@ def test_the_whole_atlas_file_as_it_comes():
     # ATLAS found its largest excess at 684 GeV, with a local z of 3.29.
     assert scan["mass"][scan["significance"].argmax()] == pytest.approx(684, abs=5)
     assert scan["significance"].max() == pytest.approx(3.29, abs=0.3)
+
+
+def test_systematics_in_the_last_events_of_the_atlas_file():
+    signal = lb.DoubleCrystalBall(lambda m: 1.179 + 0.00569 * m, 1.26, 19.7, 1.717, 16.9)
+    systematics = lb.Systematics(efficiency=0.03, resolution=0.15, mass_scale=0.004)
+    spectrum = lb.read(public("atlas_diphoton.yaml"))
+    hunt = lb.BumpHunt(spectrum, signal, background=ADAPT, systematics=systematics)
+    assert not hunt.scan(np.arange(1700.0, 1900.0, 4.0), calculation="asymptotic").failures

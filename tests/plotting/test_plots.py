@@ -27,3 +27,12 @@ def test_control_characters_leave_an_svg_well_formed(tmp_path):
     scan = lb.BumpHunt(spectrum, lb.Gaussian(SIGMA)).scan().normalised(2.0, quantity="a\x00b")
     scan.plot(figure=Figure()).savefig(tmp_path / "plot.svg")
     assert ElementTree.parse(tmp_path / "plot.svg").getroot().tag.endswith("svg")
+
+
+def test_a_limit_for_a_paper():
+    scan = lb.BumpHunt((toy_counts(), EDGES), lb.Gaussian(SIGMA)).scan([0.9, 1.0])
+    labels = {"experiment": "CMS Preliminary", "caption": "138/fb $^"}
+    small = scan.normalised(1e9, quantity="ε²")
+    (ax,) = small.plot(figure=Figure(), only="limit", flags=False, **labels).axes
+    assert [text.get_text() for text in ax.texts] == ["CMS", "Preliminary", "138/fb $^"]
+    assert (len(ax.patches), ax.get_yscale()) == (0, "log")

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import click
+
 from ..errors import InputError, checked_choice, checked_number
 from ..io.reading import read
 from ..search.grid import GridHunt
@@ -29,7 +31,12 @@ def _tables(document: Settings, key: str, own_keys: tuple[str, ...]) -> list[Set
     if not (isinstance(tables, list) and all(isinstance(own, dict) for own in tables)):
         raise InputError(f"Write each {key} as a table [[{key}]].")
     for name in (name for own in tables for name in own):
-        checked_choice(f"key of a {key}", name, [*HUNT_KEYS, "null", *own_keys])
+        try:
+            checked_choice(f"key of a {key}", name, [*HUNT_KEYS, "null", *own_keys])
+        except InputError as error:
+            raise InputError(
+                f"{error} A key of the whole search goes above the first table."
+            ) from None
     return tables
 
 
@@ -68,6 +75,7 @@ class MassSearch(NamedTuple):
         hunts, shares = [], []
         for name, share, given in self.categories:
             with _within(name):
+                click.echo(f"Category {name}, with efficiency {share}")
                 hunts.append(build_hunt(given))
                 shares.append(parse_size("efficiency", share))
         names = [name for name, _, _ in self.categories]
@@ -91,7 +99,7 @@ class GridSearch(NamedTuple):
             raise InputError(
                 'A grid needs a name, such as grid = "width", and tables [[point]] that each have a value.'
             )
-        keys, points = _without(keys, "grid", "point"), {}
+        keys, points = _without(keys, "grid", "point"), dict[float, MassSearch]()
         inherited = {
             key for own in _tables(keys, "category", ("name", "efficiency")) for key in own
         }
@@ -106,7 +114,13 @@ class GridSearch(NamedTuple):
                     raise InputError(
                         f"Its {min(both)} is also set in a category. Give it tables [[point.category]]."
                     )
-                points[value] = MassSearch.of(keys | _without(own, "value"), parse)
+                point = MassSearch.of(keys | _without(own, "value"), parse)
+                if point in points.values():
+                    raise InputError(
+                        "Another point is the same search. The value is only a label: "
+                        'add what differs, such as shape = "voigt:1%".'
+                    )
+                points[value] = point
         scales = {value: own.given["normalisation"] for value, own in points.items()}
         if any(scales.values()) and not all(scales.values()):
             raise InputError("Give a normalisation for every point, or for none.")

@@ -73,7 +73,7 @@ hunt_options = together(
         help="aic-o, aic, wide or another; a wrong name lists them all.",
     ),
     option("--penalty", default="2", help="The cost of a parameter: a number, bic or cv."),
-    option("--pvalue-from", default="envelope", help="envelope, or the more cautious wide."),
+    option("--pvalue-from", default="envelope", help="envelope, or wide for no selection."),
     option("--lmax", default=10, help="The highest Legendre mode."),
     option("--odd-lmax", type=int, help="Add odd modes beyond lmax, up to this one."),
     option("--window", default=25.0, help="The length of the fit window, in σ."),
@@ -82,7 +82,7 @@ hunt_options = together(
         "--coordinate",
         help="linear, or log for modes in log m.  [default: linear; --adapt tries both]",
     ),
-    option("--adapt", is_flag=True, help="Choose the widest safe window and its modes, blind."),
+    option("--adapt", is_flag=True, help="Let the data choose the window and its modes, blind."),
     option("--plan", type=FILE, help="Use the choices that check --save-plan froze."),
     option("--veto", **PAIR, multiple=True, help="Leave these bins out; may be repeated."),
     option(

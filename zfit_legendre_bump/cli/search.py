@@ -50,6 +50,8 @@ from .options import VALIDATED_MASSES, option
     "--profiles", is_flag=True, help="Add the likelihood profile at each mass to the HEPData file."
 )
 @option("--experiment", help="A label above the plot, such as 'CMS Preliminary'.")
+@option("--caption", help="Text above the plot on the right, such as '138/fb (13 TeV)'.")
+@option("--hide-flags", is_flag=True, help="Do not mark the flagged masses in the plot.")
 @option("--only", type=click.Choice(["limit", "pvalue"]), help="Draw just this panel.")
 def scan(**given: Any) -> None:
     """Test every mass of a spectrum."""

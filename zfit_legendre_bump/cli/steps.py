@@ -109,7 +109,8 @@ def _draw(result: Any, path: Path, style: str | None = None, **looks: Any) -> No
 
 
 def deliver_as_asked(result: Any, given: Settings) -> None:
-    looks = {
-        name: given[name] for name in ("style", "experiment", "only", "profiles") if given.get(name)
-    }
+    names = "style", "experiment", "caption", "only", "profiles"
+    looks = {name: given[name] for name in names if given.get(name)}
+    if given.get("hide_flags"):
+        looks["flags"] = False
     deliver(result, given["output"], None if given["no_plot"] else given["plot"], **looks)

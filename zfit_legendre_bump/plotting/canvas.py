@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -69,24 +70,21 @@ def style_named(name: str) -> Any:
     ]
 
 
-def with_experiment(figure: Figure, experiment: str | None) -> Figure:
+def with_experiment(figure: Figure, experiment: str | None, caption: str | None = None) -> Figure:
     """Above the first axes, as the experiments write it: their name in bold, and the rest in italics."""
+    ax = figure.axes[0]
+    write = partial(
+        ax.annotate, textcoords="offset points", va="bottom", parse_math=False, usetex=False
+    )
     if experiment:
         name, _, rest = printable(str(experiment)).partition(" ")
-        plain: dict[str, Any] = {
-            "parse_math": False,
-            "usetex": False,
-            "textcoords": "offset points",
-            "va": "bottom",
-        }
-        first = figure.axes[0].annotate(
-            name, (0, 1), (0, 3), "axes fraction", weight="bold", size="x-large", **plain
-        )
-        figure.axes[0].annotate(rest, (1, 0), (5, 0), first, style="italic", size="large", **plain)
-        figure.suptitle(
-            figure.axes[0].get_title() or figure.get_suptitle(), size="medium", parse_math=False
-        )
-        figure.axes[0].set_title("")
+        first = write(name, (0, 1), (0, 3), "axes fraction", weight="bold", size="x-large")
+        write(rest, (1, 0), (5, 0), first, style="italic", size="large")
+    if caption:
+        write(printable(str(caption)), (1, 1), (0, 3), "axes fraction", ha="right", size="large")
+    if experiment or caption:
+        figure.suptitle(ax.get_title() or figure.get_suptitle(), size="medium", parse_math=False)
+        ax.set_title("")
     return figure
 
 

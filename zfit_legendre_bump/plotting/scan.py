@@ -48,6 +48,7 @@ def set_mass_axis(ax: Axes, mass: np.ndarray, label: str) -> None:
         plain_log_ticks(ax.xaxis, mass[0], mass[-1])
     if mass[-1] > mass[0]:
         ax.set_xlim(mass[0], mass[-1])
+    ax.tick_params(axis="x", pad=5 * enlargement())  # clear of the lowest label on the left
     label_mass(ax, label)
 
 

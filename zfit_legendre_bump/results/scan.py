@@ -235,8 +235,9 @@ class Scan(Table):
             dict or the pair (masses, values).
         branching : float, function or table
             The dark photon's branching fraction into the final state of the search.
-        unit : {"eV", "keV", "MeV", "GeV", "TeV"}, optional
-            Of the masses, which DarkCast wants in GeV. By default it is read from the spectrum's label.
+        unit : str, optional
+            That of the masses, from "eV" to "TeV", which DarkCast wants in GeV. By default
+            it is read from the spectrum's label.
 
         Returns
         -------
@@ -305,6 +306,8 @@ class Scan(Table):
         figure: "Figure | None" = None,
         experiment: str | None = None,
         only: str | None = None,
+        caption: str | None = None,
+        flags: bool = True,
     ) -> "Figure":
         """Draw the local p-value and the upper limit, with any expected bands, against mass.
 
@@ -316,8 +319,12 @@ class Scan(Table):
             An empty figure to draw in. By default pyplot makes one, in the current style.
         experiment : str, optional
             A label above the axes, such as "CMS Preliminary".
-        only : {"limit", "pvalue"}, optional
-            Draw just this panel.
+        only : str, optional
+            "limit" or "pvalue", to draw just that panel.
+        caption : str, optional
+            Text above the axes on the right, such as "138/fb (13 TeV)".
+        flags : bool
+            Whether to mark the flagged masses.
 
         Returns
         -------
@@ -333,12 +340,16 @@ class Scan(Table):
             checked_choice("only", only, ("limit", "pvalue"))
         if self.axis and only:
             raise InputError("only= is for a scan in the mass alone. Use section(value).plot().")
+        record = self._record()
+        if not flags:
+            record = record._replace(values={**record.values, "flags": np.full(len(self), "")})
         if self.axis:
-            trusted = ~with_role(self["flags"], SKIPPED) & ~with_role(self["flags"], UNTESTED)
-            return with_experiment(plot_maps(self._record(), trusted, title, figure), experiment)
-        return with_experiment(
-            plot_scan(self._record(), FLAG_COLOURS, title, figure, only), experiment
-        )
+            words = record.values["flags"]
+            trusted = ~with_role(words, SKIPPED) & ~with_role(words, UNTESTED)
+            figure = plot_maps(record, trusted, title, figure)
+        else:
+            figure = plot_scan(record, FLAG_COLOURS, title, figure, only)
+        return with_experiment(figure, experiment, caption)
 
     def _profiles(self) -> Columns:
         """From three errors below the estimate or below 0 to beyond the limit, at each fitted row."""
