@@ -3,6 +3,7 @@
 The domain is kept by a logarithmic barrier, where the package uses an active set.
 """
 
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -80,15 +81,16 @@ class Exhaustive:
         self.family, self.penalty = family, penalty
         self.columns = [mode_integrals(edges, modes) for modes in family]
         self.costs = penalty * np.array([len(modes) + 1 for modes in family])
+        self.table = cache(self._table)
 
-    def table(self, strength=None):
+    def _table(self, strength=None):
         """Λ, the yield and the expectation of every submodel."""
         fits = [fit(self.counts, columns, self.signal, strength) for columns in self.columns]
         values, yields, totals = map(np.array, zip(*fits, strict=True))
         return values + self.costs, yields, totals
 
     def envelope(self, strength=None):
-        return self.table(strength)[0].min()
+        return (self.table() if strength is None else self.table(float(strength)))[0].min()
 
     def cls(self, yields):
         values, _, totals = self.table(0.0)

@@ -33,7 +33,9 @@ class Survey(NamedTuple):
 
     def reached(self, low: Floats, high: Floats) -> np.ndarray:
         """Which of these ranges hold a part of a gap, or a step."""
-        return np.any([(low < stop) & (high > start) for start, stop in self.edges], axis=0)
+        steps = np.array(self.steps)
+        found = [(low < stop) & (high > start) for start, stop in self.gaps]
+        return np.any([*found, steps.searchsorted(high) > steps.searchsorted(low, "right")], axis=0)
 
 
 def places_in_sigma(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> Floats:
@@ -137,9 +139,12 @@ def _steps(counts: Floats, exposure: Floats, places: Floats) -> list[int]:
             noise = np.where(n[side].max(axis=0) < 25, 3 / np.sqrt(n[side].max(axis=0)), 0.0)
             z *= np.ptp(y[side], axis=0) < np.minimum(0.2 * jump, 0.4) + noise
         found += zip(z[z > STEP].tolist(), ends[3, z > STEP].tolist(), strict=True)
-    kept: list[int] = []
+    kept, taken = [], np.zeros(len(places), bool)
     for _, edge in sorted(found, reverse=True):
-        kept += [edge] * all(abs(places[edge] - places[other]) > CELL for other in kept)
+        if not taken[edge]:
+            kept.append(edge)
+            start = places.searchsorted(places[edge] - CELL)
+            taken[start : places.searchsorted(places[edge] + CELL, "right")] = True
     return kept
 
 
