@@ -54,7 +54,8 @@ def label_mass(ax: Axes, label: str) -> None:
 def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     """A few decades need more labels than their powers of ten, and read best as plain numbers."""
     if low >= 1e-3 and high < 1e6:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        steps = (1, 2, 3, 4, 5, 7) if high < 10 * low else (1, 2, 5) if high < 300 * low else (1,)
+        axis.set_major_locator(LogLocator(subs=steps))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
 
