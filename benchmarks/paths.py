@@ -1,7 +1,7 @@
 """The paths of a real search, each in plain rows of the same run.
 
 python benchmarks/paths.py                 each path, on one thread
-python benchmarks/paths.py scaling         ten times the masses, bins, toys and categories
+python benchmarks/paths.py scaling         ten times the masses, bins, events, toys and categories
 python benchmarks/paths.py atlas FOLDER    the whole diphoton search, on every core
 """
 
@@ -97,6 +97,7 @@ def scaling():
     cases = {
         "masses": lambda n: (lambda: hunt(systematics=SYSTEMATICS), scanning(100 * n)),
         "bins": lambda n: (lambda: hunt(bins=4100 * n), scanning(1000)),
+        "events": lambda n: (lambda: hunt(per_bin=1e4 * n), scanning(1000)),
         "toys": lambda n: (lambda: hunt().scan(masses(100)), toys(1000 * n)),
         "categories": lambda n: (lambda: combined(2 * n), scanning(40)),
     }

@@ -10,7 +10,6 @@ import resource
 import subprocess
 import sys
 import time
-import tracemalloc
 
 import baseline
 import numpy as np
@@ -108,26 +107,6 @@ def targets():
         )
 
 
-def scaling():
-    cases = {
-        f"{bins} bins, per row": scanning(200, bins=bins, events=1e4 * bins)
-        for bins in (30, 100, 1000, 10_000)
-    }
-    cases |= {f"{masses} masses, per row": scanning(masses) for masses in (500, 5000)}
-    cases |= {
-        f"{events:.0e} events, per row": scanning(500, events=events)
-        for events in (1e4, 1e5, 1e8, 1e12)
-    }
-    cases |= {f"{count} toys, per window": toys(50, count) for count in (200, 2000)}
-    for name, own in timed(cases, rounds=3).items():
-        tracemalloc.start()
-        cases[name][0]()
-        print(
-            f"| {name} | {own * 1e6:,.1f} µs | {tracemalloc.get_traced_memory()[1] / 2**20:.1f} MB |"
-        )
-        tracemalloc.stop()
-
-
 def global_search():
     reference = timed({"": with_iminuit()}, rounds=5)[""]
     own = timed({"": toys(500, 10_000, workers=2)}, rounds=1)[""]
@@ -168,6 +147,6 @@ def pybumphunter():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (targets, global_search, scaling, pybumphunter)}
+    parts = {part.__name__: part for part in (targets, global_search, pybumphunter)}
     for name in sys.argv[1:] or parts:
         parts[name]()

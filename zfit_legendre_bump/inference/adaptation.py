@@ -1,7 +1,7 @@
 """adapt: at each mass, the most precise window in which the data show the series of modes to end.
 
 The modes are in the exponent, in m or in log m. The signal floats in every fit, so the choice is
-blind to it. docs/wide-model.md states the rule in full.
+blind to it. docs/method.md states the rule in full.
 """
 
 from collections import defaultdict

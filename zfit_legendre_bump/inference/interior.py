@@ -98,12 +98,12 @@ class InteriorProfile(BatchedProfile):
             )
             rest = [Data(counts[left], pulls[left]) for counts, pulls in data]
             rows[left] = self.inner.rows(wanted) if own else self.inner.many(rest, wanted)[:, 0]
-            if own and np.isnan(rows[0, field.YIELD]):
+            if own and np.isnan(rows[0, field.YIELD]) and (safer := self._by_descent()):
                 with suppress(FitError):
-                    rows = self._by_descent(wanted, rows)
+                    rows = safer.rows(wanted)
         return rows
 
-    def _by_descent(self, wanted: Quantities, failed: Floats) -> Floats:
+    def _by_descent(self) -> Profile | None:
         """With a few events, the solver's steps in the pulls can stall on the curved boundary.
 
         It is slower but safe to move the pulls from outside, since each fit within is then convex.
@@ -114,7 +114,6 @@ class InteriorProfile(BatchedProfile):
             or not category.systematics.varies_signal
             or channel.data.pulls.any()
         ):
-            return failed
+            return None
         outside = channel_for(category.with_pulls(), self.arrays.windows[0])
-        counts, pulls = channel.data.counts[0], outside.data.pulls[0]
-        return profile_of([outside.with_data(counts, pulls)]).rows(wanted)
+        return profile_of([outside.with_data(channel.data.counts[0], outside.data.pulls[0])])

@@ -97,7 +97,7 @@ class BumpHunt(Search):
     window : float
         The length of the fit window, in σ.
     pvalue_from : {"envelope", "wide"}
-        Which fit gives z and p. The wide model has no selection, which can inflate z.
+        Which fit gives z and p. Selection can inflate z, and the wide model has none.
     vetoes : list of (low, high)
         Ranges of mass whose bins leave the likelihood.
     systematics : Systematics or list, optional
