@@ -2,7 +2,8 @@
 
 python benchmarks/adapt.py coverage [TOYS] [WORD...]   the shapes whose name has a word
 python benchmarks/adapt.py global [SPECTRA]
-python benchmarks/adapt.py smoothness
+python benchmarks/adapt.py bias | bands | smoothness
+python benchmarks/adapt.py tails [TOYS]
 """
 
 import os
@@ -126,6 +127,69 @@ def coverage(toys=1000, *words):
             print(row, flush=True)
 
 
+def hunt_of(counts, edges, signal, adapt=True):
+    return lb.BumpHunt((counts, edges), signal, background=lb.LegendreBackground(adapt=adapt))
+
+
+def bias():
+    """z in the noise-free spectrum with the choices of noisy ones, within 8σ of each shape's masses."""
+    for name, shape in SHAPES.items():
+        truth, edges = shape.spectrum()
+        masses = np.outer(shape.masses, np.exp(shape.resolution * np.arange(-7, 8))).ravel()
+        z = []
+        for counts in np.random.default_rng(1).poisson(truth, (5, len(truth))):
+            plan = hunt_of(counts, edges, shape.signal()).plan(masses)
+            z.append(hunt_of(truth, edges, shape.signal(), plan).scan(masses)["significance"])
+        print(
+            f"| {name} | {np.mean(np.square(z)) ** 0.5:.2f} | {np.abs(z).max():.1f} |", flush=True
+        )
+
+
+TAILS = {
+    "dijet": Shape(lambda m: (1 - m / 13000) ** 8 * m**-5.2, 1500, 9000, 0.04, 3e5, (7000,)),
+    "power law": Shape(lambda m: m**-5.0, 250, 6000, 0.015, 3e5, (4500,)),
+    "two power laws": Shape(lambda m: m**-7.0 + 3e-10 * m**-4.0, 250, 6000, 0.02, 1e5, (3500,)),
+    "60 events": Shape(lambda m: np.exp(-m / 60), 20, 140, 0.015, 60, (80,)),
+    "flat floor": Shape(lambda m: np.exp(-m / 150) + 2e-6, 250, 6000, 0.02, 1e5, (3000,)),
+}
+
+
+def tails_row(task):
+    name, toys = task
+    shape, rng = TAILS[name], np.random.default_rng(1)
+    (truth, edges), mass = shape.spectrum(), shape.masses[0]
+    peak = np.diff(ndtr((edges - mass) / (shape.resolution * mass)))
+
+    def fits(events):
+        spectra = rng.poisson(truth + events * peak, (toys, len(truth)))
+        return [hunt_of(counts, edges, shape.signal()).fit(mass) for counts in spectra]
+
+    z = np.array([fit.significance for fit in fits(0)])
+    covered = np.mean([fit.upper_limit() > 7 for fit in fits(7)])
+    return f"| {name} | {np.mean(z > 2):.1%} | {np.mean(z > 3):.1%} | {covered:.1%} |"
+
+
+def tails(toys=1000):
+    print("| tail | z > 2 | z > 3 | the limit covers 7 events |")
+    with ProcessPoolExecutor() as pool:
+        for row in pool.map(tails_row, [(name, int(toys)) for name in TAILS]):
+            print(row, flush=True)
+
+
+def bands():
+    """How often the ±1σ band holds the observed limit, at masses 3σ apart in null spectra."""
+    shapes = {name: SHAPES[name] for name in ("dijet", "diphoton", "two slopes")}
+    shapes["600 events"] = TAILS["60 events"]._replace(events=600)
+    for name, shape in shapes.items():
+        (truth, edges), held, rng = shape.spectrum(), [], np.random.default_rng(1)
+        while len(held) < 400:
+            hunt = hunt_of(rng.poisson(truth), edges, shape.signal())
+            scan = hunt.scan(hunt.masses()[::6], expected=True, toys=300)
+            limits = scan["upper_limit"]
+            held += list((scan["expected_m1"] <= limits) & (limits <= scan["expected_p1"]))
+        print(f"{name}: {np.mean(held):.0%} of {len(held)}", flush=True)
+
+
 def null_pvalue(seed):
     shape = SHAPES[("dijet", "turn-on", "kink")[seed % 3]]
     truth, edges = shape.spectrum()
@@ -165,4 +229,5 @@ def smoothness():
 
 if __name__ == "__main__":
     parts = {"coverage": coverage, "global": global_pvalues, "smoothness": smoothness}
+    parts |= {"bias": bias, "bands": bands, "tails": tails}
     parts[sys.argv[1]](*sys.argv[2:])

@@ -2,6 +2,7 @@
 
 python benchmarks/public_spectra.py cost FOLDER
 python benchmarks/public_spectra.py atlas FOLDER   draws docs/figures/atlas_limits.png
+python benchmarks/public_spectra.py dielectron FOLDER   draws docs/figures/atlas_dielectron.png
 """
 
 import sys
@@ -11,6 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import yaml
 from scipy.optimize import minimize
+from scipy.special import kl_div, ndtri
 
 import zfit_legendre_bump as lb
 
@@ -113,5 +115,67 @@ def atlas(folder):
     figure.savefig(Path(__file__).parents[1] / "docs/figures/atlas_limits.png", dpi=110)
 
 
+def hand_made_z(counts, edges, shares):
+    """With the four-parameter dijet function over the whole spectrum, at 13 TeV."""
+    x = np.sqrt(edges[1:] * edges[:-1]) / 13000
+    terms = np.column_stack([np.ones(len(x)), np.log1p(-x), np.log(x), np.log(x) ** 2])
+    roots = np.sqrt(counts + 0.1)
+    logarithms = np.log((counts + 0.1) / np.diff(edges))
+    whitened = terms @ np.linalg.inv(np.linalg.qr(terms * roots[:, None], mode="r"))
+    start = (whitened * roots[:, None]).T @ (logarithms * roots)
+
+    def least_deviance(most_events):
+        def deviance(point):
+            background = np.diff(edges) * np.exp(whitened @ point[1:])
+            return 2 * kl_div(counts, background + point[0] * shares).sum()
+
+        bounds = [(0, most_events), *[(None, None)] * 4]
+        return minimize(deviance, [most_events / 10, *start], bounds=bounds).fun
+
+    return np.sqrt(least_deviance(0) - least_deviance(50))
+
+
+def dielectron(folder):
+    """The limit beside ATLAS's, and the z of some added events beside that of a fit made by hand."""
+    spectrum = lb.read(folder / "atlas_dielectron.csv")
+    table = np.loadtxt(folder / "atlas_dielectron_limits.csv", delimiter=",", skiprows=1)
+    masses, sigmas, published = table.T
+    signal = lb.Gaussian(lambda mass: mass * np.interp(mass, masses, sigmas / masses))
+    kept = (masses > 300) & (masses < 5800)
+    masses_kept, published = masses[kept], published[kept]
+    scan = lb.BumpHunt(spectrum, signal, background=ADAPT).scan(masses_kept, expected=True)
+    figure, (top, bottom) = plt.subplots(
+        2, sharex=True, height_ratios=[3, 1], figsize=(7, 5), layout="constrained"
+    )
+    top.fill_between(
+        masses_kept, scan["expected_m1"], scan["expected_p1"], color="#d4e5f7", label="±1σ"
+    )
+    top.plot(masses_kept, scan["expected"], "--", color="#3f90da", label="expected")
+    top.plot(masses_kept, scan["upper_limit"], color="#3f90da", label="observed")
+    top.plot(masses_kept, published, "k--", lw=1, label="ATLAS, expected")
+    top.set(xscale="log", yscale="log", ylabel="95% limit [events]")
+    top.legend(frameon=False)
+    bottom.plot(masses_kept, ratios := scan["expected"] / published, color="#3f90da")
+    bottom.axhline(1, color="k", lw=0.7)
+    bottom.set(xlabel="dielectron mass [GeV]", ylabel="expected,\nover ATLAS's", ylim=(0.5, 1.5))
+    ticks = [300, 500, 1000, 2000, 3000, 5000]
+    bottom.set_xticks(ticks, map(str, ticks))
+    bottom.tick_params(which="minor", labelbottom=False)
+    figure.savefig(Path(__file__).parents[1] / "docs/figures/atlas_dielectron.png", dpi=110)
+    for calculation in np.unique(scan["calculation"]):
+        print(
+            f"{calculation}: median ratio {np.median(ratios[scan['calculation'] == calculation]):.2f}"
+        )
+
+    print("| mass | added events | our z | local sidebands | by hand |")
+    for mass, events in ((3000.0, 5), (4500.0, 5), (4500.0, 10), (5300.0, 5)):
+        added = mass + signal.sigma(mass) * ndtri((np.arange(events) + 0.5) / events)
+        counts = spectrum.counts + np.histogram(added, spectrum.edges)[0]
+        fit = lb.BumpHunt((counts, spectrum.edges), signal, background=ADAPT).fit(mass)
+        shares = signal.fractions(spectrum.edges[None], np.array([mass]))[0]
+        z = fit.significance, fit.narrow_significance, hand_made_z(counts, spectrum.edges, shares)
+        print("| {:,.0f} | {} | {:.1f} | {:.1f} | {:.1f} |".format(mass, events, *z))
+
+
 if __name__ == "__main__":
-    {"cost": cost, "atlas": atlas}[sys.argv[1]](Path(sys.argv[2]))
+    {"cost": cost, "atlas": atlas, "dielectron": dielectron}[sys.argv[1]](Path(sys.argv[2]))

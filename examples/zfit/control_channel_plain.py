@@ -7,7 +7,7 @@ from hepstats.hypotests.calculators import AsymptoticCalculator
 from hepstats.hypotests.parameters import POI
 
 rng = np.random.default_rng(1)
-masses = np.concatenate([4 + rng.exponential(1.5, 8000), rng.normal(5.0, 0.06, 250)])
+masses = np.concatenate([4 + rng.exponential(1.5, 8000), rng.normal(5.0, 0.06, 200)])
 obs = zfit.Space("mass", 4.0, 6.0)
 data = zfit.Data(masses, obs=obs)
 

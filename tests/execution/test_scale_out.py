@@ -13,6 +13,7 @@ import pytest
 from samples import EDGES, ROOT, SIGMA, falling, gaussian, long_spectrum
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.toys import runs
 
 MASSES = np.linspace(1, 3, 20)
 
@@ -138,6 +139,42 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path):
     found = scan.global_pvalue(toys=300, rng=1, null=null, checkpoint=store)
     assert found.highest[[0, 249]].tolist() == [1.0466196006714408, -0.6008795363577241]
     assert (len(found.highest), len(store.read_text().splitlines())) == (300, 4)
+
+
+@pytest.mark.parametrize("name", ["checkpoint_v1_adapt.jsonl", "checkpoint_v2.jsonl"])
+def test_a_stage_of_an_earlier_rule_is_done_again(name, tmp_path, monkeypatch):
+    """The first file is of the first release. For the second, a later rule is pretended."""
+    store, stored = tmp_path / "run.jsonl", (ROOT / "tests" / "stored" / name).read_text()
+    store.write_text(stored)
+    edges = np.geomspace(100, 1000, 921)
+    shape = -np.diff(edges**-3.0)
+
+    def highest(events=1e7, masses=(250.0, 300.0), **options):
+        data, background = (
+            (np.rint(events * shape / shape.sum()), edges),
+            lb.LegendreBackground(adapt=True),
+        )
+        scan = lb.BumpHunt(data, lb.Gaussian(lambda m: 0.01 * m), background=background).scan(
+            masses
+        )
+        return scan.global_pvalue(**{"toys": 50, "rng": 1} | options).highest.tolist()
+
+    masses = (250.0, 300.0)
+    if "v2" in name:
+        monkeypatch.setattr(runs, "PLAN_VERSION", runs.PLAN_VERSION + 1)
+        masses = (250.0, 301.0)
+        with pytest.raises(lb.InputError, match="other data"):
+            highest(2e7, checkpoint=store)
+    with pytest.raises(lb.InputError, match="or seed"):
+        highest(rng=2, checkpoint=store)
+    with pytest.warns(UserWarning, match="done again. Its 1 old pieces stay"):
+        assert highest(masses=masses, checkpoint=store) == highest(masses=masses)
+    written = store.read_text()
+    assert written.startswith(stored)
+    assert highest(masses=masses, checkpoint=store) == highest(masses=masses)
+    with pytest.raises(lb.InputError, match="other data"):
+        highest(2e7, checkpoint=store)
+    assert store.read_text() == written
 
 
 def test_a_checkpoint_of_something_else_is_refused(tmp_path):

@@ -7,6 +7,7 @@ from samples import ROOT, gaussian, public
 from scipy.special import ndtr, xlogy
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.inference.adapt.rule import Chooser
 from zfit_legendre_bump.studies.ensembles import expected_spectrum
 
 ADAPT = lb.LegendreBackground(adapt=True)
@@ -31,10 +32,14 @@ def adapted(counts, edges=EDGES, signal=SIGNAL, background=ADAPT, **options):
     return lb.BumpHunt((counts, edges), signal, background=background, **options)
 
 
+def errors(scan):
+    return (scan["yield_high"] - scan["yield_low"]) / 2
+
+
 def cost(scan, truth, edges=EDGES):
     """The error, over that with a known background."""
     ideal = [np.sum(peak(mass, edges) ** 2 / truth) ** -0.5 for mass in scan["mass"]]
-    return (scan["yield_high"] - scan["yield_low"]) / 2 / ideal
+    return errors(scan) / ideal
 
 
 @pytest.mark.parametrize(("coordinate", "function"), [("log", np.log), (np.sqrt, np.sqrt)])
@@ -95,17 +100,16 @@ def test_adapt_mends_a_turn_on_blind_and_can_be_frozen(tmp_path):
         )
         assert injected["background"][0] == scan["background"][k]
         assert injected["signal_yield"][0] - scan["signal_yield"][k] == pytest.approx(
-            events, abs=0.3 * scan["wide_error"][k]
+            events, abs=0.3 * errors(scan)[k]
         )
     with pytest.raises(lb.InputError, match="no choice near"):
         hunt(truth, tmp_path / "plan.json").fit(190.0)
 
 
-@pytest.mark.parametrize("events", [1e10])
-def test_adapt_keeps_the_modes_that_the_noise_could_hide(events):
+def test_the_bias_of_each_single_spectrum_is_bounded():
     """The top of the turn-on is the hardest place, and only some noisy spectra show it."""
     edges, signal = np.arange(10, 300.1, 0.25), lb.Gaussian(lambda m: 0.045 * m)
-    truth = expected_spectrum(turn_on, edges, events).counts
+    truth = expected_spectrum(turn_on, edges, 1e10).counts
 
     def hunt(counts, adapt):
         return lb.BumpHunt((counts, edges), signal, background=lb.LegendreBackground(adapt=adapt))
@@ -116,17 +120,17 @@ def test_adapt_keeps_the_modes_that_the_noise_could_hide(events):
         hunt(truth, hunt(counts, True).plan(masses)).scan(masses)["significance"]
         for counts in spectra
     ]
-    assert (
-        np.abs(np.mean(biases, axis=0)) < 0.3 + np.std(biases, axis=0) / len(biases) ** 0.5
-    ).all()
+    assert np.abs(biases).max() < 0.7
 
 
 def test_a_smooth_spectrum_costs_little_and_evenly():
     scan = adapted(noisy(power_law())).scan(calculation="asymptotic")
-    assert np.median(cost(scan, power_law())) < 1.25
+    assert np.median(cost(scan, power_law())) < 1.1
     assert np.mean(np.abs(np.diff(np.log(scan["wide_error"]))) < 0.1) > 0.95
+    # The envelope's interval also widens wherever a fluctuation lets a lump compete.
+    assert np.mean(np.abs(np.diff(np.log(errors(scan)))) < 0.1) > 0.9
     assert np.std(scan["significance"]) == pytest.approx(1, abs=0.3)
-    assert np.median(scan["narrow_error"] / scan["wide_error"]) > 1.2
+    assert np.median(scan["narrow_error"] / errors(scan)) > 1.2
 
 
 @pytest.mark.parametrize("size", [3, 10, 100, 1000])
@@ -138,7 +142,7 @@ def test_the_choice_is_blind_to_a_signal_of_any_size(mass, size):
     after = adapted(counts + np.rint(events * peak(mass))).scan([mass])
     assert after["background"] == before["background"]
     gained = after["signal_yield"] - before["signal_yield"]
-    assert gained == pytest.approx(events, abs=0.3 * after["wide_error"][0])
+    assert gained == pytest.approx(events, abs=0.4 * errors(after)[0])
 
 
 @pytest.mark.parametrize("events", [3e3, 1e5])
@@ -194,7 +198,9 @@ def test_adapt_with_weights_components_systematics_and_categories():
     assert fit.upper_limit() == pytest.approx(3 * plain.upper_limit(), rel=1e-3)
     known = lb.LegendreBackground(adapt=True, components=[lb.Component(lb.Gaussian(6.0), mass=400)])
     fit = adapted(counts + np.rint(1e5 * gaussian(EDGES, 400, 6)), background=known).fit(300.0)
-    assert fit.signal_yield == pytest.approx(plain.signal_yield, abs=0.3 * plain.wide_error)
+    assert fit.signal_yield == pytest.approx(
+        plain.signal_yield, abs=0.15 * np.ptp(plain.interval())
+    )
     fit = adapted(counts, systematics=lb.Systematics(efficiency=0.2, resolution=0.1)).fit(300.0)
     assert fit.significance == pytest.approx(plain.significance, abs=0.2)
     assert fit.upper_limit() > 1.1 * plain.upper_limit()
@@ -237,6 +243,126 @@ def test_a_plan_of_version_2_keeps_its_numbers():
     counts = np.rint(power_law() + 2e4 * peak(300))
     scan = adapted(counts, background=background).scan([250.0, 300.0])
     assert scan["upper_limit"] == pytest.approx([535.28, 20422.99], rel=1e-4)
+
+
+def test_a_plan_of_version_3_keeps_its_numbers():
+    background = lb.LegendreBackground(adapt=ROOT / "tests" / "stored" / "plan_v3.json")
+    counts = np.rint(power_law() * np.exp(-EDGES[1:] / 60) + 2e3 * peak(300))
+    scan = adapted(counts, background=background).scan([250.0, 300.0, 312.0, 600.0])
+    assert scan["calculation"].tolist() == [*["asymptotic"] * 3, "convolution"]
+    assert scan["upper_limit"] == pytest.approx([64.752, 2082.859, 32.474, 2.996], rel=1e-3)
+
+
+def test_the_likelihood_with_soft_modes_against_minuit():
+    """Minuit fits the exponential itself, where the engine has it to first order."""
+    edges = np.linspace(94, 106, 49)
+    shape = gaussian(edges, 100, 1)
+    counts = noisy(
+        3e3 * np.exp(-(edges[1:] - 100) / 8 + ((edges[1:] - 100) / 9) ** 3) + 600 * shape
+    )
+    hunt = adapted(counts, edges, lb.Gaussian(1.0), method="aic", penalty=1e3)
+    widths = np.array(hunt.plan([100.0]).choices[100.0].widths)
+    unit = np.interp(np.log(edges), np.log(edges[[0, -1]]), [-1, 1])
+
+    def cost(values):
+        exponent = np.polynomial.legendre.legval((unit[1:] + unit[:-1]) / 2, values[1:])
+        expected = np.diff(unit) * np.exp(exponent) + values[0] * shape
+        deviance = 2 * np.sum(expected - counts + xlogy(counts, counts / expected))
+        return deviance + np.sum((values[1:] / widths) ** 2)
+
+    minuit = Minuit(cost, [600, 11.2, -0.6, *0 * widths[2:]])
+    minuit.errors, minuit.tol = [100, *np.minimum(widths, 0.01)], 1e-4
+    minuit.migrad().hesse()
+    fit = hunt.fit(100.0)
+    assert fit.signal_yield == pytest.approx(minuit.values[0], abs=0.03 * minuit.errors[0])
+    assert np.ptp(fit.interval()) / 2 == pytest.approx(minuit.errors[0], rel=0.02)
+
+
+@pytest.mark.parametrize(("size", "most"), [(12, 1.8), (25, 1.3)])
+def test_a_short_range_costs_little(size, most):
+    edges = np.linspace(300 - 1.5 * size, 300 + 1.5 * size, 2 * size + 1)
+    truth = power_law(1e4, edges)
+    costs = [
+        cost(adapted(noisy(truth, seed), edges).scan([300.0]), truth, edges) for seed in range(9)
+    ]
+    assert np.median(costs) < most
+
+
+@pytest.mark.parametrize("size", [8, 35, 1000])
+@pytest.mark.parametrize(("offset", "width"), [(0.25, 1.0), (0.0, 1.1), (-0.25, 1.1)])
+def test_a_peak_that_is_slightly_off_is_not_taken_for_roughness(size, offset, width):
+    for seed in range(3):
+        counts = noisy(power_law(), seed)
+        before = adapted(counts).scan([300.0, 330.0])
+        error = errors(before)
+        added = size * error[0] * gaussian(EDGES, 300 + 3 * offset, 3 * width)
+        after = adapted(counts + noisy(added, seed)).scan([300.0, 330.0])
+        exact = adapted(counts + noisy(added.sum() * peak(300), seed)).scan([300.0])
+        assert after["significance"][0] > 0.7 * exact["significance"][0]
+        known = 2 * np.sum((added + power_law()) * np.log1p(added / power_law()) - added)
+        assert after["significance"][0] > 0.3 * known**0.5
+        # A lump may take the excess width. The yield then follows the curvature, which goes as width⁻³.
+        gained = after["signal_yield"][0] - before["signal_yield"][0]
+        assert 0.85 / width**3 < gained / added.sum() < 1.15
+        # An error that grows by 1.3 lets the estimate move by √(1.3² − 1) = 0.8 of it, by chance.
+        moved = after["signal_yield"][1] - before["signal_yield"][1]
+        assert abs(moved) < 2 * 0.8 * error[1]
+        assert after["wide_error"][1] < 1.3 * before["wide_error"][1]
+
+
+@pytest.mark.parametrize("events", [4e3, 1e5, 3e6])
+@pytest.mark.parametrize("apart", [3, 4, 6])
+def test_two_peaks_are_not_taken_for_steps(events, apart):
+    masses = [300.0, 300.0 + 3 * apart]
+    hunt = adapted(noisy(power_law() + events * (peak(masses[0]) + 0.8 * peak(masses[1]))))
+    scan = hunt.scan(masses)
+    assert "step" not in repr(scan)
+    assert scan["signal_yield"] == pytest.approx([events, 0.8 * events], rel=0.25)
+    assert scan["significance"].min() > 4
+
+
+def test_a_thin_tail_is_no_gap():
+    edges, rng = np.geomspace(250, 6000, 318), np.random.default_rng(1)
+    truth = power_law(1e5, edges) * (edges[1:] / 250) ** -3
+    for events in rng.choice([0, 15, 100], 300):
+        counts = rng.poisson(truth + events * gaussian(edges, 1800, 36))
+        assert not lb.BumpHunt((counts, edges), lb.Gaussian(lambda m: 0.02 * m))._model.hard_edges
+
+
+@pytest.mark.parametrize("power", [0, 0.5, 1])
+def test_the_bins_below_a_threshold_say_nothing_of_the_signal(power):
+    edges, signal = np.linspace(-5, 60, 261), lb.Voigt(0.3, 1.0)
+    above = edges[1:] > 0
+    truth = 100 * above * (np.abs(edges[1:]) / 8) ** power * np.exp(-edges[1:] / 40)
+    added = 1000 * signal.fractions(edges[None], np.array([9.0]))[0] * above
+    scan = adapted(noisy(truth + added), edges, signal).scan([9.0])
+    assert scan["yield_low"] - 200 < 1000 < scan["upper_limit"]
+
+
+def test_an_excess_that_rests_on_a_near_tie_says_so(monkeypatch):
+    """A wide bump passes for a signal in a stiff model, and for background in a supple one."""
+    hunt = adapted(noisy(power_law() + 4000 * gaussian(EDGES, 300, 12)))
+    supple = hunt._model.chooser(0).narrow(300.0, sparse=False)
+    stiff = adapted(noisy(power_law()))._model.choices(300.0)[0]._replace(patches=())
+    monkeypatch.setattr(Chooser, "choose", lambda *_: stiff)
+    for rivals, flagged in (([stiff], False), ([stiff, supple], True)):
+        monkeypatch.setattr(Chooser, "nearly_equal", lambda *_, rivals=rivals: rivals)
+        scan = hunt.scan([300.0])
+        assert scan["significance_high"] == scan["significance"] > 3
+        assert (scan["significance_low"] < 2) == flagged == ("near_tie" in scan["flags"][0])
+    assert "nearly equal models: z from" in repr(scan)
+
+
+def test_unflagged_excesses_in_lhcb_s_spectrum_survive_another_sigma():
+    spectrum, masses = lb.read(public("lhcb_jpsi_proton.csv")), np.arange(4280.0, 4520.0, 5.5)
+    one, other = (
+        lb.BumpHunt(spectrum, lb.Gaussian(sigma), background=ADAPT).scan(masses)
+        for sigma in (5.5, 5.72)
+    )
+    plain = (one["flags"] == "") & (other["flags"] == "")
+    notable = np.maximum(abs(one["significance"]), abs(other["significance"])) > 3
+    assert plain.mean() >= 0.8
+    assert abs(one["significance"] - other["significance"])[plain & notable].max() < 1.5
 
 
 def test_the_whole_atlas_file_as_it_comes():

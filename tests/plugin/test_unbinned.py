@@ -11,6 +11,7 @@ from hepstats.hypotests.calculators import AsymptoticCalculator, FrequentistCalc
 from hepstats.hypotests.parameters import POI, POIarray
 from iminuit import Minuit
 from numpy.polynomial.legendre import legvander
+from samples import ROOT
 from scipy.stats import norm
 
 import zfit_legendre_bump as lb
@@ -274,6 +275,26 @@ def test_auto_in_bins_is_the_same():
     with zfit.run.set_graph_mode(False):
         density = made.background.ext_pdf(np.arange(1.005, 3, 0.01)).numpy()
     assert np.asarray(background.counts()) == pytest.approx(0.01 * density, rel=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::zfit.util.warnings.ExperimentalFeatureWarning")
+@pytest.mark.parametrize(
+    ("version", "density", "answer"),
+    [
+        (1, [17.318405, 7.986537, 3.357151], [175.344, 28.998]),
+        (2, [17.018435, 7.826163, 3.474772], [183.939, 26.973]),
+    ],
+)
+def test_a_stored_pdf_keeps_its_numbers(version, density, answer):
+    stored = (ROOT / "tests" / "stored" / f"pdf_v{version}.json").read_text()
+    background, rng = lb.UnbinnedLegendre.from_json(stored), np.random.default_rng(1)
+    assert background.ext_pdf([5050.0, 5280.0, 5550.0]).numpy() == pytest.approx(density, rel=1e-6)
+    masses = np.append(5000 + rng.exponential(300, 6000), rng.normal(5280, 15, 200))
+    obs, events = background.space, zfit.Parameter("n", 100.0)
+    model = zfit.pdf.SumPDF([zfit.pdf.Gauss(5280.0, 15.0, obs, extended=events), background])
+    loss = zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(masses[masses < 5600], obs=obs))
+    result = lb.EnvelopeMinimizer().minimize(loss)
+    assert [result.values["n"], result.hesse()[events]["error"]] == pytest.approx(answer, rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::zfit.util.warnings.ExperimentalFeatureWarning")

@@ -94,6 +94,9 @@ HUNTS = {
     "log link": lambda **kind: toy_hunt(
         strength=4, background=lb.LegendreBackground(link="log"), **kind
     ),
+    "adapt": lambda **kind: toy_hunt(
+        strength=4, background=lb.LegendreBackground(adapt=True), **kind
+    ),
     "systematics": lambda **kind: toy_hunt(strength=4, systematics=SYSTEMATICS, **kind),
     "categories": lambda **kind: lb.CombinedHunt(
         [

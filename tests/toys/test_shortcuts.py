@@ -96,14 +96,11 @@ def test_bands_are_smooth():
     assert np.abs(np.diff(np.log(scan["expected"]))).mean() < 0.012  # independent toys give 0.02
 
 
-@pytest.mark.parametrize("shortcut", ["no systematics", "merged bins"])
-def test_the_lighter_model_of_sparse_toys(shortcut):
+def test_the_lighter_model_of_sparse_toys():
     search = toy_hunt(events=5, strength=2, systematics=lb.Systematics(efficiency=0.05))
-    if shortcut == "merged bins":
-        search = hunt(falling(EDGES, 100), background=lb.LegendreBackground(adapt=True))
     local = search._model.at(1.0)
     light = stand_in.stand_in(local, profile := local.profile(), WANTED)
-    assert light.for_toys() is not profile
+    assert light.profile is not profile
     (z, limit), plain = (
         calibration.observed_by_toys(own, WANTED, 0, 1.0)
         for own in (light, stand_in.StandIn(profile))

@@ -4,6 +4,7 @@ Each command imports the library when it runs, so that --help is immediate.
 """
 
 import sys
+import warnings
 from typing import Any
 
 import click
@@ -15,13 +16,20 @@ from .run import run
 from .search import check, demo, fit, scan, validate
 
 
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    """Without the file and the line of code, which mean nothing to a user of the command."""
+    click.echo(f"Warning: {message}", err=True)
+
+
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):  # a batch job's ASCII locale cannot print σ
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="replace")
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
         except (InputError, FitError) as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)

@@ -80,7 +80,7 @@ hunt_options = together(
     option("--link", default="linear", help="linear, or log for modes in the exponent."),
     option(
         "--coordinate",
-        help="linear, or log for modes in log m.  [default: linear; --adapt tries both]",
+        help="linear, or log for modes in log m.  [default: linear, but log with --adapt]",
     ),
     option("--adapt", is_flag=True, help="Let the data choose the window and its modes, blind."),
     option("--plan", type=FILE, help="Use the choices that check --save-plan froze."),

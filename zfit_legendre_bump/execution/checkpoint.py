@@ -3,9 +3,10 @@
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..errors import InputError
 from .streams import Seed, entropy
 
 FORMAT = "zfit-legendre-bump checkpoint"
-VERSION = 1
+VERSION = 2  # in version 1, a stage does not record its origin
 Piece = dict[str, np.ndarray]
 
 
@@ -37,7 +38,7 @@ def _header(path: Path) -> dict[str, Any] | None:
         raise InputError(f"{path} is not a checkpoint, and is left as it is: {error}.") from error
     if line and not (isinstance(header, dict) and header.get("format") == FORMAT):
         raise InputError(f"{path} is not a checkpoint, and is left as it is.")
-    if header and header.get("version") != VERSION:
+    if header and header.get("version") not in range(1, VERSION + 1):
         raise InputError(f"The checkpoint {path} is of a newer version, {header.get('version')}.")
     return header
 
@@ -48,27 +49,61 @@ def run_seed(rng: Seed, path: str | os.PathLike[str] | None) -> int:
     return entropy(header.get("seed") if header else rng)
 
 
-class Checkpoint:
-    """One file may hold several stages of one command; each checks its own settings."""
+class Origin(NamedTuple):
+    """What a stage's pieces were made from, apart from its settings."""
 
-    def __init__(self, path: str | os.PathLike[str], stage: str, settings: str, seed: int) -> None:
+    data: str = ""  # a fingerprint
+    rule: int = 0  # the version of the rule by which adapt chose the background, or 0 if it did not
+
+    def supersedes(self, opening: dict[str, Any]) -> bool:
+        """True if the stage that this record opens may be the same run under an earlier rule."""
+        if "rule" not in opening:  # version 1 tells neither the rule nor the data from the settings
+            return self.rule > 0
+        return opening.get("data") == self.data and opening["rule"] in range(1, self.rule)
+
+
+class Checkpoint:
+    """One file may hold several stages of one command; each checks its own settings.
+
+    A stage is a record that opens it, and then one for each piece. Only its last opening counts.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], stage: str, settings: str, seed: int, origin: Origin
+    ) -> None:
         self._path, self._stage = Path(path), stage
-        self.pieces: dict[int, Piece] = {}
         header = _header(self._path)
         if header is None:
             self._append({"format": FORMAT, "version": VERSION, "seed": seed})
-        records = [record for record in self._records() if record.get("stage") == stage]
-        if (header and header.get("seed") != seed) or (
-            records and records[0].get("settings") != settings
-        ):
+        opening, self.pieces = self._stored()
+        differs = opening is not None and opening["settings"] != settings
+        outdated = opening is not None and differs and origin.supersedes(opening)
+        if (header and header.get("seed") != seed) or (differs and not outdated):
             raise InputError(
                 f"The checkpoint {path} was made with other data, settings or seed. "
                 "Delete it, or name another file."
             )
-        if not records:
-            self._append({"stage": stage, "settings": settings})
-        for record in records[1:]:
-            self.pieces[record["task"]] = {name: np.array(v) for name, v in record["piece"].items()}
+        if outdated:
+            warnings.warn(
+                f"The stage {stage!r} in the checkpoint {path} was not made with this release's rule of "
+                f"adapt, so it is done again. Its {len(self.pieces)} old pieces stay in the file.",
+                stacklevel=2,
+            )
+            self.pieces = {}
+        if opening is None or outdated:
+            self._append({"stage": stage, "settings": settings} | origin._asdict())
+
+    def _stored(self) -> tuple[dict[str, Any] | None, dict[int, Piece]]:
+        """The record that last opened this stage, and the pieces since then."""
+        opening, pieces = None, dict[int, Piece]()
+        for record in self._records():
+            if record.get("stage") != self._stage:
+                continue
+            if "settings" in record:
+                opening, pieces = record, {}
+            else:
+                pieces[record["task"]] = {name: np.array(v) for name, v in record["piece"].items()}
+        return opening, pieces
 
     def _records(self) -> list[dict[str, Any]]:
         whole, _, torn = self._path.read_bytes().rpartition(b"\n")

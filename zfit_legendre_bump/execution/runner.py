@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError, checked_count
-from .checkpoint import Checkpoint, Piece, fingerprint
+from .checkpoint import Checkpoint, Origin, Piece, fingerprint
 from .pipelines import Answer, Task, on_dask, pipelined
 
 
@@ -64,11 +64,12 @@ class Runner:
         tasks: Sequence[Task],
         seed: int,
         settings: Iterable[Any],
+        origin: Origin = Origin(),  # noqa: B008 (it is immutable)
     ) -> list[Piece]:
         """The same, but a piece that is in the checkpoint is not made again."""
         if self.checkpoint is None:
             return self.map(title, work, tasks)
-        store = Checkpoint(self.checkpoint, title + self.stage, fingerprint(settings), seed)
+        store = Checkpoint(self.checkpoint, title + self.stage, fingerprint(settings), seed, origin)
         missing = [k for k in range(len(tasks)) if k not in store.pieces]
         answers = self._shown(self._answers(work, [tasks[k] for k in missing]), len(missing), title)
         for piece, k in zip(answers, missing, strict=True):

@@ -9,11 +9,10 @@ from scipy.special import erfinv, ndtr, ndtri
 
 from ..errors import InputError, checked_number
 from ..model.category import Category
-from ..model.families import term_name
 from ..model.windows import Windows
 from ..solver import problem as field
 from ..spectrum import Columns, Floats
-from .flags import flag_words, gof_pvalue, raised_flags
+from .flags import events_under_signal, flag_words, gof_pvalue, raised_flags
 from .profile import Quantities
 
 ONE_SIGMA = float(ndtr(1) - ndtr(-1))
@@ -59,9 +58,10 @@ def adequacy_cells(categories: Sequence[Category]) -> int:
     return max([category.cells for category in categories])
 
 
-def mode_words(modes: Sequence[Sequence[int]]) -> str:
+def mode_words(categories: Sequence[Category], submodels: Sequence[int]) -> str:
     """The modes of each category's submodel."""
-    return " | ".join(" ".join(map(term_name, own)) or "none" for own in modes)
+    pairs = zip(categories, submodels, strict=True)
+    return " | ".join(category.family.words(submodel) for category, submodel in pairs)
 
 
 def to_columns(
@@ -79,7 +79,9 @@ def to_columns(
         "modes": np.where(failed, "", modes),
         "flags": flag_words(raised_flags(categories, windows, rows) | {"failed": failed}),
     }
-    return {name: found[name] for name in COLUMNS} | {UNDER_SIGNAL: rows[:, field.UNDER_SIGNAL]}
+    return {name: found[name] for name in COLUMNS} | {
+        UNDER_SIGNAL: events_under_signal(categories, rows)
+    }
 
 
 def joined(pieces: Sequence[Columns]) -> Columns:

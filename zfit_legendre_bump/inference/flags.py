@@ -1,5 +1,6 @@
 """The table of flags: what each means, and what it does to the global p-value and the summary."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -12,10 +13,12 @@ from ..model.category import Category
 from ..model.scatter import is_scaled
 from ..model.windows import Windows
 from ..solver import problem as field
-from ..spectrum import Floats
+from ..spectrum import Columns, Floats
 
 POOR_FIT = 1e-3  # a lower p-value of the goodness of fit is flagged
-SPARSE = 30.0  # with fewer background events under the signal, toys are used
+SPARSE = 30.0  # with fewer background events under the signal, the asymptotic formulae fail
+VERY_SPARSE = 20.0  # below this they are not used at all
+NOTABLE_Z = 3.0  # adapt tests a larger |z| with the models that are nearly as good
 
 # What a flag at a mass means for the global p-value.
 COUNTS = "the mass counts"
@@ -61,6 +64,9 @@ FLAGS = {
         "#92dadd",
         listed=False,
     ),
+    "near_tie": Flag(
+        "a nearly equal background model takes its excess or deficit away", COUNTS, "#964a8b"
+    ),
     "floating_peak": Flag(
         "the peak may move, so the local p-value is too small", COUNTS, "#b9ac70"
     ),
@@ -72,6 +78,36 @@ FLAGS = {
     ),
 }
 FLAG_COLOURS = {name: flag.colour for name, flag in FLAGS.items()}
+
+
+def sparse_share(under_signal: float) -> float:
+    """The weight of the answer for few events. It changes smoothly, so that a limit curve has no step."""
+    if not under_signal < SPARSE:
+        return 0.0
+    return min((SPARSE - under_signal) / (SPARSE - VERY_SPARSE), 1.0)
+
+
+def blind_events(categories: Sequence[Category]) -> float:
+    """The background under the signal by the sidebands of soft modes; NaN for any other model.
+
+    For several categories it is that of the one counting experiment that is as skewed as their sum.
+    """
+    information = skew = 0.0
+    for category in categories:
+        if not (stretch := category.stretch):
+            return math.nan
+        efficiency = category.efficiencies(np.array([stretch.mass])).item()
+        weight = np.interp(stretch.mass, category.spectrum.centres, category.spectrum.weights)
+        signal = efficiency / weight
+        information += signal**2 / stretch.under_signal
+        skew += signal**3 / stretch.under_signal**2
+    return information**3 / skew**2
+
+
+def events_under_signal(categories: Sequence[Category], rows: Floats) -> Floats:
+    """For each row. Where the sidebands give it, it does not depend on a signal."""
+    blind = blind_events(categories)
+    return rows[:, field.UNDER_SIGNAL] if math.isnan(blind) else np.full(len(rows), blind)
 
 
 def gof_pvalue(rows: Floats) -> Floats:
@@ -104,7 +140,7 @@ def _words(bits: int) -> str:
     return " ".join(flag for k, flag in enumerate(FLAGS) if bits >> k & 1)
 
 
-def in_words(codes: NDArray[np.int64], describe: Callable[[int], str]) -> NDArray[np.str_]:
+def in_words(codes: NDArray[Any], describe: Callable[[Any], str]) -> NDArray[np.str_]:
     """Describe each distinct code once: a loop over the rows would keep other threads waiting."""
     used = np.unique(codes)
     return np.array(list(map(describe, used.tolist())))[used.searchsorted(codes)]
@@ -130,7 +166,7 @@ def raised_flags(
     raised = {
         "poor_fit": (poor := is_poor(rows)),
         "steep": is_steep(rows) & ~poor & (not categories[0].stretch),
-        "sparse": (rows[:, field.UNDER_SIGNAL] < SPARSE) | (rows[:, field.DEGREES] == 0),
+        "sparse": (events_under_signal(categories, rows) < SPARSE) | (rows[:, field.DEGREES] == 0),
     }
     for category, own in zip(categories, windows, strict=True):
         found = {"edge": own.clipped, "spurious": category.doubtful}
@@ -141,6 +177,12 @@ def raised_flags(
             found["hard_edge"] = category.survey.reached(*ends)
         raised |= {flag: raised.get(flag, False) | where for flag, where in found.items()}
     return raised
+
+
+def is_result(columns: Columns) -> NDArray[np.bool_]:
+    """For each row: True if it has no flag, or is only sparse and has a calibrated p-value."""
+    calibrated = (columns["flags"] == "sparse") & (columns["calculation"] != "asymptotic")
+    return (columns["flags"] == "") | calibrated
 
 
 def with_role(flags: NDArray[np.str_], role: str) -> NDArray[np.bool_]:

@@ -18,6 +18,7 @@ from ..solver import problem as field
 from ..solver.batch import solve
 from ..solver.problem import Data
 from ..spectrum import Columns, Floats
+from .flags import VERY_SPARSE, blind_events
 from .floating import profile_of
 from .joint import JointModel, ModelAtMass
 from .profile import Quantities
@@ -86,6 +87,8 @@ def _quick(category: Category, mass: float) -> Category:
 
 def is_ghost(local: ModelAtMass, z: float) -> bool:
     if not abs(z) > NOTABLE_Z:
+        return False
+    if blind_events(local.categories) < VERY_SPARSE:  # the convolution has no modes to echo in
         return False
     mass, sigma = local.windows[0].masses, min(own.sigmas.item() for own in local.windows)
     categories = [_quick(own, mass.item()) for own in local.categories]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,24 +14,23 @@ from ..model.assembly import channel_for, density_at, problems_for
 from ..model.category import Category
 from ..model.channel import Channel
 from ..model.families import Method
-from ..model.plan import Choice, Plan
+from ..model.plan import SOFT_MODES, Choice, Plan
 from ..model.stacking import can_stack, stacked
 from ..model.windows import Windows
 from ..solver import problem as row
 from ..solver.batch import solve
 from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
-from .adaptation import Chooser, chosen
+from .adapt.chosen import chosen
+from .adapt.rule import Chooser
 from .columns import DENSITY, SHARE, adequacy_cells, failed_columns, joined, mode_words, to_columns
 from .flags import in_words, with_flag
-from .floating import profile_of
 from .interior import joint_answers
 from .methods import profile_for
 from .profile import EVERYWHERE, Profile, Quantities
 
 MOST_NUMBERS = 2**21  # in the design matrices of one call of the solver
-NARROW_COLUMNS = ("narrow_yield", "narrow_error", "narrow_significance")
-WIDE_ANSWER = [row.WIDE_YIELD, row.WIDE_ERROR, row.WIDE_SIGNIFICANCE]
+REMEMBERED = 8  # models of single masses: each stage of a row asks for its model again
 MOVING = 0.6  # in σ: the range within which a peak may float without a flag
 NOT_CONVERGED = (
     "The fit at mass {:g} did not converge, or its model cannot be positive in every bin."
@@ -62,10 +61,6 @@ def peak_moves(channel: Channel, sigma: float) -> bool:
         if abs(middle(ends[1]) - middle(ends[0])) > MOVING * sigma:
             return True
     return False
-
-
-def _submodel_words(submodels: Sequence[Any], index: int) -> str:
-    return mode_words([submodels[index]])
 
 
 def _is_vetoed(category: Category, mass: float) -> bool:
@@ -138,10 +133,9 @@ class ModelAtMass(NamedTuple):
         counts, pulls = [own.counts for own in self.categories], np.zeros((1, stack.pulls))
         found = joint_answers(stack, counts, pulls, self.complete(wanted), stack.each)
         rows, picked, beside = found.rows[0], found.submodels[0], found.beside[0]
-        families = [own.family.submodels for own in self.categories]
         words = [
-            in_words(own, partial(_submodel_words, family))
-            for own, family in zip(picked.T, families, strict=True)
+            in_words(submodels, category.family.words)
+            for submodels, category in zip(picked.T, self.categories, strict=True)
         ]
         columns = to_columns(
             self.categories, self.windows, rows, reduce(lambda a, b: a + " | " + b, words)
@@ -154,8 +148,9 @@ class ModelAtMass(NamedTuple):
         picked = [int(np.fmax(rows[0, row.SUBMODEL], 0))]
         if len(self.categories) > 1:
             picked = [fit.submodel for fit in profile.solutions(*EVERYWHERE)]
-        modes = [d.family.submodels[m] for d, m in zip(self.categories, picked, strict=True)]
-        columns = to_columns(self.categories, self.windows, rows, [mode_words(modes)])
+        columns = to_columns(
+            self.categories, self.windows, rows, [mode_words(self.categories, picked)]
+        )
         columns[DENSITY] = self._density(profile, rows)
         moves = any(
             c.signal.floats and peak_moves(channel, own.sigmas.item())
@@ -171,16 +166,35 @@ class JointModel:
     categories: tuple[Category, ...]
     _choices: dict[float, tuple[Choice | None, ...]] = field(default_factory=dict)
     _choosers: dict[int, Chooser] = field(default_factory=dict)
+    _recent: dict[float, ModelAtMass] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"categories": self.categories, "_choices": dict(self._choices), "_choosers": {}}
+        kept = {"categories": self.categories, "_choices": dict(self._choices)}
+        return kept | {"_choosers": {}, "_recent": {}}
 
-    def _chooser(self, k: int) -> Chooser:
+    def chooser(self, k: int) -> Chooser:
         return self._choosers.get(k) or self._choosers.setdefault(k, Chooser(self.categories[k]))
 
     @cached_property
     def adapts(self) -> bool:
         return any(category.background.adapt for category in self.categories)
+
+    @cached_property
+    def _soft(self) -> list[bool]:
+        """For each category, whether it adapts by today's rule, and not by an older plan."""
+        given = [category.background.adapt for category in self.categories]
+        return [
+            adapt._rule >= SOFT_MODES if isinstance(adapt, Plan) else bool(adapt) for adapt in given
+        ]
+
+    @property
+    def has_soft_modes(self) -> bool:
+        return any(self._soft)
+
+    @property
+    def is_soft(self) -> bool:
+        """True if every category has soft modes, so that a sparse mass needs no toys."""
+        return all(self._soft)
 
     @cached_property
     def batched(self) -> bool:
@@ -221,7 +235,7 @@ class JointModel:
         def choice(k: int, category: Category) -> Choice | None:
             if isinstance(adapt := category.background.adapt, Plan):
                 return adapt.at(mass, category.signal.sigma_at(mass))
-            return self._chooser(k).choose(mass) if adapt else None
+            return self.chooser(k).choose(mass) if adapt else None
 
         if mass not in self._choices:
             self._choices[mass] = tuple(
@@ -231,43 +245,19 @@ class JointModel:
             )
         return self._choices[mass]
 
-    def prepare(self, masses: Floats) -> None:
-        """Tell adapt which masses are to come."""
-        new = [mass for mass in masses.tolist() if mass not in self._choices]
-        for k, category in enumerate(self.categories):
-            if (
-                new
-                and category.background.adapt
-                and not isinstance(category.background.adapt, Plan)
-            ):
-                self._chooser(k).prepare(new)
-
-    def _with(self, choices: Sequence[Choice | None], mass: float) -> ModelAtMass:
+    def with_choices(self, choices: Sequence[Choice | None], mass: float) -> ModelAtMass:
         pairs = ((own, choices[own.index]) for own in self.present(mass))
         categories = tuple(chosen(own, choice, mass) if choice else own for own, choice in pairs)
         return ModelAtMass(categories, [own.windows(np.array([mass])) for own in categories])
 
     def at(self, mass: float) -> ModelAtMass:
-        return self._with(
-            self.choices(mass) if self.adapts else [None] * len(self.categories), mass
-        )
-
-    def _narrow_answer(self, mass: float) -> Floats:
-        """The yield, the error and z in the cautious window; NaN if that cannot be fitted."""
-        try:
-            narrow = [
-                own and self._chooser(k).narrow(mass) for k, own in enumerate(self.choices(mass))
-            ]
-            local = self._with(narrow, mass)
-            if self.stacks and can_stack(local.categories):
-                return local.profile().rows(Quantities(wide=True))[0, WIDE_ANSWER]
-            channels = local.channels()
-            wide = profile_of(channels).only([-1] * len(channels)).rows(Quantities(level=1.0))[0]
-        except (InputError, FitError):
-            return np.full(3, np.nan)
-        return np.array(
-            [wide[row.YIELD], 0.5 * (wide[row.HIGH] - wide[row.LOW]), wide[row.SIGNIFICANCE]]
-        )
+        if not self.adapts:
+            return self.with_choices([None] * len(self.categories), mass)
+        local = self._recent.get(mass) or self.with_choices(self.choices(mass), mass)
+        if len(self._recent) > REMEMBERED:
+            self._recent.clear()
+        self._recent[mass] = local
+        return local
 
     def bins_used(self, masses: Floats) -> list[slice]:
         """For each category, the run of bins that the windows of these masses reach."""
@@ -294,38 +284,27 @@ class JointModel:
             ]
         )
 
-    def with_choices(self, columns: Columns, blind: bool = False) -> Columns:
-        """What adapt has assumed and, unless blind, the answer of the cautious window."""
+    def _assumed(self, mass: float, blind: bool) -> str:
+        """Each category's background in words; nothing if no choice could be made."""
+        words = []
+        for choice, category in zip(self._choices.get(mass, ()), self.categories, strict=False):
+            if choice:
+                words.append(choice.words(mass, blind))
+            else:
+                words.append("absent" if category.background.adapt else "as given")
+        return " | ".join(words)
+
+    def with_backgrounds(self, columns: Columns, blind: bool = False) -> Columns:
+        """With the column that says what adapt has assumed."""
         if not self.adapts:
             return columns
-        masses = columns["mass"].tolist()
-        made = (self._choices.get(mass, ()) for mass in masses)
-        words = [
-            " | ".join(
-                c.words(blind) if c else "absent" if own.background.adapt else "as given"
-                for c, own in zip(each, self.categories, strict=False)
-            )
-            for each in made
-        ]
-        narrow = (
-            {}
-            if blind
-            else dict(
-                zip(
-                    NARROW_COLUMNS,
-                    np.transpose(list(map(self._narrow_answer, masses))),
-                    strict=True,
-                )
-            )
-        )
-        return columns | {"background": np.array(words)} | narrow
+        words = [self._assumed(mass, blind) for mass in columns["mass"].tolist()]
+        return columns | {"background": np.array(words)}
 
     def columns(self, masses: Floats, wanted: Quantities, seed: int) -> tuple[Columns, Errors]:
         """The asymptotic rows, and why any are missing."""
         errors: Errors = {}
-        self.prepare(masses)
-        columns = self.with_choices(joined(list(self._pieces(masses, wanted, seed, errors))))
-        columns[DENSITY] = columns.pop(DENSITY)  # newer columns come last
+        columns = joined(list(self._pieces(masses, wanted, seed, errors)))
         if len(self.categories) > 1 or self.categories[0].efficiency != 1:
             columns[SHARE] = np.full(len(masses), np.nan)
             fitted = np.isfinite(columns[DENSITY])
@@ -390,7 +369,7 @@ class JointModel:
         (category,), (local, rows) = local.categories, local.solved(wanted)
         assert local.problems
         picked = np.fmax(rows[:, row.SUBMODEL], 0).astype(int)
-        modes = in_words(picked, partial(_submodel_words, category.family.submodels))
+        modes = in_words(picked, category.family.words)
         density = density_at(
             category.spectrum,
             local.problems,

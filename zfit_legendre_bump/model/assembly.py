@@ -16,9 +16,10 @@ from ..solver.problem import Data, Problems
 from ..spectrum import Floats, Spectrum
 from . import matrices
 from .background import LegendreBackground
-from .category import Category, Stretch
+from .category import Category
 from .channel import Channel, Surcharge, natural_error, side_terms
 from .parameters import Nuisance, at_masses
+from .shares import make_shares, soft_constraints
 from .systematics import LARGEST_PULL, cumulative_table, knots
 from .windows import Windows, in_coordinate
 
@@ -126,6 +127,7 @@ def channel_for(
         1.0 if spectrum.variances is None else spectrum.weights[source[0]],
         category.pinned,
         category.index,
+        category.soft_terms,
     )
 
 
@@ -200,6 +202,8 @@ def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> 
         for mode, a in (category.coefficients or {}).items()
         if math.isfinite(min(a.error, -a.low, a.high))
     }
+    if category.has_soft_modes:
+        held = soft_constraints(category)
     rows = len(held) + category.pinned + len(category.linear_names)
     problems = matrices.bare_problems(
         family,
@@ -223,7 +227,7 @@ def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> 
             raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
         problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)
     if category.stretch:
-        _as_shares(category.stretch, problems, family.places, edges, windows)
+        make_shares(category, problems)
     for row, (mode, coefficient) in enumerate(held.items()):
         problems.side_rows[:, row, family.places[family.modes == mode]] = 1.0
         problems.side_terms[:, row] = side_terms(coefficient)
@@ -231,22 +235,6 @@ def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> 
         problems.side_rows[:, len(held), -1] = 1.0
         problems.side_terms[:, len(held)] = (1.0, 1.0, 0.0, -math.inf, math.inf)
     return problems
-
-
-def _as_shares(
-    stretch: Stretch, problems: Problems, places: Any, edges: Floats, windows: Windows
-) -> None:
-    """Make the modes and the lumps shares of the fitted background.
-
-    That is the exponent's model to first order, and being linear it has a single minimum.
-    """
-    widths, columns = problems.highs - problems.lows, problems.columns
-    distances = (0.5 * (edges[:, 1:] + edges[:, :-1]) - windows.masses[:, None]) / windows.sigmas[
-        :, None
-    ]
-    for place, width in zip(places[::-1], stretch.lumps[::-1], strict=False):
-        columns[:, place] = widths * np.exp(-0.5 * (distances / width) ** 2)
-    columns[:, places] *= (2 * stretch.background / stretch.background.sum() / widths)[:, None]
 
 
 def _signal_edges(category: Category, windows: Windows, edges: Floats) -> Floats:
@@ -281,7 +269,7 @@ def _check_distinct(name: str, shape: Floats, signal: Floats, masses: Floats) ->
 def _check_enough_left(category: Category, problems: Problems, masses: Floats) -> None:
     weights = category.spectrum.weights[problems.source] * problems.inside
     left = (problems.columns[:, -1] * weights).sum(axis=1) / category.efficiencies(masses)
-    if (lost := (problems.bins <= category.family.parameters) | (left < 0.1)).any():
+    if (lost := (problems.bins <= category.free_parameters) | (left < 0.1)).any():
         raise VetoedError(
             f"Too much of the window or the signal at mass {masses[lost][0]:g} is vetoed."
         )

@@ -35,7 +35,7 @@ class LegendreBackground:
         choice. A window other than 25σ and an lmax other than 10 are then upper limits.
     coordinate : {"linear", "log"} or function, optional
         The variable in which the modes are a density: the mass, its logarithm, or any rising
-        function of an array of masses. By default it is the mass, and adapt also tries "log".
+        function of an array of masses. By default it is the mass, and with adapt its logarithm.
 
     Examples
     --------

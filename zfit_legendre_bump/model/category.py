@@ -14,6 +14,7 @@ from .channel import Constraints
 from .components import Component
 from .families import Family, Method, build_family
 from .parameters import Fixed, Nuisance, at_masses
+from .plan import Choice
 from .scatter import Scatter, scatter_of
 from .shapes import Pinned, Signal
 from .survey import Survey, places_in_sigma, survey_of
@@ -27,10 +28,12 @@ NEAR = 5.0  # in σ: a test mass this close to a veto or a known resonance is fl
 class Stretch(NamedTuple):
     """A window that stays where adapt has put it, and the fitted background there."""
 
+    mass: float  # that it was made for
     bins: slice
-    size: float  # in σ
-    background: Floats  # in each bin; the modes and the lumps are shares of it
-    lumps: tuple[int, ...]  # the widths, in σ, of optional Gaussians at the test mass
+    choice: Choice
+    background: Floats  # in each bin; the modes and the patches are shares of it
+    exponent: Floats  # its coefficients, if the modes are soft
+    under_signal: float  # effective background events in 3.5σ, if the modes are soft
     at_end: bool  # the test mass is near an end of the data
 
 
@@ -92,7 +95,7 @@ class Category:
             len(self.linear_names),
             normalised,
             self.kept_modes,
-            self.stretch.lumps if self.stretch else (),
+            self.stretch.choice.optional_terms if self.stretch else (),
         )
 
     @property
@@ -100,6 +103,20 @@ class Category:
         """Is there more to it than modes and free yields?"""
         known = [not component.is_free for component in self.components]
         return self.floats or any(known) or self.systematics != Systematics()
+
+    @property
+    def has_soft_modes(self) -> bool:
+        return bool(self.stretch and self.stretch.choice.widths)
+
+    @property
+    def free_parameters(self) -> int:
+        """How many parameters the bins alone must determine."""
+        return self.family.parameters - self.soft_terms
+
+    @property
+    def soft_terms(self) -> int:
+        """How many modes and terms of patches have a soft constraint: all but mode 0, or none."""
+        return len(self.family.modes) - 1 if self.has_soft_modes else 0
 
     @cached_property
     def counts(self) -> Floats:
@@ -109,7 +126,9 @@ class Category:
     @cached_property
     def cells(self) -> int:
         """For the goodness of fit: about one per σ, and two or more per mode."""
-        size = self.stretch.size if self.stretch else self.window
+        size = self.stretch.choice.window if self.stretch else self.window
+        if self.has_soft_modes:  # each constraint is as good as a cell
+            return max(round(size), 12)
         return max(round(size), 2 * len(self.family.modes) + 2, self.family.parameters + 6)
 
     @cached_property
@@ -182,6 +201,11 @@ class Category:
         return np.any(
             [centres < -np.inf, *((centres > a) & (centres < b) for a, b in self.gaps)], axis=0
         )
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """For each bin, whether it is outside every veto and every gap."""
+        return ~(self.vetoed | self.in_gap)
 
     @property
     def filled(self) -> Floats:

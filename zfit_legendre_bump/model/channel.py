@@ -65,6 +65,7 @@ class Channel:
     weights: Floats | float = 1.0  # of an event in each bin
     pinned: bool = False  # its last column is the whole signal, and the strength there is 1
     index: int = 0  # of its category
+    soft_terms: int = 0  # so many side rows, just before those of linear_names, hold soft modes
 
     def problems(self, values: Floats) -> Problems:
         return with_constraints(self.build(values), self.nuisances, values)
@@ -97,6 +98,16 @@ class Channel:
 
     def with_data(self, counts: Floats, pulls: Floats) -> "Channel":
         return replace(self, data=Data(counts[None], pulls[None]))
+
+    def remeasured(self, pulls: Floats) -> Floats:
+        """These draws for each side row, but 0 for a soft mode's.
+
+        Its constraint is a part of the method, and no measurement that a toy spectrum would repeat.
+        """
+        stop = pulls.shape[-1] - len(self.linear_names)
+        pulls = pulls.copy()
+        pulls[..., stop - self.soft_terms : stop] = 0.0
+        return pulls
 
     def pulls_for(self, nuisances: Floats, fitted_rows: Floats) -> Floats:
         """The pulls that move each constraint's centre onto its fitted value."""

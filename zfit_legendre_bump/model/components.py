@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..errors import InputError, checked_number
 from ..spectrum import Floats, Spectrum, as_template
 from .parameters import Floating, Nuisance, Parameter, check_fixed
 from .quadrature import bin_integrals
-from .shapes import ParametricShape, Pinned, Shape, Signal, Values
+from .shapes import ParametricShape, Pinned, Shape, Signal, Stretched, Values
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,16 @@ class HistogramShape(Shape):
 
     def quarters(self, edges: Floats, masses: Floats) -> Floats:
         return np.repeat(self.fractions(edges, masses) / 4, 4, axis=1)
+
+
+class FoundPeak(NamedTuple):
+    """A strong peak that adapt has found. It has the signal's shape, but for its width."""
+
+    mass: float
+    stretch: float  # its width over the signal's
+
+    def fractions(self, signal: Signal, edges: Floats) -> Floats:
+        return Stretched(signal, self.stretch).fractions(edges[None], np.array([self.mass]))[0]
 
 
 @dataclass(frozen=True, eq=False)

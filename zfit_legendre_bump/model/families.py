@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,11 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, checked_choice, checked_number
 from ..spectrum import Floats
+from .plan import Patch
 
 Modes = tuple[int, ...]
-LUMP = 1000  # a lump of width w σ is listed after the modes, as LUMP + w
-LUMP_CHARGE = (
-    2.0  # at the penalty of one parameter, lumps lengthen smooth spectra's intervals by 25%
-)
+PATCH = 1000  # the terms of patches are listed after the modes, from this number on
+AIC = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,28 @@ class Family:
     places: NDArray[np.int64]  # the column of each
     members: NDArray[np.bool_]
     shared: int
-    degrees: NDArray[np.int64]  # the modes without the lumps
+    degrees: NDArray[np.int64]  # the modes without the terms of patches
     charges: Floats  # how many parameters each column is charged as
+    patches: tuple[Patch, ...] = ()
+
+    def _patch_terms(self) -> list[tuple[Patch, int]]:
+        return [(patch, order) for patch in self.patches for order in range(patch.terms)]
+
+    def term_name(self, mode: int, prefix: str) -> str:
+        """Such as a3, lump4 or patch3_1."""
+        if mode < PATCH:
+            return f"{prefix}{mode}"
+        patch, order = self._patch_terms()[mode - PATCH]
+        return patch.name if patch.terms == 1 else f"{patch.name}_{order}"
+
+    def words(self, submodel: int) -> str:
+        """The modes and the patches of a submodel."""
+        terms = self._patch_terms()
+        names = [
+            str(mode) if mode < PATCH else terms[mode - PATCH][0].name
+            for mode in self.submodels[submodel]
+        ]
+        return " ".join(dict.fromkeys(names)) or "none"
 
     @property
     def parameters(self) -> int:
@@ -69,20 +89,26 @@ def build_family(
     components: int,
     normalised: bool,
     kept: int = -1,
-    lumps: Modes = (),
+    patches: tuple[Patch, ...] = (),
 ) -> Family:
     """components counts their columns; normalised says that some component supplies events.
 
-    Only submodels with all the modes up to kept take part. With lumps, every submodel has all
-    the modes, and the method chooses among the lumps.
+    Only submodels with all the modes up to kept take part. With patches, every submodel has all
+    the modes, and the method chooses among the patches.
     """
     candidates: Any = method.name
-    if lumps and method.submodels:
-        labels = tuple(LUMP + width for width in lumps)
-        candidates, modes = (
-            [(*modes, *own) for own in method.submodels((0, *labels))],
-            modes + labels,
-        )
+    patch_charges = [
+        patch.cost / AIC / patch.terms for patch in patches for _ in range(patch.terms)
+    ]
+    if patches and method.submodels:
+        labels = iter(range(PATCH, PATCH + len(patch_charges)))
+        # Each patch is offered as an even mode would be, and mode 0 stands for all the modes.
+        terms = {2 * k: tuple(islice(labels, patch.terms)) for k, patch in enumerate(patches, 1)}
+        candidates = [
+            (*modes, *(term for offer in subset if offer for term in terms[offer]))
+            for subset in method.submodels((0, *terms))
+        ]
+        modes += tuple(chain(*terms.values()))
     elif method.submodels:
         candidates = method.submodels(modes)
     if beyond := {mode for subset in candidates for mode in subset} - set(modes):
@@ -106,10 +132,15 @@ def build_family(
         [[True] * components + [m in s for m in order.tolist()] for s in submodels], bool
     )
     places = components + np.arange(len(order))
-    charges = np.append(np.ones(components), np.where(order < LUMP, 1.0, LUMP_CHARGE))
-    layout = order, places, members, components + len(shared), order[order < LUMP], charges
-    return Family(submodels, len(subsets), *layout)
-
-
-def term_name(mode: int, prefix: str = "") -> str:
-    return f"{prefix}{mode}" if mode < LUMP else f"lump{mode - LUMP}"
+    charges = [1.0 if mode < PATCH else patch_charges[mode - PATCH] for mode in order.tolist()]
+    return Family(
+        submodels=submodels,
+        competing=len(subsets),
+        modes=order,
+        places=places,
+        members=members,
+        shared=components + len(shared),
+        degrees=order[order < PATCH],
+        charges=np.append(np.ones(components), charges),
+        patches=patches,
+    )

@@ -1,6 +1,7 @@
 """The background model chosen at each mass, which can be frozen before unblinding."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -11,7 +12,28 @@ import numpy as np
 from ..errors import InputError, checked_choice, checked_count, checked_number
 from ..io.documents import read_document, write_document
 
-PLAN_FORMAT, PLAN_VERSION = "zfit-legendre-bump plan", 2
+PLAN_FORMAT, PLAN_VERSION = "zfit-legendre-bump plan", 3
+SOFT_MODES = 3  # the first version with them
+APART = 2.0  # in σ: a strong peak that is nearer to the test mass is its signal
+
+
+def signal_among(peaks: Sequence[float], mass: float, sigma: float) -> float | None:
+    """The position of the strong peak that is the signal at this mass, if one is near enough."""
+    nearest = min(peaks, key=lambda peak: abs(peak - mass), default=math.inf)
+    return nearest if abs(nearest - mass) < APART * sigma else None
+
+
+class Patch(NamedTuple):
+    """An optional term of the envelope: the first Hermite functions about the test mass."""
+
+    width: float  # in σ
+    terms: int  # one is a Gaussian lump
+    amplitude: float  # the width of their constraints, in units of the Poisson noise
+    cost: float  # what it adds to the deviance, at the penalty of AIC
+
+    @property
+    def name(self) -> str:
+        return f"{'lump' if self.terms == 1 else 'patch'}{self.width:g}"
 
 
 class Choice(NamedTuple):
@@ -27,17 +49,29 @@ class Choice(NamedTuple):
     # From version 2 on, the window stays between these masses, and the modes are shares of a fit.
     span: tuple[float, float] | None = None
     coordinate: str = "linear"  # or "log", or "given" for the background's own function
-    lumps: tuple[int, ...] = ()
-    peaks: tuple[float, ...] = ()  # strong ones elsewhere in the window, whose yields float
+    lumps: tuple[int, ...] = ()  # in version 2: the widths, in σ, of optional free Gaussians
+    peaks: tuple[float, ...] = ()  # strong ones in the window; those elsewhere get free yields
 
-    def words(self, blind: bool = False) -> str:
+    # From version 3 on, the modes are soft.
+    stretches: tuple[float, ...] = ()  # the width of each peak, over the signal's
+    widths: tuple[float, ...] = ()  # of the constraint on each coefficient of the exponent
+    patches: tuple[Patch, ...] = ()
+
+    @property
+    def optional_terms(self) -> tuple[Patch, ...]:
+        return self.patches + tuple(Patch(width, 1, math.inf, 4.0) for width in self.lumps)
+
+    def words(self, mass: float, blind: bool = False) -> str:
         if not self.span:
             modes = f"lmax={self.lmax} odd_lmax={self.odd_lmax} kept={self.kept}"
             return f"{self.link} window={self.window:g} {modes}"
         variable = {"linear": "m", "log": "log m"}.get(self.coordinate, "the given coordinate")
-        peaks = "".join(f" and a peak at {peak:.5g}" for peak in self.peaks * (not blind))
+        signal = signal_among(self.peaks, mass, self.sigma)
+        shown = [] if blind else [peak for peak in self.peaks if peak != signal]
+        peaks = "".join(f" and a peak at {peak:.5g}" for peak in shown)
         where = f"from {self.span[0]:.5g} to {self.span[1]:.5g} ({self.window:.0f} sigma)"
-        return f"exp of order {self.lmax} in {variable} {where}{peaks}"
+        series = "soft modes" if self.widths else f"order {self.lmax}"
+        return f"exp of {series} in {variable} {where}{peaks}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +83,13 @@ class Plan:
     @cached_property
     def _masses(self) -> np.ndarray:
         return np.array(list(self.choices))
+
+    @cached_property
+    def _rule(self) -> int:
+        """The version of the format that first held such choices."""
+        if all(choice.widths for choice in self.choices.values()):
+            return SOFT_MODES
+        return 2 if any(choice.span for choice in self.choices.values()) else 1
 
     def at(self, mass: float, sigma: float) -> Choice:
         nearest = float(self._masses[np.abs(self._masses - mass).argmin()])
@@ -79,6 +120,31 @@ class Plan:
         return f"<Plan for {len(self.choices)} masses, of which {doubtful} could not be mended>"
 
 
+def _with_soft_modes(choice: Choice, stored: dict[str, Any]) -> Choice:
+    def positive(name: str, values: Any) -> tuple[float, ...]:
+        return tuple(checked_number(name, value, above=0.0) for value in values)
+
+    patches = tuple(
+        Patch(
+            checked_number("A patch's width", width, above=0.0),
+            checked_count("A patch's terms", terms, least=1, most=8),
+            checked_number("A patch's amplitude", amplitude, above=0.0),
+            checked_number("A patch's cost", cost, above=0.0),
+        )
+        for width, terms, amplitude, cost in stored["patches"]
+    )
+    choice = choice._replace(
+        stretches=positive("A peak's width", stored["stretches"]),
+        widths=positive("A mode's width", stored["widths"]),
+        patches=patches,
+    )
+    if not choice.span or len(choice.widths) != choice.lmax + 1:
+        raise ValueError("it needs a span, and a width for each mode")
+    if len(choice.stretches) != len(choice.peaks):
+        raise ValueError("it needs a width for each peak")
+    return choice
+
+
 def _plan(stored: dict[str, Any]) -> Plan:
     choices = {}
     for own in stored["choices"]:
@@ -100,6 +166,8 @@ def _plan(stored: dict[str, Any]) -> Plan:
                 ),
                 peaks=tuple(checked_number("A peak", peak) for peak in own["peaks"]),
             )
+        if stored["version"] >= SOFT_MODES and own["widths"]:
+            choice = _with_soft_modes(choice, own)
         checked_choice("link", choice.link, ("linear", "log"))
         checked_number("window", choice.window, above=0.0)
         checked_number("sigma", choice.sigma, above=0.0)

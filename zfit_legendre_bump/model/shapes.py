@@ -138,3 +138,19 @@ class Pinned(Signal):
 
     def resolution(self, masses: Floats) -> Floats:
         return self.shape.resolution(masses)
+
+
+@dataclass(frozen=True)
+class Stretched(Signal):
+    """A peak that is wider by a factor."""
+
+    shape: Signal
+    factor: float
+
+    def fractions(self, edges: Floats, masses: Floats) -> Floats:
+        if self.factor != 1:  # a histogram's edges must not be rounded
+            edges = masses[:, None] + (edges - masses[:, None]) / self.factor
+        return self.shape.fractions(edges, masses)
+
+    def resolution(self, masses: Floats) -> Floats:
+        return self.factor * self.shape.resolution(masses)

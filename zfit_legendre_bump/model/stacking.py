@@ -108,14 +108,16 @@ def _alone(category: Category, pulls: Sequence[Pull]) -> Category:
 
 
 def _pull_rows(
-    category: Category, pulls: Sequence[Pull], seen: dict[Any, int], components: int
+    category: Category, pulls: Sequence[Pull], seen: dict[Any, int], sides: int
 ) -> tuple[list[int], int, int]:
-    """Where a channel's data have each pull that is new, where the components start, and how many in all."""
+    """Among a channel's side rows: each new pull's, the first of the others, and the number of all."""
     new = [own for own in pulls if not (own.shared and own.name in seen)]
     if category.floats:
-        return list(range(len(new))), len(new), len(new) + components
-    names = [name.removesuffix("_pull") for name in category.linear_names[components:]]
-    return [components + names.index(own.name) for own in new], 0, len(category.linear_names)
+        return list(range(len(new))), len(new), len(new) + sides
+    names = [
+        name.removesuffix("_pull") for name in category.linear_names[sides - category.soft_terms :]
+    ]
+    return [sides + names.index(own.name) for own in new], 0, sides + len(names)
 
 
 def stacked(
@@ -130,8 +132,10 @@ def stacked(
     each = list(map(problems_for, alone, windows))
     masses, count = len(windows[0].masses), len(categories)
     components = [sum(c.has_column for c in own.components) for own in categories]
+    # The side rows that the joint solver keeps: the soft modes' and then the components'.
+    sides = [category.soft_terms + k for category, k in zip(categories, components, strict=True)]
     sizes = [k + len(own.family.modes) for k, own in zip(components, alone, strict=True)]
-    rows = max(own.source.shape[1] + k for own, k in zip(each, components, strict=True))
+    rows = max(own.source.shape[1] + k for own, k in zip(each, sides, strict=True))
     rows += -rows % WIDTH
     size, models = max(*sizes, 1), max(len(own.members) for own in each)
     layout, members = np.zeros((count, 6), np.int64), np.zeros((count, models, size), bool)
@@ -166,7 +170,7 @@ def stacked(
             own.source.shape[1],
             own.inside,
         )
-        new_rows, first_component, all_rows = _pull_rows(category, own_pulls[c], seen, k)
+        new_rows, first_side, all_rows = _pull_rows(category, own_pulls[c], seen, sides[c])
         seen |= zip(
             (key for key in keys[c] if key not in seen),
             (first_pull + row for row in new_rows),
@@ -196,10 +200,11 @@ def stacked(
             own.columns[:, -1] * inside,
         )
         source[:, c, :width] = first_count + (own.source if whole_spectra else np.arange(width))
-        extents[:, c] = np.column_stack([own.bins, own.bins + k, own.middle])
-        for row in range(k):
+        extents[:, c] = np.column_stack([own.bins, own.bins + sides[c], own.middle])
+        for row in range(sides[c]):
             at, terms = (np.arange(masses), c, own.bins + row), own.side_terms[:, row]
-            columns[at[0], c, row, at[2]], source[at] = 1.0, first_pull + first_component + row
+            columns[at[0], c, : sizes[c], at[2]] = own.side_rows[:, row, kept]
+            source[at] = first_pull + first_side + row
             by_row[
                 at[0],
                 c,

@@ -1,7 +1,7 @@
 """What the data show before any fit: how wide they are in σ, and where they have hard edges.
 
 A cut leaves a gap or a step, which no smooth model can follow and which then passes for a signal.
-A peak is told from an edge by its far side: beyond an edge the density stays where it is.
+Quick counts find the candidates, and a fit then tells each from a thin tail or from some peaks.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..spectrum import Floats, Spectrum
+from .edge_test import EdgeTest, is_real
 
 SIGMA_POINTS = 17  # σ is interpolated between so many masses, since it may be slow to evaluate
 NOTHING = 1e-3  # events: the far tail of a noise-free signal does not fill a bin
@@ -19,6 +20,11 @@ FASTEST = 0.7  # per σ: after a faster fall, emptiness is no surprise
 STRAYS = 6  # filled bins that end a gap, if they come close together
 STEP_CELLS = (1.0, 2.0, 4.0, 8.0)  # in σ
 STEP = 8.0  # the significance of a step. A weaker one cannot fake a z of 3
+# A false gap in a tail would veto the very masses where a discovery is easiest, so it must gain much.
+GAP_TEST = EdgeTest(least_gain=32.0, reach=24.0, side_order=2, whole_order=2)
+# A step competes with a smooth curve that has as many parameters as its two sides.
+STEP_TEST = EdgeTest(least_gain=10.0, reach=12.0, side_order=3, whole_order=7)
+SHEER = 50.0  # events in the last quarter of a σ before a gap: no peak and no tail ends so
 Range = tuple[float, float]
 
 
@@ -78,6 +84,13 @@ def _gaps_to_the_right(counts: Floats, widths: Floats) -> np.ndarray:
         cells.min(axis=0) / cell * np.exp(-0.5 * decay * cell), 1.2 * MISSING / last_few
     )
     levels *= decay < FASTEST
+    # A threshold rises faster than that, but it is too high just beside the emptiness to be a tail.
+    last = events[starts] - np.interp(places[starts] - [[1.0], [0.25]], places, events)
+    at_threshold = last[0] > 2 * MISSING
+    # Unlike a peak's flank, it goes on near that height.
+    at_threshold &= (np.abs(np.log((cells + 1) / (cell * last[0] + 1))) < 2).all(axis=0)
+    levels[at_threshold] = np.maximum(levels, last[0])[at_threshold]
+    decay[at_threshold] = np.minimum(decay[at_threshold], FASTEST)
     empty = np.zeros(len(counts), bool)
     filled = np.append(np.flatnonzero(counts), len(counts))
     # Even with a stray or two, a gap is empty for long enough to lack some events.
@@ -92,7 +105,10 @@ def _gaps_to_the_right(counts: Floats, widths: Floats) -> np.ndarray:
         length = int(score[: fallen[0]].argmax()) + 1 if len(fallen) else len(score)
         near = slice(min(length, int(distances.searchsorted(3 * CELL))))
         lacking = np.cumsum(expected[near] - 4 * np.minimum(counts[start:][near], 2))
-        if lacking.max() > MISSING:
+        if lacking.max() <= MISSING:
+            continue
+        certain = at_threshold[k] or last[1, k] > SHEER
+        if certain or is_real(counts, widths, places, (start, start + length), GAP_TEST):
             empty[start : start + length] = True
             # The cut may lie within the last filled bin.
             empty[start - 1] |= (
@@ -108,7 +124,7 @@ def _steps(counts: Floats, exposure: Floats, places: Floats) -> list[int]:
     tried = np.unique(
         places.searchsorted(np.arange(places[0], places[-1], max(0.25, np.ptp(places) / 2e5)))
     )
-    found: list[tuple[float, int]] = []
+    found: list[tuple[float, int, float]] = []
     for cell in STEP_CELLS:
         ends = places.searchsorted(places[tried] + cell * np.arange(-3, 4)[:, None] - 1e-9)
         whole = (places[tried] - 3 * cell > places[0] - 1e-9) & (ends[-1] < len(places))
@@ -138,11 +154,13 @@ def _steps(counts: Floats, exposure: Floats, places: Floats) -> list[int]:
         for side in (slice(3), slice(3, 6)):
             noise = np.where(n[side].max(axis=0) < 25, 3 / np.sqrt(n[side].max(axis=0)), 0.0)
             z *= np.ptp(y[side], axis=0) < np.minimum(0.2 * jump, 0.4) + noise
-        found += zip(z[z > STEP].tolist(), ends[3, z > STEP].tolist(), strict=True)
+        found += [(z[k], int(ends[3, k]), cell) for k in np.flatnonzero(z > STEP)]
     kept, taken = [], np.zeros(len(places), bool)
-    for _, edge in sorted(found, reverse=True):
+    for _, edge, cell in sorted(found, reverse=True):
         if not taken[edge]:
-            kept.append(edge)
+            test = STEP_TEST._replace(reach=max(STEP_TEST.reach, 3 * cell))
+            if is_real(counts, exposure, places, (edge, edge), test):
+                kept.append(edge)
             start = places.searchsorted(places[edge] - CELL)
             taken[start : places.searchsorted(places[edge] + CELL, "right")] = True
     return kept

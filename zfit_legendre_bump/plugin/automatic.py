@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..inference.adaptation import HIGHEST_ORDER
-from ..inference.whole_range import SIGMAS_PER_MODE, whole_range_exponent
+from ..inference.adapt.whole_range import whole_range_exponent
 from ..model.category import Category
 from ..model.components import Component
 from ..model.shapes import Shape, Signal
@@ -14,11 +13,12 @@ from ..model.survey import Survey, runs_of
 from ..spectrum import Floats
 from .evaluation import Values
 from .samples import Sample
-from .series import Automatic
+from .series import HIGHEST_ORDER, Automatic
 from .terms import Term, ZfitModel
 from .translation import Selection
 
 FLOOR = 0.15  # events per unit of [-1, 1]: no data show that a tail falls below that
+SHORTEST = 8.0  # in σ: a wider peak is taken to be this narrow, so that it leaves some sidebands
 WITHOUT_SIGNAL = 100.0  # the length in σ that a range is taken to have
 
 
@@ -46,6 +46,7 @@ def choose(
     grid, spectrum = sample.binned(model).grid, sample.histogram
     edges, length = spectrum.edges, np.ptp(spectrum.edges)
     sigma = min((grid.width(term, values) for term in signal), default=length / WITHOUT_SIGNAL)
+    sigma = min(sigma, length / SHORTEST)
     # Each term floats by itself, so no yield matters.
     shapes = [
         grid.shares(term, values)
@@ -65,18 +66,21 @@ def choose(
         vetoes=tuple((edges[start], edges[stop]) for start, stop in runs_of(dead)),
         survey=Survey((edges - edges[0]) / sigma),
     )
-    coordinate, order, ended, exponent = whole_range_exponent(category, edges.mean())
+    mass = edges.mean()
+    if peak.any():
+        mass = np.interp(0.5 * peak.sum(), np.append(0.0, np.cumsum(peak)), edges)
+    coordinate, exponent, widths, fits = whole_range_exponent(category, float(mass), HIGHEST_ORDER)
     floor = FLOOR * spectrum.weights.mean()
     mean = floor + np.exp(legendre.legval(np.linspace(-1, 1, 401), exponent)).mean()
     exponent[0] -= np.log(mean)
-    # Two more orders are optional, where the range has room for them.
-    lmax = order + 2 if order + 2 <= min(length / sigma / SIGMAS_PER_MODE, HIGHEST_ORDER) else order
     return Automatic(
-        coordinate == "log",
-        order,
-        lmax,
-        floor / mean,
-        tuple(exponent.tolist()),
-        ended,
-        bool(signal),
+        logarithmic=coordinate == "log",
+        kept=len(widths) - 1,
+        lmax=len(widths) - 1,
+        floor=floor / mean,
+        exponent=tuple(exponent.tolist()),
+        ended=fits,
+        blind=bool(signal),
+        widths=tuple(widths.tolist()),
+        level=mean / (spectrum.counts.sum() + floor),
     )

@@ -22,7 +22,7 @@ from ..model.shapes import BoundShape, Shape, Signal
 from ..model.survey import runs_of
 from ..model.windows import whole_window
 from ..spectrum import Floats
-from .evaluation import Values, as_nuisance, names_in
+from .evaluation import Values, as_nuisance, names_in, value_of
 from .inputs import floating_component
 from .modes import LegendreTerm
 from .roles import Roles
@@ -166,6 +166,29 @@ class ZfitChannel:
             for a, b in runs_of(covered < (1 - 1e-6 if whole else 1e-6))
         )
 
+    @cached_property
+    def soft_modes(self) -> list[int]:
+        """The floating modes that lmax="auto" constrains. A constraint of the user's replaces ours."""
+        if not (self.legendre and (choice := self.legendre.series.automatic)):
+            return []
+        constrained = self._roles.constraints.gaussian
+        free = self.legendre.free.items()
+        return [
+            mode for mode, a in free if 0 < mode < len(choice.widths) and a.name not in constrained
+        ]
+
+    def soft_terms(self, values: Values) -> float:
+        """What those constraints add to Λ at these parameters."""
+        if not self.soft_modes:
+            return 0.0
+        assert self.legendre
+        choice, coefficients = self.legendre.series.automatic, self.legendre.coefficients
+        level = value_of(coefficients[0], values)
+        shares = {mode: value_of(coefficients[mode], values) / level for mode in self.soft_modes}
+        return sum(
+            ((share + choice.exponent[m]) / choice.widths[m]) ** 2 for m, share in shares.items()
+        )
+
     def describe(self, method: Method, penalty: float | str) -> None:
         """Make the category and its arrays."""
         legendre, spectrum = self.legendre, self.sample.spectrum
@@ -181,6 +204,9 @@ class ZfitChannel:
         coefficients = {
             mode: self._parameter(a) for mode, a in (legendre.free if legendre else {}).items()
         }
+        if legendre and (choice := legendre.series.automatic):
+            soft = choice.constraints(spectrum.counts.sum())
+            coefficients |= {mode: soft[mode] for mode in self.soft_modes}
         if legendre and legendre.exponent and not legendre.counts_events:
             coefficients = {0: Nuisance("", 0.0, math.inf, -math.inf, math.inf)} | coefficients
         if penalty == "bic" and self.sample.grid.cells is not None:

@@ -86,7 +86,8 @@ class Curvature:
 
     def _constraints(self, point: Floats) -> float:
         known, values = self._found.constraints, self._at(point)
-        return 0.5 * (known.gaussian_terms(values) + known.other_terms(values))
+        soft = sum(channel.soft_terms(values) for channel in self._found.channels)
+        return 0.5 * (known.gaussian_terms(values) + known.other_terms(values) + soft)
 
     def _inward(self, sizes: Floats) -> Floats:
         return np.where(self._limits[1] - self.point < self.point - self._limits[0], -sizes, sizes)

@@ -11,13 +11,13 @@ from ..inference.combined import CombinedProfile
 from ..inference.flags import FLAGS, flag_words, gof_pvalue, raised_flags
 from ..inference.joint import peak_moves
 from ..inference.profile import CompiledProfile
-from ..inference.whole_range import SIGMAS_PER_MODE
 from ..model.channel import Channel
 from ..model.windows import whole_window
 from ..solver import problem as field
 from .channels import ZfitChannel
 from .translation import Minimum, Translation
 
+SIGMAS_PER_MODE = 2.5  # the paper's
 CROWDED = 1.6  # σ per mode: with fewer, the modes imitate the signal
 WIDE, LOOSE = (
     45.0,
@@ -120,7 +120,7 @@ def diagnose(found: Translation, minimum: Minimum) -> Diagnosis:
     )
     flags = tuple(flag_words(raised)[0].split())
     meanings = {name: flag.meaning.partition(";")[0] for name, flag in FLAGS.items()}
-    meanings["spurious"] = "no order of the modes describes the data"
+    meanings["spurious"] = "the modes do not describe the data"
     warnings = [
         f"The fit is flagged {flag}: {meanings[flag]}. {ADVICE[flag]}"
         for flag in flags

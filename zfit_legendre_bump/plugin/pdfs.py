@@ -15,13 +15,13 @@ from numpy.polynomial import legendre
 from zfit.core.serialmixin import SerializableMixin
 
 from ..errors import InputError, checked_choice, checked_count
-from ..inference.adaptation import HIGHEST_ORDER
 from ..model.background import HIGHEST_MODE, LegendreBackground
 from ..search.inputs import fixed_shape
 from ..spectrum import Floats
 from .evaluation import number
 from .serialisation import register
 from .series import (
+    HIGHEST_ORDER,
     NEARLY_NOTHING,
     Automatic,
     Series,

@@ -9,7 +9,7 @@ from zfit.serialization.pdfrepr import BasePDFRepr
 from ..errors import InputError
 from .series import Automatic
 
-VERSION = 1
+VERSION = 2  # version 1 has no soft modes
 
 
 def _fields(pdf: Any) -> dict[str, Any]:
@@ -25,9 +25,11 @@ def _fields(pdf: Any) -> dict[str, Any]:
         "coeffs": list(pdf.coefficients.values()),
         "link": pdf.link,
         "coordinate": coordinate,
-        "automatic": ([*choice[:4], *choice[5:], *choice.exponent] if choice else [])
+        "automatic": ([*choice[:4], *choice[5:7], *choice.exponent] if choice else [])
         if pdf._chooses
         else None,
+        "widths": list(choice.widths) if choice else [],
+        "level": choice.level if choice else 0.0,
     }
 
 
@@ -42,7 +44,11 @@ def register(kind: type) -> None:
         coeffs: "list[Serializer.types.ParamTypeDiscriminated]"
         link: str
         coordinate: str | None = None
-        automatic: list[float] | None = None  # the fields of Automatic, with the exponent last
+        automatic: list[float] | None = (
+            None  # the first fields of Automatic, with the exponent last
+        )
+        widths: list[float] = pydantic.Field(default_factory=list)
+        level: float = 0.0
 
         @pydantic.root_validator(pre=True)
         def convert_params(cls, values: Any) -> Any:
@@ -54,6 +60,8 @@ def register(kind: type) -> None:
                     "This UnbinnedLegendre was written by a later release. Upgrade to read it."
                 )
             numbers = init.pop("automatic", None)
+            widths = init.pop("widths", ())
+            level = init.pop("level", 0.0)
             init["modes"] = dict(zip(init.pop("degrees"), init.pop("coeffs"), strict=True))
             pdf = super()._to_orm(init | ({} if numbers is None else {"lmax": "auto"}))
             if numbers:
@@ -67,6 +75,8 @@ def register(kind: type) -> None:
                         tuple(exponent),
                         bool(ended),
                         bool(blind),
+                        tuple(widths),
+                        level,
                     )
                 )
             return pdf

@@ -1,5 +1,6 @@
 """The Legendre background's density and its integrals, in NumPy for the engine and in TensorFlow for zfit."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from numpy.polynomial import legendre
 from ..errors import InputError
 from ..model.assembly import mode_integrals
 from ..model.background import LegendreBackground
+from ..model.parameters import Nuisance
 from ..model.windows import in_coordinate, to_unit_interval
 from ..spectrum import Floats
 from .spaces import Ranges, within
@@ -19,6 +21,7 @@ from .spaces import Ranges, within
 # zfit adds PDFs as yield × shape. Without mode 0 the yield is zero and the shape is not, so the
 # yield is this instead; it cancels in the product.
 NEARLY_NOTHING = 1e-100
+HIGHEST_ORDER = 16  # of lmax="auto"
 
 
 class Automatic(NamedTuple):
@@ -29,8 +32,20 @@ class Automatic(NamedTuple):
     lmax: int
     floor: float
     exponent: tuple[float, ...]
-    ended: bool = True  # did the data show the series to end?
+    ended: bool = True  # do the modes describe the data?
     blind: bool = True  # was there a signal to float?
+    # Of the constraint on each coefficient of the exponent. A choice stored in version 1 has none.
+    widths: tuple[float, ...] = ()
+    level: float = 0.0  # mode 0's events per unit of [-1, 1], for each event of the data
+
+    def constraints(self, events: float) -> dict[int, Nuisance]:
+        """On the engine's coefficients, which count events. They are centred where the exponent's are 0."""
+        unit = self.level * (events + 1)
+        return {
+            mode: Nuisance("", -unit * self.exponent[mode], unit * width, -math.inf, math.inf)
+            for mode, width in enumerate(self.widths)
+            if mode
+        }
 
     def factor(self, unit: Floats) -> Floats:
         return self.floor + np.exp(legendre.legval(unit, self.exponent))

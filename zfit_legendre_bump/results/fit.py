@@ -13,6 +13,7 @@ from scipy.special import ndtr
 
 from ..errors import FitError, InputError, checked_choice, checked_number
 from ..execution.streams import Seed, entropy
+from ..inference.adapt.answers import blended, with_adapt_answers
 from ..inference.columns import (
     DENSITY,
     ONE_SIGMA,
@@ -20,9 +21,8 @@ from ..inference.columns import (
     answers_in,
     interval_level,
     limit_quantities,
-    mode_words,
 )
-from ..inference.flags import with_flag
+from ..inference.flags import events_under_signal, with_flag
 from ..inference.ghosts import ghosts_in
 from ..inference.interior import InteriorProfile
 from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
@@ -31,7 +31,7 @@ from ..inference.profile import EVERYWHERE, ChannelProfile, Profile, Quantities,
 from ..io.exports import write_table
 from ..io.records import ProfileRecord
 from ..model.channel import Channel
-from ..model.families import LUMP, term_name
+from ..model.families import PATCH
 from ..solver import problem as row
 from ..spectrum import Columns, Floats, Immutable
 from ..toys.calibration import (
@@ -41,6 +41,7 @@ from ..toys.calibration import (
     calculation_word,
     calibrated,
     toy_share,
+    uses_convolution,
 )
 from ..toys.drawing import checked_toys
 from ..toys.expected import BANDS, DEFAULT_TOYS, ToySpectra, expected_limits
@@ -77,7 +78,9 @@ class WindowFit(Immutable):
     def of(cls, channel: Channel, fit: Solution) -> "WindowFit":
         modes = channel.family.submodels[fit.submodel]
         place = dict(zip(channel.family.modes.tolist(), channel.family.places, strict=True))
-        parameters = {term_name(mode, "a"): float(fit.linear[place[mode]]) for mode in modes}
+        parameters = {
+            channel.family.term_name(mode, "a"): float(fit.linear[place[mode]]) for mode in modes
+        }
         parameters |= zip(channel.linear_names, fit.linear.tolist(), strict=False)
         parameters |= zip((n.name for n in channel.nuisances), fit.nuisances.tolist(), strict=True)
         kept = channel.data.counts[0], fit.background, fit.signal, np.ones(len(fit.total))
@@ -90,7 +93,7 @@ class WindowFit(Immutable):
             background,
             signal,
             weights,
-            tuple(m for m in modes if m < LUMP),
+            tuple(m for m in modes if m < PATCH),
             parameters,
         )
 
@@ -101,13 +104,13 @@ class FitResult(Described):
 
     mass: float
     sigma: float
-    calculation: str  # of the p-value and the limit: "asymptotic", "toys" or "blend"
+    calculation: str  # of the p-value and the limit: "asymptotic", "toys", "convolution" or "blend"
     _limit: float
     _rows: Floats
     _local: ModelAtMass
     _model: JointModel
     _options: ToyOptions
-    _share: float  # of the toys in the p-value and the limit
+    _share: float  # of the toys or the convolution in the p-value and the limit
     _: KW_ONLY
     signal_yield: float
     significance: float
@@ -127,11 +130,17 @@ class FitResult(Described):
         """The row of a scan. Making it takes as long as the fit, so it waits until it is read."""
         columns = self._local.columns(self._profile, self._rows)
         del columns[UNDER_SIGNAL]
+        answers = {
+            "significance": self.significance,
+            "pvalue": self.pvalue,
+            "upper_limit": self._limit,
+            "calculation": self.calculation,
+        }
+        columns |= {name: np.array([answer]) for name, answer in answers.items()}
         columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(self._model, columns))
-        own = {"pvalue": self.pvalue, "upper_limit": self._limit, "calculation": self.calculation}
-        columns = self._model.with_choices(columns | {k: np.array([v]) for k, v in own.items()})
         columns[DENSITY] = columns.pop(DENSITY)  # newer columns come last
-        return columns
+        calculation = self._options.calculation
+        return with_adapt_answers(self._model, columns, USUAL_LIMIT, calculation, calibrate=False)
 
     @property
     def gof_pvalue(self) -> float:
@@ -240,6 +249,9 @@ class FitResult(Described):
         if cl == 0.95 and cls:
             return self._limit
         wanted = limit_quantities(cl, cls)
+        if uses_convolution(self._model, self._options.calculation):
+            z, limit = self._numbers(self._profile, wanted, row.SIGNIFICANCE, row.LIMIT)
+            return blended(self._model, self._local, self._share, z, limit, wanted)[1]
         return calibrated(self._local, self._profile, wanted, self._share, self._options.seed)[1]
 
     def expected_limits(
@@ -275,14 +287,11 @@ class FitResult(Described):
         """
         require(self._model.method, TOYS)
         options = self._options._replace(seed=entropy(rng))
-        spectra = ToySpectra(null_spectra(self._model, self._columns, null), options.seed)
+        nulls = null_spectra(self._model, self._columns, null)
+        spectra = ToySpectra(nulls, options.seed, given=null is not None)
+        wanted = limit_quantities(cl, cls)
         bands = expected_limits(
-            self._local,
-            self._profile,
-            spectra,
-            limit_quantities(cl, cls),
-            options,
-            checked_toys(toys),
+            self._model, self.mass, spectra, wanted, options, checked_toys(toys)
         )
         return dict(zip(BANDS, bands.tolist(), strict=True))
 
@@ -339,9 +348,9 @@ class FitResult(Described):
             raise FitError(f"The fit of a submodel at mass {self.mass:g} did not converge.")
         rows = rows[np.argsort(rows[:, row.MINIMUM], kind="stable")]
         rows = rows[rows[:, row.MINIMUM] < math.inf]
-        submodels = self._profile.channels[0].family.submodels
+        family = self._profile.channels[0].family
         return {
-            "modes": np.array([mode_words([submodels[int(m)]]) for m in rows[:, row.SUBMODEL]]),
+            "modes": np.array([family.words(int(m)) for m in rows[:, row.SUBMODEL]]),
             "delta": rows[:, row.MINIMUM] - rows[0, row.MINIMUM],
             "signal_yield": rows[:, row.YIELD],
             "yield_low": rows[:, row.LOW],
@@ -470,12 +479,18 @@ def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> Fit
     if not math.isfinite(sum(found.values())):
         raise FitError(NOT_CONVERGED.format(mass))
     del found["yield_low"], found["yield_high"]
-    pvalue, limit = float(ndtr(-found["significance"])), found.pop("upper_limit")
-    if share := toy_share(calculation, rows.item(row.UNDER_SIGNAL)):
+    share = toy_share(calculation, events_under_signal(local.categories, rows).item())
+    convolved = uses_convolution(model, calculation)
+    limit = found.pop("upper_limit")
+    if convolved:
+        z = found["significance"]
+        found["significance"], limit = blended(model, local, share, z, limit, USUAL_LIMIT)
+    pvalue = float(ndtr(-found["significance"]))
+    if share and not convolved:
         profile = profile or local.profile(options.seed)
         pvalue, limit = calibrated(local, profile, USUAL_LIMIT, share, options.seed)
     sigma = min([windows.sigmas.item() for windows in local.windows])
-    state = calculation_word(share), limit, rows, local, model, options, share
+    state = calculation_word(share, convolved), limit, rows, local, model, options, share
     fit = FitResult(mass, sigma, *state, pvalue=pvalue, **found)
     if profile:
         vars(fit)["_profile"] = profile  # it remembers its fits

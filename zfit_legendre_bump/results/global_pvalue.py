@@ -18,7 +18,7 @@ from ..inference.methods import FRACTIONS, TOYS, require
 from ..spectrum import Columns, Floats, Immutable
 from ..toys.drawing import check_losses
 from ..toys.null_spectrum import common_nulls
-from ..toys.runs import identity
+from ..toys.runs import identity, origin_of
 from ..toys.whole_spectra import ENOUGH_CROSSINGS, LEVELS, SPECTRA_PER_PIECE, Line, SpectrumToys
 from .text import Described, Lines, pvalue_text
 
@@ -168,6 +168,7 @@ class GlobalPValue(Immutable, Described):
 def global_pvalue(
     scans: Sequence[tuple[JointModel, Columns]],
     axis: str,
+    calculation: str,
     toys: int,
     seed: int,
     null: Any,
@@ -199,7 +200,7 @@ def global_pvalue(
     def work_at(where: np.ndarray) -> SpectrumToys:
         pieces = zip(scans, np.split(where, ends), places, strict=True)
         return SpectrumToys(
-            [Line(model, own["mass"][kept], at) for (model, own), kept, at in pieces],
+            [Line(model, own["mass"][kept], at, calculation) for (model, own), kept, at in pieces],
             nulls,
             seed,
             toys,
@@ -218,7 +219,9 @@ def global_pvalue(
     fewer = biased.any() or has_flag(columns["flags"], "hard_edge").any()
     settings = toys, *nulls, *[columns["mass"][tested]] * bool(fewer)
     identities = chain(*(identity(*own) for own in scans), settings)
-    pieces = runner.resumable("Global toys", work, tasks, seed, identities)
+    pieces = runner.resumable(
+        "Global toys", work, tasks, seed, identities, origin_of([model for model, _ in scans])
+    )
     check_losses(int(sum(piece["lost"] for piece in pieces)), toys * int(tested.sum()))
     top = np.flatnonzero(counted)[z[counted].argmax()]
     return GlobalPValue(

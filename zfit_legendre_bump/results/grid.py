@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..inference.adapt.answers import NARROW_COLUMNS, RANGE_COLUMNS
 from ..inference.columns import COLUMNS, DENSITY, SHARE
-from ..inference.joint import NARROW_COLUMNS
 from ..toys.expected import BANDS
 from .scan import NORMALISED, Scan
 
 TAKEN = {
     *COLUMNS,
     *NARROW_COLUMNS,
+    *RANGE_COLUMNS,
     *BANDS,
     *NORMALISED.values(),
     DENSITY,

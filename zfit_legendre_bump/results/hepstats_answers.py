@@ -17,7 +17,7 @@ class HepstatsAnswers:
 
     def discovery(self) -> tuple[float, float]:
         """As Discovery.result: p and z, with (0.5, 0) for a deficit. z does not saturate."""
-        if self._fit.calculation != "asymptotic":
+        if self._fit.pvalue != ndtr(-self._fit.significance):  # toys leave z asymptotic
             return min(self._fit.pvalue, 0.5), max(-float(ndtri(self._fit.pvalue)), 0.0)
         z = max(self._fit.significance, 0.0)
         return float(ndtr(-z)), z

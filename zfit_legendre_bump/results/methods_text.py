@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..model.plan import SOFT_MODES
 from ..model.systematics import EFFECTS
 
 PAPER = "M. Williams, arXiv:1705.03578"
@@ -30,6 +31,38 @@ PENALTIES = {
     "bic": "the logarithm of the number of bins",
     "cv": "a value from cross validation",
 }
+# For each version of the plan, the background and the submodels. Older scans do not record their version.
+ADAPT_RULES = {
+    0: (
+        "The background is a series of Legendre modes, whose window and order are chosen at each mass "
+        "with the signal floating.",
+        "The submodels differ in their optional terms.",
+    ),
+    1: (
+        "The background, or its logarithm, is a series of Legendre modes in a window about the test mass. "
+        "The window and the orders are chosen at each mass, blind to the signal.",
+        "The submodels differ in their highest even modes.",
+    ),
+    2: (
+        "The logarithm of the background is a series of Legendre modes in the mass or in its logarithm. "
+        "At each mass, the window and the order are chosen with the signal floating, so that the series "
+        "is seen to end.",
+        "All the chosen modes are kept, and the submodels differ in wide lumps under the signal.",
+    ),
+    3: (
+        "The logarithm of the background is a series of Legendre modes in the logarithm of the mass, or "
+        "near zero in the mass. The modes beyond the second order have Gaussian constraints, whose widths "
+        "fall geometrically and follow from the marginal likelihood of the sidebands. Of windows up to 200 "
+        "times the resolution, the most precise that agrees with the narrower ones is used, and the fit "
+        "is linearised about the sidebands' exponential.",
+        "All the modes are kept, and the submodels differ in wide local terms under the signal.",
+    ),
+}
+CONVOLUTION = (
+    "Where under 20 background events lie under the signal, the p-value, the limit and the expected limits "
+    "come instead from the distribution of a weighted sum of the events there, with the sidebands' level "
+    "and any nuisance parameters integrated out. From 20 to 30 events the two calculations are blended."
+)
 UNCERTAIN = dict(
     zip(
         EFFECTS,
@@ -55,11 +88,7 @@ def _background(own: dict[str, Any]) -> str:
         return "The background has a given shape, and its yield floats."
     if model["adapt"]:
         return (
-            "The logarithm of the background is a series of Legendre modes in the mass or "
-            "in its logarithm. At each mass, "
-            "the window and the order are chosen with the signal floating, so that the "
-            "series is seen to end, and wide lumps "
-            "under the signal are optional terms. That choice is an extension of the cited method."
+            f"{ADAPT_RULES[own.get('adapt_rule', 0)][0]} That is an extension of the cited method."
         )
     subject = "The logarithm of the background" if model["link"] == "log" else "The background"
     coordinate = {None: "the mass", "linear": "the mass", "log": "the logarithm of the mass"}.get(
@@ -78,7 +107,7 @@ def _selection(own: dict[str, Any]) -> str:
         return OTHER_METHODS.get(name, "")
     submodels = ENVELOPES.get(name, "The submodels are given subsets of the modes.")
     if own["background"]["adapt"]:
-        submodels = "All the chosen modes are kept, and the submodels differ in their lumps."
+        submodels = ADAPT_RULES[own.get("adapt_rule", 0)][1]
     return (
         f"{submodels} Each floating parameter adds "
         f"{PENALTIES.get(own['penalty'], own['penalty'])} to the deviance, and the choice "
@@ -115,13 +144,14 @@ def _uncertainties(categories: list[dict[str, Any]]) -> str:
 
 def _inference(scan: Any, settings: dict[str, Any]) -> list[str]:
     kinds = set(scan["calculation"].tolist()) - {""}
-    how = (
-        "asymptotic formulae"
-        if kinds == {"asymptotic"}
-        else "pseudo-experiments"
-        if kinds == {"toys"}
-        else "asymptotic formulae or, where events are few, pseudo-experiments"
-    )
+    rules = [category.get("adapt_rule", 0) for category in settings["categories"]]
+    convolved = settings["calculation"] == "auto" and min(rules) >= SOFT_MODES
+    if kinds == {"asymptotic"} or convolved:
+        how = "asymptotic formulae"
+    elif kinds == {"toys"}:
+        how = "pseudo-experiments"
+    else:
+        how = "asymptotic formulae or, where events are few, pseudo-experiments"
     text = [f"Local p-values and {scan._record().kind_of_limit} upper limits come from {how}."]
     if any(own["pvalue_from"] == "wide" for own in settings["categories"]):
         text.append("The p-values are those of the model with all the modes.")
@@ -130,6 +160,8 @@ def _inference(scan: Any, settings: dict[str, Any]) -> list[str]:
             f"The expected limits come from {toys:,} background-only pseudo-experiments, "
             "which repeat the selection."
         )
+    if convolved and kinds != {"asymptotic"}:
+        text.append(CONVOLUTION)
     if found := scan.look_elsewhere:
         beyond = ", extrapolated by counting upcrossings" * (found.method == "upcrossings")
         text.append(

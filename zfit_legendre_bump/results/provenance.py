@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.category import Category
 from ..model.families import Method
-from ..model.plan import Plan
+from ..model.plan import PLAN_VERSION, Plan
 from ..spectrum import Spectrum
 
 PACKAGES = ("zfit-legendre-bump", "numpy", "scipy", "numba")
@@ -49,6 +49,11 @@ def described(setting: Any) -> Any:
     return f"function {setting.__qualname__}" if hasattr(setting, "__qualname__") else repr(setting)
 
 
+def _adapt_rule(adapt: Any) -> int:
+    """The version of the plan that holds such choices, or 0 without adapt."""
+    return adapt._rule if isinstance(adapt, Plan) else PLAN_VERSION * bool(adapt)
+
+
 def _found(category: Category) -> dict[str, Any]:
     """Only what there is."""
     constraints: list[Any] = getattr(category.constraints, "described", list)()
@@ -56,6 +61,7 @@ def _found(category: Category) -> dict[str, Any]:
         "hard_edges": described(category.survey and category.survey.edges),
         "constraints": constraints,
         "name": category.name,
+        "adapt_rule": _adapt_rule(category.background.adapt),
         "nuisances": [
             described(own.systematics)
             | {"name": own.name, "shared": own.shared, "common": own.common}

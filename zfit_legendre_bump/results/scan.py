@@ -115,7 +115,9 @@ class Scan(Table):
         if self.axis and isinstance(null, Mapping):
             null = dict(self._by_value("null", null))
         scans = [(own._models[0], dict(own._columns)) for own in self._sections().values()]
-        return global_pvalue(scans, self.axis, toys, seed, null, runner)
+        return global_pvalue(
+            scans, self.axis, self.settings["calculation"], toys, seed, null, runner
+        )
 
     def _sections(self) -> dict[float, "Scan"]:
         return (

@@ -7,9 +7,10 @@ from html import escape
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..inference.columns import excesses
-from ..inference.flags import FLAGS
+from ..inference.flags import FLAGS, is_result
 from ..spectrum import Columns
 
 Lines = list[tuple[str, str]]
@@ -108,18 +109,30 @@ def describe_fit(columns: Columns) -> tuple[str, Lines]:
             to_precision(row[f"narrow_{name}"], error) for name in ("yield", "error")
         )
         lines.insert(-3, ("assumed background", str(row["background"])))
-        lines.insert(-2, ("narrow window", f"{narrow}, z = {row['narrow_significance']:.2f}"))
+        name = "local sidebands" if row["calculation"] == "convolution" else "narrow window"
+        lines.insert(-2, (name, f"{narrow}, z = {row['narrow_significance']:.2f}"))
+    if np.isfinite(row.get("significance_low", np.nan)):
+        lines.insert(-2, ("nearly equal models", _range_text(row)))
     return f"Fit at mass {row['mass']:g} (σ = {row['sigma']:.4g})", lines
 
 
+def _range_text(row: Mapping[str, Any]) -> str:
+    return f"z from {row['significance_low']:.2f} to {row['significance_high']:.2f}"
+
+
 def _excess_text(columns: Columns, k: int) -> str:
-    z, wide = columns["significance"][k], columns["wide_significance"][k]
-    toys = f"; by toys {pvalue_text(columns['pvalue'][k])}" * (
-        columns["calculation"][k] != "asymptotic"
-    )
-    if "narrow_significance" in columns and np.isfinite(columns["narrow_significance"][k]):
-        toys = f"; narrow window: {columns['narrow_significance'][k]:.2f}{toys}"
-    return f"local z = {z:.2f} at mass {columns['mass'][k]:.5g} (wide model: {wide:.2f}{toys})"
+    row = {name: column[k] for name, column in columns.items()}
+    convolved = row["calculation"] == "convolution"
+    others = [] if convolved else [f"wide model: {row['wide_significance']:.2f}"]
+    if np.isfinite(narrow := row.get("narrow_significance", np.nan)):
+        others.append(f"{'local sidebands' if convolved else 'narrow window'}: {narrow:.2f}")
+    if not np.isclose(row["pvalue"], ndtr(-row["significance"]), atol=0):
+        others.append(f"by toys {pvalue_text(row['pvalue'])}")
+    if "near_tie" in row["flags"]:
+        others.append(f"nearly equal models: {_range_text(row)}")
+    if row["flags"] == "sparse":
+        others.append("few events")
+    return f"local z = {row['significance']:.2f} at mass {row['mass']:.5g} ({'; '.join(others)})"
 
 
 def flag_counts(columns: Columns) -> Lines:
@@ -149,11 +162,12 @@ def _is_listed(flags: str) -> bool:
 def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str, Lines]:
     mass, flags, z = columns["mass"], columns["flags"], columns["significance"]
     peaks = excesses(columns)
-    plain = [k for k in peaks if not flags[k]]
+    results = is_result(columns)
+    plain = [k for k in peaks if results[k]]
     lines = [("largest unflagged excess", _excess_text(columns, plain[0]) if plain else "none")]
     lines += [("also", _excess_text(columns, k)) for k in plain[1:MOST_LISTED] if z[k] > NOTABLE]
     least = min(z[plain[0]], NOTABLE) if plain else 0.0
-    doubtful = [k for k in peaks if flags[k] and z[k] > least and _is_listed(flags[k])]
+    doubtful = [k for k in peaks if not results[k] and z[k] > least and _is_listed(flags[k])]
     for k in doubtful[:MOST_LISTED]:
         lines.append(("flagged, not a result", f"{_excess_text(columns, k)} [{flags[k]}]"))
     if len(doubtful) > MOST_LISTED:

@@ -17,7 +17,6 @@ from ..inference.joint import ModelAtMass
 from ..inference.profile import EVERYWHERE, Quantities, Solution
 from ..model.category import Category
 from ..model.channel import Channel
-from ..model.families import term_name
 from ..solver import problem as field
 from ..spectrum import Floats
 
@@ -103,7 +102,7 @@ class _Channel:
         )
         columns, names = (
             problems.columns[0, :-1].copy(),
-            [*channel.linear_names, *(term_name(m, "mode") for m in family.modes.tolist())],
+            [*channel.linear_names, *(family.term_name(m, "mode") for m in family.modes.tolist())],
         )
         if problems.curves.exponent:
             modes = (
@@ -111,20 +110,14 @@ class _Channel:
             )
             columns[count:] *= modes / columns[count]
         free = family.members[fit.submodel] & columns.any(axis=1)
-        for k, terms in enumerate(problems.side_terms[0, len(problems.side_terms[0]) - count :]):
-            if terms[field.SPREAD] > 0 and free[k]:
+        for row, terms in zip(problems.side_rows[0], problems.side_terms[0], strict=True):
+            k = int(row.argmax())
+            if row[:-1].any() and terms[field.SPREAD] > 0 and free[k]:
                 name, free[k] = f"{self._name}.{names[k]}", False
-                self._modifiers[1].append(
-                    _histosys(name, self._background, terms[field.SPREAD] * columns[k])
-                )
-                self.settings.append(
-                    {
-                        "name": name,
-                        "auxdata": [
-                            float((terms[field.CENTRE] - fit.linear[k]) / terms[field.SPREAD])
-                        ],
-                    }
-                )
+                spread = terms[field.SPREAD]
+                self._modifiers[1].append(_histosys(name, self._background, spread * columns[k]))
+                measured = float((terms[field.CENTRE] - fit.linear[k]) / spread)
+                self.settings.append({"name": name, "auxdata": [measured]})
         errors, samples = np.sqrt(fit.total + 0.01 * fit.total.mean() + 1e-3), []
         templates = np.linalg.qr((columns[free] / errors).T)[0].T * errors
         for k, template in zip(np.flatnonzero(free), templates, strict=True):

@@ -13,10 +13,11 @@ from ..errors import FitError, InputError, VetoedError, checked_choice, checked_
 from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner, worker_count
 from ..execution.streams import Seed
+from ..inference.adapt.answers import with_adapt_answers
 from ..inference.columns import joined, limit_quantities
 from ..inference.flags import with_flag
 from ..inference.ghosts import ghosts_in
-from ..inference.joint import NOT_CONVERGED, JointModel
+from ..inference.joint import NOT_CONVERGED, Errors, JointModel
 from ..inference.methods import MEASURE_MASS, TOYS, require
 from ..model.windows import default_range, mass_steps
 from ..results.check import Check
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     from ..results.mass_measurement import MassMeasurement
 
 MOST_MASSES = 512  # in one call of the solver
-ADAPTED_TOGETHER, JOINED_TOGETHER = 48, 128
+JOINED_TOGETHER = 128
 
 
 class Search:
@@ -49,7 +50,8 @@ class Search:
         mass : float
             The test mass.
         calculation : {"auto", "asymptotic", "toys"}
-            How to find the p-value and the limit. "auto" uses toys where the window is sparse.
+            How to find the p-value and the limit. Where the window is sparse, "auto" uses the
+            convolution with adapt, and toys without it.
         rng : int or numpy.random.Generator, optional
             The seed of the toys. None takes a new one, or that of the checkpoint.
 
@@ -154,7 +156,8 @@ class Search:
         cls : bool
             True gives the CLs limit, and False the CLs+b one.
         calculation : {"auto", "asymptotic", "toys"}
-            How to find the p-value and the limit. "auto" uses toys where the window is sparse.
+            How to find the p-value and the limit. Where the window is sparse, "auto" uses the
+            convolution with adapt, and toys without it.
         expected : bool
             Whether to add the expected limit and its bands.
         toys : int
@@ -212,10 +215,15 @@ class Search:
         toys = checked_toys(toys)
         size = min(MOST_MASSES, math.ceil(len(masses) / worker_count(runner.workers)))
         if not model.batched:
-            size = ADAPTED_TOGETHER if model.adapts else JOINED_TOGETHER if model.stacks else 1
+            size = JOINED_TOGETHER if model.stacks and not model.adapts else 1
         chunks = [masses[start : start + size] for start in range(0, len(masses), size)]
         local = replace(runner, client=None, checkpoint=None)
-        pieces = local.map("Scanning", lambda chunk: model.columns(chunk, wanted, seed), chunks)
+
+        def rows_of(chunk: Floats) -> tuple[Columns, Errors]:
+            columns, errors = model.columns(chunk, wanted, seed)
+            return with_adapt_answers(model, columns, wanted, calculation), errors
+
+        pieces = local.map("Scanning", rows_of, chunks)
         columns = joined([piece[0] for piece in pieces])
         known = {mass: error for piece in pieces for mass, error in piece[1].items()}
         missing = masses[np.isnan(columns["signal_yield"])].tolist()
@@ -224,7 +232,9 @@ class Search:
             raise errors[missing[len(missing) // 2]]
         columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(model, columns))
         nulls = null_spectra(model, columns, null) if expected else None
-        columns, failures = MassToys(model, wanted, options, toys, nulls).apply(columns, runner)
+        columns, failures = MassToys(model, wanted, options, toys, nulls, null is not None).apply(
+            columns, runner
+        )
         failures |= {
             m: str(error) for m, error in errors.items() if not isinstance(error, VetoedError)
         }
@@ -261,20 +271,16 @@ class Search:
             The p-value and the flags at each mass.
         """
 
-        def work(chunk: Floats) -> list[tuple[Columns, Exception | None]]:
-            self._model.prepare(chunk)
-            return [check_at(self._model, free_position, mass) for mass in chunk.tolist()]
-
         masses = self._chosen(masses)
-        chunks = np.array_split(
-            masses, math.ceil(len(masses) / (ADAPTED_TOGETHER if self._model.adapts else 1))
-        )
         runner = Runner(workers=workers, progress=progress)
-        pieces = [piece for own in runner.map("Checking", work, chunks) for piece in own]
+        work = partial(check_at, self._model, free_position)
+        pieces = runner.map("Checking", work, masses.tolist())
         errors = [error for _, error in pieces if error]
         if len(errors) == len(pieces):
             raise errors[len(errors) // 2]
-        columns = self._model.with_choices(joined([columns for columns, _ in pieces]), blind=True)
+        columns = self._model.with_backgrounds(
+            joined([columns for columns, _ in pieces]), blind=True
+        )
         return Check(columns, self._model.categories[0].spectrum.label, self._model.hard_edges)
 
     def measure_mass(self, mass: float, *, reach: float = 3.0) -> "MassMeasurement":

@@ -27,7 +27,7 @@ from ..solver.problem import Data
 from ..spectrum import Floats, as_vector
 from ..toys.drawing import BATCH, check_can_draw, checked_toys, draw_around, succeeded
 from ..toys.null_spectrum import null_spectra
-from ..toys.runs import identity
+from ..toys.runs import identity, origin_of
 from .ensembles import mean_and_error
 
 SIZES = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)  # of the imitation, in standard deviations
@@ -90,6 +90,8 @@ class _AtMass:
         expected = [Data(np.maximum(b + s, 0)[None], c.data.pulls) for b, s, c in parts]
         for done in range(0, count, BATCH):
             data = draw_around(expected, min(BATCH, count - done), rng)
+            pairs = zip(data, profile.channels, strict=True)
+            data = [Data(counts, channel.remeasured(pulls)) for (counts, pulls), channel in pairs]
             rows.append(profile.many(data, Quantities(level=self.level))[:, 0])
         return _ends_yield_and_z(np.vstack(rows))
 
@@ -113,7 +115,7 @@ class _AtMass:
             try:
                 profile = JointModel(tuple(toy)).at(mass).profile(self.seed)
                 data = [
-                    Data(c.data.counts, rng.standard_normal(c.data.pulls.shape))
+                    Data(c.data.counts, c.remeasured(rng.standard_normal(c.data.pulls.shape)))
                     for c in profile.channels
                 ]
                 rows.append(profile.many(data, Quantities(level=self.level))[0, 0])
@@ -229,7 +231,7 @@ def validate(
         Whether to show a progress bar.
     repeat_choice : bool
         For a hunt with adapt=True, whether each toy is a whole spectrum that makes its own choice.
-        That takes some 20 ms a toy. Otherwise the toys keep the choice that was made for the data.
+        That takes some 30 ms a toy. Otherwise the toys keep the choice that was made for the data.
 
     Returns
     -------
@@ -256,7 +258,12 @@ def validate(
     tasks = scan["mass"][usable].tolist()
     settings = tried, sizes, cl, toys, *["repeat_choice"] * repeat_choice
     pieces = runner.resumable(
-        "Validating", work, tasks, seed, identity(hunt._model, dict(scan), *settings)
+        "Validating",
+        work,
+        tasks,
+        seed,
+        identity(hunt._model, dict(scan), *settings),
+        origin_of([hunt._model]),
     )
     skipped = [
         *scan["mass"][~usable].tolist(),

@@ -15,8 +15,9 @@ from scipy.special import logsumexp, ndtr, ndtri, ndtri_exp
 
 from ..errors import FitError
 from ..execution.streams import stream
-from ..inference.flags import SPARSE
-from ..inference.joint import ModelAtMass
+from ..inference.few_events.experiment import SIGMAS
+from ..inference.flags import sparse_share
+from ..inference.joint import JointModel, ModelAtMass
 from ..inference.profile import EVERYWHERE, Profile, Quantities, Solution
 from ..solver import problem as field
 from ..solver.problem import FIELDS, Data
@@ -24,13 +25,11 @@ from ..spectrum import Floats
 from .drawing import check_can_draw, draw, succeeded
 from .stand_in import StandIn, stand_in
 
-VERY_SPARSE = 20.0  # below this toys are used alone; from here to SPARSE they are blended in
 CALCULATIONS = ("auto", "asymptotic", "toys")
 # With more events a toy is cheaper and the statistic less discrete, so that more toys are needed.
 FEWEST_TOYS, TOYS_PER_EVENT, MOST_TOYS = 700, 400, 6000
 DEFICIT = -1.5  # below this z, CLs is a ratio of two small tails, which takes more toys
 TIE = 1e-5  # statistics closer than this are equal: with few events many toys are the data
-SIGMAS = (-2, -1, 0, 1, 2)
 
 
 class ToyOptions(NamedTuple):
@@ -39,16 +38,20 @@ class ToyOptions(NamedTuple):
 
 
 def toy_share(calculation: str, under_signal: float) -> float:
-    """The weight of the toys' answer. It changes smoothly, so that a limit curve has no step."""
-    if calculation != "auto":
-        return float(calculation == "toys")
-    if not under_signal < SPARSE:
-        return 0.0
-    return min((SPARSE - under_signal) / (SPARSE - VERY_SPARSE), 1.0)
+    """The weight of the toys' answer, for a model without soft modes."""
+    return sparse_share(under_signal) if calculation == "auto" else float(calculation == "toys")
 
 
-def calculation_word(share: float) -> str:
-    return "asymptotic" if share == 0 else "toys" if share == 1 else "blend"
+def calculation_word(share: float, convolved: bool = False) -> str:
+    """share is that of the toys, or of the convolution."""
+    if share == 1:
+        return "convolution" if convolved else "toys"
+    return "blend" if share else "asymptotic"
+
+
+def uses_convolution(model: JointModel, calculation: str) -> bool:
+    """True if the convolution stands in for toys where events are few."""
+    return model.is_soft and calculation == "auto"
 
 
 def _log_likelihood(data: Sequence[Data], truth: Sequence[Solution]) -> Floats:
@@ -90,12 +93,10 @@ class ToySet:
         yields = [0.0, *tested.tolist(), *others]
         selected = profile.only([fit.submodel for fit in profile.solutions(*EVERYWHERE)])
         fits = {at: selected.solutions(at, at) for at in yields}
-        if model.merged:
-            fits = {at: model.merged.truth(own) for at, own in fits.items()}
         each = math.ceil(count / len(yields))
         batches = zip(*(draw(fits[at], each, rng) for at in yields), strict=True)
         data = [Data(*map(np.vstack, zip(*own, strict=True))) for own in batches]
-        rows = model.for_toys().many(data, Quantities(probes=tested))[:, 0]
+        rows = profile.many(data, Quantities(probes=tested))[:, 0]
         good = succeeded(rows)
         likelihoods = np.array([_log_likelihood(data, fits[at]) for at in yields])[:, good]
         log_weights = (likelihoods - logsumexp(likelihoods, axis=0))[: len(tested) + 1]
@@ -179,7 +180,7 @@ def null_limits(
     tested = median * np.geomspace(0.45, 3.5, 6)
     toys = ToySet.of(model, tested, [0.0] * 3, 2 * count, rng)
     by_toys = toys.limits(toys.rows[toys.from_null], wanted.alpha, not wanted.limit_level)
-    rows = model.for_toys().many(toys.null_data, wanted.limit_only())[:, 0]
+    rows = null.many(toys.null_data, wanted.limit_only())[:, 0]
     shares = np.array([toy_share(calculation, events) for events in rows[:, field.UNDER_SIGNAL]])
     limits = _cautious(null, wanted, rows[:, field.LIMIT], by_toys, shares)
     return model.factor * limits[succeeded(limits[:, None])]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inference.joint import ModelAtMass
-from ..inference.profile import Profile, Solution
+from ..inference.profile import Profile
 from ..model.category import Category
 from ..model.channel import Channel
 from ..model.windows import Windows
@@ -71,11 +71,6 @@ class Coarse(NamedTuple):
     def data(self, fine: Sequence[Data]) -> list[Data]:
         pairs = zip(fine, self.starts, strict=True)
         return [Data(np.add.reduceat(own.counts, at, axis=1), own.pulls) for own, at in pairs]
-
-    def truth(self, fine: Sequence[Solution]) -> list[Solution]:
-        """Only what toys are drawn from is merged."""
-        pairs = zip(fine, self.starts, strict=True)
-        return [own._replace(total=np.add.reduceat(own.total, at)) for own, at in pairs]
 
     def profile(self, like: Profile) -> Profile:
         """On the data of that profile of the fine bins."""

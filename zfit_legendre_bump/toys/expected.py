@@ -8,13 +8,16 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..execution.streams import stream
-from ..inference.joint import ModelAtMass
+from ..inference.adapt.answers import convolution_share
+from ..inference.few_events.experiment import Experiment
+from ..inference.joint import JointModel, ModelAtMass
 from ..inference.profile import Profile, Quantities
+from ..model.category import Category
 from ..model.channel import Channel
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats
-from .calibration import SIGMAS, ToyOptions, null_limits, toy_share
+from .calibration import SIGMAS, ToyOptions, null_limits, toy_share, uses_convolution
 from .coarse import Coarse, coarse
 from .drawing import BATCH, check_can_draw, succeeded
 from .screen import Screen
@@ -33,12 +36,14 @@ MOST_SCATTER = 0.4  # of the fitted limits about the first-order ones, over the 
 class ToySpectra:
     """Whole background-only spectra, drawn where they are needed. All masses see the same ones."""
 
-    def __init__(self, nulls: Sequence[Floats], seed: int) -> None:
-        self.nulls, self._seed = nulls, seed
+    def __init__(self, nulls: Sequence[Floats], seed: int, given: bool = False) -> None:
+        self.nulls = nulls
+        self.given = given  # by the user, and not smoothed from the data
+        self._seed = seed
         self._block = lru_cache(maxsize=REMEMBERED)(self._drawn)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.nulls, self._seed)
+        return type(self), (self.nulls, self._seed, self.given)
 
     def _drawn(self, category: int, batch: int, count: int, block: int) -> Floats:
         """(bin, toy)."""
@@ -60,11 +65,8 @@ class ToySpectra:
         return np.vstack(list(pieces)).T
 
     def pulls(self, channel: Channel, batch: int, count: int) -> Floats:
-        return (
-            stream(self._seed, -3, channel.index, batch)
-            .standard_normal((channel.data.pulls.size, count))
-            .T
-        )
+        rng = stream(self._seed, -3, channel.index, batch)
+        return channel.remeasured(rng.standard_normal((channel.data.pulls.size, count)).T)
 
     def data(self, null: Profile, batch: int, count: int, chosen: Any) -> list[Data]:
         found = []
@@ -102,7 +104,7 @@ def _effects(pulls: Floats, groups: np.ndarray, ratios: Floats) -> tuple[Floats,
     """What each toy's pulls do to the logarithm of its limit, and how many pulls that took."""
     x, y = (own - own.mean(axis=1, keepdims=True) for own in (pulls[groups], ratios))
     x, y = x.reshape(y.size, pulls.shape[1]), y.ravel()
-    strongest = np.argsort(-np.abs(y @ x))[:MOST_PULLS]
+    strongest = np.argsort(-np.abs(y @ x))[: min(MOST_PULLS, x.any(axis=0).sum())]
     return pulls[:, strongest] @ np.linalg.lstsq(x[:, strongest], y)[0], len(strongest)
 
 
@@ -151,15 +153,42 @@ def _under_signal(local: ModelAtMass, null: Profile, nulls: Sequence[Floats]) ->
     return quick.describe_wide(0)[field.UNDER_SIGNAL]
 
 
+def _by_convolution(
+    model: JointModel, mass: float, spectra: ToySpectra, wanted: Quantities
+) -> Floats:
+    """The background is what the sidebands give: the data's, or those of a null that the user gave."""
+    if not spectra.given:
+        return Experiment(model.categories, model.at(mass)).bands(wanted)
+    null = JointModel(tuple(map(Category.with_counts, model.categories, spectra.nulls)))
+    return Experiment(null.categories, null.with_choices(model.choices(mass), mass)).bands(wanted)
+
+
 def expected_limits(
-    local: ModelAtMass,
-    profile: Profile,
+    model: JointModel,
+    mass: float,
     spectra: ToySpectra,
     wanted: Quantities,
     options: ToyOptions,
     count: int,
 ) -> Floats:
-    check_can_draw(null := profile.on_spectra(spectra.nulls))
+    """The five quantiles of the limit without signal."""
+    local = model.at(mass)
+    if uses_convolution(model, options.calculation):
+        share = convolution_share(model, local, options.calculation)
+        bands = (
+            share * _by_convolution(model, mass, spectra, wanted) if share else np.zeros(len(BANDS))
+        )
+        if share < 1:
+            asymptotic = options._replace(calculation="asymptotic")
+            bands += (1 - share) * _by_toys(local, spectra, wanted, asymptotic, count)
+        return bands
+    return _by_toys(local, spectra, wanted, options, count)
+
+
+def _by_toys(
+    local: ModelAtMass, spectra: ToySpectra, wanted: Quantities, options: ToyOptions, count: int
+) -> Floats:
+    check_can_draw(null := local.profile(options.seed).on_spectra(spectra.nulls))
     if toy_share(options.calculation, _under_signal(local, null, spectra.nulls)):
         light = stand_in(local, null, wanted)
         rng = stream(options.seed, local.windows[0].masses.item(), -1)

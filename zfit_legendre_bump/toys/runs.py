@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import FitError
-from ..execution.checkpoint import Piece
+from ..execution.checkpoint import Origin, Piece, fingerprint
 from ..execution.runner import Runner
 from ..inference.columns import COLUMNS, UNDER_SIGNAL
-from ..inference.flags import SPARSE, with_flag
+from ..inference.flags import SPARSE, in_words, with_flag
 from ..inference.joint import JointModel
 from ..inference.profile import Quantities
+from ..model.plan import PLAN_VERSION, Plan
 from ..spectrum import Columns, Floats
-from .calibration import ToyOptions, calculation_word, calibrated, toy_share
+from .calibration import ToyOptions, calculation_word, calibrated, toy_share, uses_convolution
 from .expected import BANDS, ToySpectra, expected_limits
 
 
@@ -29,6 +30,16 @@ def identity(model: JointModel, columns: Columns, *settings: Any) -> Iterator[An
     yield from settings
 
 
+def origin_of(models: Sequence[JointModel]) -> Origin:
+    """The data, and the rule of adapt if that chooses anew. A plan keeps its numbers under any rule."""
+    categories = [category for model in models for category in model.categories]
+    data = fingerprint(part for c in categories for part in (c.spectrum.counts, c.spectrum.edges))
+    chooses = any(
+        c.background.adapt and not isinstance(c.background.adapt, Plan) for c in categories
+    )
+    return Origin(data, PLAN_VERSION if chooses else 0)
+
+
 @dataclass(frozen=True, eq=False)
 class MassToys:
     """At one mass: the p-value and the limit by toys, and the expected limits."""
@@ -38,20 +49,24 @@ class MassToys:
     options: ToyOptions
     toys: int
     nulls: Sequence[Floats] | None
+    null_is_given: bool
 
     @cached_property
     def _spectra(self) -> ToySpectra:
-        return ToySpectra(self.nulls or (), self.options.seed)
+        return ToySpectra(self.nulls or (), self.options.seed, self.null_is_given)
 
     def __call__(self, task: tuple[float, float]) -> Piece:
         (mass, share), seed = task, self.options.seed
         found = {"observed": np.full(2, np.nan), "bands": np.full(len(BANDS), np.nan)}
         try:
-            profile = (local := self.model.at(mass)).profile(seed)
-            found["observed"][:] = calibrated(local, profile, self.wanted, share, seed)
+            if not uses_convolution(self.model, self.options.calculation):
+                local = self.model.at(mass)
+                found["observed"][:] = calibrated(
+                    local, local.profile(seed), self.wanted, share, seed
+                )
             if self.nulls is not None:
                 found["bands"] = expected_limits(
-                    local, profile, self._spectra, self.wanted, self.options, self.toys
+                    self.model, mass, self._spectra, self.wanted, self.options, self.toys
                 )
         except FitError as error:
             return found | {"error": np.array(str(error))}
@@ -60,23 +75,32 @@ class MassToys:
     def apply(self, columns: Columns, runner: Runner) -> tuple[Columns, dict[float, str]]:
         columns, calculation = dict(columns), self.options.calculation
         under_signal, fitted = columns.pop(UNDER_SIGNAL), np.isfinite(columns["signal_yield"])
-        may_need_toys = (under_signal < SPARSE) | (calculation == "toys")
-        shares = {
-            k: share
-            for k in np.flatnonzero(fitted & (may_need_toys | (self.nulls is not None))).tolist()
-            if (share := toy_share(calculation, under_signal.item(k))) or self.nulls is not None
-        }
-        tasks = [(columns["mass"].item(k), share) for k, share in shares.items()]
+        convolved = uses_convolution(self.model, calculation)
+        may_be_sparse = fitted & ((under_signal < SPARSE) | (calculation == "toys"))
+        shares = np.zeros(len(fitted))
+        for k in np.flatnonzero(may_be_sparse).tolist():
+            shares[k] = toy_share(calculation, under_signal.item(k))
+        needs_toys = (shares > 0) & (not convolved)
+        rows = np.flatnonzero(needs_toys if self.nulls is None else fitted).tolist()
+        tasks = [(columns["mass"].item(k), shares.item(k)) for k in rows]
         settings = self.wanted[:3], self.options, self.toys, *(self.nulls or ())
         pieces = runner.resumable(
-            "Toys", self, tasks, self.options.seed, identity(self.model, columns, *settings)
+            "Toys",
+            self,
+            tasks,
+            self.options.seed,
+            identity(self.model, columns, *settings),
+            origin_of([self.model]),
         )
         bands, errors = np.full((len(BANDS), len(fitted)), np.nan), {}
-        words = np.where(fitted, calculation_word(0), "")
+        words = np.where(
+            fitted, in_words(shares, partial(calculation_word, convolved=convolved)), ""
+        )
         pvalues, limits = columns["pvalue"].copy(), columns["upper_limit"].copy()
-        for (k, share), piece in zip(shares.items(), pieces, strict=True):
-            (pvalues[k], limits[k]), bands[:, k] = piece["observed"], piece["bands"]
-            words[k] = calculation_word(share)
+        for k, piece in zip(rows, pieces, strict=True):
+            bands[:, k] = piece["bands"]
+            if not convolved:
+                pvalues[k], limits[k] = piece["observed"]
             if "error" in piece:
                 errors[columns["mass"].item(k)] = str(piece["error"])
         if errors:

@@ -150,9 +150,10 @@ class Screen:
         rise, self.shift = allowance(local, self.error)
         # By how much a fit's z may exceed ours, if its peak stays in place.
         self.margin = BASE_MARGIN + min(SKEW_MARGIN * self._skew, 2.0) + rise
-        self.margin += 1.5 * any(
-            own.nominal_problems.side_terms[0, :, field.SPREAD].any() for own in channels
+        spreads = (
+            c.remeasured(c.nominal_problems.side_terms[0, :, field.SPREAD]) for c in channels
         )
+        self.margin += 1.5 * any(spread.any() for spread in spreads)
 
     def _parabolas(self, counts: Sequence[Floats]) -> Parabolas:
         return [own.parabolas(values) for own, values in zip(self.parts, counts, strict=True)]

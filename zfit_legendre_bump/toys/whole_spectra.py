@@ -14,9 +14,11 @@ import numpy as np
 
 from ..execution.checkpoint import Piece
 from ..execution.streams import stream
+from ..inference.adapt.answers import convolution_share
 from ..inference.columns import adequacy_cells
+from ..inference.few_events.experiment import Experiment, ToyScorer
 from ..inference.flags import is_poor
-from ..inference.joint import JointModel, ModelAtMass
+from ..inference.joint import JointModel
 from ..inference.profile import Profile, Quantities
 from ..solver import problem as field
 from ..solver.problem import Data
@@ -42,26 +44,43 @@ class Line(NamedTuple):
     model: JointModel
     masses: Floats
     places: Sequence[int]  # of each category's spectrum among the nulls
+    calculation: str = "asymptotic"  # of the scan
 
 
 class _Point(NamedTuple):
+    """One mass. Its z is that of the fit, moved by a share to that of the convolution."""
+
     profile: Profile
     wanted: Quantities
     screen: Screen | None
     places: Sequence[int]
     merged: tuple[Coarse, Profile] | None
+    share: float
+    scorer: ToyScorer | None
+
+    def _blended(self, z: Floats, spectra: Sequence[Data], toys: np.ndarray | slice) -> Floats:
+        if self.scorer is None:
+            return z
+        counted = self.scorer.significances([spectra[k].counts for k in self.places], toys)
+        return (
+            counted if self.share == 1 else z + self.share * (counted - np.where(np.isinf(z), 0, z))
+        )
 
     def rough(self, spectra: Sequence[Data]) -> Floats:
-        if self.screen is None:
-            return np.full(len(spectra[0].counts), math.inf)
-        return self.screen.significances(
-            [spectra[self.places[own.category]].counts[:, own.bins] for own in self.screen.parts]
-        )
+        z = np.full(len(spectra[0].counts), math.inf)
+        if self.screen:
+            parts = self.screen.parts
+            z = self.screen.significances(
+                [spectra[self.places[part.category]].counts[:, part.bins] for part in parts]
+            )
+        return self._blended(z, spectra, slice(None))
 
     def _data(self, spectra: Sequence[Data], toys: np.ndarray) -> list[Data]:
         pairs = [(spectra[self.places[own.index]], own) for own in self.profile.channels]
         return [
-            Data(d.counts[toys[:, None], c.source], d.pulls[toys, : c.data.pulls.size])
+            Data(
+                d.counts[toys[:, None], c.source], c.remeasured(d.pulls[toys, : c.data.pulls.size])
+            )
             for d, c in pairs
         ]
 
@@ -70,12 +89,15 @@ class _Point(NamedTuple):
         assert self.merged
         cells, profile = self.merged
         rows = profile.many(cells.data(self._data(spectra, toys)), Quantities())
-        return np.where(np.isnan(z := rows[:, 0, field.SIGNIFICANCE]), math.inf, z)
+        z = self._blended(rows[:, 0, field.SIGNIFICANCE], spectra, toys)
+        return np.where(np.isnan(z), math.inf, z)
 
     def fitted(self, spectra: Sequence[Data], toys: np.ndarray) -> Floats:
         """z, and -inf where the fit is poor."""
         rows = self.profile.many(self._data(spectra, toys), self.wanted)[:, 0]
-        return np.where(is_poor(rows), -np.inf, rows[:, field.SIGNIFICANCE])
+        return np.where(
+            is_poor(rows), -np.inf, self._blended(rows[:, field.SIGNIFICANCE], spectra, toys)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,29 +108,29 @@ class SpectrumToys:
     toys: int  # in all the pieces
     screened: bool = True  # False fits every mass of every toy
 
-    def _point(self, local: ModelAtMass, places: Sequence[int]) -> _Point:
+    def _point(self, line: Line, mass: float) -> _Point:
+        local = line.model.at(mass)
         first, profile, screen, merged = local.categories[0], local.profile(self.seed), None, None
+        share = convolution_share(line.model, local, line.calculation)
+        scorer = Experiment(line.model.categories, local).for_toys() if share else None
         if (
             self.screened
+            and share < 1
             and not first.method.profile
             and not any(own.shapes_float for own in local.categories)
         ):
-            screen = Screen(local, [self.nulls[k] for k in places], first.pvalue_from == "wide")
+            nulls = [self.nulls[k] for k in line.places]
+            screen = Screen(local, nulls, first.pvalue_from == "wide")
             if screen.margin + screen.shift > MERGED_MARGIN and (
                 found := coarse(local, profile.channels)
             ):
                 merged = found, found.profile(profile)
-        return _Point(
-            profile, Quantities(cells=adequacy_cells(local.categories)), screen, places, merged
-        )
+        wanted = Quantities(cells=adequacy_cells(local.categories))
+        return _Point(profile, wanted, screen, line.places, merged, share, scorer)
 
     @cached_property
     def _points(self) -> list[_Point]:
-        return [
-            self._point(own.model.at(mass), own.places)
-            for own in self.lines
-            for mass in own.masses.tolist()
-        ]
+        return [self._point(line, mass) for line in self.lines for mass in line.masses.tolist()]
 
     @cached_property
     def _pulls(self) -> int:
@@ -143,6 +165,7 @@ class SpectrumToys:
         z = np.transpose([own.rough(spectra) for own in points]).copy()
         z[np.isnan(z)] = math.inf
         stages, each = np.full(z.shape, ROUGH), np.arange(len(points))
+        stages[:, [point.share == 1 for point in points]] = EXACT
         margins = np.zeros((3, len(points)))
         margins[ROUGH] = [margin for _, margin in self._reaches]
         hopes = np.transpose([z[:, near].max(axis=1) for near, _ in self._reaches])
@@ -171,7 +194,12 @@ class SpectrumToys:
     def without_noise(self) -> Floats:
         """z at each mass in the null spectrum itself."""
         spectra = [Data(own[None], np.zeros((1, self._pulls))) for own in self.nulls]
-        return np.array([own.fitted(spectra, np.zeros(1, int)).item() for own in self._points])
+        # The convolution needs whole events, and its background is the sidebands' own.
+        points = (point._replace(scorer=None) for point in self._points)
+        toy = np.zeros(1, int)
+        return np.array(
+            [point.fitted(spectra, toy).item() if point.share < 1 else 0.0 for point in points]
+        )
 
     def __call__(self, task: tuple[int, int]) -> Piece:
         check_can_draw(self._points[0].profile)

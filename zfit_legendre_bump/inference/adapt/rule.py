@@ -1,0 +1,207 @@
+"""The rule of adapt: the most precise window that agrees with the narrower ones.
+
+In each window the sidebands choose the widths of the soft modes. docs/method.md states the rule in full.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError, VetoedError
+from ...model.category import Category
+from ...model.plan import Choice, Patch
+from ...model.windows import check_inside
+from ...spectrum import Floats
+from .cells import above_threshold, coordinate_for, places_of, segments_of, window_in
+from .peaks import MARGINAL, STRONG, PeakFinder
+from .sidebands import Sidebands, core_of
+from .widths import floor_widths, geometric_widths, highest_order, without_negligible
+
+SIZES = (17.0, 25.0, 36.0, 55.0, 85.0, 130.0, 200.0)  # of the windows, in σ
+FEWEST_BINS = 5  # beside the core
+FEWEST_EVENTS = 8  # beside the core: with fewer, a window cannot vouch for a wider one
+# A window's price is in units of χ². It is this for each factor of e in its error,
+ERROR_PRICE = 12.0
+# plus the excess over this many standard deviations of its misfit, and of its tension with a narrower one.
+TENSION = 3.0
+# A series that has not ended well before the highest order hides more beyond it. So each mode that the data
+# determine, beyond this many, has a price too.
+MOST_MODES = 20
+MODE_PRICE = 1.5
+LEAST_SPREAD = 0.4  # of the difference of two windows' levels, in errors of the wider
+DISCOVERY_EVENTS = 10.0  # the level under so many events matters, even where it holds far fewer
+PATCHES = (Patch(6.0, 4, 5.0, 11.0), Patch(4.0, 1, 100.0, 5.0), Patch(8.0, 1, 100.0, 5.5))
+NARROW_PATCH = Patch(3.0, 4, 5.0, 11.0)
+PATCH_ROOM = 3.0  # a wider patch than this share of the window would only repeat its modes
+NEAR_PRICE = 4.0  # a window that costs less than this above the best is nearly as good
+NARROW = 16.0, 7  # the size and the order of the cautious window
+LOCAL = 25.0  # the size of the cautious window where events are few
+
+
+class Candidate(NamedTuple):
+    price: float  # above the best window's
+    choice: Choice
+
+
+def _prices(
+    levels: Floats, level_errors: Floats, events: Floats, misfits: Floats, modes: Floats
+) -> Floats:
+    """For windows from the narrowest on, given the logarithm of the background under the signal."""
+    errors = np.sqrt(level_errors**2 + 1 / (events[-1] + DISCOVERY_EVENTS))
+    prices = ERROR_PRICE * np.log(errors) + np.maximum(misfits, TENSION) ** 2
+    prices += MODE_PRICE * np.maximum(modes - MOST_MODES, 0.0)
+    for k in range(1, len(levels)):
+        variances = level_errors[:k] ** 2 - level_errors[k] ** 2
+        variances = np.maximum(variances, (LEAST_SPREAD * level_errors[k]) ** 2)
+        tension = ((levels[k] - levels[:k]) ** 2 / variances).max()
+        prices[k] += max(tension - TENSION**2, 0.0)
+    return prices - prices.min()
+
+
+def _patches(flank_misfit: float) -> tuple[Patch, ...]:
+    """The narrow patch can take a fifth of a signal's z, so it is only as large as the flanks are rough."""
+    amplitude = min(round(3 * (flank_misfit - 1)), NARROW_PATCH.amplitude)
+    if amplitude < 1:
+        return PATCHES
+    return (NARROW_PATCH._replace(amplitude=float(amplitude)), *PATCHES)
+
+
+class Chooser:
+    """The choices for one category."""
+
+    def __init__(self, category: Category) -> None:
+        self.category = category.nominal()
+        self._segments = segments_of(category)
+        self._finder = PeakFinder(self.category)
+        # A window or an lmax other than the paper's is the user's upper limit.
+        widest = SIZES[-1] if category.window == 25 else category.window
+        self._sizes = [*(size for size in SIZES if size < widest), widest]
+        background = category.background
+        self._lmax = max(background.lmax, background.odd_lmax or 0)
+        if background.lmax == 10:
+            self._lmax = max(self._lmax, highest_order(widest))
+
+    def _segment(self, mass: float) -> slice:
+        check_inside(self.category.spectrum, np.array([mass]))
+        self.category.signal.resolution(np.array([mass]))  # says what is wrong with σ, if anything
+        edges = self.category.spectrum.edges
+        for segment in self._segments:
+            if edges[segment.start] <= mass <= edges[segment.stop]:
+                return segment
+        raise VetoedError(f"Mass {mass:g} lies in a veto or a gap, or on a step.")
+
+    def _windows(self, mass: float, sizes: list[float]) -> list[slice]:
+        """The different ones of these sizes that have enough bins beside the signal."""
+        category = self.category
+        segment = above_threshold(category, self._segment(mass), mass)
+        place = np.interp(mass, category.spectrum.edges, places_of(category))
+        windows: list[slice] = []
+        for size in sizes:
+            bins = window_in(category, segment, float(place), size)
+            if bins is None or bins in windows:
+                continue
+            core = core_of(category, bins, mass)
+            beside = category.usable[bins] & ~core
+            if core.any() and beside.sum() >= FEWEST_BINS:
+                windows.append(bins)
+        if windows:
+            return windows
+        if not category.usable[segment][core_of(category, segment, mass)].any():
+            raise VetoedError(f"Too much of the window or the signal at mass {mass:g} is vetoed.")
+        raise InputError(
+            f"With sigma={category.signal.sigma_at(mass):g}, the window at mass {mass:g} holds fewer "
+            f"than {FEWEST_BINS} bins beside the signal. Use finer bins, or check the units of sigma."
+        )
+
+    def _events_beside(self, mass: float, bins: slice) -> float:
+        beside = self.category.usable[bins] & ~core_of(self.category, bins, mass)
+        return float(self.category.spectrum.effective_counts[bins] @ beside)
+
+    def _choice(
+        self,
+        mass: float,
+        bins: slice,
+        widths: Floats,
+        patches: Sequence[Patch],
+        least_z: float = STRONG,
+    ) -> Choice:
+        category = self.category
+        size = float(np.ptp(places_of(category)[[bins.start, bins.stop]]))
+        widths = without_negligible(widths, self._events_beside(mass, bins))
+        order = len(widths) - 1
+        peaks = self._finder.within(self._segment(mass), bins, least_z)
+        return Choice(
+            link="log",
+            window=size,
+            lmax=order,
+            odd_lmax=order,
+            kept=order,
+            spurious=None,
+            mended=True,
+            sigma=category.signal.sigma_at(mass),
+            span=(
+                category.spectrum.edges.item(bins.start),
+                category.spectrum.edges.item(bins.stop),
+            ),
+            coordinate=coordinate_for(category, bins),
+            peaks=tuple(peak.mass for peak in peaks),
+            stretches=tuple(peak.stretch for peak in peaks),
+            widths=tuple(widths.tolist()),
+            patches=tuple(patch for patch in patches if PATCH_ROOM * patch.width < size),
+        )
+
+    def candidates(self, mass: float, least_z: float = STRONG) -> list[Candidate]:
+        """A choice for each window, the best first. Peaks above least_z get yields of their own."""
+        category = self.category
+        windows = self._windows(mass, self._sizes)
+        filled = [bins for bins in windows if self._events_beside(mass, bins) >= FEWEST_EVENTS]
+        windows = filled or windows[-1:]
+        places = places_of(category)
+        sizes = [places[bins.stop] - places[bins.start] for bins in windows]
+        orders = np.minimum(list(map(highest_order, sizes)), self._lmax)
+        sidebands = Sidebands(
+            category,
+            mass,
+            [(bins, coordinate_for(category, bins)) for bins in windows],
+            self._finder.within(self._segment(mass), windows[-1], least_z),
+            orders.max(),
+        )
+        widths, fit = sidebands.chosen_widths(orders)
+        events = sidebands.under_signal(fit)
+        errors = sidebands.level_errors(fit, widths)
+        misfits, flank_misfits = sidebands.misfits(fit, widths)
+        modes = sidebands.effective_modes(fit, widths)
+        prices = _prices(np.log(events), errors, events, misfits, modes)
+        candidates = []
+        for k in np.argsort(prices, kind="stable"):
+            choice = self._choice(mass, windows[k], widths[k], _patches(flank_misfits[k]), least_z)
+            candidates.append(Candidate(prices[k], choice))
+        return candidates
+
+    def choose(self, mass: float) -> Choice:
+        return self.candidates(mass)[0].choice
+
+    def nearly_equal(self, mass: float) -> list[Choice]:
+        """The windows that are nearly as good as the best, also with a marginal peak more or less."""
+        segment = self._segment(mass)
+        widest = self._windows(mass, self._sizes)[-1]
+        levels = (STRONG - MARGINAL, STRONG + MARGINAL, STRONG)
+        distinct = {tuple(self._finder.within(segment, widest, z)): z for z in levels}
+        candidates = [each for z in distinct.values() for each in self.candidates(mass, z)]
+        return list(dict.fromkeys(choice for price, choice in candidates if price < NEAR_PRICE))
+
+    def narrow(self, mass: float, sparse: bool) -> Choice:
+        """The cautious window, which assumes little and whose modes do not depend on the data.
+
+        Where events are few, free modes could not be fitted. The local sidebands then give a level, a
+        slope and a curvature, and the other modes have the floor of the widths.
+        """
+        size, order = NARROW
+        least = LOCAL if sparse else size
+        bins = self._windows(mass, [least, *(wider for wider in SIZES if wider > least)])[0]
+        usable = self.category.usable[bins]
+        span = np.diff(places_of(self.category)[bins.start : bins.stop + 1]) @ usable
+        orders = np.array([max(min(order, round(order * span / size), usable.sum() - 3), 1)])
+        widths = floor_widths(np.zeros(1), orders) if sparse else geometric_widths(3.0, 1.0, orders)
+        return self._choice(mass, bins, widths[0], patches=())

@@ -1,0 +1,32 @@
+"""The rule of adapt where the window is given: it chooses only the widths of the soft modes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.category import Category
+from ...spectrum import Floats
+from .cells import coordinate_for, places_of
+from .sidebands import Sidebands
+from .widths import highest_order, without_negligible
+
+POOR = 3.5  # in standard deviations, of the sidebands' χ²
+
+
+class Exponent(NamedTuple):
+    coordinate: str
+    coefficients: Floats  # of the logarithm of the events per unit of [-1, 1]
+    widths: Floats  # of their constraints
+    fits: bool  # do the modes describe the sidebands?
+
+
+def whole_range_exponent(category: Category, mass: float, lmax: int) -> Exponent:
+    """With the signal at this mass. Its yield floats, as do those of the components."""
+    bins = slice(0, len(category.spectrum.counts))
+    coordinate = coordinate_for(category, bins)
+    order = min(highest_order(np.ptp(places_of(category))), lmax)
+    sidebands = Sidebands(category, mass, [(bins, coordinate)], [], order)
+    widths, fit = sidebands.chosen_widths(np.array([order]))
+    kept = without_negligible(widths[0], sidebands.events[0])
+    fits = bool(sidebands.misfits(fit, widths)[0, 0] < POOR)
+    return Exponent(coordinate, fit.coefficients[0, : len(kept)], kept, fits)

@@ -1,0 +1,144 @@
+"""The law of a weighted sum of Poisson counts, whose rates have uncertain common factors.
+
+Its characteristic function is known, so one Fourier transform gives the whole law. With whole numbers
+as the weights the law lies on a lattice, and the transform is exact.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.optimize import brentq
+from scipy.special import logsumexp, ndtri_exp
+
+from ...spectrum import Floats
+
+LONGEST = 2**14  # points of a transform. A law that needs more is smooth, and takes a coarser grid
+BLUR = 2.0  # in steps of the grid: a law off the lattice is smoothed by this, lest it ring
+RARE = math.log(1e-13)  # a less probable factor is left out of a transform
+FAR = 1e-6  # a smaller tail would be lost in the transform's rounding, so the law is tilted towards it
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Events in groups, each group with its weight. One factor multiplies all the rates."""
+
+    weights: Floats
+    rates: Floats
+    factors: Floats
+    log_probabilities: Floats  # of the factors
+    # Both are remembered for each grid. The first does not depend on the factors.
+    _exponents: dict[tuple[int, float], np.ndarray] = field(default_factory=dict)
+    _characteristics: dict[tuple[int, float], np.ndarray] = field(default_factory=dict)
+
+    def with_factors(self, factors: Floats, log_probabilities: Floats) -> "Source":
+        return Source(self.weights, self.rates, factors, log_probabilities, self._exponents)
+
+    @property
+    def mean(self) -> float:
+        return float(self.weights @ self.rates * (np.exp(self.log_probabilities) @ self.factors))
+
+    def characteristic(self, length: int, step: float) -> np.ndarray:
+        """At the frequencies of a real transform of so many points, this far apart."""
+        grid = length, step
+        if grid not in self._exponents:
+            frequencies = 2 * np.pi * fft.rfftfreq(length, step)
+            self._exponents[grid] = self.rates @ np.expm1(-1j * self.weights[:, None] * frequencies)
+        if grid not in self._characteristics:
+            likely = self.log_probabilities > RARE
+            terms = np.exp(self.factors[likely, None] * self._exponents[grid])
+            self._characteristics[grid] = np.exp(self.log_probabilities[likely]) @ terms
+        return self._characteristics[grid]
+
+    def tilted(self, slope: float) -> tuple["Source", float]:
+        """The source whose law is this one's times exp(slope × sum), and the log of that product's norm."""
+        growth = self.rates * np.expm1(slope * self.weights)
+        logs = self.log_probabilities + self.factors * growth.sum()
+        norm = float(logsumexp(logs))
+        return Source(self.weights, self.rates + growth, self.factors, logs - norm), norm
+
+
+class Law(NamedTuple):
+    sums: Floats  # evenly spaced
+    probabilities: Floats
+    tie: float  # half a step on the lattice, where the observed sum has a probability; else 0
+
+    @classmethod
+    def of(cls, sources: Sequence[Source]) -> "Law":
+        """The sources are independent."""
+        low = high = variance = heaviest = 0.0
+        for source in sources:
+            factors = source.factors[source.log_probabilities > RARE]
+            low += factors.min() * (source.weights @ source.rates)
+            high += factors.max() * (source.weights @ source.rates)
+            variance += factors.max() * (source.weights**2 @ source.rates)
+            heaviest = max(heaviest, source.weights.max())
+        # Eight standard deviations, and a dozen events for the long tail that few events have.
+        low = max(low - 8 * math.sqrt(variance), 0.0)
+        high += 8 * math.sqrt(variance) + 12 * heaviest
+        step = 2.0 ** max(math.ceil(math.log2((high - low) / LONGEST)), 0)
+        exact = step == 1 and not any((source.weights % 1).any() for source in sources)
+        origin = math.floor(low) - (0 if exact else 8 * BLUR * step)
+        length = 2 ** math.ceil(math.log2((high - origin) / step))
+
+        frequencies = 2 * np.pi * fft.rfftfreq(length, step)
+        characteristic = np.exp(1j * origin * frequencies)
+        for source in sources:
+            characteristic *= source.characteristic(length, step)
+        if not exact:
+            characteristic *= np.exp(-0.5 * (BLUR * step * frequencies) ** 2)
+        probabilities = np.maximum(fft.irfft(characteristic, length), 0.0)
+        return cls(origin + step * np.arange(length), probabilities, 0.5 if exact else 0.0)
+
+    @property
+    def _borders(self) -> Floats:
+        half = 0.5 * (self.sums[1] - self.sums[0])
+        return np.append(self.sums - half, self.sums[-1] + half)
+
+    def below(self, sums: Floats | float) -> Floats:
+        """The probability of a smaller sum, with ties counted as half."""
+        return np.interp(sums, self._borders, np.append(0.0, self.probabilities.cumsum()))
+
+    def above(self, sums: Floats | float) -> Floats:
+        """The same for a larger one."""
+        tails = self.probabilities[::-1].cumsum()[::-1]
+        return np.interp(sums, self._borders, np.append(tails, 0.0))
+
+    def at_most(self, observed: float) -> float:
+        return float(self.below(observed + self.tie))
+
+    def quantile(self, share: float) -> float:
+        return float(self.sums[self.probabilities.cumsum().searchsorted(share)])
+
+    def significances(self, sums: Floats) -> Floats:
+        """Of the mid-p-values. They end near ±7.6, at the transform's rounding."""
+        below, above = (np.log(np.maximum(tail(sums), 1e-14)) for tail in (self.below, self.above))
+        return np.where(above < below, -ndtri_exp(above), ndtri_exp(below))
+
+
+def _log_far_tail(sources: Sequence[Source], observed: float) -> float:
+    """Tilted so that its mean is the observed sum, the law is large there and keeps its digits."""
+
+    def shortfall(slope: float) -> float:
+        return math.log(observed / sum(source.tilted(slope)[0].mean for source in sources))
+
+    steepest = 0.1 / max(source.weights.max() for source in sources)
+    while shortfall(steepest) > 0:
+        steepest *= 2
+    slope = brentq(shortfall, 0.0, steepest, rtol=1e-6)
+    tilted, norms = zip(*(source.tilted(slope) for source in sources), strict=True)
+    law = Law.of(tilted)
+    step = law.sums[1] - law.sums[0]
+    shares = np.clip((law.sums - observed) / step + 0.5, 0.0, 1.0)
+    tail = logsumexp(-slope * law.sums, b=shares * (law.probabilities + 1e-300))
+    return float(sum(norms) + tail)
+
+
+def significance(sources: Sequence[Source], law: Law, observed: float) -> float:
+    """Of the mid-p-value, however small that is. law is that of the sources."""
+    if law.above(observed) < FAR:
+        return -float(ndtri_exp(_log_far_tail(sources, observed)))
+    return law.significances(np.array([observed])).item()
