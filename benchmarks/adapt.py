@@ -132,14 +132,15 @@ def hunt_of(counts, edges, signal, adapt=True):
 
 
 def bias():
-    """z in the noise-free spectrum with the choices of noisy ones, within 8σ of each shape's masses."""
+    """z in the noise-free spectrum with the choices of noisy ones, at the masses that are not spurious."""
     for name, shape in SHAPES.items():
         truth, edges = shape.spectrum()
         masses = np.outer(shape.masses, np.exp(shape.resolution * np.arange(-7, 8))).ravel()
         z = []
         for counts in np.random.default_rng(1).poisson(truth, (5, len(truth))):
             plan = hunt_of(counts, edges, shape.signal()).plan(masses)
-            z.append(hunt_of(truth, edges, shape.signal(), plan).scan(masses)["significance"])
+            scan = hunt_of(truth, edges, shape.signal(), plan).scan(masses)
+            z += list(scan["significance"][["spurious" not in flags for flags in scan["flags"]]])
         print(
             f"| {name} | {np.mean(np.square(z)) ** 0.5:.2f} | {np.abs(z).max():.1f} |", flush=True
         )

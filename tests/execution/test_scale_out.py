@@ -40,7 +40,7 @@ def grid_of_categories():
 
 
 def same(one, other):
-    return all(np.array_equal(one[name], other[name]) for name in one)
+    return all(one[name].tobytes() == other[name].tobytes() for name in one)
 
 
 @pytest.mark.filterwarnings(

@@ -321,6 +321,19 @@ def test_two_peaks_are_not_taken_for_steps(events, apart):
     assert scan["significance"].min() > 4
 
 
+def test_a_threshold_at_the_first_bin_gives_no_trusted_signal():
+    edges = np.geomspace(352, 2000, 464)
+    centres = np.sqrt(edges[1:] * edges[:-1])
+    truth = np.sqrt(1 - (350 / centres) ** 2) * centres**-3.0
+    masses = 352 * np.exp(0.015 * np.arange(1, 7, 0.5))
+    for seed in range(3):
+        counts = noisy(2e6 * truth / truth.sum(), seed)
+        scan = adapted(counts, edges, lb.Gaussian(lambda m: 0.015 * m)).scan(masses)
+        trusted = np.array(["spurious" not in flags for flags in scan["flags"]])
+        assert trusted[5:].all()
+        assert np.abs(scan["significance"][trusted]).max() < 3.5
+
+
 def test_a_thin_tail_is_no_gap():
     edges, rng = np.geomspace(250, 6000, 318), np.random.default_rng(1)
     truth = power_law(1e5, edges) * (edges[1:] / 250) ** -3

@@ -129,7 +129,7 @@ def test_hunts_fits_and_scans_can_be_copied(tmp_path, copier, options):
 
 @pytest.mark.parametrize(
     ("adapt", "said", "not_said"),
-    [(False, "subset of the even modes", "lumps"), (True, "differ in their lumps", "even modes")],
+    [(False, "subset of the even modes", "local terms"), (True, "local terms", "even modes")],
 )
 def test_the_report_ends_with_the_method_that_was_used(adapt, said, not_said, tmp_path):
     background, systematics = lb.LegendreBackground(adapt=adapt), lb.Systematics(spurious=5)

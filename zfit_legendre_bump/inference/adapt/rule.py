@@ -33,6 +33,12 @@ LEAST_SPREAD = 0.4  # of the difference of two windows' levels, in errors of the
 DISCOVERY_EVENTS = 10.0  # the level under so many events matters, even where it holds far fewer
 PATCHES = (Patch(6.0, 4, 5.0, 11.0), Patch(4.0, 1, 100.0, 5.0), Patch(8.0, 1, 100.0, 5.5))
 NARROW_PATCH = Patch(3.0, 4, 5.0, 11.0)
+# Beside an end of the data no flank vouches for the background, which may have a threshold there.
+SHORT_SIDE = 4.5  # in σ
+END_PATCH = Patch(3.0, 6, 100.0, 5.0)
+# Nearer still, no patch can follow a sharp threshold. Only a background of few modes is trusted there.
+BLIND_SIDE = 3.25  # in σ
+SIMPLE_MODES = 6.0
 PATCH_ROOM = 3.0  # a wider patch than this share of the window would only repeat its modes
 NEAR_PRICE = 4.0  # a window that costs less than this above the best is nearly as good
 NARROW = 16.0, 7  # the size and the order of the cautious window
@@ -169,13 +175,18 @@ class Chooser:
         )
         widths, fit = sidebands.chosen_widths(orders)
         events = sidebands.under_signal(fit)
+        place = np.interp(mass, category.spectrum.edges, places)
+        shorter_side = np.abs(places[[windows[-1].start, windows[-1].stop]] - place).min()
         errors = sidebands.level_errors(fit, widths)
         misfits, flank_misfits = sidebands.misfits(fit, widths)
         modes = sidebands.effective_modes(fit, widths)
         prices = _prices(np.log(events), errors, events, misfits, modes)
         candidates = []
         for k in np.argsort(prices, kind="stable"):
-            choice = self._choice(mass, windows[k], widths[k], _patches(flank_misfits[k]), least_z)
+            patches = (END_PATCH,) if shorter_side < SHORT_SIDE else _patches(flank_misfits[k])
+            choice = self._choice(mass, windows[k], widths[k], patches, least_z)
+            if shorter_side < BLIND_SIDE and modes[k] > SIMPLE_MODES:
+                choice = choice._replace(mended=False)
             candidates.append(Candidate(prices[k], choice))
         return candidates
 
