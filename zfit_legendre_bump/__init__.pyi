@@ -7,6 +7,7 @@ from .model.components import Density as Density
 from .model.components import Exponential as Exponential
 from .model.custom_signals import CustomSignal as CustomSignal
 from .model.custom_signals import Template as Template
+from .model.mixture import Mixture as Mixture
 from .model.morphing import MorphedSignal as MorphedSignal
 from .model.parameters import Floating as Floating
 from .model.signals import CrystalBall as CrystalBall

@@ -1,6 +1,7 @@
 """Checked counts and edges, and the kinds of array that every room uses."""
 
 import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from types import MappingProxyType
@@ -13,6 +14,7 @@ from .errors import InputError, checked_count
 
 Floats = NDArray[np.float64]
 Columns = dict[str, NDArray[Any]]
+MOST_NEGATIVE = 0.2  # the share of a template that negative weights may leave below zero
 POOLED_EVENTS = 400  # effective events behind the scale of a weighted bin
 
 
@@ -128,6 +130,7 @@ class Spectrum(Immutable):
     label: str
     variances: Floats | None
     notes: tuple[str, ...]  # how its file was understood, and what was left out
+    _vetoes: tuple[tuple[float, float], ...] = ()  # the ranges that its file did not measure
 
     def __init__(
         self,
@@ -157,6 +160,11 @@ class Spectrum(Immutable):
         vars(noted)["label"] = self.label if label is None else str(label)
         vars(noted)["notes"] = tuple(dict.fromkeys(self.notes + notes))
         return noted
+
+    def _with_vetoes(self, vetoes: Iterable[Sequence[float]]) -> "Spectrum":
+        vetoed = copy.copy(self)
+        vars(vetoed)["_vetoes"] = tuple(dict.fromkeys((low, high) for low, high in vetoes))
+        return vetoed
 
     @cached_property
     def weights(self) -> Floats:
@@ -207,9 +215,9 @@ class Spectrum(Immutable):
         )
         counts = np.add.reduceat(self.counts, starts)
         variances = None if self.variances is None else np.add.reduceat(self.variances, starts)
-        return Spectrum(
-            counts, self.edges[np.append(starts, -1)], label=self.label, variances=variances
-        )
+        edges = self.edges[np.append(starts, -1)]
+        merged = Spectrum(counts, edges, label=self.label, variances=variances)
+        return merged._with_vetoes(self._vetoes)
 
     def __add__(self, other: "Spectrum") -> "Spectrum":
         if not isinstance(other, Spectrum):
@@ -221,9 +229,9 @@ class Spectrum(Immutable):
                 f"Only spectra with the same bins can be added: {self!r} and {other!r}."
             )
         one, two = (s.counts if s.variances is None else s.variances for s in (self, other))
-        return Spectrum(
-            self.counts + other.counts, self.edges, label=self.label, variances=one + two
-        )
+        counts = self.counts + other.counts
+        summed = Spectrum(counts, self.edges, label=self.label, variances=one + two)
+        return summed._with_vetoes(self._vetoes + other._vetoes)
 
     @cached_property
     def centres(self) -> Floats:
@@ -289,7 +297,8 @@ def as_spectrum(source: Any) -> Spectrum:
 
 def as_template(source: Any) -> Spectrum:
     """A histogram of which only the shape matters, so its values may be scaled or weighted."""
-    values, edges, variances, _ = histogram_parts(source)
-    if variances is not None and variances is not values and values.min() < 0:
-        values = without_negatives(Spectrum(values, edges, variances=variances).counts)
+    values, edges, _, _ = histogram_parts(source)
+    values = as_vector("counts", values)
+    if 0 < -values[values < 0].sum() < MOST_NEGATIVE * values.sum():
+        values = without_negatives(values)
     return Spectrum(values, edges)

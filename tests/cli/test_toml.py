@@ -98,7 +98,7 @@ def test_a_dark_photon(run, command):
         ).exit_code
         == 0
     )
-    masses, limits = np.loadtxt("a.lmt").T
+    masses, limits = np.loadtxt("a.lmt")[1:-1].T  # the outer rows set no limit
     wanted = lb.BumpHunt(long_spectrum(), lb.Gaussian(0.04)).scan(masses)
     assert limits**2 == pytest.approx(
         wanted.dark_photon(radiative_fraction=0.08)["value_limit"], rel=1e-4

@@ -132,11 +132,17 @@ def test_hepdata_blocks_qualifiers_and_percentages(read):
         }
 
     axis = {"header": {"name": "m", "units": "GeV"}, "values": [{"value": m} for m in MID.tolist()]}
-    variables = [("Data", N, PERCENT), ("Scaled", 3 * N + 1, PERCENT), ("Events / GeV", N, PERCENT)]
+    variables = [
+        ("Data", N, PERCENT),
+        ("Scaled", 3 * N + 1, PERCENT),
+        ("Events / GeV", N, [0] * len(N)),
+    ]
+    variables.append(("Events per GeV", N, PERCENT))
     table = json.dumps(
         {"independent_variables": [axis], "dependent_variables": [variable(*v) for v in variables]}
     )
     assert is_right(read(table, ":Data", "t.yaml"))
+    assert is_right(read(table, ":4", "t.yaml"))  # Poisson errors show that these are counts
     for name, message in ((":Scaled", "weighted"), (":3", "density"), ("", "Choose")):
         with pytest.raises(lb.InputError, match=message):
             read(table, name, "t.yaml")

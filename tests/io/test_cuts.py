@@ -45,6 +45,12 @@ CUTS = {
     "not a > 1 and ~(m > 5)": (a <= 1) & (m <= 5),
     "1 < m < 2": (m > 1) & (m < 2),
     "sqrt(f) > 0.5": abs(f) > 0.25,
+    "TMath::Sqrt(f) > 0.5": f > 0.25,
+    "TMath::Log(f) > -1": f > 0.37,
+    "acos(f) < 1": (f > 0.55) | (f < -1),
+    "Entry$ % 3 == 0 && @x.size() > 1": (np.arange(500) % 3 == 0) & np.isfinite(second),
+    "int(m) == 3 && m < pi": (m >= 3) & (m < np.pi),
+    "TMath::IsNaN(TMath::Sqrt(f))": f < 0,
     "f > 0.1": f.astype(float) > 0.1,
     "fabs(mu.pt) > 2.f &&\n pass == true": (m > 2) & ok,
     "pass ? a > 2 : TMath::Max(a, b) > 3": np.where(ok, a > 2, np.maximum(a, b) > 3),
@@ -63,7 +69,18 @@ def test_cuts(source, cut):
 
 
 @pytest.mark.parametrize(
-    "cut", ["bits >> 1 > 2", "2^a^2 > 100", "a < b == pass", "a = 2", "(a > 1", "m[0]"]
+    "cut",
+    [
+        "a % 3 * 2 == 2",
+        "a > 0 ? x[0] > 0 : 1",
+        "a",
+        "bits >> 1 > 2",
+        "2^a^2 > 100",
+        "a < b == pass",
+        "a = 2",
+        "(a > 1",
+        "m[0]",
+    ],
 )
 def test_cuts_that_have_no_one_meaning(source, cut):
     with pytest.raises(lb.InputError, match="cut"):

@@ -86,7 +86,7 @@ def test_uneven_bins_stay_uneven(tmp_path):
     [
         ("", "empty"),
         ("just words", "No rows of numbers"),
-        (table().replace("150.3125 474\n", ""), "empty bins were left out"),
+        (table().replace("150.3125 474\n", ""), "--gaps empty or veto"),
         (table("{lo} {hi} {n}", "").replace("150.25 150.375 474\n", ""), "leave a gap"),
         (table().replace("150.3125", "151.3125"), "out of order"),
         (table().replace(" 474", " many"), "Line 4: 'many'"),

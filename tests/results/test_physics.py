@@ -47,8 +47,10 @@ def test_dark_photon_limits(tmp_path):
     for fraction in (lambda m: m / 1000, {100: 0.1, 200: 0.2}, ([100, 200], [0.1, 0.2]), table):
         found = scan.dark_photon(radiative_fraction=fraction, branching=0.5)
         assert found["value_limit"] == pytest.approx(wanted, rel=2e-3)
-    found.save(tmp_path / "limit.lmt")
-    assert np.loadtxt(tmp_path / "limit.lmt") == pytest.approx(
+    with pytest.warns(UserWarning, match="gaps of over 2σ"):
+        found.save(tmp_path / "limit.lmt")
+    rows = np.loadtxt(tmp_path / "limit.lmt")
+    assert rows[rows[:, 1] < 1e5] == pytest.approx(
         np.transpose([MASSES / 1000, wanted**0.5]), rel=2e-3
     )
     # The efficiencies of categories cancel too.

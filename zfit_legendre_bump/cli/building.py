@@ -1,5 +1,6 @@
 """From the options of a command to a hunt."""
 
+from collections.abc import Container
 from typing import Any
 
 import click
@@ -13,7 +14,7 @@ from ..model.custom_signals import Template
 from ..model.morphing import MorphedSignal
 from ..model.shapes import Signal
 from ..model.systematics import PULLS, Systematics
-from ..search.hunts import BumpHunt
+from ..search.hunts import BumpHunt, peak_reaches, veto_reaches
 from ..spectrum import Spectrum
 from . import settings as parse
 
@@ -62,6 +63,7 @@ def _resonance(text: str, given: Settings, signal: Signal, sigma: Any) -> Compon
 
 def _spectrum(given: Settings, sigma: Any) -> Spectrum:
     asked = {"cut": given["cut"], "limits": given["bin_range"], "label": given["label"]}
+    asked |= {name: given[name] for name in ("weights", "per", "gaps")}
     spectrum = read(
         given["source"], sigma=sigma, columns=parse.parse_columns(given["columns"]), **asked
     )
@@ -77,14 +79,22 @@ def _spectrum(given: Settings, sigma: Any) -> Spectrum:
     return spectrum
 
 
-def build_hunt(given: Settings) -> BumpHunt:
+def build_hunt(given: Settings, shared: Container[str] = ()) -> BumpHunt:
+    """shared has the keys veto and resonance if they are the whole search's, and may lie elsewhere."""
     signal, sigma = _signal(given)
+    vetoes = given["veto"]
+    peaks = [_resonance(text, given, signal, sigma) for text in given["resonance"]]
+    options = {name: given[name] for name in ("method", "window", "pvalue_from")}
+    options |= {"penalty": parse.parse_penalty(given["penalty"])}
+    options |= {"systematics": systematics_of(given)}
+    spectrum = _spectrum(given, sigma)
+    if "veto" in shared:
+        vetoes = [veto for veto in vetoes if veto_reaches(veto, spectrum)]
+    if "resonance" in shared:
+        peaks = [peak for peak in peaks if peak_reaches(peak, spectrum)]
     background = LegendreBackground(
         **{name: given[name] for name in ("lmax", "odd_lmax", "link", "coordinate")},
-        components=[_resonance(text, given, signal, sigma) for text in given["resonance"]],
+        components=peaks,
         adapt=given["plan"] or given["adapt"],
     )
-    options = {name: given[name] for name in ("method", "window", "pvalue_from")}
-    options |= {"penalty": parse.parse_penalty(given["penalty"]), "vetoes": given["veto"]}
-    options |= {"systematics": systematics_of(given), "background": background}
-    return BumpHunt(_spectrum(given, sigma), signal, **options)
+    return BumpHunt(spectrum, signal, background=background, vetoes=vetoes, **options)

@@ -9,10 +9,10 @@ import click
 from ..errors import InputError, checked_choice, checked_number
 from ..io.reading import read
 from ..search.grid import GridHunt
-from ..search.hunts import CombinedHunt
+from ..search.hunts import BumpHunt, CombinedHunt
 from .building import Settings, build_hunt, systematics_of
 from .options import HUNT_KEYS
-from .settings import parse_size
+from .settings import parse_numbers, parse_size
 
 UNCERTAINTIES = ("efficiency_error", "resolution_error", "mass_scale_error", "spurious", "nuisance")
 Parser = Callable[[Settings], Settings]  # from TOML's keys to all the options of scan
@@ -66,6 +66,27 @@ class MassSearch(NamedTuple):
     def parts(self) -> list[Settings]:
         return [given for _, _, given in self.categories] or [self.given]
 
+    def _shared_with(self, given: Settings) -> list[str]:
+        return [key for key in ("veto", "resonance") if given[key] == self.given[key]]
+
+    def _check_shared_are_used(self, hunts: list[BumpHunt]) -> None:
+        """One that lies in no category is a mistake, most likely of units."""
+        models = [hunt._model.categories[0] for hunt in hunts]
+        used: dict[str, set[Any]] = {
+            "veto": {veto for own in models for veto in own.vetoes},
+            "resonance": {peak.mass for own in models for peak in own.components},
+        }
+        given = {
+            "veto": self.given["veto"],
+            "resonance": [text.partition(":")[0] for text in self.given["resonance"]],
+        }
+        for key in {key for own in self.parts for key in self._shared_with(own)}:
+            for each in given[key]:
+                if (each if key == "veto" else parse_numbers(key, each)[0]) not in used[key]:
+                    raise InputError(
+                        f"The {key} {each} is outside every category. Check its units."
+                    )
+
     def build(self) -> tuple[Any, Any]:
         nulls = [read(own["null"], asimov=True) for own in self.parts if own["null"]]
         if 0 < len(nulls) < len(self.parts):
@@ -76,8 +97,9 @@ class MassSearch(NamedTuple):
         for name, share, given in self.categories:
             with _within(name):
                 click.echo(f"Category {name}, with efficiency {share}")
-                hunts.append(build_hunt(given))
+                hunts.append(build_hunt(given, self._shared_with(given)))
                 shares.append(parse_size("efficiency", share))
+        self._check_shared_are_used(hunts)
         names = [name for name, _, _ in self.categories]
         return CombinedHunt(
             hunts, efficiencies=shares, systematics=systematics_of(self.given), names=names

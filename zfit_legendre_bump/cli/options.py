@@ -45,7 +45,8 @@ hunt_options = together(
     option(
         "--shape",
         default="gaussian",
-        help="gaussian, crystal-ball:ALPHA,N, voigt:GAMMA or another; a wrong name lists them all.",
+        help="gaussian, crystal-ball:ALPHA,N, voigt:GAMMA or another; a wrong name lists them all. "
+        "A sum is written '0.7 gaussian + 0.3 gaussian*2', where the second is twice as wide.",
     ),
     option("--support", **PAIR, help="The masses over which a Crystal Ball is normalised."),
     option(
@@ -59,6 +60,11 @@ hunt_options = together(
         "--label", help="The title of the mass axis, such as 'mass [GeV]'.  [default: the file's]"
     ),
     option("--cut", help="A selection of events, such as 'pt > 20 && abs(eta) < 2.4'."),
+    option("--weights", help="The weight of each event: a branch, a column, or such as 'w * sf'."),
+    option("--per", type=float, metavar="W", help="A table holds events per W units of mass."),
+    option(
+        "--gaps", help="The bins that a table leaves out are empty, or get a veto: empty or veto."
+    ),
     option(
         "--columns",
         metavar="ROLE=COLUMN,...",

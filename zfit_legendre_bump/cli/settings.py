@@ -12,8 +12,9 @@ from numpy.polynomial import polynomial
 
 from ..errors import InputError, checked_choice, checked_number
 from ..io.curves import FRACTIONS
+from ..model.mixture import Mixture
 from ..model.parameters import Fixed
-from ..model.shapes import Signal
+from ..model.shapes import Signal, Stretched
 from ..model.signals import SHAPES
 from ..model.systematics import EFFECTS, Systematics
 from ..model.tables import Interpolated, read_against_mass
@@ -65,7 +66,9 @@ def parse_size(name: str, text: str) -> Fixed:
         return parse_curve(name, text, positive=False)
     if not text.strip().endswith("%"):
         return number
-    return number / 100 if name in FRACTIONS else parse_curve(name, text)
+    if name not in FRACTIONS:
+        raise InputError(f"{name} is in events, and cannot be {text}. Give a number, or a table.")
+    return number / 100
 
 
 def parse_nuisance(text: str) -> Systematics:
@@ -82,8 +85,12 @@ def parse_nuisance(text: str) -> Systematics:
     return Systematics(name=name, **sizes)
 
 
+def _is_width(name: str) -> bool:
+    return name.startswith(("sigma", "gamma", "width"))
+
+
 def parse_curve(name: str, text: str, positive: bool = True) -> Fixed:
-    """A positive number, a percentage of the mass, or the path of a table against mass."""
+    """A positive number, or the path of a table. Only a width's percentage is one of the mass."""
     try:
         number = float(text.strip().removesuffix("%"))
     except ValueError:
@@ -94,7 +101,9 @@ def parse_curve(name: str, text: str, positive: bool = True) -> Fixed:
             "Numbers have a decimal point and no unit."
         ) from None
     checked_number(name, number, above=0.0)
-    return Polynomial((0.0, number / 100)) if text.strip().endswith("%") else number
+    if not text.strip().endswith("%"):
+        return number
+    return Polynomial((0.0, number / 100)) if _is_width(name) else number / 100
 
 
 def parse_resolution(curve: str | None, coefficients: str | None) -> Fixed:
@@ -103,20 +112,35 @@ def parse_resolution(curve: str | None, coefficients: str | None) -> Fixed:
     return Polynomial(parse_numbers("The coefficients of sigma", coefficients or "") or (0.0,))
 
 
+def _parameter(name: str, text: str) -> Fixed:
+    if not text.endswith("%"):
+        return parse_numbers("The shape's parameters", text)[0]
+    if not _is_width(name):
+        raise InputError(f"The shape's {name} is no width, so it cannot be {text} of the mass.")
+    return parse_curve(name, text)
+
+
+def _part(text: str, sigma: Fixed, support: tuple[float, float] | None) -> tuple[Fixed, Signal]:
+    found = re.fullmatch(r"\s*([\d.]+)\s+([^*]+?)\s*(?:\*\s*([\d.]+))?\s*", text)
+    if not found:
+        raise InputError(f"Each term of a sum is SHARE SHAPE or SHARE SHAPE*FACTOR, not {text!r}.")
+    share, factor = parse_numbers("A term's share and factor", f"{found[1]} {found[3] or 1}")
+    checked_number("The factor of a width", factor, above=0.0)
+    shape = parse_signal(found[2], sigma, support)
+    return share, shape if factor == 1 else Stretched(shape, factor)
+
+
 def parse_signal(text: str, sigma: Fixed, support: tuple[float, float] | None = None) -> Signal:
+    if len(terms := text.split(" + ")) > 1:
+        return Mixture([_part(term, sigma, support) for term in terms])
     name, _, rest = text.partition(":")
     kind = SHAPES[checked_choice("shape", name.lower(), SHAPES)]
     needed = [field.name for field in fields(kind) if field.name != "sigma" and not field.kw_only]
     parts = rest.replace(",", " ").split()
-    numbers = [
-        parse_curve(name, own)
-        if own.endswith("%")
-        else parse_numbers("The shape's parameters", own)[0]
-        for own in parts
-    ]
-    if len(numbers) != len(needed):
+    if len(parts) != len(needed):
         form = f"{name}:{','.join(needed).upper()}" if needed else name
         raise InputError(f"The shape {text!r} must have the form {form}.")
+    numbers = list(map(_parameter, needed, parts))
     if support and not hasattr(kind, "support"):
         raise InputError(f"--support is for the Crystal Ball shapes, and not for {name}.")
     return kind(sigma, *numbers, **{"support": support} if support else {})

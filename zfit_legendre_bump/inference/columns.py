@@ -29,7 +29,8 @@ _FROM_ROW = {
 COLUMNS = ["mass", "sigma", *_FROM_ROW, "gof_pvalue", "modes", "flags"]
 COLUMNS.insert(COLUMNS.index("upper_limit"), "pvalue")
 _ROW_FIELDS = np.array(list(_FROM_ROW.values()))
-NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distance
+NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distance,
+VALLEY = 2.0  # unless z falls by so much between the two
 DENSITY, SHARE = "background_density", "signal_share"
 UNDER_SIGNAL = "_under_signal"  # a column that decides between toys and formulae, and is not shown
 
@@ -100,5 +101,15 @@ def excesses(columns: Columns) -> list[int]:
     reach = NEIGHBOURHOOD * columns["sigma"]
     starts = mass[order].searchsorted(mass - reach)
     stops = mass[order].searchsorted(mass + reach, side="right")
-    peaks = [k for k in np.flatnonzero(z > 0) if z[k] >= z[order[starts[k] : stops[k]]].max()]
-    return sorted(map(int, peaks), key=lambda k: -z[k])
+    in_order, places = z[order], np.argsort(order)
+
+    def stands_out(k: int) -> bool:
+        """Is there a valley on the way to any higher point nearby?"""
+        for side in (in_order[starts[k] : places[k]][::-1], in_order[places[k] + 1 : stops[k]]):
+            higher = np.flatnonzero(side > z[k])
+            if higher.size and not (side[: higher[0]] < z[k] - VALLEY).any():
+                return False
+        return True
+
+    peaks = [k for k in np.flatnonzero(z > 0).tolist() if stands_out(k)]
+    return sorted(peaks, key=lambda k: -z[k])

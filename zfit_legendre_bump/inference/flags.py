@@ -18,6 +18,7 @@ from ..spectrum import Columns, Floats
 POOR_FIT = 1e-3  # a lower p-value of the goodness of fit is flagged
 SPARSE = 30.0  # with fewer background events under the signal, the asymptotic formulae fail
 VERY_SPARSE = 20.0  # below this they are not used at all
+WIDE_BINS = 3.0  # in σ: in wider bins, a limit at an edge is a third above that at a centre
 NOTABLE_Z = 3.0  # adapt tests a larger |z| with the models that are nearly as good
 
 # What a flag at a mass means for the global p-value.
@@ -44,7 +45,7 @@ FLAGS = {
     "near_veto": Flag("part of the signal or its sidebands is vetoed", UNTESTED, "#94a4a2"),
     "near_resonance": Flag("a known resonance could be taken for the signal", UNTESTED, "#3f90da"),
     "spurious": Flag(
-        "adapt found no window in which the modes describe the data", UNTESTED, "#a96b59"
+        "adapt found no window that vouches for the background there", UNTESTED, "#a96b59"
     ),
     "overdispersed": Flag(
         "bins scatter more than Poisson allows, so errors are too small", UNTESTED, "#a96b59"
@@ -76,7 +77,11 @@ FLAGS = {
     "not_counts": Flag(
         "the values look scaled and have no variances, so errors are wrong", COUNTS, "#a96b59"
     ),
+    "wide_bins": Flag(
+        "the bins are much wider than σ, so the answer depends on their edges", COUNTS, "#b9ac70"
+    ),
 }
+HARMLESS = {"edge", "sparse", "narrow", "floating_peak"}  # a limit with these can be published
 FLAG_COLOURS = {name: flag.colour for name, flag in FLAGS.items()}
 
 
@@ -172,6 +177,9 @@ def raised_flags(
         found = {"edge": own.clipped, "spurious": category.doubtful}
         found |= {"overdispersed": category.scatter.excessive(own), **category.nearness(own)}
         found |= {"narrow": category.narrow, "not_counts": is_scaled(category.spectrum)}
+        edges = category.spectrum.edges
+        above = np.minimum(edges.searchsorted(own.masses, "right"), len(edges) - 1)
+        found["wide_bins"] = edges[above] - edges[above - 1] > WIDE_BINS * own.sigmas
         if category.survey and category.survey.edges and not category.stretch:
             ends = category.spectrum.edges[[own.first_bin, own.first_bin + own.bins]]
             found["hard_edge"] = category.survey.reached(*ends)
@@ -183,6 +191,10 @@ def is_result(columns: Columns) -> NDArray[np.bool_]:
     """For each row: True if it has no flag, or is only sparse and has a calibrated p-value."""
     calibrated = (columns["flags"] == "sparse") & (columns["calculation"] != "asymptotic")
     return (columns["flags"] == "") | calibrated
+
+
+def is_doubtful(flags: NDArray[np.str_]) -> NDArray[np.bool_]:
+    return has_flag(flags, *(FLAGS.keys() - HARMLESS))
 
 
 def with_role(flags: NDArray[np.str_], role: str) -> NDArray[np.bool_]:

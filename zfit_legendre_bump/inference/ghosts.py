@@ -77,6 +77,7 @@ def _quick(category: Category, mass: float) -> Category:
         return category
     sigma, places = signal.sigma_at(mass), np.linspace(-2 * REACH, 2 * REACH, 481)
     shares = signal.fractions(mass + sigma * places[None], np.array([mass]))[0]
+    shares[[0, -1]] = 0.0  # it is cut on purpose
     shape = Template((shares, mass + sigma * places), mass=mass)
     ends = mass + sigma * np.array([-REACH, REACH])
     widths = np.nan_to_num(list(map(signal.sigma_at, ends.tolist())), nan=sigma) * (

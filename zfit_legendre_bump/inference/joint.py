@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from itertools import pairwise
@@ -221,10 +222,12 @@ class JointModel:
         return sorted({edge for own in self.categories if own.survey for edge in own.survey.edges})
 
     def present(self, mass: float) -> tuple[Category, ...]:
-        """The categories that have data at this mass. If none has, the fit will say why."""
+        """The categories that have data and efficiency at this mass. If none has, the fit will say why."""
         if len(self.categories) == 1:
             return self.categories
         inside = [own for own in self.categories if own.has_data_at(mass)]
+        with suppress(InputError):  # the fit says what is wrong with an efficiency
+            inside = [own for own in inside if own.sees_signal_at(mass)] or inside
         return tuple(
             [own for own in inside if not _is_vetoed(own, mass)] or inside or self.categories
         )

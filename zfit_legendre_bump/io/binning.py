@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import InputError
 from ..spectrum import Floats
 
+GAPS_HINT = 'If bins were left out, say what they are: --gaps empty or veto, or gaps="empty".'
 GENTLE = 0.2  # the most by which neighbouring steps between points may differ
 
 
@@ -76,8 +77,8 @@ def edges_from_points(points: Floats, offset: float) -> Floats:
     i = int(np.argmax(np.abs(steps - np.median(steps))))
     raise InputError(
         f"The masses are not evenly spaced: {points[i]:g} to {points[i + 1]:g} is a step of "
-        f"{steps[i]:g}, and most are {np.median(steps):g}. If empty bins were left out, add them "
-        "with a count of 0. If the bins are uneven, give the low and the high edge of each."
+        f"{steps[i]:g}, and most are {np.median(steps):g}. {GAPS_HINT} "
+        "If the bins are uneven, give the low and the high edge of each."
     )
 
 
@@ -100,6 +101,6 @@ def edges_from_bounds(low: Floats, high: Floats) -> Floats:
         fault = "leave a gap" if start > end else "overlap"
         raise InputError(
             f"The bins {fault}: one ends at {end:g} and the next starts at {start:g}. "
-            "If empty bins were left out, add them with a count of 0."
+            + GAPS_HINT * bool(start > end)
         )
     return unrounded(np.append(low, high[-1]))

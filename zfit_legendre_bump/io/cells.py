@@ -123,6 +123,12 @@ class Grid:
     last_edge: str = ""  # a last row that holds one number alone
     comments: int = 0  # lines among the rows that were skipped
 
+    @property
+    def titles_with_numbers(self) -> list[str]:
+        """The lines above the rows that could be a damaged row."""
+        titles = [line for line in self.above if not _COMMENT.match(line.lstrip('"'))]
+        return [line for line in titles if any(map(is_number, line.split(self.delimiter)))]
+
     def cells(self, j: int) -> list[tuple[int, str]]:
         return [(line, row[j]) for line, row in zip(self.lines, self.rows, strict=True)]
 

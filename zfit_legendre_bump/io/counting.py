@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..spectrum import Floats, Spectrum, as_spectrum
 from .files import plain
+from .published import PER_HINT
 
 _DENSITY = re.compile(
     r"bin.?width|density|divided|normali[sz]ed|\bd\W?(n|sig\w*|σ)\w*\W*/\W*d|\bd[nσ]_?d[a-z]|\ba\.u\.|arb\w*\W+units|ev\s*(\*\*|\^)\W*-1|1\s*/\s*\w?ev\b",
@@ -27,9 +28,11 @@ def without_tex(text: str) -> str:
 
 
 def unit_of(title: str) -> float | None:
-    """In eV, if the title has a unit of energy."""
-    found = _UNIT.search(without_tex(title).replace("_", " "))
-    return _PREFIXES[found[1].lower()] if found else None
+    """In eV, if the title has a unit of energy. One that follows a number, as in 13 TeV, is no unit."""
+    text = re.sub(r"(?<![\w.^])\d+\.?\d*\s+[kmgt]?ev\b", "", without_tex(title), flags=re.I)
+    text = text.replace("_", " ")
+    found = _UNIT.findall(" ".join(re.findall(r"\[[^]]*\]", text))) or _UNIT.findall(text)
+    return _PREFIXES[found[-1].lower()] if found else None
 
 
 def check_not_density(title: str, axis_title: str, edges: Floats) -> None:
@@ -44,7 +47,7 @@ def check_not_density(title: str, axis_title: str, edges: Floats) -> None:
     if density and not np.allclose(np.diff(edges), 1.0):
         raise InputError(
             f"The values, {given!r}, are a density or are normalised: they are not counts. "
-            "Give the number of events in each bin."
+            f"Give the number of events in each bin. {PER_HINT}"
         )
 
 
@@ -54,6 +57,12 @@ def are_poisson(counts: Floats, errors: Floats) -> bool:
         if (large := (counts >= least) & (errors > 0)).any():
             return bool(low < np.median(errors[large] / np.sqrt(counts[large])) < high)
     return True
+
+
+def shown_to_be_counts(values: Floats, errors: Floats) -> bool:
+    """Whole numbers whose errors are their roots are counts, whatever their title says."""
+    telling = (values >= 10) & (errors > 0)
+    return bool((values % 1 == 0).all() and telling.sum() >= 5 and are_poisson(values, errors))
 
 
 def check_poisson_errors(counts: Floats, errors: Floats, remedy: str = "") -> None:
@@ -74,8 +83,19 @@ def check_not_multiples(counts: Floats) -> None:
     if noisy and whole and (factor := np.gcd.reduce(counts.astype(np.int64))) > 1:
         raise InputError(
             f"Every value is a multiple of {factor}, so they are scaled, rounded or a density. "
-            "Give the number of events in each bin."
+            f"Give the number of events in each bin. {PER_HINT}"
         )
+
+
+def without_false_weights(spectrum: Spectrum) -> Spectrum:
+    """Fill(centre, count) makes every variance the square of a whole count."""
+    counts, variances = spectrum.counts, spectrum.variances
+    if variances is None or (counts % 1).any() or len(np.unique(counts)) < 8:
+        return spectrum
+    if not np.allclose(variances, counts**2, rtol=1e-5):
+        return spectrum
+    note = "each bin was filled once, with its count as the weight; read as unweighted counts"
+    return Spectrum(counts, spectrum.edges, label=spectrum.label)._with_notes(*spectrum.notes, note)
 
 
 def check_weights(spectrum: Spectrum) -> None:
@@ -107,7 +127,7 @@ def _scale_of(histogram: Any) -> float:
 
 def checked_histogram(source: Any) -> Spectrum:
     """Any histogram, be it from a file or from Python. A TH1 tells more about itself."""
-    spectrum, kind = as_spectrum(source), getattr(source, "classname", "")
+    spectrum, kind = without_false_weights(as_spectrum(source)), getattr(source, "classname", "")
     check_weights(spectrum)
     if kind not in (*SATURATION, "TH1D"):
         return spectrum

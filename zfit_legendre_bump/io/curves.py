@@ -16,8 +16,10 @@ from .titles import is_mass
 FRACTIONS = ("efficiency", "resolution", "mass_scale", "radiative_fraction", "branching")
 
 
-def read_curve(path: Path, name: str | None, what: str) -> tuple[Floats, Floats, bool]:
-    """Masses in order, the values there, and whether those are shares of the mass."""
+def read_curve(
+    path: Path, name: str | None, what: str
+) -> tuple[Floats, Floats, bool, float | None]:
+    """Masses in order, the values there, whether those are shares of the mass, and the masses' unit."""
     grid = read_grid(read_text(path))
     values = {j: grid.column(j) for j in grid.numeric}
     free = [j for j in values if len(values) == 2 or not is_counter(grid, j, values[j])]
@@ -50,4 +52,4 @@ def read_curve(path: Path, name: str | None, what: str) -> tuple[Floats, Floats,
     if what == "sigma" and not relative and units[0] and units[1]:
         scale = units[1] / units[0]
     order = np.argsort(values[mass])
-    return values[mass][order], scale * curve[order], relative
+    return values[mass][order], scale * curve[order], relative, units[0]

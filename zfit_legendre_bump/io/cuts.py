@@ -7,7 +7,7 @@ Where TTree::Draw and C++ read a text differently, it is refused.
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -22,6 +22,7 @@ Term = Callable[[Arrays], Any]
 
 _TOKEN = re.compile(
     r"""\s*(?: (?P<number> 0[xX][0-9a-fA-F]+ | 0[bB][01]+ | (?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)? )[fuUlL]*
+    | (?P<size> @[\w.]+\.size\(\) | [\w.]+@\.size\(\) )
     | (?P<name> `[^`]+` | [^\W\d]\w*(?:(?:\.|::)\w+)*\$? )
     | (?P<symbol> &&|\|\||<<|>>|[<>=!]=|\*\*|\S ) )""",
     re.VERBOSE,
@@ -47,6 +48,10 @@ def _on_integers(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _logarithm(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x: function(np.maximum(x, 1.0 * (x <= 0)))  # 0 where it does not exist
+
+
+def _arc(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x: np.where(np.abs(x) > 1, 0.0, function(x))
 
 
 def _over_list(name: str) -> Callable[..., Any]:
@@ -95,17 +100,29 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
         n: (1, getattr(np, n)) for n in ("abs", "fabs", "exp", "floor", "ceil", "sin", "cos", "tan")
     },
     **{n: (1, getattr(np, n)) for n in ("asin", "acos", "atan", "sinh", "cosh", "tanh")},
+    **{n: (1, getattr(np, n)) for n in ("sqrt", "log", "log10", "isnan")},
+    "int": (1, np.trunc),
     **{n: (2, getattr(np, n)) for n in ("atan2", "hypot", "pow", "power")},
-    "sqrt": (1, lambda x: np.sqrt(np.abs(x))),
-    "log": (1, _logarithm(np.log)),
-    "log10": (1, _logarithm(np.log10)),
     "min": (2, np.minimum),
     "max": (2, np.maximum),
     "pi": (0, lambda: np.float64(math.pi)),
     **{f"{n}$": (1, _over_list(n)) for n in ("sum", "min", "max")},
     "length$": (1, _over_list("num")),
 }
+# Without TMath::, these are TTree::Draw's own, which give a number also outside their domain.
+_FORGIVING: dict[str, Callable[..., Any]] = {
+    "sqrt": lambda x: np.sqrt(np.abs(x)),
+    "log": _logarithm(np.log),
+    "log10": _logarithm(np.log10),
+    "asin": _arc(np.asin),
+    "acos": _arc(np.acos),
+}
 _CONSTANTS = {"true": 1.0, "True": 1.0, "kTRUE": 1.0, "false": 0.0, "False": 0.0, "kFALSE": 0.0}
+
+
+def built_ins(first_entry: int, entries: int) -> dict[str, Any]:
+    """The names that an expression may use, unless a branch has the same."""
+    return {"pi": np.float64(math.pi), "Entry$": np.arange(first_entry, first_entry + entries)}
 
 
 def _applied(function: Callable[..., Any], *terms: Term) -> Term:
@@ -128,6 +145,8 @@ class Expression:
 
     def __init__(self, text: str) -> None:
         self.text, self.branches = text, set[str]()
+        self._masks: list[Term] = []  # the terms that test bits
+        self._elements = 0  # how many [...] have been read
         try:
             if len(text) > LONGEST:
                 raise ValueError(f"it is over {LONGEST} characters")
@@ -156,9 +175,15 @@ class Expression:
         term = self._binary(0, depth)[0]
         if not self._takes("?"):
             return term
+        elements = self._elements
         one = self._conditional(depth + 1)
         self._expect(":")
-        return _applied(_chosen, term, one, self._conditional(depth + 1))
+        other = self._conditional(depth + 1)
+        if self._elements > elements:
+            raise ValueError(
+                "ROOT and C++ treat an x[i] after ? differently where it is missing. Use Sum$ or Max$"
+            )
+        return _applied(_chosen, term, one, other)
 
     def _binary(self, least: int, depth: int) -> tuple[Term, str]:
         """All that binds tighter than least, and its last operator outside parentheses."""
@@ -174,6 +199,7 @@ class Expression:
             if (
                 shifted
                 or before == level == _POWER
+                or (last == "%" and before == level)
                 or (chained and not last[0] == symbol[0] in "<>")
             ):
                 other = inner if shifted and before != _SHIFT else last
@@ -182,6 +208,8 @@ class Expression:
                 left = _applied(np.logical_and, left, _applied(function, middle, right))
             else:
                 left = _applied(function, left, right)
+            if symbol in ("&", "|"):
+                self._masks.append(left)
             last, middle = symbol, right
         return left, last
 
@@ -199,6 +227,9 @@ class Expression:
         if kind == "number" or word in _CONSTANTS:
             number = _number(word)
             return lambda _: number
+        if kind == "size":
+            self.branches.add(name := word.removesuffix(".size()").strip("@"))
+            return _applied(_over_list("num"), operator.itemgetter(name))
         if kind != "name":
             raise ValueError(f"{word!r} is not arithmetic here")
         if self._takes("("):
@@ -206,6 +237,7 @@ class Expression:
         self.branches.add(word.strip("`"))
         term = operator.itemgetter(word.strip("`"))
         while self._takes("["):
+            self._elements += 1
             term = _applied(_element, term, self._conditional(depth + 1))
             self._expect("]")
         return term
@@ -219,7 +251,21 @@ class Expression:
                 self._expect(",")
             terms.append(self._conditional(depth))
         self._expect(")")
-        return _applied(_on_reals(function), *terms)
+        return _applied(_on_reals(_FORGIVING.get(word.lower(), function)), *terms)
+
+    def needs(self, known: Container[str]) -> set[str]:
+        """The branches to read, given those that there are."""
+        return {name for name in self.branches if name in known or name not in built_ins(0, 0)}
+
+    def passed(self, arrays: Arrays) -> Any:
+        """As a cut. ROOT would take any value but 0 and 1 for a weight, which must not be lost."""
+        values = self(arrays)
+        if self._evaluate not in self._masks and np.any((values != 0) & (values != 1)):
+            raise InputError(
+                f"The cut {self.text!r} is not a condition, so ROOT would weight the events by it. "
+                "Give it as --weights or weights=, or make it a condition with != 0."
+            )
+        return values != 0
 
     def __call__(self, arrays: Arrays) -> Any:
         try:

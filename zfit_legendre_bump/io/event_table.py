@@ -13,8 +13,8 @@ import numpy as np
 from ..errors import InputError
 from ..spectrum import Floats
 from .cells import LONGEST_LINE, Grid, is_number, read_grid
-from .cuts import Expression
-from .events import Chunk, Events
+from .cuts import Expression, built_ins
+from .events import Chunk, Events, Selection
 from .files import encoding_of, unpacked
 from .roles import Roles, is_counter, is_monotonic, named_roles, refuse
 from .text_table import understood
@@ -128,10 +128,19 @@ def _mass_column(head: Grid, name: str | None, roles: Roles, cut: str | None) ->
     return j
 
 
+def _columns_of(expression: Expression | None, head: Grid, what: str) -> dict[str, int]:
+    names = expression.needs(head.names) if expression else ()
+    try:
+        return {name: head.find(name) for name in names}
+    except InputError as error:
+        raise InputError(f"In the {what}: {error}") from error
+
+
 def as_events(
-    path: Path, name: str | None, columns: Mapping[str, str | int], text: str | None
+    path: Path, name: str | None, columns: Mapping[str, str | int], asked: Selection
 ) -> Events | None:
     """None if it is a table of bins."""
+    text = asked.weights if asked.cut is None else asked.cut
     try:
         head = _head(path)
         roles = named_roles(head, columns)
@@ -146,32 +155,40 @@ def as_events(
             "A table of events has the roles events and weights alone, each named once."
         )
     weights = [j for j, own in enumerate(head.names) if j != mass and is_named(own, "weights")]
-    if weights and not roles:
+    if weights and not roles and not asked.weights:
         doubt = (
-            f"Column {head.title(weights[0])} may hold weights. Name it so, or the events alone."
+            f"Column {head.title(weights[0])} may hold weights. Name it with --weights or "
+            "weights=, or name the events alone."
         )
         refuse(head, doubt, f"events={mass + 1}")
-    roles, cut = {"events": mass} | roles, Expression(text) if text else None
-    try:
-        in_cut = {branch: head.find(branch) for branch in (cut.branches if cut else ())}
-    except InputError as error:
-        raise InputError(f"In the cut: {error}") from error
-    needed = list({*roles.values(), *in_cut.values()})
+    if "weights" in roles and asked.weights:
+        raise InputError("The weights are given twice, also among the columns. Give them once.")
+    roles = {"events": mass} | roles
+    cut, weight = Expression(asked.cut) if asked.cut else None, None
+    if asked.weights in head.names:
+        roles["weights"] = head.find(asked.weights)
+    elif asked.weights:
+        weight = Expression(asked.weights)
+    used = _columns_of(cut, head, "cut") | _columns_of(weight, head, "weights")
+    needed = list({*roles.values(), *used.values()})
 
     def chunks() -> Iterator[Chunk]:
-        line = 1
+        line, entry = 1, 0
         for part in _text_chunks(path, HEAD):
             found = dict(zip(needed, _columns(part, line, head, needed), strict=True))
-            passed = cut({branch: found[j] for branch, j in in_cut.items()}) != 0 if cut else True
-            passed = np.broadcast_to(passed, found[mass].shape)
-            yield Chunk(
-                *(found[roles[role]][passed] for role in ("events", "weights") if role in roles)
-            )
+            masses = found[mass]
+            arrays = built_ins(entry, len(masses)) | {name: found[j] for name, j in used.items()}
+            passed = np.broadcast_to(cut.passed(arrays) if cut else True, masses.shape)
+            weights = weight(arrays) if weight else found.get(roles.get("weights", -1))
+            if weights is None:
+                yield Chunk(masses[passed])
+            else:
+                weights = np.broadcast_to(weights, masses.shape).astype(float)
+                yield Chunk(masses[passed & (weights != 0)], weights[passed & (weights != 0)])
             line += part.count("\n")
+            entry += len(masses)
 
-    return Events(
-        str(path),
-        head.names[mass] * (head.names[mass] != "0"),
-        chunks,
-        tuple(understood(head, roles)),
-    )
+    notes = understood(head, roles)
+    if weight:
+        notes.append(f"weights from {asked.weights!r}")
+    return Events(str(path), head.names[mass] * (head.names[mass] != "0"), chunks, tuple(notes))

@@ -22,6 +22,19 @@ class Chunk(NamedTuple):
     weights: Floats | None = None
 
 
+class Selection(NamedTuple):
+    """The expressions that the user has given."""
+
+    cut: str | None = None
+    weights: str | None = None
+
+    def check_none(self) -> None:
+        """For a source that has no events."""
+        if self != Selection():
+            what = "A cut needs" if self.cut is not None else "Weights need"
+            raise InputError(f"{what} events: a TTree, an RNTuple, or a table with FILE:COLUMN.")
+
+
 class Events(NamedTuple):
     source: str
     label: str

@@ -1,8 +1,8 @@
 """Tables and scans in each format that others read."""
 
-import copy
 import csv
 import json
+import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from os import PathLike
@@ -14,7 +14,18 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from .files import check_output, replacing
+from .labels import as_latex, name_and_unit
 from .records import ScanRecord
+
+NO_LIMIT = 1e5  # as DarkCast writes it
+WIDEST_STEP = 2.0  # in σ: a peak between test masses that lie further apart has not been tested
+FENCE = 1e-6  # the share of its mass by which a row without a limit lies beside the last limit
+LARGEST_TABLE = 10_000_000  # bytes that HEPData takes
+DESCRIPTIONS = {
+    "Scan": "Upper limits, fitted signal and local p-values. A flagged mass is doubtful.",
+    "Profiles": "Twice the negative log-likelihood with the penalty of the modes, above its minimum "
+    "at each mass.",
+}
 
 
 def _write_root(path: Path, scan: ScanRecord) -> None:
@@ -29,6 +40,11 @@ def _write_root(path: Path, scan: ScanRecord) -> None:
     with replacing(path) as draft, draft.open("w+b") as stream, uproot.recreate(stream) as file:
         file.mktree("scan", kinds).extend(arrays)
         file["settings"] = json.dumps(scan.settings())
+
+
+def _header(title: str) -> dict[str, str]:
+    name, unit = name_and_unit(title)
+    return {"name": as_latex(name)} | ({"units": as_latex(unit)} if unit else {})
 
 
 def _hepdata_table(scan: ScanRecord) -> dict[str, Any]:
@@ -47,7 +63,7 @@ def _hepdata_table(scan: ScanRecord) -> dict[str, Any]:
                     entry.setdefault("errors", []).append(
                         {"label": label.replace("_", " "), "asymerror": spread}
                     )
-        return {"header": {"name": title}, "values": entries}
+        return {"header": _header(title), "values": entries}
 
     quantity = scan.quantity or "signal yield"
     limit = f"{scan.kind_of_limit} upper limit on {quantity}"
@@ -72,7 +88,7 @@ def _profile_table(scan: ScanRecord) -> dict[str, Any]:
     titles = {"mass": scan.label or "Mass", "yield": "Signal yield", "rise": "Rise of the envelope"}
     *places, rises = (
         {
-            "header": {"name": titles.get(name, name)},
+            "header": _header(titles.get(name, name)),
             "values": [{"value": v if np.isfinite(v) else "-"} for v in own.tolist()],
         }
         for name, own in (scan.profiles or {}).items()
@@ -80,8 +96,33 @@ def _profile_table(scan: ScanRecord) -> dict[str, Any]:
     return {"independent_variables": places, "dependent_variables": [rises]}
 
 
+def _darkcast_rows(scan: ScanRecord) -> list[tuple[float, float]]:
+    """DarkCast interpolates between rows and extends the outer ones, so each run of limits is fenced."""
+    order = np.argsort(scan.values["mass"])
+    masses, sigmas, squares = (
+        scan.values[name][order] for name in ("mass", "sigma", "upper_limit")
+    )
+    valid = squares > 0
+    if scan.doubtful is not None:
+        valid &= ~scan.doubtful[order]
+    limits = np.sqrt(np.where(valid, squares, NO_LIMIT**2))
+    gaps = np.flatnonzero(np.diff(masses) > WIDEST_STEP * np.fmin(sigmas[1:], sigmas[:-1]))
+    fences = [
+        *masses[np.append(gaps, -1)] * (1 + FENCE),
+        *masses[np.append(gaps + 1, 0)] * (1 - FENCE),
+    ]
+    if not valid.all() or gaps.size:
+        warnings.warn(
+            f"The .lmt file sets no limit at {(~valid).sum()} of {len(valid)} masses, which are flagged "
+            f"or have none, nor across {gaps.size} gaps of over {WIDEST_STEP:g}σ between test masses.",
+            stacklevel=4,
+        )
+    rows = [*zip(masses.tolist(), limits.tolist(), strict=True)]
+    return sorted([*rows, *((float(mass), NO_LIMIT) for mass in fences)])
+
+
 def _write_darkcast(path: Path, scan: ScanRecord) -> None:
-    """The mass in GeV and the limit on ε. DarkCast reads a limit of 1e5 as none."""
+    """The mass in GeV and the limit on ε."""
     if scan.gev is None or scan.axis:
         raise InputError(
             "A .lmt file needs scan.dark_photon(...), and of a grid one section(value)."
@@ -90,9 +131,7 @@ def _write_darkcast(path: Path, scan: ScanRecord) -> None:
         raise InputError(
             "DarkCast needs GeV, and no unit is known. Give dark_photon(unit=...), or --label 'mass [MeV]'."
         )
-    order = np.argsort(scan.values["mass"])
-    masses, squares = scan.values["mass"][order] * scan.gev, scan.values["upper_limit"][order]
-    rows = zip(masses, np.sqrt(np.where(squares > 0, squares, 1e10)), strict=True)
+    rows = [(mass * scan.gev, limit) for mass, limit in _darkcast_rows(scan)]
     with replacing(path) as draft:
         draft.write_text(
             "# mass lower\n" + "".join(f"{mass:.7e} {limit:.4e}\n" for mass, limit in rows),
@@ -100,27 +139,51 @@ def _write_darkcast(path: Path, scan: ScanRecord) -> None:
         )
 
 
+def _rows_of(table: dict[str, Any], rows: slice) -> dict[str, Any]:
+    return {
+        kind: [variable | {"values": variable["values"][rows]} for variable in variables]
+        for kind, variables in table.items()
+    }
+
+
+def _texts_within_limit(table: dict[str, Any]) -> list[str]:
+    """The table as YAML, in as many parts as HEPData's limit on a file asks for."""
+    import yaml
+
+    text = yaml.dump(table, Dumper=getattr(yaml, "CSafeDumper", yaml.SafeDumper))
+    rows = len(table["independent_variables"][0]["values"])
+    if len(text) <= LARGEST_TABLE or rows < 2:
+        return [text]
+    step = max(int(0.9 * rows * LARGEST_TABLE / len(text)), 1)
+    parts = (_rows_of(table, slice(start, start + step)) for start in range(0, rows, step))
+    return [text for part in parts for text in _texts_within_limit(part)]
+
+
 def _write_hepdata(path: Path, scan: ScanRecord) -> None:
     # hepdata_lib writes its archive into the current folder, rounds the numbers and sets a licence.
     import yaml
 
-    comment = "A bump hunt with zfit-legendre-bump, by the method of M. Williams."
-    table = {
-        "name": "Scan",
-        "description": "Upper limits, fitted signal and local p-values. A flagged mass is doubtful.",
-        "keywords": [{"name": "observables", "values": ["N"]}],
-        "data_file": "scan.yaml",
-    }
-    text = "Twice the negative log-likelihood with the penalty of the modes, above its minimum at each mass."
-    more = [table | {"name": "Profiles", "description": text, "data_file": "profiles.yaml"}] * bool(
-        scan.profiles
-    )
+    tables = {"Scan": _hepdata_table(scan)}
+    if scan.profiles:
+        tables["Profiles"] = _profile_table(scan)
+    documents: list[dict[str, Any]] = [
+        {"comment": "A bump hunt with zfit-legendre-bump, by the method of M. Williams."}
+    ]
     with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
-        documents = [{"comment": comment}, table, *copy.deepcopy(more)]
+        for name, table in tables.items():
+            for part, text in enumerate(_texts_within_limit(table), 1):
+                title = name if part == 1 else f"{name} {part}"
+                file = f"{title.lower().replace(' ', '_')}.yaml"
+                archive.writestr(file, text)
+                documents.append(
+                    {
+                        "name": title,
+                        "description": DESCRIPTIONS[name],
+                        "keywords": [{"name": "observables", "values": ["N"]}],
+                        "data_file": file,
+                    }
+                )
         archive.writestr("submission.yaml", yaml.safe_dump_all(documents))
-        if more:
-            archive.writestr("profiles.yaml", yaml.safe_dump(_profile_table(scan)))
-        archive.writestr("scan.yaml", yaml.safe_dump(_hepdata_table(scan)))
 
 
 WRITERS: dict[str, Callable[[Path, ScanRecord], None]] = {

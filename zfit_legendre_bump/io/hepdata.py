@@ -10,8 +10,14 @@ import yaml
 from ..errors import InputError
 from ..spectrum import Floats, Spectrum
 from .binning import edges_from_bounds, edges_from_points
-from .counting import check_not_density, check_not_multiples, check_poisson_errors
+from .counting import (
+    check_not_density,
+    check_not_multiples,
+    check_poisson_errors,
+    shown_to_be_counts,
+)
 from .files import MOST_LEVELS, read_text
+from .published import PER_HINT, Published, events_from_density, with_gaps_filled, with_gaps_told
 from .text_table import chosen_variable
 
 MOST_ALIASES = 100_000
@@ -82,7 +88,7 @@ def _statistical_error(entry: Any) -> float:
     return 0.0
 
 
-def read_hepdata(path: Path, name: str | None) -> Spectrum:
+def read_hepdata(path: Path, name: str | None, said: Published) -> Spectrum:
     table = _load(read_text(path))
     try:
         if len(axes := table["independent_variables"]) != 1:
@@ -108,9 +114,17 @@ def read_hepdata(path: Path, name: str | None) -> Spectrum:
     notes = [f"counts from {title!r}" + f" ({', '.join(qualifiers)})" * bool(qualifiers)]
     notes += [f"left out {counts[flow].sum():g} events in the flow bins"] * bool(flow.any())
     bounds, counts, errors = bounds[:, ~flow], counts[~flow], errors[~flow]
+    filled = with_gaps_filled(bounds, said.gaps)
+    bounds, counts, errors = filled.bounds, filled.spread(counts), filled.spread(errors)
     edges = edges_from_bounds(*bounds) if len(keys) == 2 else edges_from_points(bounds[0], 0.5)
-    for text in (title, *qualifiers):
-        check_not_density(text, label, edges)
+    if said.per:
+        counts = events_from_density(counts, edges, said.per)
+        errors = errors * np.diff(edges) / said.per
+        notes.append(f"the values are events per {said.per:g}")
+    elif not shown_to_be_counts(counts, errors):
+        for text in (title, *qualifiers):
+            check_not_density(text, label, edges)
     check_not_multiples(counts)
-    check_poisson_errors(counts, errors)
-    return Spectrum(counts, edges, label=label)._with_notes(*notes)
+    check_poisson_errors(counts, errors, f". {PER_HINT[:-1]}")
+    spectrum = Spectrum(counts, edges, label=label)._with_notes(*notes)
+    return with_gaps_told(spectrum, filled, said.gaps)

@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, checked_choice, checked_number
 from ..spectrum import Spectrum
-from .counting import check_weights
+from .counting import check_weights, without_false_weights
 from .event_table import as_events
-from .events import Events, binned
+from .events import Events, Selection, binned
 from .files import unpacked
 from .hepdata import read_hepdata
+from .published import GAPS, PER_HINT, Published
 from .text_table import read_table
 from .uhi_json import read_uhi
 
@@ -76,11 +77,16 @@ def _read_npz(path: Path, name: str | None) -> Spectrum:
 
 
 # By the ending of the name, which .gz may follow. ROOT files and text are known by their content.
-READERS = {".npz": _read_npz, ".json": read_uhi, ".yaml": read_hepdata, ".yml": read_hepdata}
+READERS = {".npz": _read_npz, ".json": read_uhi}
+HEPDATA = {".yaml", ".yml"}
 
 
 def _read_any(
-    path: Path, name: str | None, cut: str | None, columns: Mapping[str, str | int]
+    path: Path,
+    name: str | None,
+    columns: Mapping[str, str | int],
+    asked: Selection,
+    said: Published,
 ) -> Spectrum | Events:
     with path.open("rb") as stream:
         start = stream.read(8)
@@ -91,17 +97,23 @@ def _read_any(
         [".npz"] if zipfile.is_zipfile(path) else [own.lower() for own in path.suffixes[:-3:-1]]
     )
     reader = next((READERS[ending] for ending in endings if ending in READERS), None)
-    if columns and (is_root or reader):
+    is_hepdata = bool(HEPDATA.intersection(endings))
+    if columns and (is_root or reader or is_hepdata):
         raise InputError("columns is for text tables. Here, name what to read as FILE:OBJECT.")
+    is_text = not (is_root or reader or is_hepdata)
+    events = as_events(path, name, columns, asked) if is_text else None
+    if said != Published() and (is_root or reader or events):
+        raise InputError("per and gaps are for a table of bins, in text or in HEPData's YAML.")
     if is_root:
         from .root import read_root
 
-        return read_root(path, name, cut)
-    if not reader and (events := as_events(path, name, columns, cut)):
+        return read_root(path, name, asked)
+    if events:
         return events
-    if cut is not None:
-        raise InputError("A cut needs events: a TTree, an RNTuple, or a table with FILE:COLUMN.")
-    return reader(path, name) if reader else read_table(path, name, columns)
+    asked.check_none()
+    if reader:
+        return without_false_weights(reader(path, name))
+    return read_hepdata(path, name, said) if is_hepdata else read_table(path, name, columns, said)
 
 
 def _check_counts(spectrum: Spectrum, asimov: bool) -> None:
@@ -113,7 +125,7 @@ def _check_counts(spectrum: Spectrum, asimov: bool) -> None:
             f"The counts are not whole numbers ({counts[broken[0]]:g} at "
             f"{spectrum.centres[broken[0]]:g}), so they are weighted, scaled or divided by the bin "
             "width, and no variances say how. Give raw counts. For an Asimov set, use "
-            "lb.read(..., asimov=True)."
+            f"lb.read(..., asimov=True). {PER_HINT}"
         )
 
 
@@ -142,6 +154,9 @@ def read(
     asimov: bool = False,
     columns: Mapping[str, str | int] | None = None,
     label: str | None = None,
+    weights: str | None = None,
+    per: float | None = None,
+    gaps: str | None = None,
 ) -> Spectrum:
     """Read a spectrum from a file, or the sum of several.
 
@@ -162,6 +177,12 @@ def read(
         high, centre, edge, counts, variances or errors; or events and weights.
     label : str, optional
         The title of the mass axis with its unit, such as "mass [GeV]". By default it is the file's.
+    weights : str, optional
+        The weight of each event: a branch, a column, or an expression as in a cut.
+    per : float, optional
+        The values of a table are events per so many units of mass. They must come out whole.
+    gaps : {"empty", "veto"}, optional
+        What the bins are that a table leaves out. Every hunt of the spectrum has those vetoes.
 
     Returns
     -------
@@ -172,10 +193,17 @@ def read(
         raise InputError(
             f"columns must map roles to columns, as {{'counts': 'N'}}, not {columns!r}."
         )
+    if weights is not None and not (isinstance(weights, str) and weights.strip()):
+        raise InputError(f"weights must name a branch or a column, and not be {weights!r:.60}.")
+    asked = Selection(cut, weights)
+    said = Published(
+        None if per is None else checked_number("per", per, above=0.0),
+        None if gaps is None else checked_choice("gaps", gaps, GAPS),
+    )
     found = []
     for path, name, text in expanded(source):
         try:
-            found.append(_read_any(path, name, cut, columns or {}))
+            found.append(_read_any(path, name, columns or {}, asked, said))
             if isinstance(found[-1], Spectrum):
                 _check_counts(found[-1], asimov)
         except InputError as error:

@@ -18,6 +18,7 @@ class ScanRecord(NamedTuple):
     axis: str = ""  # the second column of a grid
     gev: float | None = None  # if the values are a dark photon's ε², the unit of the masses in GeV
     profiles: Mapping[str, Floats] | None = None  # the columns mass, yield and rise, and the axis
+    doubtful: NDArray[Any] | None = None  # for each row, whether a flag puts its limit in doubt
 
 
 class ProfileRecord(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, checked_choice
 from ..spectrum import Floats
 from .cells import Grid
-from .counting import are_poisson, check_poisson_errors
+from .counting import are_poisson, check_poisson_errors, shown_to_be_counts
 from .titles import is_mass, is_named, mentions, position_in
 
 ROLES = ("low", "high", "centre", "edge", "counts", "variances", "errors", "events", "weights")
@@ -176,6 +176,15 @@ def value_roles(grid: Grid, values: dict[int, Floats], given: Roles, edges: Floa
     if "counts" not in roles:
         roles["counts"] = _counts(grid, free)
     return roles
+
+
+def has_poisson_errors(grid: Grid, values: dict[int, Floats], roles: Roles) -> bool:
+    counts = values[roles["counts"]]
+    return any(
+        shown_to_be_counts(counts, as_errors(grid, j, own, counts))
+        for j, own in values.items()
+        if mentions(grid.names[j], "error") and not mentions(grid.names[j], "systematic")
+    )
 
 
 def check_other_errors(grid: Grid, values: dict[int, Floats], roles: Roles, edges: Floats) -> None:

@@ -11,7 +11,7 @@ import uproot
 from ..errors import InputError
 from ..spectrum import Spectrum
 from .counting import checked_histogram
-from .events import Events
+from .events import Events, Selection
 from .files import replacing
 from .trees import tree_events
 
@@ -50,12 +50,12 @@ def listing(classes: dict[str, str]) -> str:
 
 def _histogram(histogram: Any) -> Spectrum:
     spectrum, label = checked_histogram(histogram), histogram.axis().member("fTitle")
-    found = Spectrum(spectrum.counts, spectrum.edges, label=label, variances=spectrum.variances)
+    found = spectrum._with_notes(label=label)
     flow = histogram.values(flow=True)[[0, -1]].sum()
     return found._with_notes(*[f"left out {flow:g} events in the flow bins"] * bool(flow))
 
 
-def read_root(path: Path, name: str | None, cut: str | None) -> Spectrum | Events:
+def read_root(path: Path, name: str | None, asked: Selection) -> Spectrum | Events:
     with opened(path) as file:
         classes = contents(file)
         if name is None:
@@ -71,13 +71,12 @@ def read_root(path: Path, name: str | None, cut: str | None) -> Spectrum | Event
             kind = classes.get(own.partition(";")[0], "")
             if kind.endswith(("TTree", "RNTuple", "TNtuple", "TNtupleD")) and own in file:
                 branch = "/".join(parts[depth:])
-                return tree_events(partial(_tree, path, own), f"{path}:{own}", branch, cut)
+                return tree_events(partial(_tree, path, own), f"{path}:{own}", branch, asked)
         if not kind or name not in file:
             raise InputError(f"There is no histogram or tree {name!r}. {listing(classes)}")
         if not kind.startswith(("TH1", "TH2", "TH3", "TProfile")):
             raise InputError(f"{name} is a {kind}, not a histogram or a tree. {listing(classes)}")
-        if cut is not None:
-            raise InputError("A cut needs a TTree or an RNTuple.")
+        asked.check_none()
         return _histogram(file[name])
 
 

@@ -14,17 +14,19 @@ from .binning import edges_from_bounds, edges_from_points, unrounded
 from .cells import Grid, read_grid
 from .counting import are_poisson, check_not_density, check_not_multiples
 from .files import read_text
+from .published import Filled, Published, events_from_density, with_gaps_filled, with_gaps_told
 from .roles import (
     AXES,
     Roles,
     as_errors,
     axis_roles,
     check_other_errors,
+    has_poisson_errors,
     named_roles,
     refuse,
     value_roles,
 )
-from .titles import is_mass, position_in
+from .titles import is_mass, mentions, position_in
 
 
 def _blocks(text: str) -> list[tuple[int, str]]:
@@ -95,7 +97,42 @@ def _without_named_flow(grid: Grid) -> tuple[Grid, tuple[str, ...]]:
     return replace(grid, **rows), ("left out the rows of the flow bins",) * (not all(kept))  # type: ignore[arg-type]
 
 
-def read_table(path: Path, name: str | None, columns: Mapping[str, str | int]) -> Spectrum:
+def _with_gaps(
+    values: dict[int, Floats], roles: Roles, gaps: str | None
+) -> tuple[dict[int, Floats], Filled]:
+    """Every column with the rows that the table leaves out."""
+    axes = [roles[role] for role in AXES if role in roles]
+    if "low" not in roles or "high" not in roles:
+        axes = axes[:1]
+    bounds = np.array([values[j] for j in axes[:2]])
+    filled = with_gaps_filled(bounds, gaps)
+    whole = {}
+    for j, column in values.items():
+        is_position = len(bounds) == 2 and ((bounds[0] <= column) & (column <= bounds[1])).all()
+        whole[j] = filled.spread(column)
+        if is_position:
+            whole[j][~filled.listed] = filled.bounds.mean(axis=0)[~filled.listed]
+    return whole | dict(zip(axes, filled.bounds, strict=False)), filled
+
+
+def _in_events(
+    grid: Grid, values: dict[int, Floats], roles: Roles, edges: Floats, per: float
+) -> dict[int, Floats]:
+    """The counts, and their errors and variances, from values per so many units of mass."""
+    scales = np.diff(edges) / per
+    events = dict(values)
+    for j, column in values.items():
+        is_error = j == roles.get("errors") or mentions(grid.names[j], "error")
+        if j == roles.get("variances"):
+            events[j] = column * scales**2
+        elif is_error and not grid.in_percent(j):
+            events[j] = column * scales
+    return events | {roles["counts"]: events_from_density(values[roles["counts"]], edges, per)}
+
+
+def read_table(
+    path: Path, name: str | None, columns: Mapping[str, str | int], said: Published
+) -> Spectrum:
     grid, name = _chosen_block(read_text(path), name)
     grid, notes = _without_named_flow(grid)
     given = named_roles(grid, {**columns, **({"counts": name} if name else {})})
@@ -122,8 +159,12 @@ def read_table(path: Path, name: str | None, columns: Mapping[str, str | int]) -
     flow[1:-1] = False
     flow[rows[[0, -1]]] &= [masses[rows[0]] < np.inf, masses[rows[-1]] > -np.inf]
     inner = {j: own[rows[~flow[rows]]] for j, own in values.items()}
+    inner, filled = _with_gaps(inner, roles, said.gaps)
     edges = _edges(grid, inner, roles)
     roles = value_roles(grid, inner, roles, edges)
+    if said.per:
+        inner = _in_events(grid, inner, roles, edges, said.per)
+        notes += (f"the values are events per {said.per:g}",)
     counts, variances = inner[roles["counts"]], inner.get(roles.get("variances", -1))
     if "errors" in roles:
         errors = as_errors(grid, roles["errors"], inner[roles["errors"]], counts)
@@ -145,16 +186,17 @@ def read_table(path: Path, name: str | None, columns: Mapping[str, str | int]) -
     if grid.in_percent(roles["counts"]):
         raise InputError(f"Column {grid.title(roles['counts'])} holds percentages, and not counts.")
     if "counts" not in columns:
-        check_not_density(
-            grid.names[roles["counts"]], label or grid.names[roles.get("low", 0)], edges
-        )
+        if not (said.per or has_poisson_errors(grid, inner, roles)):
+            axis_title = label or grid.names[roles.get("low", 0)]
+            check_not_density(grid.names[roles["counts"]], axis_title, edges)
         check_other_errors(grid, inner, roles, edges)
         if variances is None:
             check_not_multiples(counts)
     if flow.any():
         notes += (f"left out {values[roles['counts']][flow].sum():g} events in the flow bins",)
     spectrum = Spectrum(counts, edges, label=label, variances=variances)
-    return spectrum._with_notes(*understood(grid, roles), *notes)
+    spectrum = spectrum._with_notes(*understood(grid, roles), *notes)
+    return with_gaps_told(spectrum, filled, said.gaps)
 
 
 def understood(grid: Grid, roles: Roles) -> list[str]:
@@ -163,4 +205,6 @@ def understood(grid: Grid, roles: Roles) -> list[str]:
         notes.append(f"other columns: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}")
     if skipped := len(grid.above) + grid.comments:
         notes.append(f"lines of title or comment: {skipped}")
+    for line in grid.titles_with_numbers:
+        notes.append(f"left out as a title: {line.strip()[:60]!r}")
     return notes

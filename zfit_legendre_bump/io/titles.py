@@ -12,7 +12,7 @@ _ROLES = {
     r"(counts?|n|events?|evts?|entries|yield|data|obs|observed|contents?|y|candidates|frequency)(perbin|obs)?",
     "variances": r"(counts?|y|n|bin)?(var|variances?)|sumw2|w2",
     "index": r"|index|idx|i|id|bin|ibin|bin(id|no|number|index)|row|unnamed0",
-    "weights": r"(event|evt|gen|mc|total)?(weights?|wgt)|w",
+    "weights": r".*(weight|wgt).*|(nsig\w*|sig\w*)?sw|w(nominal|total|event|evt|mc)?",
 }
 _PARTS = {
     "error": r"err|unc|stat|sigma|σ|std|delta|var|w2|\bsq|^(dy|ey|dn)\b",

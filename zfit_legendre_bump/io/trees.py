@@ -8,8 +8,10 @@ from typing import Any
 import awkward as ak
 
 from ..errors import InputError
-from .cuts import Expression, check_known
-from .events import Chunk, Events
+from ..spectrum import Floats
+from .cuts import Arrays, Expression, built_ins, check_known
+from .events import Chunk, Events, Selection
+from .titles import is_named
 
 CHUNK = 2**20  # entries
 
@@ -51,38 +53,65 @@ def _numbers(tree: Any, name: str, address: Address, start: int) -> Any:
     return ak.from_regular(values, axis=None)  # as lists, a value for the entry applies to each
 
 
-def _selected(masses: Any, passed: Any, branch: str) -> Any:
+def _for_each_mass(masses: Any, values: Any, what: str) -> tuple[Any, Any]:
     depth = masses.ndim
     try:
-        masses, passed = ak.broadcast_arrays(masses, passed != 0)
+        masses, values = ak.broadcast_arrays(masses, values)
     except ValueError as error:
-        raise InputError(f"The cut does not suit {branch!r}: {error}") from error
+        raise InputError(f"The {what} does not suit the masses: {error}") from error
     if masses.ndim > depth:
-        raise InputError("The cut has several values for each mass. Use x[0], Sum$ or Max$.")
-    return masses[passed]
+        raise InputError(f"The {what} has several values for each mass. Use x[0], Sum$ or Max$.")
+    return masses, values
+
+
+def _flat(values: Any) -> Floats:
+    return ak.to_numpy(ak.flatten(values, axis=None)).astype(float)
+
+
+def _chunk(
+    arrays: Arrays, mass: Expression, cut: Expression | None, weight: Expression | None
+) -> Chunk:
+    masses, weights = mass(arrays), None
+    if weight:
+        masses, weights = _for_each_mass(masses, weight(arrays), "weight")
+    if cut:
+        masses, passed = _for_each_mass(masses, cut.passed(arrays), "cut")
+        masses = masses[passed]
+        if weights is not None:
+            weights = _for_each_mass(weights, passed, "cut")[0][passed]
+    if weights is None:
+        return Chunk(_flat(masses))
+    masses, weights = _flat(masses), _flat(weights)
+    return Chunk(masses[weights != 0], weights[weights != 0])
 
 
 def tree_events(
-    opened: Callable[[], AbstractContextManager[Any]], source: str, branch: str, text: str | None
+    opened: Callable[[], AbstractContextManager[Any]], source: str, branch: str, asked: Selection
 ) -> Events:
     with opened() as tree:
         known = _addresses(tree)
     if not branch:
         keys = ", ".join(dict.fromkeys(key for key, _ in known.values()))
         raise InputError(f"Name the branch of the mass, as FILE:TREE/BRANCH. It has: {keys}.")
-    mass, cut = (
-        Expression(f"`{branch}`" if branch in known or "[" not in branch else branch),
-        text and Expression(text),
-    )
-    needed = sorted(mass.branches | (cut.branches if cut else set()))
+    mass = Expression(f"`{branch}`" if branch in known or "[" not in branch else branch)
+    cut = Expression(asked.cut) if asked.cut else None
+    weight = None
+    if asked.weights:
+        weight = Expression(f"`{asked.weights}`" if asked.weights in known else asked.weights)
+    needed = sorted({name for own in (mass, cut, weight) if own for name in own.needs(known)})
     for name in needed:
         check_known(name, list(known), "branch")
 
     def chunks() -> Iterator[Chunk]:
         with opened() as tree:
             for start in range(0, tree.num_entries, CHUNK):
-                arrays = {name: _numbers(tree, name, known[name], start) for name in needed}
-                masses = _selected(mass(arrays), cut(arrays), branch) if cut else mass(arrays)
-                yield Chunk(ak.to_numpy(ak.flatten(masses, axis=None)).astype(float))
+                arrays = built_ins(start, min(CHUNK, tree.num_entries - start))
+                arrays |= {name: _numbers(tree, name, known[name], start) for name in needed}
+                yield _chunk(arrays, mass, cut, weight)
 
-    return Events(source, branch, chunks, (f"events from the branch {branch!r}",))
+    notes = [f"events from the branch {branch!r}"]
+    if weight:
+        notes.append(f"weights from {asked.weights!r}")
+    elif unused := [name for name in known if is_named(name, "weights")]:
+        notes.append(f"the events are unweighted; --weights or weights= would use {unused[0]!r}")
+    return Events(source, branch, chunks, tuple(notes))

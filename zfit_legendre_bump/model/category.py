@@ -155,6 +155,10 @@ class Category:
             -1, 4, len(windows.masses)
         )
 
+    def sees_signal_at(self, mass: float) -> bool:
+        efficiency = at_masses("efficiency", self.efficiency, np.array([mass]))
+        return bool(efficiency.item() != 0)
+
     def has_data_at(self, mass: float) -> bool:
         edges = self.spectrum.edges
         return edges[0] <= mass <= edges[-1] and not any(

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..errors import InputError, checked_number
-from ..spectrum import Floats, as_template
+from ..spectrum import Floats, Spectrum, as_template
 from .parameters import Fixed, at_masses, check_fixed
 from .quadrature import bin_integrals, evaluated, peak_breaks
 from .shapes import Signal
 
+CUT_HEIGHT = 0.1  # of a peak's top. A Gaussian that is cut there has lost 1.6%
 ShapeFunction = Callable[[Floats, float], Floats]
 
 
@@ -72,6 +73,18 @@ class CustomSignal(Signal):
         return parts[2:-2] / parts.sum()
 
 
+def check_peak_is_whole(template: Spectrum) -> None:
+    """What lies beyond the histogram would be missing from every yield and limit."""
+    densities = template.counts / np.diff(template.edges)
+    for end in (0, -1):
+        if (height := densities[end] / densities.max()) > CUT_HEIGHT:
+            raise InputError(
+                f"The template's histogram ends at {template.edges[end]:g}, where the peak still has "
+                f"{height:.0%} of its height. Fill it over a wider range. If the signal really ends "
+                "there, add an empty bin."
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class Template(Signal):
     """A histogram of the signal at one mass, which is moved to each test mass.
@@ -100,6 +113,7 @@ class Template(Signal):
         )
         if self.sigma is not None:
             check_fixed("sigma", self.sigma, above=0.0)
+        check_peak_is_whole(shape)
         object.__setattr__(self, "histogram", shape)
 
     @cached_property
@@ -112,7 +126,14 @@ class Template(Signal):
 
     @cached_property
     def _own_sigma(self) -> float:
-        low, high = (self._cumulative.solve(ndtr(z), extrapolate=False)[0] for z in (-1, 1))
+        from scipy.optimize import brentq
+
+        def quantile(share: float) -> float:
+            # The spline's own solve() finds false roots where a tail is almost empty.
+            ends = self._cumulative.x[[0, -1]]
+            return brentq(lambda x: self._cumulative(x) - share, *ends, xtol=1e-15 * np.ptp(ends))
+
+        low, high = quantile(ndtr(-1)), quantile(ndtr(1))
         return 0.5 * (high - low)
 
     def resolution(self, masses: Floats) -> Floats:

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from ..errors import InputError, checked_number
 from ..spectrum import Floats, Spectrum, as_template, histogram_parts
+from .custom_signals import check_peak_is_whole
 from .shapes import Signal
 
 BEYOND = 0.5  # of the spacing of the outermost templates: how far they are extrapolated
@@ -93,6 +94,7 @@ class MorphedSignal(Signal):
                     raise InputError(
                         f"It has {events[mass] * own.counts.any():.0f} events, and needs {FEWEST_EVENTS}."
                     )
+                check_peak_is_whole(own)
                 rows.append(_quantiles(own, events[mass], np.append(levels, [-1, 0, 1])))
             except InputError as error:
                 raise InputError(f"The template at mass {mass:g}: {error}") from None

@@ -1,7 +1,7 @@
 """Quantities that are given as tables against the mass."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -13,6 +13,8 @@ from ..io.reading import split_source
 from ..spectrum import Floats
 from .parameters import Fixed, check_fixed
 
+UNIT_NAMES: dict[float | None, str] = {1.0: "eV", 1e3: "keV", 1e6: "MeV", 1e9: "GeV", 1e12: "TeV"}
+
 
 @dataclass(frozen=True)
 class Interpolated:
@@ -22,6 +24,7 @@ class Interpolated:
     masses: tuple[float, ...]
     values: tuple[float, ...]
     relative: bool = False  # the values are shares of the mass
+    unit: float | None = field(default=None, repr=False, compare=False)  # of the masses, in eV
 
     def __call__(self, mass: float) -> float:
         if not self.masses[0] <= mass <= self.masses[-1]:
@@ -47,9 +50,24 @@ def read_against_mass(
 ) -> Interpolated:
     path, column = split_source(source)
     try:
-        return _checked(name, *read_curve(path, column, name), positive)
+        masses, values, relative, unit = read_curve(path, column, name)
+        return replace(_checked(name, masses, values, relative, positive), unit=unit)
     except (InputError, OSError) as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def check_units(setting: Any, unit: float | None) -> None:
+    """Refuse any table in this setting whose masses are in another unit than the spectrum's, in eV."""
+    if isinstance(setting, Interpolated) and unit and setting.unit not in (None, unit):
+        raise InputError(
+            f"The table of {setting.name} has its masses in {UNIT_NAMES[setting.unit]}, and the "
+            f"spectrum in {UNIT_NAMES[unit]}. Convert the table, or correct the spectrum's label."
+        )
+    if isinstance(setting, list | tuple):
+        for part in setting:
+            check_units(part, unit)
+    elif is_dataclass(setting) and not isinstance(setting, Interpolated):
+        check_units([getattr(setting, own.name, None) for own in fields(setting)], unit)
 
 
 def against_mass(name: str, given: Any) -> Fixed:

@@ -17,6 +17,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..errors import checked_choice
 from ..io.files import check_output, replacing
+from ..io.labels import as_plain_text
 
 # Petroff's colours, which readers with colour blindness can tell apart.
 BLUE, ORANGE, RED = "#3f90da", "#ffa90e", "#bd1f01"
@@ -48,7 +49,9 @@ def printable(text: str) -> str:
 
 def label_mass(ax: Axes, label: str) -> None:
     # The label comes from the user's file, and must not be read as TeX.
-    ax.set_xlabel(printable(label)[:120] or "mass", parse_math=False, usetex=False)
+    ax.set_xlabel(
+        printable(as_plain_text(label[:240]))[:120] or "mass", parse_math=False, usetex=False
+    )
 
 
 def plain_log_ticks(axis: Axis, low: float, high: float) -> None:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
+from ..io.labels import as_plain_text
 from ..io.records import ScanRecord
 from ..spectrum import Columns, Spectrum
 from .canvas import (
@@ -78,7 +79,7 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
         ax.fill_between(mass, low, high, color=GREEN, lw=0, zorder=1.6, label="± 1σ")
         ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
     title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
-    ax.set_ylabel(printable(title), parse_math=False, usetex=False)
+    ax.set_ylabel(printable(as_plain_text(title)), parse_math=False, usetex=False)
     least, most = np.nanmin(limit), np.nanmax(limit)
     if least > 0 and (most > 12 * least or not 1e-3 < most < 1e5):  # no factor above the axis
         ax.set_yscale("log")

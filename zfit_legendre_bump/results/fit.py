@@ -27,6 +27,7 @@ from ..inference.ghosts import ghosts_in
 from ..inference.interior import InteriorProfile
 from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
 from ..inference.methods import TOYS, require
+from ..inference.own_position import judged_at_the_peak
 from ..inference.profile import EVERYWHERE, ChannelProfile, Profile, Quantities, Solution
 from ..io.exports import write_table
 from ..io.records import ProfileRecord
@@ -137,6 +138,7 @@ class FitResult(Described):
             "calculation": self.calculation,
         }
         columns |= {name: np.array([answer]) for name, answer in answers.items()}
+        columns = judged_at_the_peak(self._model, columns)
         columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(self._model, columns))
         columns[DENSITY] = columns.pop(DENSITY)  # newer columns come last
         calculation = self._options.calculation

@@ -1,6 +1,7 @@
 """The look-elsewhere effect: from the scans of background-only toys to a global p-value."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -22,6 +23,7 @@ from ..toys.runs import identity, origin_of
 from ..toys.whole_spectra import ENOUGH_CROSSINGS, LEVELS, SPECTRA_PER_PIECE, Line, SpectrumToys
 from .text import Described, Lines, pvalue_text
 
+NOTABLE_P = 0.05
 ENOUGH_TOYS = 10  # above the observed z, for their count to be the answer
 
 
@@ -141,7 +143,15 @@ class GlobalPValue(Immutable, Described):
         ratio = math.exp(log_p) / direct
         return z, ratio, ratio * math.hypot(error / direct, spread)
 
+    @property
+    def _hides_an_excess(self) -> bool:
+        """Would a flagged mass be significant, if it counted?"""
+        larger = self.left_out > self.local_significance
+        return larger and self.pvalue_at(self.left_out) < NOTABLE_P
+
     def _headline(self) -> str:
+        if self._hides_an_excess:
+            return f"largest excess: local {self.left_out:.1f}σ at a flagged mass, with no global p"
         local = f"local {self.local_significance:.1f}σ at {self._place(4)}"
         return (
             f"largest excess: {local}, global {self.significance:.1f}σ ({pvalue_text(self.pvalue)})"
@@ -152,12 +162,17 @@ class GlobalPValue(Immutable, Described):
         flags = f" [FLAGGED: {' '.join(self.flags)}]" if self.flags else ""
         local = f"local z = {z:.2f} ({pvalue_text(ndtr(-z))}) at mass {self._place(5)}{flags}"
         whole = f"{pvalue_text(self.pvalue)} ± {self.error:.2g}, z = {self.significance:.2f}"
+        if self._hides_an_excess:
+            whole = (
+                f"NONE for the largest excess, z = {self.left_out:.2f}, which is flagged. "
+                f"For the other masses alone, {whole}"
+            )
         lines = [("largest excess", local), ("global", whole)]
         lines.append(("trials factor", f"{self.trials_factor:.3g}"))
         if self.method == "upcrossings":
             text = "by upcrossings; at z = {:.2f} they give {:.2f} ± {:.2f} of the direct count"
             lines.append(("extrapolated", text.format(*self.check)))
-        if self.left_out > z:
+        if self.left_out > z and not self._hides_an_excess:
             lines.append(("not counted", f"a flagged mass has local z = {self.left_out:.2f}"))
         if self.spurious > 1:
             text = f"the background model finds |z| = {self.spurious:.1f} in the smooth null"
@@ -224,7 +239,7 @@ def global_pvalue(
     )
     check_losses(int(sum(piece["lost"] for piece in pieces)), toys * int(tested.sum()))
     top = np.flatnonzero(counted)[z[counted].argmax()]
-    return GlobalPValue(
+    found = GlobalPValue(
         mass=float(columns["mass"][top]),
         local_significance=float(z[top]),
         flags=tuple(columns["flags"][top].split()),
@@ -237,3 +252,10 @@ def global_pvalue(
         axis=axis,
         value=float(columns[axis][top]) if axis else None,
     )
+    if found._hides_an_excess:
+        warnings.warn(
+            f"The largest excess, with local z = {found.left_out:.2f}, is at a flagged mass, and the "
+            "global p-value is not about it. Mend the cause of that flag, and scan again.",
+            stacklevel=3,
+        )
+    return found

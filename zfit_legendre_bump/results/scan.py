@@ -16,7 +16,7 @@ from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed
 from ..inference.columns import DENSITY, SHARE, joined
-from ..inference.flags import FLAG_COLOURS, SKIPPED, UNTESTED, with_role
+from ..inference.flags import FLAG_COLOURS, SKIPPED, UNTESTED, is_doubtful, with_role
 from ..inference.joint import JointModel
 from ..inference.profile import Quantities
 from ..io.counting import unit_of
@@ -24,7 +24,7 @@ from ..io.exports import WRITERS
 from ..io.files import check_output
 from ..io.records import ScanRecord
 from ..model.parameters import at_masses
-from ..model.tables import against_mass
+from ..model.tables import against_mass, check_units
 from ..solver.problem import FIELDS
 from ..spectrum import Columns, Floats, Spectrum
 from ..toys.drawing import checked_toys
@@ -217,9 +217,11 @@ class Scan(Table):
             scale = self._factor("events_per_unit", events_per_unit)
         return self._scaled(scale, quantity, 1 / checked_count("power", power, least=1))
 
-    def _factor(self, name: str, given: Any) -> Floats:
+    def _factor(self, name: str, given: Any, unit: float | None = None) -> Floats:
+        curve = against_mass(name, given)
+        check_units(curve, unit or unit_of(self.spectra[0].label))
         fitted, factor = np.isfinite(self["signal_yield"]), np.full(len(self), np.nan)
-        factor[fitted] = at_masses(name, against_mass(name, given), self["mass"][fitted], above=0.0)
+        factor[fitted] = at_masses(name, curve, self["mass"][fitted], above=0.0)
         return factor
 
     def dark_photon(
@@ -256,15 +258,15 @@ class Scan(Table):
             / self._columns.get(SHARE, 1.0)
             * (3 * math.pi / (2 * FINE_STRUCTURE))
         )
+        electronvolts = unit_of(
+            self.spectra[0].label if unit is None else checked_choice("unit", unit, UNITS)
+        )
         for name, given in (("radiative_fraction", radiative_fraction), ("branching", branching)):
-            if ((factor := self._factor(name, given)) > 1).any():
+            if ((factor := self._factor(name, given, electronvolts)) > 1).any():
                 raise InputError(
                     f"{name} reaches {np.nanmax(factor):g}, and is a fraction: 8% is 0.08."
                 )
             scale *= factor
-        electronvolts = unit_of(
-            self.spectra[0].label if unit is None else checked_choice("unit", unit, UNITS)
-        )
         found = self._scaled(np.where(scale > 0, scale, np.nan), "ε²", 1.0)
         return replace(found, _gev=(electronvolts or math.nan) / 1e9)
 
@@ -384,6 +386,7 @@ class Scan(Table):
             lambda: {"cl": self.cl, "cls": self.cls} | self.settings,
             self.axis,
             self._gev,
+            doubtful=is_doubtful(self["flags"]),
         )
 
     def _described(self) -> tuple[str, Lines]:

@@ -165,7 +165,7 @@ def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str,
     results = is_result(columns)
     plain = [k for k in peaks if results[k]]
     lines = [("largest unflagged excess", _excess_text(columns, plain[0]) if plain else "none")]
-    lines += [("also", _excess_text(columns, k)) for k in plain[1:MOST_LISTED] if z[k] > NOTABLE]
+    lines += [("also", _excess_text(columns, k)) for k in plain[1:] if z[k] > NOTABLE]
     least = min(z[plain[0]], NOTABLE) if plain else 0.0
     doubtful = [k for k in peaks if not results[k] and z[k] > least and _is_listed(flags[k])]
     for k in doubtful[:MOST_LISTED]:

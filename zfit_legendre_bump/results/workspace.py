@@ -6,6 +6,7 @@ order of the modes, so that pyhf's minimizers meet numbers near 1.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -183,6 +184,12 @@ def workspace(local: ModelAtMass, modes: Any) -> dict[str, Any]:
         0, [field.YIELD, field.LOW, field.HIGH]
     ].tolist()
     error, fits = 0.5 * (high - low), profile.solutions(*EVERYWHERE)
+    if any(fit.total.min() < 1e-6 or fit.background.min() < 1e-6 for fit in fits):
+        warnings.warn(
+            "The fit lies where the background of some bin is zero. A workspace cannot keep it from "
+            "going negative, so pyhf will find another yield and another limit.",
+            stacklevel=3,
+        )
     bound = REACH * (1 + (abs(best) + error) / float(profile.scale))
     names = [own.name or "spectrum" for own in categories]
     parts = [_Channel(*own, bound) for own in zip(categories, channels, fits, names, strict=True)]

@@ -11,12 +11,15 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, checked_choice, checked_number
 from ..inference.joint import JointModel
 from ..inference.methods import CATEGORIES, check_supported, checked_method, require
+from ..io.counting import unit_of
 from ..model.background import LegendreBackground
 from ..model.category import Category
+from ..model.components import Component
 from ..model.families import checked_penalty
 from ..model.parameters import Fixed, check_fixed
 from ..model.plan import Plan, read_plan
 from ..model.systematics import Systematics, checked_systematics, pulls_of
+from ..model.tables import check_units
 from ..spectrum import Spectrum
 from .inputs import as_component, as_constraints, as_signal, as_spectrum, fixed_shape
 from .search import Search
@@ -50,18 +53,35 @@ def _checked_background(
     return replace(background, components=components, shape=shape, adapt=adapt)
 
 
+def veto_reaches(veto: Sequence[float], spectrum: Spectrum) -> bool:
+    return bool(veto[1] > spectrum.edges[0] and veto[0] < spectrum.edges[-1])
+
+
+def peak_reaches(peak: Component, spectrum: Spectrum) -> bool:
+    edges = spectrum.edges
+    if peak.mass is None or edges[0] <= peak.mass <= edges[-1]:
+        return True
+    return bool(peak.shape.fractions(edges[None], np.array([float(peak.mass)])).sum() >= 1e-6)
+
+
 def _check_within_reach(category: Category) -> None:
     """A veto or a resonance that could change nothing is a mistake, most likely of units."""
-    edges = category.spectrum.edges
-    stray = [f"veto {a:g} to {b:g}" for a, b in category.vetoes if b <= edges[0] or a >= edges[-1]]
-    for peak in category.components:
-        if peak.mass is not None and not edges[0] <= peak.mass <= edges[-1]:
-            share = peak.shape.fractions(edges[None], np.array([float(peak.mass)])).sum()
-            stray += [f"resonance at {peak.mass:g}"] * bool(share < 1e-6)
+    spectrum, edges = category.spectrum, category.spectrum.edges
+    stray = [
+        f"veto {a:g} to {b:g}" for a, b in category.vetoes if not veto_reaches((a, b), spectrum)
+    ]
+    stray += [
+        f"resonance at {c.mass:g}" for c in category.components if not peak_reaches(c, spectrum)
+    ]
     if stray:
         raise InputError(
             f"The {stray[0]} is outside the spectrum, {edges[0]:g} to {edges[-1]:g}. Check its units."
         )
+
+
+def _check_units(category: Category) -> None:
+    settings = [category.signal, category.components, category.systematics, category.pulls]
+    check_units([*settings, category.efficiency], unit_of(category.spectrum.label))
 
 
 def _check_overlap(categories: Sequence[Category]) -> None:
@@ -147,11 +167,12 @@ class BumpHunt(Search):
             checked_number("window", window, above=0.0),
             checked_choice("pvalue_from", pvalue_from, ("envelope", "wide")),
             unnamed,
-            _checked_vetoes(vetoes),
+            _checked_vetoes(vetoes) + data._vetoes,
             constraints=as_constraints(constraints, background.components),
         )
         if named:
             category = category.with_pulls([pull for own in named for pull in pulls_of(own)])
+        _check_units(category)
         _check_within_reach(category)
         check_supported(category := category.surveyed())
         self._model = JointModel((category,))
@@ -204,7 +225,8 @@ class CombinedHunt(Search):
     hunts : list of BumpHunt
         One for each category.
     efficiencies : list of float or function
-        The share of the signal in each category. A function takes the test mass.
+        The share of the signal in each category. A function takes the test mass, and where it is 0
+        the category is absent.
     systematics : Systematics or list, optional
         Uncertainties that are common to all the categories; a spurious signal is in units of S. Those
         of each hunt are independent, unless they have the same name.
@@ -262,6 +284,7 @@ class CombinedHunt(Search):
         _check_overlap(categories)
         for category in categories:
             require(category.method, CATEGORIES)
+            _check_units(category)
         if len({category.pvalue_from for category in categories}) > 1:
             raise InputError("All the categories need the same pvalue_from.")
         self._model = JointModel(categories)

@@ -19,6 +19,7 @@ from ..inference.flags import with_flag
 from ..inference.ghosts import ghosts_in
 from ..inference.joint import NOT_CONVERGED, Errors, JointModel
 from ..inference.methods import MEASURE_MASS, TOYS, require
+from ..inference.own_position import judged_at_the_peak
 from ..model.windows import default_range, mass_steps
 from ..results.check import Check
 from ..results.fit import FitResult, fit_with
@@ -230,6 +231,7 @@ class Search:
         errors = {mass: known.get(mass) or FitError(NOT_CONVERGED.format(mass)) for mass in missing}
         if len(missing) == len(masses):
             raise errors[missing[len(missing) // 2]]
+        columns = judged_at_the_peak(model, columns)
         columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(model, columns))
         nulls = null_spectra(model, columns, null) if expected else None
         columns, failures = MassToys(model, wanted, options, toys, nulls, null is not None).apply(

@@ -1,0 +1,54 @@
+"""Titles of axes, which may hold a unit, and be written in ROOT's TLatex."""
+
+import re
+import unicodedata
+
+_UNIT_AT_END = re.compile(r"(.*\S)\s*(?:\[([^\[\]]+)\]|\(([kMGT]?eV[^()]*)\))\s*")
+_FONT = re.compile(r"#(?:it|bf|rm|font\[\d+\])\{([^{}]*)\}")
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega"
+)
+_RAISED = str.maketrans("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻")
+
+
+def _symbols() -> dict[str, str]:
+    symbols = {"pm": "±", "mp": "∓", "times": "×", "rightarrow": "→", "sqrt": "√", "ell": "ℓ"}
+    for name in _GREEK.split():
+        letter = unicodedata.lookup(f"GREEK SMALL LETTER {name.replace('lambda', 'lamda')}")
+        symbols[name] = letter
+        symbols[name.capitalize()] = letter.upper()
+    return symbols
+
+
+_SYMBOLS = _symbols()
+_COMMAND = re.compile(rf"[#\\]({'|'.join(_SYMBOLS)})")
+
+
+def name_and_unit(title: str) -> tuple[str, str]:
+    """The unit is empty unless the title ends with one in brackets."""
+    found = _UNIT_AT_END.fullmatch(title)
+    return (found[1], found[2] or found[3]) if found else (title, "")
+
+
+def as_latex(title: str) -> str:
+    """Each word that has TLatex in it becomes a formula. A title that has LaTeX stays as it is."""
+    if "$" in title:
+        return title
+
+    def formula(word: re.Match[str]) -> str:
+        if not (_COMMAND.search(word[0]) or re.search(r"[_^]\{", word[0])):
+            return word[0]
+        spaced = re.sub(rf"{_COMMAND.pattern}(?=[A-Za-z])", r"#\1 ", word[0])
+        return "$" + spaced.replace("#", "\\") + "$"
+
+    return re.sub(r"(?:\{[^{}]*\}|\S)+", formula, _FONT.sub(r"\1", title))
+
+
+def as_plain_text(title: str) -> str:
+    """With Unicode for the symbols of TLatex and LaTeX, so that nothing need be parsed as a formula."""
+    if not (_COMMAND.search(title) or _FONT.search(title) or re.search(r"[_^]\{.*\}", title)):
+        return title
+    text = _COMMAND.sub(lambda found: _SYMBOLS[found[1]], _FONT.sub(r"\1", title))
+    text = re.sub(r"\^\{([\d+-]+)\}", lambda found: found[1].translate(_RAISED), text)
+    return re.sub(r"(?<=[_^√])\{([^{}]*)\}", r"\1", text).replace("$", "")
