@@ -136,6 +136,26 @@ def test_pyhf_with_its_defaults_reproduces_a_submodel():
         fit.to_pyhf(modes=[0, 2])
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("level", [1e2, 1e3, 2e4])
+def test_pyhf_with_its_defaults_reproduces_the_limit_in_a_unit(level):
+    pyhf.set_backend("numpy", "scipy")
+    edges = np.linspace(0, 100, 201)
+    counts = np.random.default_rng(0).poisson(level * np.exp(-edges[1:] / 60))
+    fit = lb.BumpHunt((counts, edges), lb.Gaussian(2.0), method="wide").fit(50.0)
+    workspace = pyhf.Workspace(fit.to_pyhf(unit=fit.upper_limit()))
+    model = workspace.model()
+    cls = pyhf.infer.hypotest(1.0, workspace.data(model), model, test_stat="q")
+    assert cls == pytest.approx(0.05, abs=0.001)
+
+
+def test_a_workspace_that_cannot_follow_the_model_warns():
+    signal = lb.Gaussian(lb.Floating(SIGMA, limits=(0.3 * SIGMA, 2 * SIGMA)))
+    fit = lb.BumpHunt(toy_hunt(strength=2).spectrum, signal).fit(1.0)
+    with pytest.warns(UserWarning, match="far from linear"):
+        fit.to_pyhf()
+
+
 def test_hepdata_holds_the_profile(tmp_path):
     hunt = toy_hunt(strength=3)
     hunt.scan([1.0, 1.0 + SIGMA]).save(tmp_path / "out.zip", profiles=True)

@@ -144,7 +144,10 @@ class Grid:
 
     def number(self, line: int, cell: str) -> float:
         if not cell:
-            found = sum(map(is_number, self.rows[self.lines.index(line)]))
+            row = self.rows[self.lines.index(line)]
+            found = sum(map(is_number, row))
+            if found >= len(self.numeric):
+                raise InputError(f"Line {line} has nothing in column {row.index('') + 1}.")
             raise InputError(
                 f"Line {line} has {found} numbers, and the others have {len(self.numeric)}."
             )

@@ -106,7 +106,10 @@ def check_weights(spectrum: Spectrum) -> None:
             < 0.3 * np.std(weights)
             > 0.003
         ):
-            raise InputError("The weights go as 1 / bin width, so this is a density. Give counts.")
+            raise InputError(
+                "The weights go as 1 / bin width, so this is a density. Give counts. "
+                "A table of a density takes --per."
+            )
 
 
 def _scale_of(histogram: Any) -> float:

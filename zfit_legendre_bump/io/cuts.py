@@ -54,6 +54,18 @@ def _arc(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x: np.where(np.abs(x) > 1, 0.0, function(x))
 
 
+def _quotient(a: Any, b: Any) -> Any:
+    """ROOT's x / 0 is 0."""
+    quotient = a / b
+    return np.where(np.isfinite(quotient) | (b != 0), quotient, 0.0)
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    if np.any(b == 0):
+        raise ValueError("it takes a remainder by 0, at which ROOT crashes. Write a % max(b, 1)")
+    return np.fmod(a, b)
+
+
 def _over_list(name: str) -> Callable[..., Any]:
     def reduced(values: Any) -> Any:
         import awkward as ak
@@ -83,8 +95,8 @@ _BINARY: dict[str, tuple[int, Callable[..., Any]]] = {
     "+": (8, _on_reals(np.add)),
     "-": (8, _on_reals(np.subtract)),
     "*": (9, _on_reals(np.multiply)),
-    "/": (9, _on_reals(lambda a, b: a / (b + (b == 0)) * (b != 0))),  # ROOT's x / 0 is 0
-    "%": (9, _on_integers(np.fmod)),
+    "/": (9, _on_reals(_quotient)),
+    "%": (9, _on_integers(_remainder)),
     **dict.fromkeys(("^", "**"), (_POWER, _on_reals(np.power))),
 }
 _UNARY: dict[str, tuple[int, Callable[..., Any]]] = {
@@ -103,14 +115,19 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     **{n: (1, getattr(np, n)) for n in ("sqrt", "log", "log10", "isnan")},
     "int": (1, np.trunc),
     **{n: (2, getattr(np, n)) for n in ("atan2", "hypot", "pow", "power")},
-    "min": (2, np.minimum),
-    "max": (2, np.maximum),
+    # As C++ writes them, since that decides what becomes of a NaN.
+    "min": (2, lambda a, b: np.where(b < a, b, a)),
+    "max": (2, lambda a, b: np.where(a < b, b, a)),
     "pi": (0, lambda: np.float64(math.pi)),
     **{f"{n}$": (1, _over_list(n)) for n in ("sum", "min", "max")},
     "length$": (1, _over_list("num")),
 }
-# Without TMath::, these are TTree::Draw's own, which give a number also outside their domain.
-_FORGIVING: dict[str, Callable[..., Any]] = {
+# By their whole names. Without TMath::, TTree::Draw has its own, which give a number also outside
+# their domain.
+_PECULIAR: dict[str, Callable[..., Any]] = {
+    "tmath::min": lambda a, b: np.where(a <= b, a, b),
+    "tmath::max": lambda a, b: np.where(a >= b, a, b),
+    "exp": lambda x: np.where(x < -700, 0.0, np.exp(np.minimum(x, 700))),
     "sqrt": lambda x: np.sqrt(np.abs(x)),
     "log": _logarithm(np.log),
     "log10": _logarithm(np.log10),
@@ -219,7 +236,11 @@ class Expression:
             raise ValueError("it ends too early")
         self._tokens.pop()
         if word in _UNARY:
-            return _applied(_UNARY[word][1], self._binary(_UNARY[word][0], depth + 1)[0])
+            level, function = _UNARY[word]
+            term, last = self._binary(level, depth + 1)
+            if word == "!" and last:
+                raise ValueError(f"! and {last} can be read in two orders. Add parentheses")
+            return _applied(function, term)
         if word == "(":
             term = self._conditional(depth + 1)
             self._expect(")")
@@ -251,7 +272,7 @@ class Expression:
                 self._expect(",")
             terms.append(self._conditional(depth))
         self._expect(")")
-        return _applied(_on_reals(_FORGIVING.get(word.lower(), function)), *terms)
+        return _applied(_on_reals(_PECULIAR.get(word.lower(), function)), *terms)
 
     def needs(self, known: Container[str]) -> set[str]:
         """The branches to read, given those that there are."""

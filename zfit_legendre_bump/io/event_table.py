@@ -184,7 +184,9 @@ def as_events(
                 yield Chunk(masses[passed])
             else:
                 weights = np.broadcast_to(weights, masses.shape).astype(float)
-                yield Chunk(masses[passed & (weights != 0)], weights[passed & (weights != 0)])
+                if weight:  # as in ROOT, an expression that is 0 drops the event
+                    passed = passed & (weights != 0)
+                yield Chunk(masses[passed], weights[passed])
             line += part.count("\n")
             entry += len(masses)
 

@@ -77,6 +77,10 @@ def with_gaps_told(spectrum: Spectrum, filled: Filled, gaps: str | None) -> Spec
 
 def events_from_density(values: Floats, edges: Floats, per: float) -> Floats:
     """They must be whole, as far as the printed digits can tell."""
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The bin from {edges[np.isfinite(values).argmin()]:g} has no finite value."
+        )
     scales = np.diff(edges) / per
     events = values * scales
     whole = np.rint(events)

@@ -137,7 +137,9 @@ def read_table(
     grid, notes = _without_named_flow(grid)
     given = named_roles(grid, {**columns, **({"counts": name} if name else {})})
     if "weights" in given:
-        raise InputError("weights belong to events. For a histogram, name its variances or errors.")
+        raise InputError(
+            "weights belong to events. For a histogram, name its variances or errors in --columns."
+        )
     complete = "counts" in given and bool(
         {"centre", "edge"} & set(given) or {"low", "high"} <= set(given)
     )
@@ -146,7 +148,10 @@ def read_table(
         for j in {*given.values(), *grid.numeric * (not complete or name is not None)}
     }
     if len(values) == 1:
-        raise InputError("It has one column. A table needs the mass and the count of each bin.")
+        raise InputError(
+            "It has one column. A table needs the mass and the count of each bin. "
+            "If the rows are events, say --columns events=1."
+        )
     values = dict(sorted(values.items()))
     roles = axis_roles(grid, values, given)
     masses = values[next(roles[role] for role in AXES if role in roles)]

@@ -370,7 +370,7 @@ class FitResult(Described):
         """
         return impacts_at(self._local)
 
-    def to_pyhf(self, *, modes: Any = "wide") -> dict[str, Any]:
+    def to_pyhf(self, *, modes: Any = "wide", unit: float = 1.0) -> dict[str, Any]:
         """The likelihood of one submodel, since a workspace cannot hold the envelope.
 
         A model that is not linear is linearised at its fit, and the measurement's name says so. The
@@ -380,13 +380,16 @@ class FitResult(Described):
         ----------
         modes : "wide", "selected" or list of int
             The submodel. For categories, a list has the modes of each.
+        unit : float
+            The yield at which the parameter of interest is 1. pyhf's default optimiser needs a unit
+            near the yield's error, once that is above a few hundred.
 
         Returns
         -------
         dict
             A workspace, for pyhf.Workspace or json.dump.
         """
-        return workspace(self._local, modes)
+        return workspace(self._local, modes, unit)
 
     @property
     def hepstats(self) -> HepstatsAnswers:

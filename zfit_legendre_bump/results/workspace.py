@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, checked_number
 from ..inference.floating import profile_of
 from ..inference.joint import ModelAtMass
-from ..inference.profile import EVERYWHERE, Quantities, Solution
+from ..inference.profile import EVERYWHERE, Profile, Quantities, Solution
 from ..model.category import Category
 from ..model.channel import Channel
 from ..solver import problem as field
@@ -24,6 +24,7 @@ from ..spectrum import Floats
 POI = "signal_yield"
 REACH = 30.0  # in errors: the bounds of a parameter, beyond what the signal needs
 LOOSE = 1e3  # in steps: the width of the constraint that stands for none
+CURVED = 0.1  # in standard deviations: a linearisation that may move z by more gets a warning
 
 
 def _histosys(name: str, nominal: Floats, change: Floats) -> dict[str, Any]:
@@ -36,13 +37,12 @@ class _Channel:
     def __init__(
         self, category: Category, channel: Channel, fit: Solution, name: str, bound: float
     ) -> None:
-        self._category, self._channel, self._fit, self._name, self._bound = (
-            category,
-            channel,
-            fit,
-            name,
-            bound,
-        )
+        self._category = category
+        self._channel = channel
+        self._fit = fit
+        self._name = name
+        self._bound = bound
+        self._free_columns = np.zeros((0, len(fit.total)))
         self.settings: list[dict[str, Any]] = []
         # Systematics are expanded about their nominal values, as is usual; other shapes about the fit.
         self._shapes = len(channel.nuisances) - len(category.pulls)
@@ -111,6 +111,7 @@ class _Channel:
             )
             columns[count:] *= modes / columns[count]
         free = family.members[fit.submodel] & columns.any(axis=1)
+        self._free_columns = columns[free]
         for row, terms in zip(problems.side_rows[0], problems.side_terms[0], strict=True):
             k = int(row.argmax())
             if row[:-1].any() and terms[field.SPREAD] > 0 and free[k]:
@@ -129,7 +130,22 @@ class _Channel:
             )
         return samples
 
-    def described(self, gains: Floats) -> dict[str, Any]:
+    def misfit(self, other: Solution) -> float:
+        """The χ² by which the workspace fails to follow the true model to another of its fits."""
+        moves = np.where(
+            np.arange(len(self._centre)) < self._shapes, other.nuisances - self._centre, 0
+        )
+        start = other.nuisances - moves
+        small = 1e-3
+        here, near = (self._parts(start + share * moves) for share in (0.0, small))
+        signal, background = (a + (b - a) / small for a, b in zip(here, near, strict=True))
+        errors = np.sqrt(other.total + 0.01 * other.total.mean() + 1e-3)
+        missed = (other.total - other.strength * signal - background) / errors
+        columns = (self._free_columns / errors).T
+        missed -= columns @ np.linalg.lstsq(columns, missed)[0]
+        return float(missed @ missed)
+
+    def described(self, gains: Floats, unit: float) -> dict[str, Any]:
         self._gains = gains
         for k in range(len(self._centre)):
             self._add_nuisance(k)
@@ -140,11 +156,38 @@ class _Channel:
             self._modifiers,
             strict=True,
         )
-        return {
-            "name": self._name,
-            "samples": [{"name": n, "data": d.tolist(), "modifiers": m} for n, d, m in parts]
-            + linear,
-        }
+        samples = [{"name": n, "data": d.tolist(), "modifiers": m} for n, d, m in parts]
+        _scale(samples[0], unit)
+        return {"name": self._name, "samples": samples + linear}
+
+
+def _scale(sample: dict[str, Any], factor: float) -> None:
+    sample["data"] = [factor * value for value in sample["data"]]
+    for modifier in sample["modifiers"]:
+        if modifier["type"] == "histosys":
+            variations = modifier["data"].items()
+            modifier["data"] = {key: [factor * value for value in row] for key, row in variations}
+
+
+def _warn_of_differences(
+    profile: Profile, parts: Sequence[_Channel], tested: Sequence[float]
+) -> None:
+    """Say so if pyhf will get another answer at one of these yields than we do."""
+    fits = [profile.solutions(strength, strength) for strength in tested]
+    least = min(min(fit.total.min(), fit.background.min()) for each in fits for fit in each)
+    if least < 1e-6:
+        warnings.warn(
+            "At the fit or near its limit, the background of some bin is zero. A workspace cannot "
+            "keep it from going negative, so pyhf will find another yield or another limit.",
+            stacklevel=4,
+        )
+    misfits = [sum(map(_Channel.misfit, parts, each)) for each in fits]
+    if (shift := math.sqrt(max(misfits))) > CURVED:
+        warnings.warn(
+            f"The model is far from linear: a workspace cannot follow it, and pyhf's z may differ "
+            f"from ours by up to {shift:.1g}. Publish the profile, as scan.save(..., profiles=True) does.",
+            stacklevel=4,
+        )
 
 
 def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
@@ -165,7 +208,9 @@ def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
         ) from None
 
 
-def workspace(local: ModelAtMass, modes: Any) -> dict[str, Any]:
+def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
+    """unit is the number of signal events at which the parameter of interest is 1."""
+    unit = checked_number("unit", unit, above=0.0)
     categories = tuple(own.with_pulls() for own in local.categories)
     channels = local._replace(categories=categories, problems=None).channels()
     if any(own.other_constraints for own in channels):
@@ -184,24 +229,16 @@ def workspace(local: ModelAtMass, modes: Any) -> dict[str, Any]:
         0, [field.YIELD, field.LOW, field.HIGH]
     ].tolist()
     error, fits = 0.5 * (high - low), profile.solutions(*EVERYWHERE)
-    if any(fit.total.min() < 1e-6 or fit.background.min() < 1e-6 for fit in fits):
-        warnings.warn(
-            "The fit lies where the background of some bin is zero. A workspace cannot keep it from "
-            "going negative, so pyhf will find another yield and another limit.",
-            stacklevel=3,
-        )
     bound = REACH * (1 + (abs(best) + error) / float(profile.scale))
     names = [own.name or "spectrum" for own in categories]
     parts = [_Channel(*own, bound) for own in zip(categories, channels, fits, names, strict=True)]
     described = [
-        part.described(c.effects(own)[:, 0, 0])
+        part.described(c.effects(own)[:, 0, 0], unit)
         for part, c, own in zip(parts, categories, local.windows, strict=True)
     ]
-    poi = {
-        "name": POI,
-        "inits": [best],
-        "bounds": [[min(best, 0) - REACH * error, max(best, 0) + REACH * error]],
-    }
+    _warn_of_differences(profile, parts, [best, 0.0, max(best, 0.0) + 2 * error])
+    reach = [min(best, 0) - REACH * error, max(best, 0) + REACH * error]
+    poi = {"name": POI, "inits": [best / unit], "bounds": [[end / unit for end in reach]]}
     settings = {own["name"]: own for part in parts for own in part.settings}
     shaped = any(
         modifier["type"] == "histosys"
