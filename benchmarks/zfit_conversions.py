@@ -1,31 +1,111 @@
-"""The time of each script in examples/zfit/, converted over plain, without the import of zfit."""
+"""What converting a zfit script costs, and what it buys.
+
+`python benchmarks/zfit_conversions.py` gives the time and the error of each script in examples/zfit/,
+converted over plain. The time leaves out the import of zfit. With `coverage`, it fits spectra whose
+background is not the exponential that the original assumes.
+"""
 
 import contextlib
 import io
 import runpy
 import sys
 import time
+import warnings
 from pathlib import Path
 
+import numpy as np
 import zfit
+from iminuit import Minuit
+from scipy.special import ndtr
+
+import zfit_legendre_bump as lb
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "zfit"
+MEASURED = (
+    "branching",
+    "fraction",
+    "n_signal",
+    "n_second",
+    "n_background",
+)  # the first that floats
+TOYS = 1000
+# Densities from 0 to 1, which the original takes for an exponential.
+BACKGROUNDS = {
+    "exponential": lambda x: np.exp(-1.5 * x),
+    "power law": lambda x: (1 + 2 * x) ** -3.0,
+    "two slopes": lambda x: np.exp(-x) + 2 * np.exp(-8 * x),
+    "turn-on": lambda x: np.exp(-2 * x) * ndtr((x - 0.1) / 0.12),
+    "broad hump": lambda x: np.exp(-1.5 * x) + 0.1 * np.exp(-0.5 * ((x - 0.4) / 0.18) ** 2),
+    "shoulder": lambda x: np.exp(-x) * (1 + 0.5 * ndtr((0.3 - x) / 0.06)),
+}
 
 
-def seconds(path):
+def run(path):
+    """The seconds that the script takes, and the error of what it measures."""
     zfit.run.clear_graph_cache()
     start = time.process_time()
     with contextlib.redirect_stdout(sys.stdout if "--print" in sys.argv else io.StringIO()):
-        runpy.run_path(str(path))
-    return time.process_time() - start
+        script = runpy.run_path(str(path))
+    seconds = time.process_time() - start
+    result = script.get("result") or script["calculator"].bestfit
+    floating = {parameter.name: parameter for parameter in result.params}
+    parameter = next(floating[name] for name in MEASURED if name in floating)
+    known = result.params[parameter].get("hesse") or result.hesse([parameter])[parameter]
+    return seconds, known["error"]
+
+
+def conversions():
+    names = [path.name.removesuffix("_plain.py") for path in sorted(EXAMPLES.glob("*_plain.py"))]
+    for kind in ("plain", "converted"):  # imports, and the loading of compiled code
+        run(EXAMPLES / f"fraction_{kind}.py")
+    print("| Example | Original | Time over that | Error over the original's |")
+    errors = []
+    for name in [name for name in names if name in sys.argv] or names:
+        plain = run(EXAMPLES / f"{name}_plain.py")
+        time_ratio, error_ratio = np.divide(run(EXAMPLES / f"{name}_converted.py"), plain)
+        errors.append(error_ratio)
+        print(f"| {name} | {plain[0]:.1f} s | {time_ratio:.2f} | {error_ratio:.2f} |", flush=True)
+    print(f"The median of the errors' ratios is {np.median(errors):.2f}.")
+
+
+def exponential_covers(counts, peak, truth):
+    """Whether the 95% interval of a binned fit of the peak on an exponential holds the true yield."""
+    x = np.linspace(0, 1, len(counts))
+
+    def deviance(signal, level, slope):
+        expected = np.maximum(signal * peak + np.exp(level + slope * x), 1e-9)
+        return 2 * np.sum(expected - counts * np.log(expected))
+
+    minuit = Minuit(deviance, truth, np.log(counts.mean()), -1.0)
+    least = minuit.migrad().fval
+    minuit.fixto("signal", truth)
+    return minuit.migrad().fval - least < 1.96**2
+
+
+def coverage():
+    """50,000 events in 25σ, with a peak of 2,000 in the middle whose position and width are known."""
+    obs = zfit.Space("mass", 4.0, 6.0).with_binning(100)
+    x = np.linspace(0.005, 0.995, 100)
+    peak = np.diff(ndtr((np.linspace(4, 6, 101) - 5) / 0.08))
+    events = zfit.Parameter("n", 1000.0)
+    signal = zfit.pdf.Gauss(5.0, 0.08, obs.with_binning(None), extended=events).to_binned(obs)
+    model = zfit.pdf.BinnedSumPDF([signal, lb.BinnedLegendre(obs, lmax="auto")])
+    minimizer = lb.EnvelopeMinimizer()
+    rng = np.random.default_rng(1)
+    print("| Background | The original covers | The conversion covers |")
+    for name, density in BACKGROUNDS.items():
+        expected = 50_000 * density(x) / density(x).sum() + 2000 * peak
+        covered = []
+        for counts in rng.poisson(expected, (TOYS, len(x))).astype(float):
+            data = zfit.data.BinnedData.from_tensor(obs, counts)
+            result = minimizer.minimize(zfit.loss.ExtendedBinnedNLL(model, data))
+            covered.append(
+                [exponential_covers(counts, peak, 2000), result.profile(2000)[0] < 1.96**2]
+            )
+        original, converted = np.mean(covered, axis=0)
+        print(f"| {name} | {original:.0%} | {converted:.1%} |", flush=True)
 
 
 if __name__ == "__main__":
-    names = [path.name.removesuffix("_plain.py") for path in sorted(EXAMPLES.glob("*_plain.py"))]
-    for kind in ("plain", "converted"):  # imports, and the loading of compiled code
-        seconds(EXAMPLES / f"fraction_{kind}.py")
-    for name in [name for name in names if name in sys.argv] or names:
-        plain, converted = (
-            seconds(EXAMPLES / f"{name}_{kind}.py") for kind in ("plain", "converted")
-        )
-        print(f"| {name} | {plain:.1f} s | {converted / plain:.2f} |", flush=True)
+    warnings.simplefilter("ignore")
+    coverage() if "coverage" in sys.argv else conversions()

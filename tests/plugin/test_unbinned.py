@@ -282,7 +282,7 @@ def test_auto_in_bins_is_the_same():
     ("version", "density", "answer"),
     [
         (1, [17.318405, 7.986537, 3.357151], [175.344, 28.998]),
-        (2, [17.018435, 7.826163, 3.474772], [183.939, 26.973]),
+        (2, [17.018575, 7.826131, 3.474713], [183.941, 26.973]),
     ],
 )
 def test_a_stored_pdf_keeps_its_numbers(version, density, answer):

@@ -1,9 +1,14 @@
-"""lmax="auto": the background of a zfit model is chosen by the rule of adapt, with its signal floating."""
+"""lmax="auto": the rule of adapt chooses how tightly the higher modes of a zfit background are held.
 
+The choice depends on the data and on the shapes of the other terms, and not on their yields. It belongs
+to the loss, whose `Penalty` keeps it. The PDF holds nothing but its parameters.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ..inference.adapt.whole_range import whole_range_exponent
 from ..model.category import Category
@@ -11,15 +16,19 @@ from ..model.components import Component
 from ..model.shapes import Shape, Signal
 from ..model.survey import Survey, runs_of
 from ..spectrum import Floats
-from .evaluation import Values
-from .samples import Sample
-from .series import HIGHEST_ORDER, Automatic
-from .terms import Term, ZfitModel
-from .translation import Selection
+from .evaluation import Values, names_in
+from .samples import ASIMOV, MEASURED, Sample
+from .series import HIGHEST_ORDER
+from .soft_modes import SoftModes
+from .terms import ZfitModel
+from .translation import Selection, Translation
 
-FLOOR = 0.15  # events per unit of [-1, 1]: no data show that a tail falls below that
 SHORTEST = 8.0  # in σ: a wider peak is taken to be this narrow, so that it leaves some sidebands
 WITHOUT_SIGNAL = 100.0  # the length in σ that a range is taken to have
+MOST_ROUNDS = 6  # of choosing the widths and fitting the shapes in turn; two or three usually do
+SETTLED = 0.01  # widths that change by less than this share move no error by more than 0.3%
+LOOSER = 100.0  # the widths that find the truth of an Asimov set, over the chosen ones
+SAME_PEAK = 0.8  # the least cosine between two shapes; a Gaussian has it when moved by about σ
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,48 +48,176 @@ class _TabulatedPeak(_Tabulated, Signal):
         return np.full(len(masses), self.sigma)
 
 
-def choose(
-    model: ZfitModel, sample: Sample, signal: list[Term], values: Values, selection: Selection
-) -> Automatic:
+def _shape_names(model: ZfitModel) -> set[str]:
+    return {name for term in model.others for name in names_in(term.pdf)}
+
+
+def _category(
+    model: ZfitModel, sample: Sample, sigma: float, values: Values, selection: Selection
+) -> tuple[Category, float]:
+    """The model as a hunt would have it, and the mass of its narrowest peak. Each term floats by itself."""
     assert model.legendre
-    grid, spectrum = sample.binned(model).grid, sample.histogram
-    edges, length = spectrum.edges, np.ptp(spectrum.edges)
-    sigma = min((grid.width(term, values) for term in signal), default=length / WITHOUT_SIGNAL)
-    sigma = min(sigma, length / SHORTEST)
-    # Each term floats by itself, so no yield matters.
-    shapes = [
-        grid.shares(term, values)
-        for term in sorted(model.others, key=lambda t: grid.width(t, values))
-    ]
+    grid = sample.binned(model).grid
+    spectrum = sample.histogram
+    edges = spectrum.edges
+    by_width = sorted(model.others, key=lambda term: grid.width(term, values))
+    shapes = [grid.shares(term, values) for term in by_width]
     peak = shapes.pop(0) if shapes else np.zeros(len(spectrum.counts))
     dead = grid.binned(np.diff(grid.pieces), model.live) < 0.999 * np.diff(edges)
+    components = [Component(_Tabulated(edges, shares)) for shares in shapes]
     category = Category(
         spectrum,
         _TabulatedPeak(edges, peak, sigma),
-        replace(
-            model.legendre.pdf._series.background,
-            components=[Component(_Tabulated(edges, own)) for own in shapes],
-        ),
+        replace(model.legendre.pdf._series.background, components=components),
         *selection,
-        window=length / sigma,
+        window=np.ptp(edges) / sigma,
         vetoes=tuple((edges[start], edges[stop]) for start, stop in runs_of(dead)),
         survey=Survey((edges - edges[0]) / sigma),
     )
-    mass = edges.mean()
-    if peak.any():
-        mass = np.interp(0.5 * peak.sum(), np.append(0.0, np.cumsum(peak)), edges)
-    coordinate, exponent, widths, fits = whole_range_exponent(category, float(mass), HIGHEST_ORDER)
-    floor = FLOOR * spectrum.weights.mean()
-    mean = floor + np.exp(legendre.legval(np.linspace(-1, 1, 401), exponent)).mean()
-    exponent[0] -= np.log(mean)
-    return Automatic(
-        logarithmic=coordinate == "log",
-        kept=len(widths) - 1,
-        lmax=len(widths) - 1,
-        floor=floor / mean,
-        exponent=tuple(exponent.tolist()),
-        ended=fits,
-        blind=bool(signal),
-        widths=tuple(widths.tolist()),
-        level=mean / (spectrum.counts.sum() + floor),
+    if not peak.any():
+        return category, float(edges.mean())
+    median = np.interp(0.5 * peak.sum(), np.append(0.0, np.cumsum(peak)), edges)
+    return category, float(median)
+
+
+def _choose(translation: Translation, index: int) -> SoftModes:
+    """For one model of the loss, with its other terms at the translation's values."""
+    model = translation.models[index]
+    sample = translation.samples[index]
+    values = translation.values
+    assert model.legendre
+    grid = sample.binned(model).grid
+    length = np.ptp(sample.histogram.edges)
+    widths = [grid.width(term, values) for term in translation.roles.signals[index]]
+    sigma = min(min(widths, default=length / WITHOUT_SIGNAL), length / SHORTEST)
+    category, mass = _category(model, sample, sigma, values, translation.selection)
+    exponent = whole_range_exponent(category, mass, HIGHEST_ORDER)
+    return SoftModes(
+        widths=tuple(exponent.widths.tolist()),
+        start=tuple(exponent.coefficients.tolist()),
+        in_effect=exponent.in_effect,
+        fits=exponent.fits,
+        data=sample.key,
+        events=float(sample.histogram.counts.sum()),
+        shapes=tuple(sorted((name, values[name]) for name in _shape_names(model))),
+        floating=frozenset(translation.floating),
     )
+
+
+def _has_the_same_peaks(translation: Translation, index: int, earlier: SoftModes) -> bool:
+    """True if the fit repeats the one that made the choice, or holds some of its parameters near that fit.
+
+    A profile is the difference of such fits, so they must all have the same constraints.
+    """
+    model = translation.models[index]
+    floating = translation.floating.keys()
+    fitted = dict(earlier.shapes)
+    if not floating <= earlier.floating or fitted.keys() != _shape_names(model):
+        return False
+    now = {name: translation.values[name] for name in fitted}
+    if any(now[name] != fitted[name] for name in fitted.keys() - earlier.floating):
+        return False
+    if floating < earlier.floating:  # a test may have left the floating shapes anywhere
+        now |= {name: fitted[name] for name in fitted.keys() & floating}
+    if now == fitted:
+        return True
+    grid = translation.samples[index].binned(model).grid
+    for term in model.others:
+        one = grid.shares(term, fitted)
+        other = grid.shares(term, now)
+        if one @ other < SAME_PEAK * np.linalg.norm(one) * np.linalg.norm(other):
+            return False
+    return True
+
+
+def _still_holds(translation: Translation, index: int, earlier: SoftModes) -> bool:
+    """True if a choice that the loss has, or has inherited from another, also serves this fit."""
+    model = translation.models[index]
+    sample = translation.samples[index]
+    assert model.legendre
+    # hepstats puts the events in bins, fits those, and makes its Asimov set from that fit.
+    rebinned = model.pdf.space.is_binned and not model.legendre.pdf.space.is_binned
+    if sample.kind == ASIMOV:
+        return True
+    if rebinned and sample.key != earlier.data:
+        return sample.kind == MEASURED and np.isclose(sample.histogram.counts.sum(), earlier.events)
+    return sample.key == earlier.data and _has_the_same_peaks(translation, index, earlier)
+
+
+def _has_floating_modes(model: ZfitModel, floating: Mapping[str, object]) -> bool:
+    assert model.legendre
+    coefficients = model.legendre.pdf.coefficients
+    return any(names_in(a) & floating.keys() for mode, a in coefficients.items() if mode)
+
+
+def _fit_with_signal(translation: Translation) -> dict[Any, float]:
+    """The fitted parameters. The signal's yield floats, even if the user has fixed it."""
+    floating = dict(translation.floating)
+    yields = {name for terms in translation.roles.signals for t in terms for name in t.yield_names}
+    for parameter in (translation.roles.strength, translation.roles.poi):
+        if parameter is not None and parameter.name in yields:
+            floating[parameter.name] = parameter
+    released = replace(translation, floating=floating)
+    return released.minimum(released.strengths(released.values)).values
+
+
+def _centred(translation: Translation) -> Translation:
+    """For an Asimov set: with the constraints centred on the coefficients that it was made from.
+
+    About 0 they would pull its fit away from its own truth, and move a limit by up to a quarter. The set
+    has no noise, so a fit that is hardly constrained finds those coefficients.
+    """
+    loosened = [
+        choice and choice._replace(widths=tuple(LOOSER * w for w in choice.widths), centres=())
+        for choice in translation.choices
+    ]
+    fitted = _fit_with_signal(translation.with_choices(loosened))
+    centred = []
+    for model, sample, choice in zip(
+        translation.models, translation.samples, translation.choices, strict=True
+    ):
+        if model.legendre and choice and sample.kind == ASIMOV:
+            coefficients = model.legendre.pdf.coefficients.values()
+            centres = tuple(fitted.get(a, 0.0) for a in coefficients)
+            choice = choice._replace(centres=centres, data=sample.key)
+        centred.append(choice)
+    return translation.with_choices(centred)
+
+
+def _alike(one: SoftModes | None, other: SoftModes | None) -> bool:
+    if one is None or other is None or len(one.widths) != len(other.widths):
+        return one is other
+    return bool(np.allclose(one.widths, other.widths, rtol=SETTLED, atol=0.0))
+
+
+def settled(translation: Translation, earlier: Sequence[SoftModes | None]) -> Translation:
+    """With a choice for each background that has lmax="auto", made with the shapes as fitted.
+
+    earlier has, for each model, the choice that the loss holds already.
+    """
+    choices: list[SoftModes | None] = [None] * len(translation.models)
+    pending = []
+    for index, (model, choice) in enumerate(zip(translation.models, earlier, strict=True)):
+        if not (model.legendre and model.legendre.pdf._chooses):
+            continue
+        if choice and _still_holds(translation, index, choice):
+            choices[index] = choice
+        elif _has_floating_modes(model, translation.floating):
+            pending.append(index)
+    if not any(choices) and not pending:
+        return translation
+    shapes = {name for index in pending for name in _shape_names(translation.models[index])}
+    shapes &= translation.floating.keys()
+    for done in range(1, MOST_ROUNDS + 1):
+        before = list(choices)
+        for index in pending:
+            choices[index] = _choose(translation, index)
+        translation = translation.with_choices(choices)
+        if not shapes or done == MOST_ROUNDS or all(map(_alike, before, choices)):
+            break
+        fitted = _fit_with_signal(translation).items()
+        translation = translation.starting_at({p: value for p, value in fitted if p.name in shapes})
+    for sample, choice in zip(translation.samples, choices, strict=True):
+        if choice and sample.kind == ASIMOV and sample.key != choice.data:
+            return _centred(translation)
+    return translation

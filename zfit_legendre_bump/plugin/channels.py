@@ -22,16 +22,22 @@ from ..model.shapes import BoundShape, Shape, Signal
 from ..model.survey import runs_of
 from ..model.windows import whole_window
 from ..spectrum import Floats
-from .evaluation import Values, as_nuisance, names_in, value_of
+from .evaluation import Values, as_nuisance, names_in
 from .inputs import floating_component
 from .modes import LegendreTerm
 from .roles import Roles
 from .samples import Sample
+from .soft_modes import SoftModes
 from .terms import Term, ZfitModel
 
 LIFT = (
     1e-8  # of the background, where a fit touches zero: zfit's own sum must not round to below it
 )
+
+
+def touches_zero(fit: Solution) -> bool:
+    least = min(fit.total.min(), fit.background.min())
+    return bool(least < TOUCHING * (fit.total.mean() + 1e-3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +71,22 @@ class ZfitChannel:
         model: ZfitModel,
         sample: Sample,
         signal: list[Term],
+        choice: SoftModes | None,
         roles: Roles,
         values: Values,
+        *,
         first: bool,
+        roams: bool,
     ) -> None:
-        self.model, self.sample, self.signal = model, sample, signal
-        self._roles, self._values, self._first = roles, values, first
+        self.model = model
+        self.sample = sample
+        self.signal = signal
+        self._roles = roles
+        self._values = values
+        self._first = first
+        self._roaming = {name for term in model.others for name in roles.names_of(term) if roams}
         self.legendre = model.legendre and LegendreTerm(
-            model.legendre, sample.grid, roles, values, model.mapped
+            model.legendre, sample.grid, roles, values, model.mapped, choice
         )
         beside = [term for term in model.others if not any(term is own for own in signal)]
         if self.legendre and self.legendre.has_base and not self.legendre.counts_events:
@@ -91,10 +105,7 @@ class ZfitChannel:
         names = [name for term in model.terms for name in roles.names_of(term)]
         taken = [term.factors[0] for term in self._columns] + [roles.strength] * (not self.pinned)
         if self.legendre:
-            taken += [a for a in self.legendre.coefficients.values() if roles.is_column(a)]
-            taken += self.legendre.term.factors * (
-                self.legendre.exponent and not self.legendre.counts_events
-            )
+            taken += self.legendre.taken
         wanted = dict.fromkeys(names + list(roles.constraints.entangled) * first)
         self._nuisances = [
             roles.floating[n]
@@ -126,7 +137,9 @@ class ZfitChannel:
     def _parameter(self, parameter: Any) -> Nuisance:
         value = self._values[parameter.name]
         return self._roles.constraints.constrained(
-            as_nuisance(parameter, value)._replace(start=value)
+            as_nuisance(parameter, value)._replace(
+                start=value, roams=parameter.name in self._roaming
+            )
         )
 
     def _constraints(
@@ -166,29 +179,6 @@ class ZfitChannel:
             for a, b in runs_of(covered < (1 - 1e-6 if whole else 1e-6))
         )
 
-    @cached_property
-    def soft_modes(self) -> list[int]:
-        """The floating modes that lmax="auto" constrains. A constraint of the user's replaces ours."""
-        if not (self.legendre and (choice := self.legendre.series.automatic)):
-            return []
-        constrained = self._roles.constraints.gaussian
-        free = self.legendre.free.items()
-        return [
-            mode for mode, a in free if 0 < mode < len(choice.widths) and a.name not in constrained
-        ]
-
-    def soft_terms(self, values: Values) -> float:
-        """What those constraints add to Λ at these parameters."""
-        if not self.soft_modes:
-            return 0.0
-        assert self.legendre
-        choice, coefficients = self.legendre.series.automatic, self.legendre.coefficients
-        level = value_of(coefficients[0], values)
-        shares = {mode: value_of(coefficients[mode], values) / level for mode in self.soft_modes}
-        return sum(
-            ((share + choice.exponent[m]) / choice.widths[m]) ** 2 for m, share in shares.items()
-        )
-
     def describe(self, method: Method, penalty: float | str) -> None:
         """Make the category and its arrays."""
         legendre, spectrum = self.legendre, self.sample.spectrum
@@ -204,20 +194,19 @@ class ZfitChannel:
         coefficients = {
             mode: self._parameter(a) for mode, a in (legendre.free if legendre else {}).items()
         }
-        if legendre and (choice := legendre.series.automatic):
-            soft = choice.constraints(spectrum.counts.sum())
-            coefficients |= {mode: soft[mode] for mode in self.soft_modes}
         if legendre and legendre.exponent and not legendre.counts_events:
             coefficients = {0: Nuisance("", 0.0, math.inf, -math.inf, math.inf)} | coefficients
+        if legendre and legendre.term.pdf._chooses and method.submodels:
+            penalty = 0.0  # nothing is selected, so fmin should not count the negligible modes
         if penalty == "bic" and self.sample.grid.cells is not None:
             penalty = math.log(spectrum.effective_counts.sum() + 1)
+        background = LegendreBackground()
+        if legendre and (legendre.exponent or legendre.series.background.link == "linear"):
+            background = legendre.series.background
         self.category = Category(
             spectrum,
             self._sum(self._signal_column, SignalSum),
-            replace(
-                legendre.series.background if legendre else LegendreBackground(),
-                components=components,
-            ),
+            replace(background, components=components),
             legendre.method(method) if legendre else replace(method, name=((),), submodels=None),
             penalty,
             window=25.0,
@@ -245,6 +234,22 @@ class ZfitChannel:
         held = self.legendre.held_charges if self.legendre else 0
         return self.sample.constant + self.penalty * (held - len(self._columns))
 
+    @property
+    def optional_modes(self) -> set[int]:
+        """Those that are charged only if their coefficient is not 0."""
+        if not self.legendre:
+            return set()
+        submodels = self.channel.family.submodels
+        free = set(submodels[-1]) - set(submodels[-1]).intersection(*submodels)
+        return free | set(self.legendre.optional_held)
+
+    @property
+    def sure_parameters(self) -> int:
+        """How many are charged in every submodel: the signal, and the other modes."""
+        family = self.channel.family
+        held = self.legendre.sure_held if self.legendre else 0
+        return 1 + family.shared - len(self._columns) + held
+
     def fitted(self, fit: Solution) -> dict[Any, float]:
         linear = fit.linear.tolist()
         found = dict(zip((term.factors[0] for term in self._columns), linear, strict=False))
@@ -257,6 +262,5 @@ class ZfitChannel:
             mode: linear[place]
             for mode, place in zip(family.modes.tolist(), family.places, strict=True)
         }
-        touches = min(fit.total.min(), fit.background.min()) < TOUCHING * (fit.total.mean() + 1e-3)
         values = {**self._values, **{parameter.name: value for parameter, value in found.items()}}
-        return found | self.legendre.fitted(modes, values, LIFT * touches)
+        return found | self.legendre.fitted(modes, values, LIFT * touches_zero(fit))

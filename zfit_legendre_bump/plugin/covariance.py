@@ -86,8 +86,7 @@ class Curvature:
 
     def _constraints(self, point: Floats) -> float:
         known, values = self._found.constraints, self._at(point)
-        soft = sum(channel.soft_terms(values) for channel in self._found.channels)
-        return 0.5 * (known.gaussian_terms(values) + known.other_terms(values) + soft)
+        return 0.5 * (known.gaussian_terms(values) + known.other_terms(values))
 
     def _inward(self, sizes: Floats) -> Floats:
         return np.where(self._limits[1] - self.point < self.point - self._limits[0], -sizes, sizes)
@@ -163,6 +162,15 @@ class Curvature:
                     (max(rise + own.penalty * (len(now) - len(other)), 0.0), best, covariance)
                 )
         return found
+
+    def residual_gradient(self) -> Floats:
+        """The gradient of Λ/2 in the parameters that the fit could move: not dropped, idle or at a limit."""
+        gradient = self.gradient.copy()
+        for channel, fit in zip(self._found.channels, self._minimum.fits, strict=True):
+            gradient[self._dropped(channel, fit.submodel)] = 0.0
+        gradient[list(self._gauges())] = 0.0
+        gradient[np.isclose(self.point, self._limits, rtol=1e-9, atol=1e-12).any(axis=0)] = 0.0
+        return gradient
 
     def interval(self, level: float) -> Floats:
         """The ends of the envelope of the paraboloids, (2, parameter)."""

@@ -55,15 +55,20 @@ def _range_warnings(own: ZfitChannel, sigma: float) -> Iterator[str]:
     series, name = own.legendre.series, own.legendre.term.pdf.name
     size, lmax = np.ptp(series.ends) / sigma, series.degrees[-1]
     start = f"The range of {name!r} is {size:.0f}σ, and lmax={lmax} suits {SIGMAS_PER_MODE * lmax:.0f}σ."
-    if series.automatic:
-        if own.signal and not series.automatic.blind:
-            yield f"The modes of {name!r} were not chosen blind. Fit the model with its signal first."
-    elif lmax > 2 and size < CROWDED * lmax:
+    if own.legendre.choice and not own.model.others and not own.vetoes:
+        yield (
+            f"The model of {name!r} has no signal, so the choice of its modes is not blind, and they may "
+            "follow a peak. That is right for a control sample. For a significance, fix the signal's "
+            "yield at 0 in the whole model."
+        )
+    if own.legendre.term.pdf._chooses or series.stored:
+        return
+    if lmax > 2 and size < CROWDED * lmax:
         fewer = max(round(size / SIGMAS_PER_MODE), 2)
         yield f"{start} So many modes imitate the signal. Use lmax={fewer}; {_AUTO}."
     elif (
         size > max(WIDE, LOOSE * lmax)
-        and not own.legendre.exponent
+        and series.background.link == "linear"
         and series.background.shape is None
     ):
         needed = round(size / SIGMAS_PER_MODE)
@@ -71,6 +76,20 @@ def _range_warnings(own: ZfitChannel, sigma: float) -> Iterator[str]:
             needed <= 100
         )
         yield f"{start} So few may not follow the background. Use {more}link='log'; {_AUTO}."
+
+
+def _nuisances_in_effect(channels: list[ZfitChannel]) -> int:
+    """How many degrees of freedom they take. The row has counted a pinned signal as one parameter."""
+    names: set[str] = set()
+    modes = 0.0
+    for channel in channels:
+        assert channel.legendre
+        nuisances = channel.channel.nuisances
+        names |= {n.name for n in nuisances if n.error < math.inf or not channel.pinned}
+        if channel.legendre.choice and not channel.legendre.exponent:
+            names -= {a.name for a in channel.legendre.coefficients.values()}
+            modes += channel.legendre.choice.in_effect - 1
+    return len(names) + round(modes)
 
 
 def diagnose(found: Translation, minimum: Minimum) -> Diagnosis:
@@ -96,21 +115,16 @@ def diagnose(found: Translation, minimum: Minimum) -> Diagnosis:
         for own, size in zip(channels, sizes, strict=True)
     )
     rows = held.describe_wide(cells)[None]
-    nuisances = {
-        n.name
-        for own in channels
-        for n in own.channel.nuisances
-        if n.error < math.inf or not own.pinned
-    }
-    rows[:, field.DEGREES] = np.maximum(rows[:, field.DEGREES] - len(nuisances), 0)
+    rows[:, field.DEGREES] = np.maximum(rows[:, field.DEGREES] - _nuisances_in_effect(channels), 0)
     raised = raised_flags(
         [own.category for own in channels],
         [whole_window(own.sample.spectrum) for own in channels],
         rows,
     )
-    choices = [own.legendre.series.automatic for own in channels if own.legendre]
-    raised["steep"] &= not any(choices)
-    raised["spurious"] = any(own and not own.ended for own in choices)
+    terms = [channel.legendre for channel in channels if channel.legendre]
+    raised["steep"] &= not any(term.term.pdf._chooses or term.series.stored for term in terms)
+    raised["spurious"] = not all(choice.fits for choice in found.choices if choice)
+    raised["wide_bins"] &= bool(any(channel.signal for channel in channels))
     controlled = {
         n.name for own in binned.channels if not own.legendre for n in own.channel.nuisances
     }

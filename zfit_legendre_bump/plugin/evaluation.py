@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import lru_cache
 from typing import Any
 
@@ -161,6 +162,16 @@ class ZfitConstraints:
                 covariance[k, k] ** 0.5,
             )
         return True
+
+    def with_gaussians(self, gaussians: Mapping[str, tuple[float, float]]) -> "ZfitConstraints":
+        more = copy(self)
+        more.gaussian = {**self.gaussian, **gaussians}
+        return more
+
+    @property
+    def normalisation(self) -> float:
+        """What zfit's Gaussian constraints add to a loss at their centres."""
+        return sum(math.log(error * math.sqrt(2 * math.pi)) for _, error in self.gaussian.values())
 
     def constrained(self, nuisance: Nuisance) -> Nuisance:
         if not nuisance.shared or nuisance.name not in self.gaussian:

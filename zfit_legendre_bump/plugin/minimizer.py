@@ -10,16 +10,19 @@ import numpy as np
 import zfit
 from zfit.minimizers.baseminimizer import minimize_supports
 
+from ..errors import InputError
 from . import guards
-from .automatic import choose
+from .automatic import settled
 from .evaluation import ZfitConstraints, limits, names_in, number
+from .penalty import choices_in, leave_penalty, users_constraints
 from .result import EnvelopeResult
-from .samples import Samples, events_in
-from .terms import holds_legendre, model_of
+from .roles import Roles
+from .samples import MEASURED, TOY, Samples, events_in
+from .terms import ZfitModel, holds_legendre, model_of
 from .translation import Minimum, Selection, Translation, check_loss
 
 REMEMBERED = 4  # translations: hepstats goes back and forth between the data and an Asimov set
-MOST_ROUNDS = 3  # of choosing the background and fitting the shapes in turn
+BETTER = 1.0  # in Λ: a minimum that is lower by less lies within the interval anyway
 
 guards.install()
 
@@ -34,41 +37,33 @@ def _settable(parameter: Any, value: float) -> float:
     return float(np.clip(value, low, high))
 
 
-def _settle(found: Translation) -> None:
-    """Give each background with lmax="auto" its choice. Toys and Asimov sets keep that of the data."""
-    pending = []
-    for k, (model, sample) in enumerate(zip(found.models, found.samples, strict=True)):
-        if not (model.legendre and (pdf := model.legendre.pdf)._chooses):
-            continue
-        rebinned = (
-            sample.grid.cells is None
-            and isinstance(pdf, zfit.pdf.BasePDF)
-            and model.pdf.space.is_binned
-        )
-        if sample.key in pdf._choices:
-            pdf._adopt(pdf._choices[sample.key])
-        elif not pdf._series.automatic or (sample.measured and not rebinned and pdf._choices):
-            pending.append((k, pdf))
-    shapes = {
-        name for k, _ in pending for term in found.models[k].others for name in names_in(term.pdf)
+def _nonlinear_names(models: Sequence[ZfitModel]) -> set[str]:
+    """The parameters of shapes and of composed yields. A fit may depend on where those start."""
+    names: set[str] = set()
+    for term in (term for model in models for term in model.others):
+        composed = [factor for factor in term.factors if not isinstance(factor, zfit.Parameter)]
+        names = names.union(*map(names_in, [term.pdf, *composed]))
+    return names
+
+
+def _better_minimum(translation: Translation, minimum: Minimum) -> str | None:
+    """A warning, if the shapes fit better far from where their start has led."""
+    if _nonlinear_names(translation.models).isdisjoint(translation.floating):
+        return None
+    everywhere = replace(translation.starting_at(minimum.values), roams=True)
+    other = everywhere.minimum(everywhere.strengths(everywhere.values))
+    if not other.value < minimum.value - BETTER:
+        return None
+    shown = {
+        name for model in translation.models for t in model.others for name in Roles.names_of(t)
     }
-    for done in range(1, MOST_ROUNDS + 1 if pending else 0):
-        for k, pdf in pending:
-            pdf._adopt(
-                choose(
-                    found.models[k],
-                    found.samples[k],
-                    found.roles.signals[k],
-                    found.values,
-                    found.selection,
-                )
-            )
-        if done == MOST_ROUNDS or shapes.isdisjoint(found.floating):
-            break
-        fitted = replace(found).minimum(found.strengths(found.values)).values
-        found = found.starting_at({p: value for p, value in fitted.items() if p.name in shapes})
-    for k, pdf in pending:
-        pdf._choices[found.samples[k].key] = pdf._series.automatic
+    place = ", ".join(
+        f"{p.name}={value:.6g}" for p, value in other.values.items() if p.name in shown
+    )
+    return (
+        f"The fit kept to the minimum that its start leads to. There is a better one, with fmin lower "
+        f"by {0.5 * (minimum.value - other.value):.1f}, at {place}. Start there if it is the one you want."
+    )
 
 
 class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
@@ -129,6 +124,11 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         }
         values = {name: number(parameter) for name, parameter in parameters.items()}
         floating = {p.name: p for p in (loss.get_params() if params is None else params)}
+        if foreign := sorted(floating.keys() - parameters.keys()):
+            raise InputError(
+                f"params= has {foreign[0]!r}, which the loss does not depend on. If it belonged to the old "
+                "background, put the new one's get_params() in its place, or leave params= out."
+            )
         pairs = list(zip(loss.model, loss.data, strict=True))
         models = [
             model_of(model, None if loss.is_extended else events_in(data)) for model, data in pairs
@@ -140,30 +140,32 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         found = Translation(
             models,
             samples,
-            ZfitConstraints(loss.constraints),
+            ZfitConstraints(users_constraints(loss)),
             values,
             floating,
             self._poi,
             self._selection,
         )
-        _settle(found)
+        found = settled(found, choices_in(loss, models))
         # The profile is a function of the strength, so it holds whether that floats or not.
         strength = found.roles.strength
+        start_matters = _nonlinear_names(models) | (parameters.keys() - floating.keys())
         state = (
             loss,
             getattr(strength, "name", None),
             tuple(
-                limits(p) if name in floating else values[name]
+                (name in floating and limits(p), name in start_matters and found.values[name])
                 for name, p in parameters.items()
                 if p is not strength
             ),
             tuple((sample.key, sample.grid) for sample in samples),
-            tuple(model.legendre.pdf._series.automatic for model in models if model.legendre),
+            tuple(found.choices),
             found.constraints.state(),
         )
         self._translations[state] = found = self._translations.pop(state, found)
         if len(self._translations) > REMEMBERED:
             self._translations.popitem(last=False)
+        leave_penalty(loss, found)
         return found
 
     def _minimum(self, loss: Any, params: Any) -> tuple[Translation, Minimum]:
@@ -183,20 +185,30 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
                 return found, minimum
 
     def _warn(self, result: EnvelopeResult) -> None:
-        """Once for each data set. hepstats fits it many times, and also in bins."""
-        found = result._found
-        key = tuple(
-            (
-                own.legendre and own.legendre.pdf,
-                len(own.others),
-                round(sample.histogram.counts.sum(), 3),
-            )
-            for own, sample in zip(found.models, found.samples, strict=True)
+        """Once for each data set, which hepstats fits many times and also in bins, and once for all toys."""
+        translation = result._found
+        kinds = {sample.kind for sample in translation.samples}
+        key: tuple[Any, ...] = tuple(
+            (model.legendre and model.legendre.pdf, len(model.others))
+            for model in translation.models
         )
-        if key not in self._warned and all(sample.measured for sample in found.samples):
-            for text in result._diagnosis.warnings:
-                warnings.warn(text, stacklevel=5)
-            self._warned.add(key)
+        if kinds == {MEASURED}:
+            key += tuple(round(sample.histogram.counts.sum(), 3) for sample in translation.samples)
+        if key in self._warned:
+            return
+        if kinds == {MEASURED}:
+            # The translation is shared between fits that hold the strength and fits that do not.
+            fitted = replace(translation, floating={p.name: p for p in result.params})
+            texts = [*result._diagnosis.warnings, _better_minimum(fitted, result._minimum)]
+        elif TOY in kinds and not all(choice.fits for choice in translation.choices if choice):
+            texts = [
+                "A toy is flagged spurious: the modes do not describe it. This is said only once."
+            ]
+        else:
+            return
+        for text in filter(None, texts):
+            warnings.warn(text, stacklevel=5)
+        self._warned.add(key)
 
     @minimize_supports(init=True)
     def _minimize(self, loss: Any, params: Any, init: Any) -> Any:

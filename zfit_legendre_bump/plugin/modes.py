@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import zfit
 
 from ..errors import InputError
 from ..model.families import Method
@@ -19,14 +20,30 @@ from ..spectrum import Floats
 from .evaluation import Values, limits, names_in, value_of
 from .grid import Grid
 from .roles import Roles
+from .soft_modes import SoftModes
 from .spaces import edges_of
 from .terms import Term
 
 
 class LegendreTerm:
-    def __init__(self, term: Term, grid: Grid, roles: Roles, values: Values, mapped: bool) -> None:
-        self.term, self._grid, self._values, pdf = term, grid, values, term.pdf
-        self.series, self.coefficients = pdf._series, pdf.coefficients
+    """`free` has the coefficients that the engine fits as modes, and `held` the modes of the base."""
+
+    def __init__(
+        self,
+        term: Term,
+        grid: Grid,
+        roles: Roles,
+        values: Values,
+        mapped: bool,
+        choice: SoftModes | None,
+    ) -> None:
+        pdf = term.pdf
+        self.term = term
+        self.series = pdf._series
+        self.coefficients = pdf.coefficients
+        self.choice = choice
+        self._grid = grid
+        self._values = values
         self._edges = edges_of(pdf.space) if mapped else grid.pieces
         self._ranges = (((-math.inf, math.inf),),) * 2 if mapped else (term.norm, term.support)
         if not np.allclose(
@@ -35,54 +52,83 @@ class LegendreTerm:
             raise InputError(
                 f"The Legendre background {pdf.name!r} must span the range of the whole model."
             )
-        self.exponent = self.series.background.link == "log"
+        self._log_link = self.series.background.link == "log"
         self.counts_events = pdf._own_yield and term.has_own_yield
-        choice = self.series.automatic
         floating = {
             m: a for m, a in self.coefficients.items() if names_in(a) & roles.floating.keys()
         }
-        self.unused = [m for m in floating if choice and m > choice.lmax]
+        self._check_untied(floating, roles)
+        limited = choice or self.series.stored
+        self.unused = [m for m in floating if limited and m > limited.lmax]
         self.free = {
             m: a for m, a in floating.items() if roles.is_column(a) and m not in self.unused
         }
-        if tied := [
-            a.name
-            for m, a in floating.items()
-            if m and not roles.is_column(a) and a.name != roles.tested
-        ]:
-            raise InputError(
-                f"The coefficient {tied[0]!r} is composed, used twice or under a joint constraint, so its "
-                "mode cannot be dropped. Give each mode a parameter of its own, and each model its own "
-                "background. zfit.pdf.TruncatedPDF leaves a gap in one, and extended= takes a yield."
-            )
         if not self.counts_events:
-            self._check_shape_only(roles)
             self.free.pop(0, None)
+        # Whether the engine fits the exponent. Otherwise it is a shape, whose coefficients are nuisances.
+        self.exponent = self._log_link and self._suits_the_engine(roles)
+        if self._log_link and not self.exponent:
+            self.free = {}
+        elif not self._log_link and not self.counts_events:
+            self._check_unconstrained(roles)
         self.held = [m for m in self.coefficients if m not in self.free and m not in self.unused]
         # Modes that are there although the engine has no column for them.
         self._always = [m for m in self.held if m in floating or not (m or self.counts_events)]
-        if self.exponent and (set(self.held) - {0} or (self.held and self.counts_events)):
-            raise InputError(
-                "With the log link every coefficient must float. Leave out the others."
-            )
 
-    def _check_shape_only(self, roles: Roles) -> None:
-        known, factors = roles.constraints.gaussian, self.term.factors
-        if constrained := [a.name for m, a in self.free.items() if a.name in known]:
+    @staticmethod
+    def _check_untied(floating: Mapping[int, Any], roles: Roles) -> None:
+        for mode, coefficient in floating.items():
+            if mode and not roles.is_column(coefficient) and coefficient.name != roles.tested:
+                raise InputError(
+                    f"The coefficient {coefficient.name!r} is composed, used twice or under a joint "
+                    "constraint, so its mode cannot be dropped. Give each mode a parameter of its own, "
+                    "and each model its own background. zfit.pdf.TruncatedPDF leaves a gap in one, and "
+                    "extended= takes a yield."
+                )
+
+    def _check_unconstrained(self, roles: Roles) -> None:
+        for coefficient in self.free.values():
+            if coefficient.name in roles.constraints.gaussian:
+                raise InputError(
+                    f"{coefficient.name!r} can be constrained only if the modes give the background's yield."
+                )
+
+    def _suits_the_engine(self, roles: Roles) -> bool:
+        """The engine's log link floats every mode, and mode 0 is its yield."""
+        needed = set(self.coefficients) - set(self.unused)
+        factors = self.term.factors
+        free_yield = self.counts_events
+        if not self.counts_events:
+            needed.remove(0)
+            free_yield = len(factors) == 1 and roles.is_column(factors[0])
+            free_yield = free_yield and factors[0].name not in roles.constraints.gaussian
+        if needed == self.free.keys() and free_yield:
+            return True
+        if self.term.pdf._chooses or self.free.keys() <= {0}:  # there is no submodel to select
+            return False
+        if free_yield:
             raise InputError(
-                f"{constrained[0]!r} can be constrained only if the modes give the background's yield."
+                "With the log link every coefficient must float, or none. Leave out the others."
             )
-        if self.exponent and not (
-            len(factors) == 1 and roles.is_column(factors[0]) and factors[0].name not in known
-        ):
-            raise InputError(
-                "With the log link the background's yield must be a free parameter of its own, and no "
-                "fraction. lmax='auto' fits an exponential too, and takes any yield."
-            )
+        raise InputError(
+            "With the log link the background's yield must be a free parameter of its own, and no "
+            "fraction. lmax='auto' fits an exponential too, and takes any yield."
+        )
 
     @property
     def has_base(self) -> bool:
         return bool(self.held) and not self.exponent
+
+    @property
+    def taken(self) -> list[Any]:
+        """The parameters that are no nuisances: the engine fits them itself, or they are idle."""
+        modes = [*self.free, *self.unused]
+        if not self.counts_events and isinstance(self.coefficients[0], zfit.Parameter):
+            modes.append(0)
+        parameters = [self.coefficients[mode] for mode in modes]
+        if self.exponent and not self.counts_events:
+            parameters.append(self.term.factors[0])
+        return parameters
 
     @cached_property
     def _columns(self) -> tuple[dict[int, Floats], dict[int, float]]:
@@ -94,7 +140,10 @@ class LegendreTerm:
         )
 
     def _sum(self, modes: Any, values: Values) -> tuple[Floats, float]:
+        """The events of these modes in each bin, and in the range over which the term is normalised."""
         factors = {mode: value_of(self.coefficients[mode], values) for mode in modes}
+        if self._log_link:
+            return self._exponential(factors)
         counts, total = (sum(a * own[mode] for mode, a in factors.items()) for own in self._columns)
         return np.asarray(counts), float(total)
 
@@ -105,7 +154,7 @@ class LegendreTerm:
 
     @cached_property
     def mode_columns(self) -> Mapping[int, Floats] | None:
-        if self.exponent:
+        if self._log_link:
             return None
         columns, totals = self._columns
         base = 0.0 if self.counts_events else self.base(self._values)
@@ -115,31 +164,28 @@ class LegendreTerm:
     def _at_nodes(self) -> tuple[Floats, Floats]:
         return self.series.at_nodes(self._edges)
 
-    def _exponential(self, coefficients: Floats) -> tuple[Floats, float]:
+    def _exponential(self, factors: Mapping[int, float]) -> tuple[Floats, float]:
         modes, weights = self._at_nodes
-        norm, counts = (
-            self._grid.binned((weights * np.exp(modes @ coefficients)).sum(axis=1), own)
-            for own in self._ranges
-        )
+        exponent = modes @ [factors.get(mode, 0.0) for mode in self.coefficients]
+        pieces = (weights * np.exp(np.clip(exponent, -600, 600))).sum(axis=1)
+        norm, counts = (self._grid.binned(pieces, ranges) for ranges in self._ranges)
         return counts, norm.sum()
 
     def expected(self, values: Values) -> Floats:
-        if self.exponent:
-            counts, total = self._exponential(
-                np.array([value_of(a, values) for a in self.coefficients.values()])
-            )
-        else:
-            counts, total = self._sum(self.coefficients, values)
+        counts, total = self._sum(self.coefficients, values)
         return counts if self.counts_events else counts * (self.term.events(values) / total)
 
     def method(self, method: Method) -> Method:
         """With its submodels listed, as sets of the modes that have columns."""
-        modes, choice = tuple(sorted([*self.free, *self._always])), self.series.automatic
+        modes = tuple(sorted([*self.free, *self._always]))
+        if self._log_link and not self.exponent:
+            return replace(method, name=((),), submodels=None)
         subsets: Any = method.submodels(modes) if method.submodels else method.name
-        needed = {
-            *self._always,
-            *(m for m in modes if choice and m <= choice.kept and method.submodels),
-        }
+        needed = set(self._always)
+        if method.submodels and self.choice:
+            subsets = [modes]
+        elif method.submodels and self.series.stored:
+            needed |= {mode for mode in modes if mode <= self.series.stored.kept}
         dropped = set(self.held) - ({0} if self.exponent else set())
         kept = tuple(tuple(sorted(set(own) - dropped)) for own in subsets if needed <= set(own))
         return replace(method, name=kept, submodels=None)
@@ -148,15 +194,18 @@ class LegendreTerm:
         return tuple(sorted({*submodel, *self._always}))
 
     @property
-    def held_charges(self) -> int:
+    def optional_held(self) -> list[int]:
         """A mode that is fixed for a test costs what it did when it floated, unless it is fixed at 0."""
-        return (
-            sum(
-                m in self._always or value_of(self.coefficients[m], self._values) != 0
-                for m in self.held
-            )
-            * self.has_base
-        )
+        return [mode for mode in self.held if mode not in self._always and self.has_base]
+
+    @property
+    def sure_held(self) -> int:
+        return len(self._always) if self.has_base else 0
+
+    @property
+    def held_charges(self) -> int:
+        values = [value_of(self.coefficients[mode], self._values) for mode in self.optional_held]
+        return self.sure_held + int(np.count_nonzero(values))
 
     def fitted(self, found: dict[int, float], values: Values, lift: float) -> dict[Any, float]:
         """The parameters, from the engine's coefficients. lift is the share of it all to add to mode 0."""
@@ -164,9 +213,7 @@ class LegendreTerm:
         if self.exponent:
             found[0] += lift
             if not self.counts_events:
-                unused[self.term.factors[0]] = self._exponential(
-                    np.array([found[m] for m in self.coefficients])
-                )[1]
+                unused[self.term.factors[0]] = self._exponential(found)[1]
         elif self.counts_events:
             found |= {0: found[0] + lift * max(map(abs, found.values()))} if 0 in found else {}
         elif found:

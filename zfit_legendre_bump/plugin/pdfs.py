@@ -15,6 +15,8 @@ from numpy.polynomial import legendre
 from zfit.core.serialmixin import SerializableMixin
 
 from ..errors import InputError, checked_choice, checked_count
+from ..inference.adapt.cells import MOST_UNEVEN
+from ..inference.adapt.widths import FREE
 from ..model.background import HIGHEST_MODE, LegendreBackground
 from ..search.inputs import fixed_shape
 from ..spectrum import Floats
@@ -23,8 +25,8 @@ from .serialisation import register
 from .series import (
     HIGHEST_ORDER,
     NEARLY_NOTHING,
-    Automatic,
     Series,
+    StoredFactor,
     Total,
     UnitMap,
     stacked,
@@ -37,7 +39,9 @@ DEFAULT_NAME = "legendre"
 _NAMES_IN_USE: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
 
-def _degrees(modes: Any, lmax: int | str) -> tuple[int, ...]:
+def _degrees(modes: Any, lmax: int | str | StoredFactor) -> tuple[int, ...]:
+    if isinstance(lmax, StoredFactor):
+        lmax = HIGHEST_ORDER
     if isinstance(lmax, str):
         lmax = checked_choice("lmax", lmax, ["auto"]) and HIGHEST_ORDER
     listed = range(checked_count("lmax", lmax, most=HIGHEST_MODE) + 1) if modes is None else modes
@@ -46,6 +50,13 @@ def _degrees(modes: Any, lmax: int | str) -> tuple[int, ...]:
     ):
         raise InputError("A Legendre background needs at least one mode.")
     return tuple(degrees)
+
+
+def _exponent_of_auto(background: LegendreBackground, edges: Floats) -> LegendreBackground:
+    """Its modes are in an exponent, and in log m if that does not make the range too uneven."""
+    even_enough = 0 < edges[-1] < MOST_UNEVEN * edges[0]
+    coordinate = background.coordinate or ("log" if even_enough else "linear")
+    return replace(background, link="log", coordinate=coordinate)
 
 
 def _starts(series: Series, edges: Floats, counts: Floats | None) -> tuple[Floats, float]:
@@ -76,21 +87,24 @@ class LegendrePDF:
         background: LegendreBackground,
         edges: Floats,
         counts: Floats | None,
-        lmax: int | str,
+        lmax: int | str | StoredFactor,
         modes: Any,
         extended: Any,
         name: str,
     ) -> dict[str, Any]:
         """Make the coefficients, and return the arguments of zfit's base class."""
-        self.link, self._chooses = background.link, lmax == "auto"
+        self._chooses = lmax == "auto"
         if self._chooses and (
             background.shape is not None or not isinstance(modes, Mapping | None)
         ):
             raise InputError(
-                "lmax='auto' chooses the modes and what they multiply: drop modes and shape."
+                "lmax='auto' chooses the modes, and they multiply no shape: drop modes and shape."
             )
-        background = replace(background, link="linear") if self._chooses else background
-        self._series = Series(background, _degrees(modes, lmax), (edges[0], edges[-1]))
+        if self._chooses:
+            background = _exponent_of_auto(background, edges)
+        self.link = background.link
+        stored = lmax if isinstance(lmax, StoredFactor) else None
+        self._series = Series(background, _degrees(modes, lmax), (edges[0], edges[-1]), stored)
         degrees, self._own_yield = self._series.degrees, extended is None or extended is True
         if self._chooses and degrees != _degrees(None, lmax):
             raise InputError(f"lmax='auto' needs the modes 0 to {HIGHEST_ORDER}: drop modes.")
@@ -98,7 +112,6 @@ class LegendrePDF:
             raise InputError(
                 "The log link and extended= need mode 0, which sets the normalisation."
             )
-        self._choices: dict[Any, Automatic] = {}  # for each data set
         self._tabulate(edges)
         self._total = Total(self._series, np.union1d(edges, self._ranges), self._ranges)
         if isinstance(modes, Mapping):
@@ -107,7 +120,9 @@ class LegendrePDF:
         else:
             names = (f"{name}{k}" if k > 1 else name for k in count(1))
             prefix = next(own for own in names if name != DEFAULT_NAME or own not in _NAMES_IN_USE)
-            starts, step = _starts(self._series, edges, counts)
+            fitted = degrees[:FREE] if self._chooses else degrees
+            starts, step = _starts(replace(self._series, degrees=fitted), edges, counts)
+            starts = np.pad(starts, (0, len(degrees) - len(fitted)))
             self.coefficients = {
                 mode: zfit.Parameter(
                     f"{prefix}_a{mode}", start, stepsize=step, floating=mode > 0 or self._own_yield
@@ -127,7 +142,7 @@ class LegendrePDF:
         if (
             background.link == "log"
             or background.shape is not None
-            or self._chooses
+            or self._series.stored
             or self._ranges != (self._series.ends,)
         ):
             options = {"params": params, "unpack_params": False}
@@ -144,10 +159,6 @@ class LegendrePDF:
 
     def _values(self) -> Any:
         return stacked(self.coefficients.values())
-
-    def _adopt(self, choice: Automatic) -> None:
-        self._series = replace(self._series, automatic=choice)
-        self._total.follow(self._series)
 
     def _set_yield(self, value: Any) -> None:
         """Scripts extend their background after making it, and this one is born with a yield."""
@@ -170,11 +181,9 @@ class LegendrePDF:
             **self._options(),
         }
         options["coordinate"] = self._series.background.coordinate
-        made = type(self)(**({"lmax": "auto"} if self._chooses else {}), **options | changes)
-        if self._series.automatic:
-            made._adopt(self._series.automatic)
-            made._choices = dict(self._choices)
-        return made
+        if self._chooses or self._series.stored:
+            options["lmax"] = self._series.stored or "auto"
+        return type(self)(**options | changes)
 
     def create_extended(self, yield_: Any, name: str | None = None) -> Any:
         """The same shape with a yield, as `extended=` gives it.
@@ -205,8 +214,8 @@ class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
     obs : zfit.Space
         A binned space.
     lmax : int or "auto"
-        The highest Legendre mode. With "auto", `EnvelopeMinimizer` chooses it blind, together with an
-        exponential that the modes multiply.
+        The highest Legendre mode. With "auto" the modes are in an exponent, whatever the link, and
+        `EnvelopeMinimizer` chooses blind how many there are and how tightly each is held.
     modes : list or dict, optional
         The modes to use in place of 0 to lmax, or a mapping from each to its own parameter.
     link : {"linear", "log"}
@@ -252,10 +261,6 @@ class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
     def _options(self) -> dict[str, Any]:
         return {"obs": self.space, "shape": self._shape, "name": self.name, "label": self._label}
 
-    def _adopt(self, choice: Automatic) -> None:
-        super()._adopt(choice)
-        self._integrals.assign(self._series.columns(edges_of(self.space)))
-
     def _unscaled(self) -> Any:
         if self._series.background.link == "log":
             modes, weights = self._at_nodes
@@ -263,8 +268,7 @@ class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
         return tf.linalg.matvec(self._integrals, self._values(), transpose_a=True)
 
     def _tabulate(self, edges: Floats) -> None:
-        # A variable, so that the graphs that zfit has traced follow what lmax="auto" chooses.
-        self._integrals = tf.Variable(self._series.columns(edges), trainable=False)
+        self._integrals = self._series.columns(edges)
         if self._series.background.link == "log":
             self._at_nodes = self._series.at_nodes(edges)
 
@@ -288,8 +292,8 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
     obs : zfit.Space
         The range of the fit.
     lmax : int or "auto"
-        The highest Legendre mode. With "auto", `EnvelopeMinimizer` chooses it blind, together with an
-        exponential that the modes multiply.
+        The highest Legendre mode. With "auto" the modes are in an exponent, whatever the link, and
+        `EnvelopeMinimizer` chooses blind how many there are and how tightly each is held.
     modes : list or dict, optional
         The modes to use in place of 0 to lmax, or a mapping from each to its own parameter.
     data : zfit data, optional
@@ -344,13 +348,7 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
         super().__init__(obs=obs, norm=norm, label=label, **arguments)
 
     def _tabulate(self, edges: Floats) -> None:
-        coordinate, ends = self._series.background.coordinate, self._series.ends
-        self._unit_map = UnitMap(coordinate, *ends)
-        self._log_map = (
-            UnitMap("log", *ends) if self._chooses and not coordinate and ends[0] > 0 else None
-        )
-        # A variable, so that the graphs that zfit has traced follow what lmax="auto" chooses.
-        self._chosen = tf.Variable(np.zeros(HIGHEST_ORDER + 3), trainable=False)
+        self._unit = UnitMap(self._series.background.coordinate, *self._series.ends)
 
     def _options(self) -> dict[str, Any]:
         return {"obs": self.space, "norm": self._norm, "name": self.name, "label": self._label}
@@ -370,24 +368,12 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
         """
         return self._like(**override_parameters)
 
-    def _adopt(self, choice: Automatic) -> None:
-        super()._adopt(choice)
-        numbers = [choice.logarithmic, choice.floor, *choice.exponent]
-        self._chosen.assign(np.pad(numbers, (0, HIGHEST_ORDER + 3 - len(numbers))))
-
-    def _unit(self, mass: Any) -> tuple[Any, Any]:
-        if not self._log_map:
-            return self._unit_map(mass)
-        share, (x, slope), (y, rate) = self._chosen[0], self._unit_map(mass), self._log_map(mass)
-        return x + share * (y - x), slope + share * (rate - slope)
-
     def _density(self, series: Any) -> Any:
         """On [-1, 1], given the function that sums a series there."""
         value = series(self._values(), self._series.degrees)
-        if self._chooses:
-            return value * (
-                self._chosen[1] + tf.exp(series(self._chosen[2:], self._series.degrees))
-            )
+        if stored := self._series.stored:
+            exponent = np.pad(stored.exponent, (0, HIGHEST_ORDER + 1 - len(stored.exponent)))
+            return value * (stored.floor + tf.exp(series(exponent, self._series.degrees)))
         return tf.exp(value) if self.link == "log" else value
 
     def _unnormalized_pdf(self, x: Any) -> Any:
@@ -399,7 +385,7 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
     def _between(self, ends: Any) -> Any:
         unit, degrees = self._unit(ends)[0], list(self._series.degrees)
         modes = np.eye(degrees[-1] + 1)[degrees]
-        if self.link == "linear" and not self._chooses:
+        if self.link == "linear" and not self._series.stored:
             primitive = summed_inside(unit, self._values(), legendre.legint(modes, axis=1))
             return primitive[1] - primitive[0]
         (nodes, weights), half = legendre.leggauss(128), 0.5 * (unit[1] - unit[0])

@@ -11,7 +11,7 @@ import numpy as np
 import zfit
 from numpy.typing import ArrayLike
 from scipy.special import erf
-from zfit.minimizers.fitresult import ParamHolder
+from zfit.minimizers.fitresult import Approximations, ParamHolder
 
 from ..errors import InputError, checked_choice, checked_number
 from ..inference.columns import interval_level
@@ -19,6 +19,7 @@ from ..inference.profile import EVERYWHERE, Quantities
 from ..solver import problem as field
 from ..solver.roots import crossing
 from ..spectrum import Floats, as_vector
+from .channels import touches_zero
 from .covariance import Curvature
 from .diagnosis import Diagnosis, diagnose
 from .evaluation import limits
@@ -43,7 +44,8 @@ class EnvelopeResult(zfit.result.FitResult):
     """A zfit result whose errors include the choice of submodel.
 
     fmin is Λ/2: the negative log-likelihood up to a constant of the data, plus half the penalty of the
-    modes. `modes` has the submodel of each model of the loss.
+    modes and of their constraints. It is what loss.value() gives at the fit.
+    `modes` has the submodel of each model of the loss.
     """
 
     def __init__(
@@ -80,6 +82,35 @@ class EnvelopeResult(zfit.result.FitResult):
         return self._diagnosis.gof_pvalue
 
     @cached_property
+    def effective_parameters(self) -> float:
+        """How many parameters the fit has used, for the degrees of freedom of a χ².
+
+        A dropped mode does not count, and a soft mode counts as far as the data determine it.
+        """
+        floating = {parameter.name for parameter in self.params}
+        count = float(len(floating))
+        for channel, modes in zip(self._found.channels, self.modes, strict=True):
+            if not (term := channel.legendre):
+                continue
+            free = {mode for mode, a in term.coefficients.items() if a.name in floating}
+            used = free.intersection(modes) - (set() if term.counts_events else {0})
+            count += len(used) - len(free)
+            if term.choice and len(used - {0}) == term.choice.lmax:
+                count -= len(term.choice.widths) - term.choice.in_effect
+        return count
+
+    @property
+    def approx(self) -> Any:
+        """The gradient and the inverse Hessian, from which zfit's EDM criterion is computed."""
+        if self._is_frozen:
+            return super().approx
+        gradient = self._curvature.residual_gradient()
+        if any(map(touches_zero, self._minimum.fits)):  # the boundary balances what is left
+            gradient[:] = 0.0
+        covariance = self._curvature.covariance()
+        return Approximations(list(self.params), gradient=gradient, inv_hessian=covariance)
+
+    @cached_property
     def _wide(self) -> tuple[float, float, float]:
         if (poi := self._found.roles.poi) is None:
             return math.nan, math.nan, math.nan
@@ -112,7 +143,7 @@ class EnvelopeResult(zfit.result.FitResult):
         return found[0]
 
     def profile(self, values: ArrayLike, param: Any = None) -> Floats:
-        """ΔΛ, the rise of the envelope above the fit. Scan this in place of twice loss.value().
+        """ΔΛ, the rise of the envelope above the fit. It is quicker than a scan of fits.
 
         Parameters
         ----------
@@ -194,11 +225,11 @@ class EnvelopeResult(zfit.result.FitResult):
 
     def _has_profile(self, parameter: Any) -> bool:
         """The coefficients are too many for one each. The engine cannot hold the yield of a log link."""
-        for term in filter(None, (own.legendre for own in self._found.channels)):
-            if any(
-                own is parameter
-                for own in (*term.coefficients.values(), *term.term.factors * term.exponent)
-            ):
+        for term in filter(None, (channel.legendre for channel in self._found.channels)):
+            without = list(term.coefficients.values())
+            if term.exponent and not term.choice:
+                without += term.term.factors
+            if any(parameter is other for other in without):
                 return False
         return parameter.name in self._found.roles.uses
 
@@ -224,7 +255,7 @@ class EnvelopeResult(zfit.result.FitResult):
 
     def freeze(self) -> None:
         if not self._is_frozen:
-            _ = self._diagnosis, self._wide
+            _ = self._diagnosis, self._wide, self.effective_parameters
             super().freeze()
             for name in ("_found", "_minimum", "_curvature"):
                 self.__dict__.pop(name, None)

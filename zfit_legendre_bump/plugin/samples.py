@@ -21,6 +21,7 @@ SIGNED_CELLS = 2048  # events with negative weights are simply binned
 CELLS_PER_SIGMA = 6
 ROUGH = 1e-5  # a cell in which a shape has a step or a kink of this size is divided
 REMEMBERED = 128
+MEASURED, TOY, ASIMOV = "measured", "toy", "Asimov"
 
 
 class Sample(NamedTuple):
@@ -29,7 +30,7 @@ class Sample(NamedTuple):
     grid: Grid
     constant: float  # to add to the deviance
     key: Any  # it changes when the data do
-    measured: bool  # and not a toy or an Asimov set
+    kind: str  # MEASURED, TOY or ASIMOV
 
     def binned(self, model: ZfitModel) -> "Sample":
         return self._replace(
@@ -41,6 +42,12 @@ def events_in(data: Any) -> float:
     if isinstance(data, zfit.data.BinnedData):
         return float(np.sum(data.values()))
     return float(len(data.value()) if data.weights is None else np.sum(data.weights))
+
+
+def is_weighted(data: Any) -> bool:
+    if isinstance(data, zfit.data.BinnedData):
+        return binned_counts(data).variances is not None
+    return data.weights is not None
 
 
 def _even_cells(model: ZfitModel, count: int) -> Floats:
@@ -125,9 +132,8 @@ class Samples:
         cells = _cells(model, values, max(count, SIGNED_CELLS * signed))
         made = event_spectrum(masses, weights, cells, _even_cells(model, FEWEST_CELLS))
         grid = Grid(made.spectrum.edges, model.ends, None if signed else cells)
-        sample = Sample(
-            made.spectrum, made.histogram, grid, made.constant, key, not hasattr(data, "resample")
-        )
+        kind = TOY if hasattr(data, "resample") else MEASURED
+        sample = Sample(made.spectrum, made.histogram, grid, made.constant, key, kind)
         return self._remembered((model.pdf, key, count), sample)
 
     def _binned(self, model: ZfitModel, data: Any) -> Sample:
@@ -145,13 +151,14 @@ class Samples:
         if asimov:
             spectrum = with_weights(spectrum.counts, edges, self._known.get((model.pdf, "weights")))
         key = hash(spectrum.counts.tobytes()), hash(spectrum.weights.tobytes())
-        return Sample(spectrum, spectrum, grid_of(edges, model.ends), 0.0, key, not (toy or asimov))
+        kind = TOY if toy else ASIMOV if asimov else MEASURED
+        return Sample(spectrum, spectrum, grid_of(edges, model.ends), 0.0, key, kind)
 
     def of(self, model: ZfitModel, data: Any, values: Values) -> Sample:
         is_binned = isinstance(data, zfit.data.BinnedData)
         sample = self._binned(model, data) if is_binned else self._unbinned(model, data, values)
         weighted = sample.spectrum.variances is not None
-        if sample.measured:
+        if sample.kind == MEASURED:
             self._remembered((model.pdf, "weights"), sample.spectrum.weights if weighted else None)
         elif not weighted and self._known.get((model.pdf, "weights")) is not None:
             raise InputError(

@@ -1,9 +1,8 @@
 """The Legendre background's density and its integrals, in NumPy for the engine and in TensorFlow for zfit."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -13,7 +12,6 @@ from numpy.polynomial import legendre
 from ..errors import InputError
 from ..model.assembly import mode_integrals
 from ..model.background import LegendreBackground
-from ..model.parameters import Nuisance
 from ..model.windows import in_coordinate, to_unit_interval
 from ..spectrum import Floats
 from .spaces import Ranges, within
@@ -24,28 +22,20 @@ NEARLY_NOTHING = 1e-100
 HIGHEST_ORDER = 16  # of lmax="auto"
 
 
-class Automatic(NamedTuple):
-    """What lmax="auto" has chosen. The modes multiply floor + exp(Σ exponent[ℓ] Pℓ)."""
+@dataclass(frozen=True)
+class StoredFactor:
+    """What the modes of a fitted lmax="auto" multiply, if it was stored in version 1 of the HS3 form.
 
-    logarithmic: bool  # are they in log m?
+    That is floor + exp(Σ exponent[ℓ] Pℓ). It never changes, so such a PDF keeps its numbers.
+    """
+
+    logarithmic: bool  # are the modes in log m?
     kept: int  # every submodel has the modes up to this one
     lmax: int
     floor: float
+    ended: bool  # did the modes describe the data?
+    blind: bool  # was there a signal to float?
     exponent: tuple[float, ...]
-    ended: bool = True  # do the modes describe the data?
-    blind: bool = True  # was there a signal to float?
-    # Of the constraint on each coefficient of the exponent. A choice stored in version 1 has none.
-    widths: tuple[float, ...] = ()
-    level: float = 0.0  # mode 0's events per unit of [-1, 1], for each event of the data
-
-    def constraints(self, events: float) -> dict[int, Nuisance]:
-        """On the engine's coefficients, which count events. They are centred where the exponent's are 0."""
-        unit = self.level * (events + 1)
-        return {
-            mode: Nuisance("", -unit * self.exponent[mode], unit * width, -math.inf, math.inf)
-            for mode, width in enumerate(self.widths)
-            if mode
-        }
 
     def factor(self, unit: Floats) -> Floats:
         return self.floor + np.exp(legendre.legval(unit, self.exponent))
@@ -58,14 +48,11 @@ class Series:
     background: LegendreBackground
     degrees: tuple[int, ...]
     ends: tuple[float, float]
-    automatic: Automatic | None = None
+    stored: StoredFactor | None = None
 
     def _nodes(self, edges: Floats) -> tuple[Floats, Floats]:
         """Gauss's nodes from -1 to 1 and their weights, (bin, node)."""
-        coordinate = (
-            "log" if self.automatic and self.automatic.logarithmic else self.background.coordinate
-        )
-        unit = to_unit_interval(in_coordinate(coordinate, edges))
+        unit = to_unit_interval(in_coordinate(self.background.coordinate, edges))
         nodes, weights = legendre.leggauss(int(np.clip(4 + 100 * np.diff(unit).max(), 4, 128)))
         return unit[:-1, None] + np.diff(unit)[:, None] * (nodes + 1) / 2, np.diff(unit)[
             :, None
@@ -74,12 +61,12 @@ class Series:
     def at_nodes(self, edges: Floats) -> tuple[Any, Floats]:
         """Each mode, (bin, node, mode), and the weights of the nodes. The edges span the whole range."""
         unit, weights = self._nodes(edges)
-        factor = self.automatic.factor(unit) if self.automatic else 1.0
+        factor = self.stored.factor(unit) if self.stored else 1.0
         return legendre.legvander(unit, self.degrees[-1])[..., list(self.degrees)], weights * factor
 
     def columns(self, edges: Floats) -> Floats:
         """What a coefficient of 1 puts in each bin under the linear link, (mode, bin)."""
-        if self.automatic:
+        if self.stored:
             return np.einsum("bnm,bn->mb", *self.at_nodes(edges))
         return mode_integrals(self.background, self.degrees, edges[None], edges[:1])[0]
 
@@ -91,16 +78,11 @@ class Total:
     """
 
     def __init__(self, series: Series, edges: Floats, ranges: Ranges) -> None:
-        self._edges, self._kept = edges, within(ranges, 0.5 * (edges[1:] + edges[:-1]))
+        kept = within(ranges, 0.5 * (edges[1:] + edges[:-1]))
         self._nodes = None
         if series.background.link == "log":
-            self._nodes = [own[self._kept] for own in series.at_nodes(edges)]
-        # A variable, so that the graphs that zfit has traced follow what lmax="auto" chooses.
-        self._yields = tf.Variable(np.zeros(len(series.degrees)), trainable=False)
-        self.follow(series)
-
-    def follow(self, series: Series) -> None:
-        self._yields.assign(series.columns(self._edges) @ self._kept)
+            self._nodes = [array[kept] for array in series.at_nodes(edges)]
+        self._yields = series.columns(edges) @ kept
 
     def __call__(self, params: Mapping[str, Any]) -> Any:
         values = stacked(params[name] for name in sorted(params, key=lambda name: int(name[1:])))

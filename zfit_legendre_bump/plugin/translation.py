@@ -1,6 +1,6 @@
 """A zfit loss as a profile of the engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from .channels import ZfitChannel
 from .evaluation import Values, ZfitConstraints, limits
 from .roles import Roles
 from .samples import Sample
+from .soft_modes import SoftModes
 from .terms import ZfitModel
 
 LOSSES = (
@@ -62,12 +63,49 @@ class Translation:
 
     models: Sequence[ZfitModel]
     samples: Sequence[Sample]
-    constraints: ZfitConstraints
+    given_constraints: ZfitConstraints
     values: Values  # of every parameter
     floating: Mapping[str, Any]
     given_poi: Any
     selection: Selection
     tested: str | None = None  # the profile is in this parameter, and not in the signal's strength
+    soft_modes: Sequence[SoftModes | None] = ()  # for each model, once lmax="auto" has chosen
+    roams: bool = False  # whether to look for minima far from the start
+
+    @property
+    def choices(self) -> Sequence[SoftModes | None]:
+        return self.soft_modes or [None] * len(self.models)
+
+    def _chosen_coefficients(self) -> Iterator[tuple[Any, int, SoftModes]]:
+        """Each coefficient of a background that has a choice, with its mode and that choice."""
+        for model, choice in zip(self.models, self.choices, strict=True):
+            if model.legendre and choice:
+                for mode, coefficient in model.legendre.pdf.coefficients.items():
+                    if isinstance(coefficient, zfit.Parameter):
+                        yield coefficient, mode, choice
+
+    def with_choices(self, choices: Sequence[SoftModes | None]) -> "Translation":
+        """The floating coefficients then start from the sidebands' fit, whatever they were."""
+        chosen = replace(self, soft_modes=tuple(choices))
+        starts = {
+            coefficient: choice.start[mode] if mode <= choice.lmax else 0.0
+            for coefficient, mode, choice in chosen._chosen_coefficients()
+            if coefficient.name in self.floating
+        }
+        return chosen.starting_at(starts)
+
+    @cached_property
+    def soft_constraints(self) -> dict[str, tuple[float, float]]:
+        """The centre and the width, by name. A constraint of the user's takes the place of ours."""
+        return {
+            coefficient.name: choice.constraint(mode)
+            for coefficient, mode, choice in self._chosen_coefficients()
+            if 0 < mode <= choice.lmax and coefficient.name not in self.given_constraints.gaussian
+        }
+
+    @cached_property
+    def constraints(self) -> ZfitConstraints:
+        return self.given_constraints.with_gaussians(self.soft_constraints)
 
     @cached_property
     def roles(self) -> Roles:
@@ -87,9 +125,10 @@ class Translation:
 
     @cached_property
     def channels(self) -> list[ZfitChannel]:
-        pieces = zip(self.models, self.samples, self.roles.signals, strict=True)
+        pieces = zip(self.models, self.samples, self.roles.signals, self.choices, strict=True)
         channels = [
-            ZfitChannel(*own, self.roles, self.values, k == 0) for k, own in enumerate(pieces)
+            ZfitChannel(*piece, self.roles, self.values, first=index == 0, roams=self.roams)
+            for index, piece in enumerate(pieces)
         ]
         for channel in channels:
             channel.describe(*self.selection)

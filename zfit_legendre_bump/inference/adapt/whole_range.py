@@ -14,10 +14,10 @@ POOR = 3.5  # in standard deviations, of the sidebands' χ²
 
 
 class Exponent(NamedTuple):
-    coordinate: str
     coefficients: Floats  # of the logarithm of the events per unit of [-1, 1]
     widths: Floats  # of their constraints
     fits: bool  # do the modes describe the sidebands?
+    in_effect: float  # how many of them the data determine
 
 
 def whole_range_exponent(category: Category, mass: float, lmax: int) -> Exponent:
@@ -29,4 +29,5 @@ def whole_range_exponent(category: Category, mass: float, lmax: int) -> Exponent
     widths, fit = sidebands.chosen_widths(np.array([order]))
     kept = without_negligible(widths[0], sidebands.events[0])
     fits = bool(sidebands.misfits(fit, widths)[0, 0] < POOR)
-    return Exponent(coordinate, fit.coefficients[0, : len(kept)], kept, fits)
+    in_effect = float(sidebands.effective_modes(fit, widths)[0])
+    return Exponent(fit.coefficients[0, : len(kept)], kept, fits, in_effect)

@@ -1,0 +1,25 @@
+"""What lmax="auto" has chosen for one background and one data set."""
+
+from typing import Any, NamedTuple
+
+
+class SoftModes(NamedTuple):
+    """The widths of the constraints on the coefficients, and what they were chosen for."""
+
+    widths: tuple[float, ...]  # of a Gaussian for each mode; the further modes are 0
+    start: tuple[float, ...]  # the coefficients that fit the sidebands
+    in_effect: float  # how many modes the data determine, and not their constraints
+    fits: bool  # do the modes describe the sidebands?
+    data: Any  # the key of the sample
+    events: float
+    shapes: tuple[tuple[str, float], ...]  # the parameters of the other terms, by name
+    floating: frozenset[str]  # the names of all the parameters that floated
+    centres: tuple[float, ...] = ()  # of the constraints for an Asimov set; otherwise they are 0
+
+    def constraint(self, mode: int) -> tuple[float, float]:
+        """Its centre and its width."""
+        return self.centres[mode] if self.centres else 0.0, self.widths[mode]
+
+    @property
+    def lmax(self) -> int:
+        return len(self.widths) - 1
