@@ -29,7 +29,7 @@ VERSION = 1  # of the HS3 form
 
 
 class Terms(NamedTuple):
-    """The value is constant + Σ (precision × (a − centre)² + charge × [a ≠ 0]) / 2, over the coefficients a."""
+    """The value is constant + Σ (precision × (a − centre)² + charge × [a ≠ 0]) / 2 over the coefficients."""
 
     constant: float
     centres: list[float]

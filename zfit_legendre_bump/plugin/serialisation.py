@@ -47,7 +47,8 @@ def _stored_factor(numbers: list[float]) -> StoredFactor:
 
 def _move_into_exponent(pdf: Any, coordinate: str | None) -> None:
     """Before its first fit, version 1's lmax="auto" was a plain series. Give the exponent its density."""
-    masses = np.linspace(*pdf._series.ends, 2001)
+    low, high = pdf._series.ends
+    masses = np.linspace(low, high, 2001)
     old_unit = to_unit_interval(in_coordinate(coordinate, masses))
     new_unit = to_unit_interval(in_coordinate(pdf._series.background.coordinate, masses))
     series = legendre.legval(old_unit, list(map(number, pdf.coefficients.values())))

@@ -8,9 +8,12 @@ from ...model.category import Category
 from ...spectrum import Floats
 from .cells import coordinate_for, places_of
 from .sidebands import Sidebands
-from .widths import highest_order, without_negligible
+from .widths import FREE, highest_order, without_negligible
 
 POOR = 3.5  # in standard deviations, of the sidebands' χ²
+# A hunt can also take a narrower window or an optional term. Without those, a broad hump under the peak
+# left a 95% interval with 90% coverage. Soft modes that are so much looser mend that, for 3% of the error.
+LOOSER = 2.0
 
 
 class Exponent(NamedTuple):
@@ -27,6 +30,8 @@ def whole_range_exponent(category: Category, mass: float, lmax: int) -> Exponent
     order = min(highest_order(np.ptp(places_of(category))), lmax)
     sidebands = Sidebands(category, mass, [(bins, coordinate)], [], order)
     widths, fit = sidebands.chosen_widths(np.array([order]))
+    widths[:, FREE:] *= LOOSER
+    fit = sidebands.fit(widths, fit)
     kept = without_negligible(widths[0], sidebands.events[0])
     fits = bool(sidebands.misfits(fit, widths)[0, 0] < POOR)
     in_effect = float(sidebands.effective_modes(fit, widths)[0])
