@@ -20,7 +20,7 @@ from ..solver import problem as field
 from ..solver.problem import FIELDS, Data
 from ..solver.query import query
 from ..spectrum import Floats
-from .profile import EVERYWHERE, ChannelProfile, Lowest, Profile, Quantities, Solution
+from .profile import EVERYWHERE, EnvelopeProfile, Lowest, Profile, Quantities, Solution
 
 FOLDS = 10
 LEAST_GAIN = 1.0  # in deviance, for the stepwise method to add a mode
@@ -215,10 +215,11 @@ class CrossValidated(DerivedProfile):
 
     @cached_property
     def penalty(self) -> float:
-        inner = cast(ChannelProfile, self.inner)
-        channel, counts = inner.channel, inner.channel.data.counts[0]
-        sizes = channel.family.members[: inner.last] @ channel.family.charges + 1
-        deviances = inner.each_lowest(*EVERYWHERE)[0] - channel.nominal_problems.penalty * sizes
+        inner = cast(EnvelopeProfile, self.inner)
+        (channel,) = inner.channels
+        counts = channel.data.counts[0]
+        sizes = channel.family.members[slice(*inner.families[0])] @ channel.family.charges + 1
+        deviances = inner.each_minimum() - channel.nominal_problems.penalty * sizes
         grid = np.linspace(0, math.log(len(counts)), 101)
         selected = (deviances + grid[:, None] * sizes).argmin(axis=1)
         rivals = np.unique(selected)
@@ -236,7 +237,7 @@ class CrossValidated(DerivedProfile):
 
     @cached_property
     def resolved(self) -> Profile:
-        inner = cast(ChannelProfile, self.inner)
-        problems = inner.channel.nominal_problems
-        chosen = problems._replace(penalty=np.array([self.penalty]))
-        return replace(inner, channel=replace(inner.channel, build=lambda _: chosen))
+        inner = cast(EnvelopeProfile, self.inner)
+        (channel,) = inner.channels
+        chosen = channel.nominal_problems._replace(penalty=np.array([self.penalty]))
+        return replace(inner, parts=(channel.with_problems(chosen),))

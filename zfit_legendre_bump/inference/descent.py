@@ -17,8 +17,8 @@ from ..solver.query import Minima
 from ..spectrum import Floats
 from .linearised import Linearised, Range, fitted
 from .profile import strength_scale
+from .solvers import Families
 
-Families = Sequence[tuple[int, int]]  # for each channel, a range of submodels
 PRECISION = 2e-6  # of Λ, a little above the solver's
 MOST_STEPS = 400
 LEAST_DAMPING = 1e-4  # in Λ for a step of a parameter's whole reach

@@ -5,10 +5,9 @@ parameters that can take a shape somewhere else altogether, such as a peak's pos
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -16,20 +15,19 @@ from ..errors import FitError, InputError
 from ..model.channel import Channel
 from ..solver import problem as field
 from ..spectrum import Floats
-from .combined import CombinedProfile
-from .descent import Families, Landscape, Point
+from .descent import Landscape, Point
 from .linearised import fitted
 from .profile import (
     EVERYWHERE,
-    ChannelProfile,
     CompiledProfile,
+    EnvelopeProfile,
     Lowest,
-    Profile,
     Quantities,
     Solution,
     solutions_in,
 )
 from .rivals import rivals
+from .solvers import Solver, solver_for
 
 GRID_POINTS = 32  # for one parameter, and twice as many for more
 ALIKE = 0.9  # the least cosine between the shapes that a parameter gives, if it needs no grid
@@ -53,16 +51,10 @@ def _moves_a_shape(channel: Channel, k: int, box: Floats) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class JointProfile(Profile):
+class DescentProfile(EnvelopeProfile):
     """The envelope of any channels, as a function of their strength or of the tested nuisance."""
 
-    parts: tuple[Channel, ...]
-    families: Families
     tested: str | tuple[int, str] | None = None  # a shared name, or a channel and its own name
-
-    @property
-    def channels(self) -> tuple[Channel, ...]:
-        return self.parts
 
     @cached_property
     def _landscape(self) -> Landscape:
@@ -81,13 +73,6 @@ class JointProfile(Profile):
             (0.5 * hessian[self._axis, self._axis] + self._landscape.reaches[self._axis] ** -2)
             ** -0.5
         )
-
-    def only(self, submodels: Sequence[int]) -> Self:
-        firsts = [m % len(c.family.submodels) for m, c in zip(submodels, self.parts, strict=True)]
-        return replace(self, families=[(first, first + 1) for first in firsts])
-
-    def on(self, counts: Sequence[Floats], pulls: Sequence[Floats]) -> Self:
-        return replace(self, parts=tuple(map(Channel.with_data, self.parts, counts, pulls)))
 
     @cached_property
     def _roaming(self) -> list[int]:
@@ -223,50 +208,24 @@ class JointProfile(Profile):
         pairs = zip(
             self.parts, self.only([-1] * len(self.parts)).solutions(*EVERYWHERE), strict=True
         )
-        held = tuple(CompiledProfile(channel.frozen(fit.nuisances), 0, 1) for channel, fit in pairs)
-        row = CombinedProfile(held).describe_wide(cells)
+        row = held_profile(pairs).describe_wide(cells)
         row[field.DEGREES] = np.maximum(row[field.DEGREES] - len(self._landscape.nuisances), 0)
         return row
 
     def rows(self, wanted: Quantities) -> Floats:
         if wanted.each:
-            raise InputError("Categories have no common table of submodels; fit each one alone.")
+            return self._many_of_each([channel.data for channel in self.parts], wanted)[0]
         return super().rows(wanted)
 
 
-class FloatingProfile(ChannelProfile):
-    """One channel, whose submodels can also be had one by one."""
-
-    @cached_property
-    def _joint(self) -> JointProfile:
-        return JointProfile((self.channel,), [(self.first, self.last)])
-
-    @cached_property
-    def _each(self) -> list[Profile]:
-        return [self._joint.only([m]) for m in range(self.first, self.last)]
-
-    def lowest(self, low: float, high: float) -> Lowest:
-        return self._joint.lowest(low, high)
-
-    def solutions(self, low: float, high: float) -> list[Solution]:
-        return self._joint.solutions(low, high)
-
-    def each_lowest(self, low: float, high: float) -> Floats:
-        return np.array([own.lowest(low, high)[:3] for own in self._each]).T
-
-    def describe_wide(self, cells: int) -> Floats:
-        return self._joint.describe_wide(cells)
-
-    def rows(self, wanted: Quantities) -> Floats:
-        if not wanted.each:
-            return super().rows(wanted)
-        asked = [wanted._replace(each=False)]
-        asked += [asked[0]._replace(cells=0, wide=False)] * (self.last - self.first - 1)
-        return np.vstack([own.rows(one) for own, one in zip(self._each, asked, strict=True)])
+def held_profile(fits: Iterable[tuple[Channel, Solution]]) -> CompiledProfile:
+    """Of the wide models, with each channel's nuisances held where its fit has put them."""
+    channels = tuple(channel.frozen(fit.nuisances) for channel, fit in fits)
+    return CompiledProfile(channels, [(0, 1)] * len(channels)).only([-1] * len(channels))
 
 
-def profile_of(channels: Sequence[Channel], tested: str | None = None) -> Profile:
-    """The envelope of one channel, or the sum of several, by the quickest means that is exact."""
+def profile_of(channels: Sequence[Channel], tested: str | None = None) -> EnvelopeProfile:
+    """The envelope of one channel, or the sum of several. A shared constraint is counted once."""
     parts, seen = [], set[str]()
     for channel in channels:
         names = {n.name for n in channel.nuisances if n.shared}
@@ -282,9 +241,7 @@ def profile_of(channels: Sequence[Channel], tested: str | None = None) -> Profil
             )
         parts.append(channel.unconstrained(seen) if names & seen else channel)
         seen |= names
-    if not any(part.nuisances or part.pinned for part in parts):
-        compiled = tuple(CompiledProfile(part, 0, part.family.competing) for part in parts)
-        return compiled[0] if len(parts) == 1 else CombinedProfile(compiled)
-    if len(parts) == 1 and not parts[0].pinned:
-        return FloatingProfile(parts[0], 0, parts[0].family.competing)
-    return JointProfile(tuple(parts), [(0, part.family.competing) for part in parts], tested)
+    families = [(0, part.family.competing) for part in parts]
+    if tested or solver_for([part.arrays for part in parts]) is Solver.DESCENT:
+        return DescentProfile(tuple(parts), families, tested)
+    return CompiledProfile(tuple(parts), families)

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,17 +15,16 @@ from ..model.category import Category
 from ..model.channel import Channel
 from ..model.families import Method
 from ..model.plan import SOFT_MODES, Choice, Plan
-from ..model.stacking import can_stack, stacked
+from ..model.variations import arrays_for
 from ..model.windows import Windows
 from ..solver import problem as row
-from ..solver.batch import solve
 from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
+from . import solvers
 from .adapt.chosen import chosen
 from .adapt.rule import Chooser
 from .columns import DENSITY, SHARE, adequacy_cells, failed_columns, joined, mode_words, to_columns
 from .flags import in_words, with_flag
-from .interior import joint_answers
 from .methods import profile_for
 from .profile import EVERYWHERE, Profile, Quantities
 
@@ -74,22 +72,28 @@ def _is_vetoed(category: Category, mass: float) -> bool:
     return False
 
 
+def _numbers_per_mass(category: Category, windows: Windows) -> int:
+    """Roughly how many its arrays hold."""
+    table = 300 * int(category.window) if category.pulls else 0
+    return int(windows.bins.max()) * category.family.parameters + table
+
+
 class ModelAtMass(NamedTuple):
     """One test mass: the model and the window of each category."""
 
     categories: tuple[Category, ...]
     windows: list[Windows]
-    problems: Problems | None = None  # in a batch, which has one category and any number of masses
+    problems: Sequence[Problems] = ()  # of each category, once a batch has assembled them
 
     def channels(self, position: float | None = None) -> list[Channel]:
-        pairs = zip(self.categories, self.windows, strict=True)
-        made = self.problems if position is None else None
-        return [channel_for(category, own, position, made) for category, own in pairs]
+        made = self.problems if self.problems and position is None else [None] * len(self.windows)
+        pieces = zip(self.categories, self.windows, made, strict=True)
+        return [
+            channel_for(category, windows, position, each) for category, windows, each in pieces
+        ]
 
     def profile(self, seed: int = 0, position: float | None = None) -> Profile:
-        return profile_for(
-            self.categories, self.windows if position is None else [], self.channels(position), seed
-        )
+        return profile_for(self.categories[0], self.channels(position), seed)
 
     def nominal(self) -> "ModelAtMass":
         """Without systematics, and with every shape at its nominal parameters."""
@@ -103,13 +107,30 @@ class ModelAtMass(NamedTuple):
             1.0, wanted.alpha, wanted.limit_level, adequacy_cells(self.categories), True
         )
 
-    def solved(self, wanted: Quantities) -> tuple["ModelAtMass", Floats]:
-        """As a batch, with the complete row of each mass. That needs no profile."""
-        (category,), (windows,) = self.categories, self.windows
-        problems = problems_for(category, windows)
-        data = Data(category.counts, np.zeros((1, problems.side_rows.shape[1])))
-        rows = solve(problems, data, self.complete(wanted).request(0, category.family.competing))
-        return ModelAtMass(self.categories, self.windows, problems), rows[0, :, 0]
+    def solved(self, wanted: Quantities) -> tuple["ModelAtMass", solvers.Answers]:
+        """The answers at all its masses in one call, which needs no profile. No shape may float."""
+        problems = list(map(problems_for, self.categories, self.windows))
+        arrays = list(map(arrays_for, self.categories, self.windows, problems))
+        pairs = zip(self.categories, problems, strict=True)
+        data = [Data(c.counts, np.zeros((1, each.side_rows.shape[1]))) for c, each in pairs]
+        families = [(0, category.family.competing) for category in self.categories]
+        request = wanted.request(*families[0])
+        answers = solvers.answers(list(filter(None, arrays)), data, families, request)
+        return ModelAtMass(self.categories, self.windows, problems), answers
+
+    def batch_columns(self, answers: solvers.Answers) -> Columns:
+        """The rows of a scan, from what `solved` gave."""
+        masses = self.windows[0].masses
+        words = []
+        density = np.zeros(len(masses))
+        for k, (category, problems) in enumerate(zip(self.categories, self.problems, strict=True)):
+            words.append(in_words(answers.submodels[0, :, k], category.family.words))
+            density += density_at(category.spectrum, problems, masses, answers.beside[0, :, k])
+        modes = reduce(lambda left, right: left + " | " + right, words)
+        density[np.isnan(answers.rows[0, :, row.YIELD])] = np.nan
+        return to_columns(self.categories, self.windows, answers.rows[0], modes) | {
+            DENSITY: density
+        }
 
     def _density(self, profile: Profile, rows: Floats) -> Floats:
         total = np.zeros(1)
@@ -127,23 +148,6 @@ class ModelAtMass(NamedTuple):
             problems = channel.nominal_problems._replace(source=channel.source[None])
             total += density_at(category.spectrum, problems, self.windows[0].masses, beside)
         return total
-
-    def joint_columns(self, wanted: Quantities) -> Columns:
-        """By the joint solver, for any number of masses. The rows that it cannot give are failed."""
-        stack = stacked(self.categories, self.windows, whole_spectra=True)
-        counts, pulls = [own.counts for own in self.categories], np.zeros((1, stack.pulls))
-        found = joint_answers(stack, counts, pulls, self.complete(wanted), stack.each)
-        rows, picked, beside = found.rows[0], found.submodels[0], found.beside[0]
-        words = [
-            in_words(submodels, category.family.words)
-            for submodels, category in zip(picked.T, self.categories, strict=True)
-        ]
-        columns = to_columns(
-            self.categories, self.windows, rows, reduce(lambda a, b: a + " | " + b, words)
-        )
-        pieces = zip(self.categories, stack.each, beside.transpose(1, 0, 2), strict=True)
-        each = [density_at(c.spectrum, own, columns["mass"], values) for c, own, values in pieces]
-        return columns | {DENSITY: np.sum(each, axis=0)}
 
     def columns(self, profile: Profile, rows: Floats) -> Columns:
         picked = [int(np.fmax(rows[0, row.SUBMODEL], 0))]
@@ -198,20 +202,15 @@ class JointModel:
         return all(self._soft)
 
     @cached_property
-    def batched(self) -> bool:
-        """Can the solver take many masses in one call?"""
-        category = self.categories[0]
-        plain = not category.method.profile and category.pvalue_from == "envelope"
-        return (
-            len(self.categories) == 1
-            and plain
-            and not (category.floats or self.adapts or self.stacks)
-        )
+    def takes_the_envelope(self) -> bool:
+        """True if a row is the solver's own, and no method derives another from it."""
+        return not self.method.profile and self.categories[0].pvalue_from == "envelope"
 
     @cached_property
-    def stacks(self) -> bool:
-        """Can the joint solver give the rows of a scan?"""
-        return self.categories[0].pvalue_from == "envelope" and can_stack(self.categories)
+    def batched(self) -> bool:
+        """True if many masses share their categories, and so can be solved in one call."""
+        floats = any(category.shapes_float for category in self.categories)
+        return self.takes_the_envelope and not (floats or self.adapts)
 
     @property
     def method(self) -> Method:
@@ -314,69 +313,43 @@ class JointModel:
             columns[SHARE][fitted] = self.shares(masses[fitted])
         return columns, errors
 
+    def _batch(self, masses: Floats) -> ModelAtMass | None:
+        """The model at all these masses, if they have the same categories and fit in memory together."""
+        if len(masses) == 1:
+            return self.at(masses.item())
+        if not self.batched:
+            return None
+        categories = self.categories
+        if len(categories) > 1:
+            categories, *others = set(map(self.present, masses.tolist()))
+            if others:
+                return None
+        local = ModelAtMass(categories, [category.windows(masses) for category in categories])
+        numbers = sum(map(_numbers_per_mass, categories, local.windows))
+        return local if len(masses) * numbers <= MOST_NUMBERS else None
+
+    def _columns_of(self, local: ModelAtMass, wanted: Quantities, seed: int) -> Columns:
+        complete = local.complete(wanted)
+        floats = any(category.shapes_float for category in local.categories)
+        if self.takes_the_envelope and not floats:
+            assembled, answers = local.solved(complete)
+            return assembled.batch_columns(answers)
+        profile = local.profile(seed)
+        return local.columns(profile, profile.rows(complete))
+
     def _pieces(
-        self, masses: Floats, wanted: Quantities, seed: int, errors: Errors, jointly: bool = True
+        self, masses: Floats, wanted: Quantities, seed: int, errors: Errors
     ) -> Iterator[Columns]:
-        """Halve the list until it fits in memory, and until each bad mass stands alone."""
+        """Halve the list until each part is a batch, and until each bad mass stands alone."""
         try:
-            if len(masses) == 1:
-                local = self.at(float(masses[0]))
-                if self.stacks and jointly and can_stack(local.categories):
-                    yield from self._jointly(local, wanted, seed, errors)
-                    return
-                profile = local.profile(seed)
-                yield local.columns(profile, profile.rows(local.complete(wanted)))
+            if local := self._batch(masses):
+                yield self._columns_of(local, wanted, seed)
                 return
-            if (
-                self.stacks
-                and not self.adapts
-                and len(present := set(map(self.present, masses.tolist()))) == 1
-            ):
-                (categories,) = present
-                local = ModelAtMass(categories, [own.windows(masses) for own in categories])
-                size = sum(own.bins.max() + 100 for own in local.windows) * (
-                    categories[0].family.parameters + 10
-                )
-                if can_stack(categories) and len(masses) * size <= MOST_NUMBERS:
-                    yield from self._jointly(local, wanted, seed, errors)
-                    return
-            elif self.batched:
-                windows = self.categories[0].windows(masses)
-                size = windows.bins.max() * self.categories[0].family.parameters
-                if len(masses) * size <= MOST_NUMBERS:
-                    yield self._batch(ModelAtMass(self.categories, [windows]), wanted)
-                    return
         except (InputError, FitError) as error:
             if len(masses) == 1:
-                errors[float(masses[0])] = error.with_traceback(None)
+                errors[masses.item()] = error.with_traceback(None)
                 flag = "vetoed" if isinstance(error, VetoedError) else "failed"
                 yield failed_columns(masses[0], self.categories[0].signal.sigma_at(masses[0]), flag)
                 return
         for half in np.array_split(masses, 2):
             yield from self._pieces(half, wanted, seed, errors)
-
-    def _jointly(
-        self, local: ModelAtMass, wanted: Quantities, seed: int, errors: Errors
-    ) -> Iterator[Columns]:
-        columns = local.joint_columns(wanted)
-        left = np.flatnonzero(np.isnan(columns["signal_yield"])).tolist()
-        for start, stop in pairwise([-1, *left, len(columns["mass"])]):
-            yield {name: own[start + 1 : stop] for name, own in columns.items()}
-            if stop in left:
-                yield from self._pieces(
-                    columns["mass"][[stop]], wanted, seed, errors, jointly=False
-                )
-
-    @staticmethod
-    def _batch(local: ModelAtMass, wanted: Quantities) -> Columns:
-        (category,), (local, rows) = local.categories, local.solved(wanted)
-        assert local.problems
-        picked = np.fmax(rows[:, row.SUBMODEL], 0).astype(int)
-        modes = in_words(picked, category.family.words)
-        density = density_at(
-            category.spectrum,
-            local.problems,
-            local.windows[0].masses,
-            rows[:, row.BELOW : row.ABOVE + 1],
-        )
-        return to_columns(local.categories, local.windows, rows, modes) | {DENSITY: density}

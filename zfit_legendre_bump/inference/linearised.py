@@ -124,7 +124,7 @@ class Linearised:
         (gradient,), (hessian,) = self.gradients(self._fit), self.hessians(self._fit)
         least = np.minimum(self._background, self._fit.total[0, : len(self._background)]).min()
         touches = least < TOUCHING * self._mean and self._channel.family.parameters > 1
-        if touches or len(self._problems.curves.variations):
+        if touches:
             errors = (np.abs(np.diag(hessian)[:-1]) + 100 / reaches**2) ** -0.5
             for k, error in enumerate(errors.tolist()):
                 gradient[k] = np.nan_to_num(self._probed(k, PROBE * error), nan=gradient[k])

@@ -11,11 +11,8 @@ from ..errors import InputError, checked_choice, checked_count
 from ..model.category import Category
 from ..model.channel import Channel
 from ..model.families import Method, Modes
-from ..model.stacking import can_stack
-from ..model.windows import Windows
 from .derived import Average, CrossValidated, Stepwise, WideSignificance
 from .floating import profile_of
-from .interior import InteriorProfile
 from .profile import Profile
 from .regularised import Lasso, Ridge
 
@@ -113,15 +110,9 @@ def check_supported(category: Category) -> None:
     _ = category.family
 
 
-def profile_for(
-    categories: Sequence[Category],
-    windows: Sequence[Windows],
-    channels: Sequence[Channel],
-    seed: int,
-) -> Profile:
-    profile, first = profile_of(channels), categories[0]
-    if windows and can_stack(categories):
-        profile = InteriorProfile.of(profile, categories, windows)
+def profile_for(first: Category, channels: Sequence[Channel], seed: int) -> Profile:
+    """What the method of the first category makes of the envelope."""
+    profile: Profile = profile_of(channels)
     if first.method.profile:
         profile = first.method.profile(profile, seed)
     return WideSignificance(profile, seed) if first.pvalue_from == "wide" else profile

@@ -8,15 +8,18 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..errors import FitError
-from ..model.channel import Channel
+from ..errors import FitError, InputError
+from ..model.channel import Arrays, Channel
 from ..solver import problem as field
 from ..solver.batch import solve
 from ..solver.problem import FIELDS, Data, Request
 from ..solver.query import Minima, query
 from ..solver.roots import cls_limit, crossing
 from ..spectrum import Floats
+from . import solvers
+from .solvers import Families, Solver, solver_for
 
 EVERYWHERE = (-math.inf, math.inf)
 NO_PROBES = np.empty(0)
@@ -75,6 +78,15 @@ def solutions_in(channel: Channel, nuisances: Floats, found: Minima) -> list[Sol
         )
         for k in range(len(found.value))
     ]
+
+
+def solution_of(
+    channel: Channel, nuisances: Floats, family: tuple[int, int], strengths: tuple[float, float]
+) -> Solution:
+    """The best fit of some submodels in a range of strengths, with the nuisances at these values."""
+    question = np.array([[*family, *strengths]], float)
+    minima = query(channel.problems(nuisances), channel.data, question, fits=True)
+    return solutions_in(channel, nuisances, minima)[0]
 
 
 def strength_scale(channel: Channel) -> float:
@@ -161,75 +173,113 @@ class Profile(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelProfile(Profile):
-    """The envelope of one channel's submodels first <= m < last."""
+class EnvelopeProfile(Profile):
+    """The envelope of some submodels of each channel."""
 
-    channel: Channel
-    first: int
-    last: int
+    parts: tuple[Channel, ...]
+    families: Families
 
     @property
     def channels(self) -> tuple[Channel, ...]:
-        return (self.channel,)
+        return self.parts
 
     def only(self, submodels: Sequence[int]) -> Self:
-        (first,) = (submodel % len(self.channel.family.submodels) for submodel in submodels)
-        return replace(self, first=first, last=first + 1)
+        pairs = zip(submodels, self.parts, strict=True)
+        firsts = [submodel % len(channel.family.submodels) for submodel, channel in pairs]
+        return replace(self, families=[(first, first + 1) for first in firsts])
 
     def on(self, counts: Sequence[Floats], pulls: Sequence[Floats]) -> Self:
-        return replace(self, channel=self.channel.with_data(counts[0], pulls[0]))
+        return replace(self, parts=tuple(map(Channel.with_data, self.parts, counts, pulls)))
+
+    def each_submodel(self) -> list[Self]:
+        """The profile of each alone."""
+        if len(self.parts) > 1:
+            raise InputError("Categories have no common table of submodels; fit each one alone.")
+        return [self.only([submodel]) for submodel in range(*self.families[0])]
+
+    def each_minimum(self) -> Floats:
+        """The least value of each submodel."""
+        return np.array([profile.lowest(*EVERYWHERE)[0] for profile in self.each_submodel()])
+
+    def _many_of_each(self, data: Sequence[Data], wanted: Quantities) -> Floats:
+        """One answer for each submodel. The wide model's fields are in the first."""
+        first, *others = self.each_submodel()
+        wanted = wanted._replace(each=False)
+        rows = [first.many(data, wanted)]
+        rows += [other.many(data, wanted._replace(cells=0, wide=False)) for other in others]
+        return np.concatenate(rows, axis=1)
+
+
+def _nuisance_values(channel: Channel, pulls: Floats) -> Floats:
+    """From the general solver's units: a nuisance's error, or its whole range if it has none."""
+    assert channel.arrays
+    values = []
+    for nuisance, pull in zip(channel.nuisances, pulls.tolist(), strict=True):
+        unit = nuisance.error if nuisance.error < math.inf else nuisance.high - nuisance.low
+        unit = 1.0 if nuisance.shared else unit  # a shared pull has its error in one channel only
+        values.append(min(max(nuisance.value + unit * pull, nuisance.low), nuisance.high))
+    return np.array(values)
+
+
+class CompiledProfile(EnvelopeProfile):
+    """One whose nuisances, if it has any, are all in its arrays. A compiled solver answers everything."""
+
+    @cached_property
+    def _arrays(self) -> list[Arrays]:
+        return [channel.arrays for channel in self.parts if channel.arrays]
+
+    @property
+    def _data(self) -> list[Data]:
+        return [channel.data for channel in self.parts]
+
+    @property
+    def _is_linear(self) -> bool:
+        return solver_for(self._arrays) is Solver.LINEAR
 
     @cached_property
     def scale(self) -> float:
-        return strength_scale(self.channel)
+        return math.fsum(strength_scale(channel) ** -2 for channel in self.parts) ** -0.5
 
-    @abstractmethod
-    def each_lowest(self, low: float, high: float) -> Floats:
-        """Value, slope and yield, (3, submodel)."""
-
-    def each_solution(self) -> list[Solution]:
-        return [self.only([m]).solutions(*EVERYWHERE)[0] for m in range(self.first, self.last)]
-
-
-class CompiledProfile(ChannelProfile):
-    """A channel with no floating shape: the solver answers everything."""
-
-    def _each_question(self, low: float, high: float) -> Floats:
-        return np.array([[m, m + 1, low, high] for m in range(self.first, self.last)], dtype=float)
-
-    def _solutions(self, questions: Floats) -> list[Solution]:
-        found = query(self.channel.nominal_problems, self.channel.data, questions, fits=True)
-        return solutions_in(self.channel, self.channel.nominal, found)
-
-    def _minima(self, questions: Floats) -> Minima:
-        found = query(self.channel.nominal_problems, self.channel.data, questions, fits=False)
-        if np.isnan(found.value).any():
+    def _points(self, ranges: ArrayLike) -> solvers.Points:
+        points = solvers.points(self._arrays, self._data, self.families, np.array(ranges, float))
+        if np.isnan(points.value).any():
             raise FitError("The fit did not converge.")
-        return found
+        return points
 
     def lowest(self, low: float, high: float) -> Lowest:
-        found = self._minima(np.array([[self.first, self.last, low, high]], dtype=float))
-        return found.value[0], found.slope[0], found.strength[0], int(found.submodel[0])
-
-    def each_lowest(self, low: float, high: float) -> Floats:
-        return np.array(self._minima(self._each_question(low, high))[:3])
+        points = self._points([[low, high]])
+        submodel = int(points.submodels[0, 0]) if len(self.parts) == 1 else -1
+        return points.value[0], points.slope[0], points.strength[0], submodel
 
     def values(self, yields: Floats) -> Floats:
-        ranges = np.full((len(yields), 2), (self.first, self.last))
-        return self._minima(np.column_stack([ranges, yields, yields])).value
+        return self._points(np.column_stack([yields, yields])).value
+
+    def each_minimum(self) -> Floats:
+        if not self._is_linear:
+            return super().each_minimum()
+        return self.rows(Quantities(each=True))[:, field.MINIMUM]
 
     def solutions(self, low: float, high: float) -> list[Solution]:
-        return self._solutions(np.array([[self.first, self.last, low, high]], float))
-
-    def each_solution(self) -> list[Solution]:
-        return self._solutions(self._each_question(*EVERYWHERE))
+        if self._is_linear:
+            return [solution_of(self.parts[0], NO_PROBES, self.families[0], (low, high))]
+        points = self._points([[low, high]])
+        strengths = points.strength[0], points.strength[0]
+        pieces = zip(self.parts, points.pulls, points.submodels[0].tolist(), strict=True)
+        return [
+            solution_of(channel, _nuisance_values(channel, pulls[0]), (m, m + 1), strengths)
+            for channel, pulls, m in pieces
+        ]
 
     def describe_wide(self, cells: int) -> Floats:
-        return self.only([-1]).rows(Quantities(cells=cells))[0]
+        return self.only([-1] * len(self.parts)).rows(Quantities(cells=cells))[0]
 
     def many(self, data: Sequence[Data], wanted: Quantities) -> Floats:
-        problems = self.channel.nominal_problems
-        return solve(problems, data[0], wanted.request(self.first, self.last))[:, 0]
+        request = wanted.request(*self.families[0])
+        if not wanted.each:
+            return solvers.answers(self._arrays, data, self.families, request).rows
+        if self._is_linear:
+            return solve(self._arrays[0].problems, data[0], request)[:, 0]
+        return self._many_of_each(data, wanted)
 
     def rows(self, wanted: Quantities) -> Floats:
-        return self.many([self.channel.data], wanted)[0]
+        return self.many(self._data, wanted)[0]

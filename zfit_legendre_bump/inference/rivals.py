@@ -7,8 +7,9 @@ import numpy as np
 
 from ..solver.query import Minima
 from ..spectrum import Floats
-from .descent import Families, Landscape, Point
+from .descent import Landscape, Point
 from .linearised import fitted
+from .solvers import Families
 
 BEAM = 64  # combinations of submodels that are carried from one channel to the next
 NEAR = 3.0  # in Λ: a combination further above the fit is not carried

@@ -5,7 +5,7 @@ A hunt and a zfit loss pass through `assemble`, and the truth of toys is made of
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from .category import Category
 from .channel import Channel, Surcharge, natural_error, side_terms
 from .parameters import Nuisance, at_masses
 from .shares import make_shares, soft_constraints
-from .systematics import LARGEST_PULL, cumulative_table, knots
+from .variations import arrays_for, responses, shape_changes
 from .windows import Windows, in_coordinate
 
 _PAIR = np.array([1, 0])
@@ -33,7 +33,7 @@ def problems_for(category: Category, windows: Windows, position: float | None = 
     """All the windows at once, with any floating shape at its nominal parameters."""
     edges, masses = windows.edges(category.spectrum), windows.masses
     placed = windows if position is None else windows._replace(masses=np.array([position]))
-    signal = category.signal.fractions(_signal_edges(category, placed, edges), placed.masses)
+    signal = category.signal.fractions(edges, placed.masses)
     shapes = component_shapes(category, edges, masses)
     return assemble(category, placed, edges, _checked(category, signal, masses), shapes)
 
@@ -51,11 +51,7 @@ def _floating(
     """The shapes' parameters, their other constraints, and the problem for any values."""
     edges, mass = windows.edges(category.spectrum), windows.masses.item()
     placed = windows._replace(masses=np.array([position]))
-    signal_edges, effects = (
-        _signal_edges(category, placed, edges)[0],
-        category.effects(placed)[..., 0],
-    )
-    bound = [category.signal.bind(signal_edges, position)]
+    bound = [category.signal.bind(edges[0], position)]
     bound += [
         c.shape.bind(edges[0], mass if c.mass is None else c.mass) for c in category.components
     ]
@@ -71,15 +67,25 @@ def _floating(
         nuisances, surcharge = category.constraints(nuisances)
     nuisances += tuple(own.nuisance() for own in category.pulls)
 
+    @cache
+    def of_pulls() -> tuple[Floats, dict[int, Floats]]:
+        return category.effects(placed)[..., 0], shape_changes(category, edges, placed.masses)
+
     def build(values: Floats) -> Problems:
         pairs = zip(bound, places, strict=True)
         signal, *shapes = (shape.fractions(values[own])[None] for shape, own in pairs)
         if not category.pulls:
             return assemble(category, placed, edges, signal, shapes)
-        gain, stretch, shift, spurious = values[-len(effects) :] @ effects
-        moved = position + (signal_edges - position - shift) * math.exp(-stretch)
-        varied = math.exp(gain) * category.signal.bind(moved, position).fractions(values[places[0]])
-        return assemble(category, placed, edges, varied[None], shapes, spurious * signal)
+        effects, changes = of_pulls()
+        amounts = responses(values[-len(effects) :])
+        gain, stretch, shift, spurious = np.einsum("pk,pke->e", amounts, effects)
+        varied = signal[0]
+        if stretch or shift:
+            moved = position + (edges[0] - position - shift) * math.exp(-stretch)
+            varied = category.signal.bind(moved, position).fractions(values[places[0]])
+        varied = varied + sum(amounts[k] @ change[0] for k, change in changes.items())
+        varied = math.exp(gain) * varied[None]
+        return assemble(category, placed, edges, varied, shapes, spurious * signal)
 
     start = np.array([nuisance.value for nuisance in nuisances])
     _checked(category, bound[0].fractions(start[places[0]])[None], windows.masses)
@@ -98,16 +104,20 @@ def channel_for(
     """
     nuisances: tuple[Nuisance, ...] = ()
     spectrum, surcharge = category.spectrum, None
+    at = windows.masses.item() if position is None else position
     if category.floats or category.constraints:
-        at = windows.masses.item() if position is None else position
         nuisances, surcharge, build = _floating(category, windows, at)
+    if made is None and (category.shapes_float or category.constraints):
         made = build(np.array([nuisance.value for nuisance in nuisances]))
     made = made or problems_for(category, windows, position)
+    arrays = arrays_for(category, windows._replace(masses=np.array([at])), made)
     source, own = made.source, np.arange(made.source.size)[None]
     nominal = made._replace(source=own)
 
     @lru_cache(maxsize=REMEMBERED)
     def built(values: tuple[float, ...]) -> Problems:
+        if values == tuple(nuisance.value for nuisance in nuisances):
+            return nominal
         return build(np.array(values))._replace(source=own)
 
     rows = nominal.side_rows.shape[1] + sum(n.error < math.inf for n in nuisances)
@@ -121,6 +131,7 @@ def channel_for(
         nuisances,
         lambda values: built(tuple(values.tolist())) if nuisances else nominal,
         source[0],
+        arrays and arrays._replace(problems=nominal),
         windows.first_bin.item(),
         surcharge,
         frozenset(shared + [c.name for c in category.components if c._shared]),
@@ -141,13 +152,13 @@ def assemble(
 ) -> Problems:
     """Given each shape's share of each bin. windows.masses are the signal's positions."""
     source, spectrum = windows.source(), category.spectrum
-    problems = _with_signal(
-        category, _modes(category, windows, edges, source), windows, edges, signal
-    )
-    if category.linear_names or category.components:
+    problems = _modes(category, windows, edges, source)
+    efficiencies = category.efficiencies(windows.masses)[:, None]
+    np.multiply(signal, efficiencies, out=problems.columns[:, -1])
+    if category.components:
         _add_columns(category, problems, windows.masses, shapes)
     if spurious is not None:
-        problems.offset[:] += spurious * category.efficiencies(windows.masses)[:, None]
+        problems.offset[:] += spurious * efficiencies
     if spectrum.variances is not None:
         problems = matrices.per_effective_event(problems, spectrum.weights[source])
     if category.vetoes:
@@ -237,14 +248,6 @@ def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> 
     return problems
 
 
-def _signal_edges(category: Category, windows: Windows, edges: Floats) -> Floats:
-    """The solver integrates a signal that varies by itself, from a table of its CDF."""
-    if not category.systematics.varies_signal:
-        return edges
-    reach = 0.5 * category.window * windows.sigmas[:, None]
-    return windows.masses[:, None] + reach * knots(category.window)
-
-
 def _checked(category: Category, signal: Floats, masses: Floats) -> Floats:
     if category.coefficients is not None:  # a zfit model's signal is in events, which may be few
         return signal
@@ -275,32 +278,10 @@ def _check_enough_left(category: Category, problems: Problems, masses: Floats) -
         )
 
 
-def _with_signal(
-    category: Category, problems: Problems, windows: Windows, edges: Floats, signal: Floats
-) -> Problems:
-    efficiency = category.efficiencies(windows.masses)[:, None]
-    if not category.systematics.varies_signal:
-        np.multiply(signal, efficiency, out=problems.columns[:, -1])
-        return problems
-    table, places = cumulative_table(signal), _signal_edges(category, windows, edges)
-    nominal = np.diff([np.interp(*row) for row in zip(edges, places, table[..., 0], strict=True)])
-    problems.columns[:, -1] = nominal * efficiency  # for the first step only
-    gain, stretch, shift = category.systematics.variations(windows.masses, windows.sigmas)
-    knot = places[:, 1] - places[:, 0]
-    ends = (edges - windows.masses[:, None]) / knot[:, None]
-    curves = problems.curves._replace(
-        variations=np.column_stack([gain, stretch, shift / knot]),
-        signal_ends=np.stack([ends[:, :-1], ends[:, 1:]], axis=1),
-        cumulative=table,
-        signal_factor=efficiency * np.ones_like(nominal),
-    )
-    return problems._replace(curves=curves)
-
-
 def _add_columns(
     category: Category, problems: Problems, masses: Floats, shapes: Sequence[Floats]
 ) -> None:
-    """The components and the pulls of the systematics, which have the last side rows."""
+    """The components. Those with a column have the last side rows."""
     counts, count, place = category.spectrum.counts, len(category.linear_names), 0
     events = (counts[problems.source] * problems.inside).sum(axis=1)
     first_row = problems.side_rows.shape[1] - count
@@ -320,9 +301,4 @@ def _add_columns(
             natural = natural_error(events[k], shape[k, : problems.bins[k]].sum())
             terms[k, place] = side_terms(part.floating_yield(name, mass), natural)
         place += 1
-    problems.columns[:, place:count] = 0.0
-    terms[:, place:] = (0.0, 1.0, 1.0, -LARGEST_PULL, LARGEST_PULL)
     problems.side_rows[:, first_row:, :count] = np.eye(count)
-    if category.systematics.spurious != 0:
-        size = category.systematics.sizes("spurious", masses) / category.efficiencies(masses)
-        problems.columns[:, place] = size[:, None] * problems.columns[:, -1]

@@ -18,7 +18,7 @@ from .plan import Choice
 from .scatter import Scatter, scatter_of
 from .shapes import Pinned, Signal
 from .survey import Survey, places_in_sigma, survey_of
-from .systematics import PULLS, Pull, Systematics, pulls_of
+from .systematics import EFFECTS, Pull, Systematics, pulls_of
 from .windows import Windows, check_inside, filled_range, find_windows
 
 NARROWEST = 6.0  # in σ: a narrower spectrum is a mistake, most likely of units
@@ -57,7 +57,7 @@ class Category:
     mode_columns: Mapping[int, Floats] | None = None
     pinned: bool = False  # the signal has its own yield, or there is none; its strength is 1
     # If any nuisance parameter is named or common, all are here, and systematics is empty.
-    pulls: tuple[Pull, ...] = ()
+    named_pulls: tuple[Pull, ...] = ()
     index: int = 0  # among the categories of its search
     name: str = ""
     survey: Survey | None = None
@@ -77,11 +77,13 @@ class Category:
     @cached_property
     def linear_names(self) -> tuple[str, ...]:
         """The columns before the modes, each with one side row."""
-        names = [
-            n for n, c in zip(self.component_names, self.components, strict=True) if c.has_column
-        ]
-        names += ["spurious_pull"] * (self.systematics.spurious != 0)
-        return (*names, *(f"{name}_pull" for name in PULLS * self.systematics.varies_signal))
+        pairs = zip(self.component_names, self.components, strict=True)
+        return tuple(name for name, component in pairs if component.has_column)
+
+    @cached_property
+    def pulls(self) -> tuple[Pull, ...]:
+        """The nuisance parameters of all its systematics."""
+        return (*pulls_of(self.systematics), *self.named_pulls)
 
     @cached_property
     def family(self) -> Family:
@@ -102,7 +104,7 @@ class Category:
     def has_nuisances(self) -> bool:
         """Is there more to it than modes and free yields?"""
         known = [not component.is_free for component in self.components]
-        return self.floats or any(known) or self.systematics != Systematics()
+        return self.floats or any(known)
 
     @property
     def has_soft_modes(self) -> bool:
@@ -133,27 +135,22 @@ class Category:
 
     @cached_property
     def floats(self) -> bool:
-        """Has it shape parameters that the solver cannot move by itself?"""
+        """True if it has systematics or floating shape parameters."""
         return bool(self.pulls) or self.shapes_float
 
     @cached_property
     def shapes_float(self) -> bool:
         return self.signal.floats or any(component.shape.floats for component in self.components)
 
-    def with_pulls(self, pulls: Sequence[Pull] = ()) -> "Category":
-        """Its own uncertainties become nuisances like those, which the solver does not move by itself."""
-        return replace(
-            self,
-            systematics=Systematics(),
-            pulls=(*pulls_of(self.systematics), *self.pulls, *pulls),
-        )
+    def with_pulls(self, pulls: Sequence[Pull]) -> "Category":
+        """With these named or common nuisance parameters after its own."""
+        return replace(self, systematics=Systematics(), named_pulls=(*self.pulls, *pulls))
 
     def effects(self, windows: Windows) -> Floats:
-        """(pull, effect, mass)."""
+        """Of the pulls, (pull, odd or even, effect, mass)."""
         given = windows.masses, windows.sigmas, self.efficiencies(windows.masses)
-        return np.array([own.effects(*given) for own in self.pulls]).reshape(
-            -1, 4, len(windows.masses)
-        )
+        effects = np.array([pull.effects(*given) for pull in self.pulls])
+        return effects.reshape(-1, 2, len(EFFECTS), len(windows.masses))
 
     def sees_signal_at(self, mass: float) -> bool:
         efficiency = at_masses("efficiency", self.efficiency, np.array([mass]))
@@ -273,7 +270,7 @@ class Category:
             signal=Pinned(self.signal) if self.signal.floats else self.signal,
             background=replace(self.background, components=components),
             systematics=Systematics(),
-            pulls=(),
+            named_pulls=(),
             constraints=None,
         )
 

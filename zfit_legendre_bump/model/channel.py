@@ -1,12 +1,14 @@
 """One window of one category, as a function of its non-linear parameters."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..solver.general.state import NO_VARIATIONS, Variations
 from ..solver.problem import CENTRE, SPREAD, Data, Problems
 from ..spectrum import Floats
 from .families import Family
@@ -18,6 +20,14 @@ LOOSE = 1e10
 
 Surcharge = Callable[[Floats], float]
 Constraints = Callable[[Sequence[Nuisance]], tuple[tuple[Nuisance, ...], Surcharge | None]]
+
+
+class Arrays(NamedTuple):
+    """All that the compiled solvers need of one category, for one mass or for many."""
+
+    problems: Problems  # at the nominal values of the nuisances, and without their constraints
+    variations: Variations
+    keys: tuple[Hashable, ...]  # of the variations' pulls; categories with the same key share it
 
 
 def side_terms(parameter: Nuisance, natural_error: float = math.inf) -> list[float]:
@@ -59,6 +69,7 @@ class Channel:
         [Floats], Problems
     ]  # for given values of the nuisances, without their constraints
     source: NDArray[np.int64]  # the bin of the spectrum behind each count
+    arrays: Arrays | None  # None if only Python can vary its nuisances
     first_bin: int = 0  # and that behind the first edge; vetoed bins have edges and no count
     other_constraints: Surcharge | None = None  # those that are not independent Gaussians
     shared_columns: frozenset[str] = frozenset()  # the names of the linear zfit parameters
@@ -73,7 +84,14 @@ class Channel:
     def frozen(self, values: Floats) -> "Channel":
         """With its nuisances held at these values."""
         problems = self.problems(values)
-        return replace(self, nuisances=(), build=lambda _: problems, other_constraints=None)
+        return self.with_problems(problems)
+
+    def with_problems(self, problems: Problems) -> "Channel":
+        """With this linear problem in the place of its own, and no nuisances."""
+        arrays = Arrays(problems, NO_VARIATIONS, ())
+        return replace(
+            self, nuisances=(), build=lambda _: problems, arrays=arrays, other_constraints=None
+        )
 
     def unconstrained(self, names: Collection[str]) -> "Channel":
         """Without the constraints of these shared nuisances, which another channel counts."""

@@ -13,7 +13,6 @@ from .families import Family
 from .parameters import filled
 from .windows import in_coordinate, to_unit_interval
 
-_NO_VARIATIONS = (np.empty((0, 3)), np.empty((0, 2, 0)), np.empty((0, 0, 2)), np.empty((0, 0)))
 # From a shape's integrals over the quarters of a bin to Gauss weights for the cubic that has them.
 _NODES, _WEIGHTS = legendre.leggauss(4)
 _QUARTERS = np.diff([legendre.Legendre.basis(n).integ()(np.linspace(-1, 1, 5)) for n in range(4)])
@@ -55,7 +54,7 @@ def bare_problems(
         members=family.members,
         charges=family.charges,
         shared=family.shared,
-        curves=Curves(first_mode, family.degrees, link == "log", *_NO_VARIATIONS),
+        curves=Curves(first_mode, family.degrees, link == "log"),
     )
 
 
@@ -80,11 +79,8 @@ def modes_times_shape(
 
 def per_effective_event(problems: Problems, weights: Floats) -> Problems:
     """Expectations in units of each bin's event weight."""
-    factor = problems.curves.signal_factor
     return problems._replace(
-        columns=problems.columns / weights[:, None],
-        offset=problems.offset / weights,
-        curves=problems.curves._replace(signal_factor=factor / weights if len(factor) else factor),
+        columns=problems.columns / weights[:, None], offset=problems.offset / weights
     )
 
 
@@ -94,16 +90,10 @@ def keeping(problems: Problems, kept: NDArray[np.bool_]) -> Problems:
 
     def taken(values: Any) -> Any:
         places = order[:, None] if values.ndim == 3 else order
-        return (
-            np.ascontiguousarray(np.take_along_axis(values, places, -1)) if len(values) else values
-        )
+        return np.ascontiguousarray(np.take_along_axis(values, places, -1))
 
     by_bin = ("columns", "offset", "lows", "highs", "source")
     return problems._replace(
         **{name: taken(getattr(problems, name)) for name in by_bin},
         bins=kept.sum(axis=1),
-        curves=problems.curves._replace(
-            signal_factor=taken(problems.curves.signal_factor),
-            signal_ends=taken(problems.curves.signal_ends),
-        ),
     )

@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,74 +10,116 @@ from ..errors import InputError
 from ..spectrum import Floats
 from .parameters import Fixed, Nuisance, at_masses, check_fixed
 
+Size: TypeAlias = Fixed | tuple[Fixed, Fixed]
 PULLS = ("efficiency", "resolution", "mass_scale")
 EFFECTS = (*PULLS, "spurious")
+LARGEST_SIZES = {"efficiency": 0.5, "resolution": 0.3, "mass_scale": 0.5, "spurious": math.inf}
 LARGEST_PULL = 10.0  # further out, a stretched signal would start to imitate the background
-TABLE_REACH = 2.5  # in half windows: how far from the peak the signal's CDF is tabulated
-KNOTS_PER_SIGMA = 16
 
 
 @dataclass(frozen=True, kw_only=True)
 class Systematics:
-    """One-sigma uncertainties of the signal. Each is a number or a function of the test mass.
+    """One-sigma uncertainties of the signal.
+
+    Each size is a number or a function of the test mass. It may also be a pair of those, which are the
+    signed changes at −1σ and at +1σ.
 
     Parameters
     ----------
-    efficiency, resolution : float
+    efficiency, resolution : float or pair
         Relative, and log-normal.
-    mass_scale : float
+    mass_scale : float or pair
         Relative to the mass.
-    spurious : float
+    spurious : float or pair
         In events: the background may hold that much of the signal's shape, of either sign.
     name : str, optional
         Without a name, each size has a nuisance parameter of its own. With one, a single parameter
         moves them all, and categories that use the same name share it. A size may then be negative.
+    shapes : pair of signal shapes, optional
+        The signal at −1σ and at +1σ. Each bin is interpolated between them, as in HistFactory.
 
     Examples
     --------
     >>> luminosity = Systematics(name="luminosity 2017", efficiency=0.023)
     >>> migration = Systematics(name="migration", efficiency=lambda mass: -1e-4 * mass)
+    >>> trigger = Systematics(name="trigger", efficiency=(-0.03, 0.05))
     """
 
-    efficiency: Fixed = 0.0
-    resolution: Fixed = 0.0
-    mass_scale: Fixed = 0.0
-    spurious: Fixed = 0.0
+    efficiency: Size = 0.0
+    resolution: Size = 0.0
+    mass_scale: Size = 0.0
+    spurious: Size = 0.0
     name: str | None = None
+    shapes: tuple[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
             raise InputError(
                 f"The name of a nuisance parameter must be some text, not {self.name!r}."
             )
+        if self.shapes is not None:
+            self._make_pair("shapes")
         for effect in EFFECTS:
-            check_fixed(effect, getattr(self, effect))
-            if not callable(getattr(self, effect)):
-                self.sizes(effect, np.zeros(1))
+            if isinstance(getattr(self, effect), list | tuple):
+                self._make_pair(effect)
+            size = getattr(self, effect)
+            numbers = size if isinstance(size, tuple) else (size,)
+            for number in numbers:
+                check_fixed(effect, number)
+            if not any(map(callable, numbers)):
+                self._changes(effect, np.zeros(1))
 
-    @cached_property
-    def varies_signal(self) -> bool:
-        return any(getattr(self, name) != 0 for name in PULLS)
+    def _make_pair(self, name: str) -> None:
+        given = getattr(self, name)
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise InputError(f"{name} must be a pair, for −1σ and for +1σ, and not {given!r:.80}.")
+        object.__setattr__(self, name, tuple(given))
 
-    def sizes(self, name: str, masses: Floats) -> Floats:
-        sizes = at_masses(name, getattr(self, name), masses)
-        most = {"spurious": math.inf, "resolution": 0.3}.get(name, 0.5)
-        if (bad := (sizes < (least := -most if self.name else 0)) | (sizes > most)).any():
+    def _changes(self, effect: str, masses: Floats) -> Floats:
+        """(1, mass) for a symmetric size, and (2, mass) for a pair."""
+        size = getattr(self, effect)
+        is_pair = isinstance(size, tuple)
+        changes = np.array(
+            [at_masses(effect, part, masses) for part in (size if is_pair else [size])]
+        )
+        most = LARGEST_SIZES[effect]
+        least = -most if self.name or is_pair else 0
+        if (bad := (changes < least) | (changes > most)).any():
             raise InputError(
-                f"The uncertainty {name}={sizes[bad][0]:g} must be from {least:g} to {most:g}. "
+                f"The uncertainty {effect}={changes[bad][0]:g} must be from {least:g} to {most:g}. "
                 "Relative ones are fractions: 5% is 0.05."
             )
-        return sizes
+        return changes
 
-    def variations(self, masses: Floats, sigmas: Floats) -> list[Floats]:
-        """What one pull does to the logarithms of the yield and the width, and to the position."""
-        gain, stretch, scale = (self.sizes(name, masses) for name in PULLS)
-        if (far := np.abs(scale * masses) > sigmas).any():
-            raise InputError(
-                f"The mass scale is uncertain by more than σ at mass {masses[far][0]:g}, so the fit "
-                "could have several minima. Use shift=lb.Floating(0, error=...) in the signal."
-            )
-        return [np.log1p(gain), np.log1p(stretch), scale * masses]
+    def effects(self, masses: Floats, sigmas: Floats) -> Floats:
+        """What the pull does, (odd or even, effect, mass): half the difference of ±1σ, and their mean.
+
+        The effects are on the logarithms of the yield and the width, on the position, and in events.
+        """
+        effects = np.zeros((2, len(EFFECTS), len(masses)))
+        for k, effect in enumerate(EFFECTS):
+            if getattr(self, effect) == 0:
+                continue
+            changes = self._changes(effect, masses)
+            if effect in ("efficiency", "resolution"):
+                changes = np.log1p(changes)
+            elif effect == "mass_scale":
+                changes = changes * masses
+                _check_shift(changes, masses, sigmas)
+            if len(changes) == 1:
+                effects[0, k] = changes[0]
+            else:
+                down, up = changes
+                effects[:, k] = (up - down) / 2, (up + down) / 2
+        return effects
+
+
+def _check_shift(shifts: Floats, masses: Floats, sigmas: Floats) -> None:
+    if (far := (np.abs(shifts) > sigmas).any(axis=0)).any():
+        raise InputError(
+            f"The mass scale is uncertain by more than σ at mass {masses[far][0]:g}, so the fit "
+            "could have several minima. Use shift=lb.Floating(0, error=...) in the signal."
+        )
 
 
 class Pull(NamedTuple):
@@ -95,52 +136,45 @@ class Pull(NamedTuple):
         )
 
     def effects(self, masses: Floats, sigmas: Floats, efficiencies: Floats) -> Floats:
-        """(effect, mass): the variations, and the spurious signal as a strength."""
-        spurious = self.systematics.sizes("spurious", masses) / (
-            1.0 if self.common else efficiencies
-        )
-        return np.array([*self.systematics.variations(masses, sigmas), spurious])
+        """As those of its Systematics, with the spurious signal as a strength."""
+        effects = self.systematics.effects(masses, sigmas)
+        if not self.common:
+            effects[:, EFFECTS.index("spurious")] /= efficiencies
+        return effects
 
 
 def pulls_of(systematics: Systematics, common: bool = False) -> list[Pull]:
     if systematics.name:
         return [Pull(systematics.name, systematics, True, common)]
-    sizes = {effect: getattr(systematics, effect) for effect in EFFECTS}
-    return [
-        Pull("common_" * common + effect, Systematics(**{effect: size}), common, common)
-        for effect, size in sizes.items()
+    prefix = "common_" if common else ""
+    parts = {effect: getattr(systematics, effect) for effect in EFFECTS}
+    pulls = [
+        Pull(prefix + effect, Systematics(**{effect: size}), common, common)
+        for effect, size in parts.items()
         if size != 0
     ]
+    if systematics.shapes:
+        pulls.append(
+            Pull(prefix + "shapes", Systematics(shapes=systematics.shapes), common, common)
+        )
+    return pulls
 
 
 def checked_systematics(given: Any) -> tuple[Systematics, tuple[Systematics, ...]]:
     """From None, one or a list: the one without a name, and the others."""
     listed = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-    if not all(isinstance(own, Systematics) for own in listed):
+    if not all(isinstance(each, Systematics) for each in listed):
         raise InputError(f"systematics must be an lb.Systematics or a list of them, not {given!r}.")
-    names = [own.name for own in listed]
+    names = [each.name for each in listed]
     if twice := [name for name in names if names.count(name) > 1]:
         what = f"the name {twice[0]!r}" if twice[0] else "no name"
         raise InputError(
             f"Two Systematics of one hunt have {what}. Merge them, or name each differently."
         )
-    if reserved := {*EFFECTS, *(f"common_{effect}" for effect in EFFECTS)}.intersection(names):
+    unnamed = next((each for each in listed if not each.name), Systematics())
+    kinds = [*EFFECTS, "shapes"] if unnamed.shapes else EFFECTS
+    if reserved := {*kinds, *(f"common_{kind}" for kind in kinds)}.intersection(names):
         raise InputError(
             f"The name {min(reserved)!r} is that of an unnamed uncertainty. Choose another."
         )
-    return next((own for own in listed if not own.name), Systematics()), tuple(
-        own for own in listed if own.name
-    )
-
-
-def knots(window: float) -> Floats:
-    """Where the signal's CDF is tabulated, in half windows from its peak."""
-    half = math.ceil(TABLE_REACH * KNOTS_PER_SIGMA * window / 2)
-    return np.linspace(-TABLE_REACH, TABLE_REACH, 2 * half + 1)
-
-
-def cumulative_table(fractions: Floats) -> Floats:
-    """The CDF at each knot and, to fourth order, its rise per knot."""
-    padded = np.pad(fractions, ((0, 0), (2, 2)), mode="edge")
-    rise = (7 * (padded[:, 1:-2] + padded[:, 2:-1]) - padded[:, :-3] - padded[:, 3:]) / 12
-    return np.stack([np.pad(np.cumsum(fractions, axis=1), ((0, 0), (1, 0))), rise], axis=2)
+    return unnamed, tuple(each for each in listed if each.name)

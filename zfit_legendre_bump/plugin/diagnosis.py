@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.combined import CombinedProfile
 from ..inference.flags import FLAGS, flag_words, gof_pvalue, raised_flags
+from ..inference.floating import held_profile
 from ..inference.joint import peak_moves
-from ..inference.profile import CompiledProfile
 from ..model.channel import Channel
 from ..model.windows import whole_window
 from ..solver import problem as field
@@ -104,9 +103,7 @@ def diagnose(found: Translation, minimum: Minimum) -> Diagnosis:
         [own for own, _ in pairs],
         [_sigma(own, dict(binned.values)) for own, _ in pairs],
     )
-    held = CombinedProfile(
-        tuple(CompiledProfile(own.channel.frozen(fit.nuisances), 0, 1) for own, fit in pairs)
-    )
+    held = held_profile((own.channel, fit) for own, fit in pairs)
     sizes = [
         np.ptp(own.sample.grid.edges) / sigma for own, sigma in zip(channels, sigmas, strict=True)
     ]

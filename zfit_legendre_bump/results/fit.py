@@ -24,15 +24,15 @@ from ..inference.columns import (
 )
 from ..inference.flags import events_under_signal, with_flag
 from ..inference.ghosts import ghosts_in
-from ..inference.interior import InteriorProfile
 from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
 from ..inference.methods import TOYS, require
 from ..inference.own_position import judged_at_the_peak
-from ..inference.profile import EVERYWHERE, ChannelProfile, Profile, Quantities, Solution
+from ..inference.profile import EVERYWHERE, EnvelopeProfile, Profile, Quantities, Solution
 from ..io.exports import write_table
 from ..io.records import ProfileRecord
 from ..model.channel import Channel
 from ..model.families import PATCH
+from ..model.systematics import PULLS
 from ..solver import problem as row
 from ..spectrum import Columns, Floats, Immutable
 from ..toys.calibration import (
@@ -84,6 +84,8 @@ class WindowFit(Immutable):
         }
         parameters |= zip(channel.linear_names, fit.linear.tolist(), strict=False)
         parameters |= zip((n.name for n in channel.nuisances), fit.nuisances.tolist(), strict=True)
+        if not {f"{name}_pull" for name in PULLS}.isdisjoint(parameters):  # the three come together
+            parameters = {f"{name}_pull": 0.0 for name in PULLS} | parameters
         kept = channel.data.counts[0], fit.background, fit.signal, np.ones(len(fit.total))
         by_bin = np.full((4, len(channel.edges) - 1), np.nan)
         by_bin[:, channel.source - channel.first_bin] = np.array(kept) * channel.weights
@@ -455,13 +457,12 @@ class FitResult(Described):
 
     def _curves(self) -> ProfileRecord:
         (low, high), profile = self.interval(cl=0.99), self._profile
-        points = 25 if any(channel.nuisances for channel in profile.channels) else 161
+        points = 161 if all(channel.arrays for channel in profile.channels) else 25
         yields, curves = np.linspace(1.15 * low - 0.15 * high, 1.15 * high - 0.15 * low, points), []
-        profile = profile.inner if isinstance(profile, InteriorProfile) else profile
-        if isinstance(profile, ChannelProfile):
-            minima = profile.each_lowest(*EVERYWHERE)[0]
+        if isinstance(profile, EnvelopeProfile) and len(profile.channels) == 1:
+            minima = profile.each_minimum()
             for k in np.argsort(minima)[: min(MOST_CURVES, sum(minima < minima.min() + 9))]:
-                curves.append(profile.only([profile.first + k]).values(yields) - minima.min())
+                curves.append(profile.only([k]).values(yields) - minima.min())
         wide = self.wide_yield, self.wide_error
         return ProfileRecord(yields, self.profile(yields), curves, self.interval(), wide)
 
@@ -476,7 +477,8 @@ def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> Fit
     mass = checked_number("mass", mass)
     local, profile = model.at(mass), None
     if model.batched:
-        local, rows = local.solved(USUAL_LIMIT)
+        local, answers = local.solved(local.complete(USUAL_LIMIT))
+        rows = answers.rows[0]
     else:
         profile = local.profile(options.seed)
         rows = profile.rows(local.complete(USUAL_LIMIT))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inference.descent import Landscape
-from ..inference.floating import JointProfile, profile_of
+from ..inference.floating import DescentProfile, profile_of
 from ..inference.joint import ModelAtMass
 from ..inference.profile import EVERYWHERE, Quantities
 from ..solver import problem as field
@@ -46,10 +46,10 @@ class Impacts(Table):
 
 def impacts_at(local: ModelAtMass) -> Impacts:
     """The submodels stay those of the best fit, since a switch would make the yield jump."""
-    categories = tuple(own.with_pulls() for own in local.categories)
-    envelope = profile_of(local._replace(categories=categories, problems=None).channels())
+    categories = local.categories
+    envelope = profile_of(local.channels())
     fits, space = envelope.solutions(*EVERYWHERE), Landscape(envelope.channels)
-    selected = JointProfile(envelope.channels, [(fit.submodel, fit.submodel + 1) for fit in fits])
+    selected = DescentProfile(envelope.channels, [(fit.submodel, fit.submodel + 1) for fit in fits])
     rows: list[dict[str, Any]] = []
     for key, own in zip(space.keys, space.nuisances, strict=True):
         if own.error == math.inf:

@@ -65,7 +65,7 @@ def _found(category: Category) -> dict[str, Any]:
         "nuisances": [
             described(own.systematics)
             | {"name": own.name, "shared": own.shared, "common": own.common}
-            for own in category.pulls
+            for own in category.named_pulls
         ],
     }
     return {name: value for name, value in found.items() if value}

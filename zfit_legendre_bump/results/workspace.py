@@ -76,14 +76,16 @@ class _Channel:
         )
         width = own.error if own.error < math.inf else LOOSE * step
         if pull:
-            gain = self._gains[k - self._shapes]
-            factors = {"hi": math.exp(gain), "lo": math.exp(-gain)}
-            self._modifiers[0] += [{"name": name, "type": "normsys", "data": factors}] * bool(gain)
-            down, up = (down[0] * math.exp(gain), down[1]), (up[0] * math.exp(-gain), up[1])
+            odd, even = self._gains[k - self._shapes]
+            factors = {"hi": math.exp(even + odd), "lo": math.exp(even - odd)}
+            if odd or even:
+                self._modifiers[0].append({"name": name, "type": "normsys", "data": factors})
+            down = down[0] / factors["lo"], down[1]
+            up = up[0] / factors["hi"], up[1]
         for modifiers, nominal, low, high in zip(
             self._modifiers, (self._signal, self._background), down, up, strict=True
         ):
-            if np.abs(high - low).max() > 1e-11 * np.abs(nominal).max():
+            if np.abs([high - nominal, low - nominal]).max() > 1e-11 * np.abs(nominal).max():
                 modifiers.append(_histosys(name, nominal, (high - low) * width / np.ptp(ends)))
                 if pull:
                     modifiers[-1]["data"] = {"hi_data": high.tolist(), "lo_data": low.tolist()}
@@ -211,8 +213,8 @@ def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
 def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
     """unit is the number of signal events at which the parameter of interest is 1."""
     unit = checked_number("unit", unit, above=0.0)
-    categories = tuple(own.with_pulls() for own in local.categories)
-    channels = local._replace(categories=categories, problems=None).channels()
+    categories = local.categories
+    channels = local.channels()
     if any(own.other_constraints for own in channels):
         raise InputError("A workspace can hold only independent Gaussian constraints.")
     envelope = profile_of(channels)
@@ -233,7 +235,7 @@ def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
     names = [own.name or "spectrum" for own in categories]
     parts = [_Channel(*own, bound) for own in zip(categories, channels, fits, names, strict=True)]
     described = [
-        part.described(c.effects(own)[:, 0, 0], unit)
+        part.described(c.effects(own)[:, :, 0, 0], unit)
         for part, c, own in zip(parts, categories, local.windows, strict=True)
     ]
     _warn_of_differences(profile, parts, [best, 0.0, max(best, 0.0) + 2 * error])

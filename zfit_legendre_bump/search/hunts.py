@@ -53,6 +53,20 @@ def _checked_background(
     return replace(background, components=components, shape=shape, adapt=adapt)
 
 
+def _with_shapes(given: Any, mass: float) -> tuple[Systematics, list[Systematics]]:
+    """The systematics without a name and the others, with their shapes at ±1σ made signals."""
+    unnamed, named = checked_systematics(given)
+    converted = []
+    for systematics in (unnamed, *named):
+        if systematics.shapes:
+            down, up = (as_signal(shape, mass) for shape in systematics.shapes)
+            if down.floats or up.floats:
+                raise InputError("The shapes of a Systematics must be fixed. Give them numbers.")
+            systematics = replace(systematics, shapes=(down, up))
+        converted.append(systematics)
+    return converted[0], converted[1:]
+
+
 def veto_reaches(veto: Sequence[float], spectrum: Spectrum) -> bool:
     return bool(veto[1] > spectrum.edges[0] and veto[0] < spectrum.edges[-1])
 
@@ -80,7 +94,7 @@ def _check_within_reach(category: Category) -> None:
 
 
 def _check_units(category: Category) -> None:
-    settings = [category.signal, category.components, category.systematics, category.pulls]
+    settings = [category.signal, category.components, category.systematics, category.named_pulls]
     check_units([*settings, category.efficiency], unit_of(category.spectrum.label))
 
 
@@ -155,7 +169,7 @@ class BumpHunt(Search):
         middle = float(data.centres[len(data.centres) // 2])
         constraints = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
         background = _checked_background(background, method, middle, constraints)
-        unnamed, named = checked_systematics(systematics)
+        unnamed, named = _with_shapes(systematics, middle)
         penalty = checked_penalty(penalty)
         chosen = checked_method(method, penalty)
         category = Category(
@@ -268,9 +282,16 @@ class CombinedHunt(Search):
         )
         if len(set(names)) != len(hunts) or len(names) != len(hunts):
             raise InputError(f"{len(hunts)} categories need as many different names: {names!r}.")
-        unnamed, named = checked_systematics(systematics)
+        first = hunts[0]._model.categories[0]
+        unnamed, named = _with_shapes(systematics, float(np.median(first.spectrum.centres)))
         common = [pull for own in (unnamed, *named) for pull in pulls_of(own, common=True)]
-        own_names = {pull.name for hunt in hunts for pull in hunt._model.categories[0].pulls}
+        has_shapes = any(pull.systematics.shapes for pull in common)
+        if has_shapes and any(hunt._model.categories[0].signal != first.signal for hunt in hunts):
+            raise InputError(
+                "The categories have different signals, so they cannot have common shapes at ±1σ. "
+                "Give each hunt a Systematics with its own shapes, under the same name."
+            )
+        own_names = {pull.name for hunt in hunts for pull in hunt._model.categories[0].named_pulls}
         if both := own_names & {pull.name for pull in common}:
             raise InputError(
                 f"{min(both)!r} is common and also in a category, where it would count twice."

@@ -37,7 +37,6 @@ if TYPE_CHECKING:
     from ..results.mass_measurement import MassMeasurement
 
 MOST_MASSES = 512  # in one call of the solver
-JOINED_TOGETHER = 128
 
 
 class Search:
@@ -215,8 +214,7 @@ class Search:
         require(model.method, *[TOYS] * (expected or calculation == "toys"))
         toys = checked_toys(toys)
         size = min(MOST_MASSES, math.ceil(len(masses) / worker_count(runner.workers)))
-        if not model.batched:
-            size = JOINED_TOGETHER if model.stacks and not model.adapts else 1
+        size = size if model.batched else 1
         chunks = [masses[start : start + size] for start in range(0, len(masses), size)]
         local = replace(runner, client=None, checkpoint=None)
 

@@ -20,7 +20,7 @@ PREDICTABLE = 0.1  # the least curvature at which the quadratic prediction gives
 
 
 @kernel
-def _background_under_signal(w: Workspace) -> float:
+def background_under_signal(w: Workspace) -> float:
     """The wide fit's background in the signal's effective width, 3.5 sigma for a Gaussian."""
     signal, total, strength = w.signal, w.centre_total, w.free_yield[len(w.members) - 1]
     overlap = content = square = repeated(0.0)
@@ -38,7 +38,7 @@ def _counting_step(w: Workspace, level: float) -> float:
     fraction = 0.0
     for i in range(w.bins):
         fraction += w.signal[i]
-    return (math.sqrt(2 * level * max(_background_under_signal(w), 0.0)) + level / 2) / fraction
+    return (math.sqrt(2 * level * max(background_under_signal(w), 0.0)) + level / 2) / fraction
 
 
 @kernel
@@ -75,7 +75,7 @@ def _limit(w: Workspace, asimov: Workspace, best: float, minimum: float, alpha: 
 @kernel
 def _set_background(w: Workspace, middle: int, row: Floats) -> None:
     _, _, best, model = lowest(w, -math.inf, math.inf)
-    if not w.failed and (w.nodes or w.varied):
+    if not w.failed and w.nodes:
         fit_at(w, model, best)
         settle(w)
     point = w.recent_point[model]
@@ -96,13 +96,19 @@ def _estimate(w: Workspace) -> tuple[float, float, int, float, int]:
 
 
 @kernel
+def describe_adequacy(w: Workspace, cells: int, degrees: Integers, row: Floats) -> None:
+    """The goodness of fit of the wide model and, if the degrees of its modes are given, their gains."""
+    row[field.CHI2], row[field.DEGREES] = goodness_of_fit(w, cells)
+    if len(degrees) > 4:
+        gains = series_gains(w, degrees)
+        row[field.EARLIER_GAIN], row[field.LAST_GAIN], row[field.NEXT_GAIN] = gains
+
+
+@kernel
 def _describe_wide(w: Workspace, request: Request, degrees: Integers, row: Floats) -> None:
-    row[field.UNDER_SIGNAL] = _background_under_signal(w)
+    row[field.UNDER_SIGNAL] = background_under_signal(w)
     if request.cells:
-        row[field.CHI2], row[field.DEGREES] = goodness_of_fit(w, request.cells)
-        if len(degrees) > 4:
-            gains = series_gains(w, degrees)
-            row[field.EARLIER_GAIN], row[field.LAST_GAIN], row[field.NEXT_GAIN] = gains
+        describe_adequacy(w, request.cells, degrees, row)
     if request.wide:
         w.first = w.last - 1
         best, minimum, _, row[field.WIDE_SIGNIFICANCE], _ = _estimate(w)

@@ -14,7 +14,7 @@ import numpy as np
 
 from .compiler import blocks, kernel, live, repeated, unit
 from .likelihood import expectation
-from .problem import VARIATIONS, Floats
+from .problem import Floats
 from .vectors import add_multiple, copy, dot, least
 from .workspace import Workspace
 
@@ -37,9 +37,6 @@ def take_trial(w: Workspace, share: float) -> None:
     part, signal, strength = w.signal_part, w.signal, yield_at(w, trial)
     for i in blocks(w.bins):
         part[i] = strength * signal[i]
-    for k in range(VARIATIONS if w.varied else 0):
-        pull = w.trial_total[w.rows - VARIATIONS + k] - w.tangent_pulls[k]
-        add_multiple(part, pull, w.tangent_slopes[k], w.bins)
 
 
 @kernel
@@ -85,9 +82,6 @@ def set_normal(w: Workspace, constraint: int) -> None:
         w.normal[j] = sign * w.basis[j, row]
     if second and row < w.bins:
         w.normal[last] -= w.signal[row] / w.triangle[last, last]  # background = total - S signal
-        for k in range(VARIATIONS if w.varied else 0):
-            for j in range(w.size):
-                w.normal[j] -= w.tangent_slopes[k, row] * w.basis[j, w.rows - VARIATIONS + k]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The fit of one submodel whose expectation is not linear, by sequential quadratic programming."""
+"""The fit of one submodel whose modes are in an exponent, by sequential quadratic programming."""
 
 import math
 
@@ -6,7 +6,6 @@ from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside, 
 from .compiler import int64, kernel, unit
 from .curves import evaluate, linearise, set_exponent_gradient
 from .likelihood import (
-    DAMPING,
     IDENTITY_REACH,
     MOST_STEPS,
     PRECISION,
@@ -14,15 +13,12 @@ from .likelihood import (
     metric_mismatch,
     project,
     rounding_of,
-    set_weights,
 )
 from .newton import KEPT_SHARE, accept_trial, enter, promise, restrict, set_floor, set_newton_step
-from .problem import VARIATIONS, Floats
+from .problem import Floats
 from .vectors import copy
 from .whitening import set_span
 from .workspace import Workspace
-
-WILD_PULL = 5.0  # a fit does not start from a larger one
 
 
 @kernel
@@ -50,7 +46,7 @@ def _start_flat(w: Workspace, strength: float) -> None:
     strength, measure, dip = 0.0 if math.isnan(strength) else strength, 0.0, 0.0
     for i in range(w.bins):
         measure += w.columns[w.first_mode, i]
-        dip = max(dip, -strength * w.columns[w.size - 1, i] / w.columns[w.first_mode, i])
+        dip = max(dip, -strength * w.signal[i] / w.columns[w.first_mode, i])
     level = math.log(w.mean_count * w.bins / measure + 2 * dip)
     for j in range(w.size):
         w.point[j] = level * w.triangle[j, w.first_mode] + strength * w.triangle[j, w.size - 1]
@@ -59,15 +55,10 @@ def _start_flat(w: Workspace, strength: float) -> None:
 @kernel
 def _start(w: Workspace, strength: float) -> float:
     restrict(w, w.trial, 1.0, strength, w.point)
-    if w.varied:  # along their tangent, pulls seem able to mend any misfit
-        evaluate(w, w.point, w.total)
-        for k in range(w.first_mode - VARIATIONS, w.first_mode):
-            for j in range(k + 1 if abs(w.parameters[k]) > WILD_PULL else 0):
-                w.point[j] -= w.parameters[k] * w.triangle[j, k]
     for attempt in range(20):
         evaluate(w, w.point, w.total)
         value = deviance(w, w.total)
-        if w.nodes and attempt == 0 and not value < 10 * (w.mean_count + 1) * w.bins:
+        if attempt == 0 and not value < 10 * (w.mean_count + 1) * w.bins:
             _start_flat(w, strength)
         elif value < math.inf:
             return value
@@ -94,10 +85,7 @@ def _set_exponent_weights(w: Workspace) -> None:
 def _set_confined_step(w: Workspace, floating: bool) -> int:
     linearise(w)
     project(w, w.residual, int64(0), w.gradient)
-    if w.nodes:
-        _set_exponent_weights(w)
-    else:
-        set_weights(w, DAMPING)
+    _set_exponent_weights(w)
     free = set_newton_step(w, floating)
     take_trial(w, 1.0)
     set_floor(w, w.total, KEPT_SHARE)
@@ -112,7 +100,7 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     value = _start(w, strength)
     if value == math.inf:
         return value, 0.0
-    outside, price, quick = _excursion(w, w.total), 4.0, not w.varied
+    outside, price, quick = _excursion(w, w.total), 4.0, True
     for steps in range(MOST_STEPS + 3 * w.bins):
         w.active_count = 0
         quick = quick and steps < 8 and outside == 0 and metric_mismatch(w) < math.inf
@@ -125,8 +113,6 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
         for k in range(w.active_count):
             price = max(price, 4 * w.multipliers[k])  # of an event outside the domain
         rounding = 10 * rounding_of(w, value)
-        if w.varied:  # a gross misfit converges slowly, and its last digits decide nothing
-            rounding += 1e-7 * max(value - w.centre_deviance - 1e3, 0.0)
         if steps > 8 and w.cutoff_side == 0 and value - 1e3 * abs(gain) > w.cutoff + 10:
             w.abandoned = True  # a gross misfit converges slowly, and cannot win
             return w.cutoff + 10, 0.0
@@ -145,7 +131,7 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
         hopeless = steps > 50 and reached > w.centre_deviance + 1e3
         if hopeless and abs(value - reached) < 1e-5 * reached:
             return reached, slope
-        value, quick = reached, not w.varied and (quick or gain > 1) and share == 1
+        value, quick = reached, (quick or gain > 1) and share == 1
     return math.nan, math.nan
 
 

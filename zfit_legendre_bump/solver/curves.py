@@ -1,6 +1,6 @@
-"""Expectations that are not linear: modes in an exponent, and a signal with uncertainties.
+"""A background whose modes are in an exponent.
 
-Linearised at a point, they fill the same basis and offset as a linear model does, so Newton steps
+Linearised at a point, it fills the same basis and offset as a linear model does, so Newton steps
 and the boundary work unchanged. Only the value and the gradient are computed here directly.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from .compiler import Vector, kernel, unit
 from .likelihood import expectation
 from .memory import MOST_NODES
-from .problem import VARIATIONS, Floats, Problems
+from .problem import Floats, Problems
 from .vectors import copy
 from .workspace import Workspace
 
@@ -25,10 +25,8 @@ def load_curves(w: Workspace, problems: Problems, index: int) -> None:
     curves, bins, lows, highs = problems.curves, problems.bins[index], problems.lows, problems.highs
     w.columns, w.fixed = problems.columns[index], problems.offset[index]
     w.side_rows, w.lows, w.highs = problems.side_rows[index], lows[index], highs[index]
-    w.first_mode, w.varied, w.nodes = curves.first_mode, len(curves.variations) > 0, 0
-    if w.varied:
-        w.variations, w.cumulative = curves.variations[index], curves.cumulative[index]
-        w.signal_factor, w.signal_ends = curves.signal_factor[index], curves.signal_ends[index]
+    w.first_mode = curves.first_mode
+    w.nodes = 0
     if not curves.exponent:
         return
     widest, top = 0.0, 0
@@ -89,44 +87,6 @@ def _set_node_values(w: Workspace) -> None:
             values[k] = reference[k] = w.node_weights[k] * math.exp(change[k])
 
 
-@kernel
-def _cumulative(table: Floats, x: float) -> tuple[float, float]:
-    """The signal's CDF and density at x knots from the middle of its table, by a cubic Hermite."""
-    place = x + 0.5 * (len(table) - 1)
-    if not 0 <= place < len(table) - 1:
-        return table[0 if place < 0 else len(table) - 1, 0], 0.0
-    k = int(place)
-    t, rise, left, right = place - k, table[k + 1, 0] - table[k, 0], table[k, 1], table[k + 1, 1]
-    square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
-    value = table[k, 0] + t * (left + t * (square + t * cube))
-    return value, left + t * (2 * square + 3 * t * cube)
-
-
-@kernel
-def _set_varied_signal(w: Workspace) -> None:
-    """The signal, scaled, stretched about its peak and shifted; and its slope in each pull."""
-    gain, stretch, shift = w.variations
-    first, slopes = w.first_mode - VARIATIONS, w.signal_slopes
-    scale, moved = math.exp(gain * w.parameters[first]), shift * w.parameters[first + 2]
-    density = math.exp(-stretch * w.parameters[first + 1])
-    for i in range(w.bins):
-        low, high = (w.signal_ends[0, i] - moved) * density, (w.signal_ends[1, i] - moved) * density
-        below, at_low = _cumulative(w.cumulative, low)
-        above, at_high = _cumulative(w.cumulative, high)
-        factor = scale * w.signal_factor[i]
-        w.signal[i] = factor * (above - below)
-        slopes[0, i] = gain * w.signal[i]
-        slopes[1, i] = factor * stretch * (low * at_low - high * at_high)
-        slopes[2, i] = factor * shift * density * (at_low - at_high)
-
-
-@kernel
-def _is_linear(w: Workspace, column: int) -> bool:
-    if column >= w.first_mode:
-        return w.nodes == 0
-    return not w.varied or column < w.first_mode - VARIATIONS
-
-
 @unit("curves")
 def evaluate(w: Workspace, point: Vector, total: Vector) -> None:
     """The exact expectation. Gradients and linearisations are at the point last evaluated."""
@@ -136,19 +96,15 @@ def evaluate(w: Workspace, point: Vector, total: Vector) -> None:
         for k in range(j + 1, w.size):
             rest -= triangle[j, k] * parameters[k]
         parameters[j] = rest / triangle[j, j]
-    if w.varied:
-        _set_varied_signal(w)
     strength, signal, part, fixed = parameters[last], w.signal, w.signal_part, w.fixed
     for i in range(bins):
         part[i] = strength * signal[i]
         total[i] = fixed[i] + part[i]
-    for j in range(last):
-        if _is_linear(w, j):
-            value, column = parameters[j], w.columns[j]
-            for i in range(bins):
-                total[i] += value * column[i]
-    if w.nodes:
-        _set_node_values(w)
+    for j in range(w.first_mode):
+        value, column = parameters[j], w.columns[j]
+        for i in range(bins):
+            total[i] += value * column[i]
+    _set_node_values(w)
     for node in range(w.nodes):
         values = w.node_values[node * bins :]
         for i in range(bins):
@@ -161,7 +117,7 @@ def evaluate(w: Workspace, point: Vector, total: Vector) -> None:
 
 @kernel
 def set_exponent_gradient(w: Workspace) -> None:
-    """w.gradient from w.residual without forming the basis; for a signal that does not vary."""
+    """w.gradient from w.residual without forming the basis."""
     gradient, residual, weighted, bins = w.gradient, w.residual, w.node_scratch, w.bins
     for node in range(w.nodes):
         values, out = w.node_values[node * bins :], weighted[node * bins :]
@@ -170,6 +126,8 @@ def set_exponent_gradient(w: Workspace) -> None:
     for j in range(w.size):
         in_exponent = w.first_mode <= j < w.size - 1
         column = w.node_modes[j - w.first_mode] if in_exponent else w.columns[j]
+        if j == w.size - 1:
+            column = w.signal
         values, slope = weighted if in_exponent else residual, 0.0
         for k in range(w.nodes * bins if in_exponent else bins):
             slope += column[k] * values[k]
@@ -189,13 +147,8 @@ def linearise(w: Workspace) -> None:
     copy(w.total, offset, rows)
     for j in range(w.size):
         row = basis[j]
-        if j == last or _is_linear(w, j):
+        if j == last or j < w.first_mode:
             copy(w.signal if j == last else w.columns[j], row, bins)
-        elif j < w.first_mode:
-            k = j - w.first_mode + VARIATIONS
-            w.tangent_pulls[k] = w.parameters[j]
-            for i in range(bins):
-                row[i] = w.tangent_slopes[k, i] = w.parameters[last] * w.signal_slopes[k, i]
         else:
             for i in range(bins):
                 row[i] = 0.0
@@ -219,7 +172,7 @@ def linearise(w: Workspace) -> None:
 @kernel
 def settle(w: Workspace) -> None:
     """Bring the expectation and the basis up to date after a fit."""
-    if w.nodes or w.varied:
+    if w.nodes:
         evaluate(w, w.point, w.total)
         linearise(w)
     elif w.smooth:

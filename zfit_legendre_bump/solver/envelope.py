@@ -104,14 +104,10 @@ def _tangent_bound(w: Workspace, m: Block, low: float, high: float) -> Lanes:
 @kernel
 def _set_bounds(w: Workspace, low: float, high: float) -> None:
     base, curvature, skew = w.centre_deviance - 10 * MARGIN**2, w.curvature, 2 / 3 * w.skew
-    convex = not w.varied and (w.nodes == 0 or curvature > 0)
+    convex = w.nodes == 0 or curvature > 0
     for m in blocks(w.last):
-        squared, at = _predicted(w, m, low, high)
+        squared, _ = _predicted(w, m, low, high)
         rise = curvature * squared / (1 + skew * np.sqrt(squared))
-        if w.give > 0:  # pulls η make up g η of a distance r and cost η², leaving r² / (1 + g²)
-            furthest = abs(at) + np.sqrt(squared / w.predicted_precision[m])
-            give = w.give * (furthest + abs(yield_at(w, w.centre)))
-            rise /= 1 + give * give
         bound = max(w.free_value[m], base + rise + w.cost[m])
         if convex:
             bound = max(bound, _tangent_bound(w, m, low, high))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import WIDTH, kernel, link, view
-from .problem import VARIATIONS, Floats, Integers, Problems
+from .problem import Floats, Integers, Problems
 from .vectors import fill
 from .workspace import SWEEP, Workspace
 
@@ -24,8 +24,8 @@ class Memory(NamedTuple):
 def _layout(size: int, optional: int, models: int, rows: int, nodes: int) -> tuple[Integers, int]:
     shapes = np.array(
         [
-            (20 + 2 * VARIATIONS + 2 * size + SWEEP, rows),
-            (13 + 8 * (size + 1), size + SWEEP - 1),
+            (20 + 2 * size + SWEEP, rows),
+            (12 + 8 * (size + 1), size + SWEEP - 1),
             (12 + optional * (optional + 2), models),
             (models, size),
             (models + 1, size + 1),
@@ -42,7 +42,7 @@ def allocate(problems: Problems) -> Memory:
     """Get ready for a batch: its memory, and the kernels that it needs."""
     link("core")
     exponent = problems.curves.exponent
-    if exponent or len(problems.curves.variations):
+    if exponent:
         link("curves")
     _, size, bins = problems.columns.shape
     rows, nodes = bins + problems.side_rows.shape[1], MOST_NODES * bins * exponent
@@ -66,19 +66,18 @@ def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
     w.upper, w.metric, w.centre_total, w.total = by_row[4], by_row[5], by_row[6], by_row[7]
     w.trial_total, w.residual, w.weights, w.scratch = by_row[8], by_row[9], by_row[10], by_row[11]
     w.spread, w.signal_part, w.leverage = by_row[12], by_row[13], by_row[14]
-    w.cell_scales, w.margins, rest = by_row[15], by_row[16:18], by_row[18 + 2 * VARIATIONS :]
-    w.signal_slopes, w.tangent_slopes = by_row[18:], by_row[18 + VARIATIONS :]
+    w.cell_scales, w.margins, rest = by_row[15], by_row[16:18], by_row[18:]
     w.cell_columns, w.basis = rest[: size + 3], rest[size + 3 :]
     for j in range(size, size + SWEEP - 1):
         fill(w.basis[j], 0.0, by_row.shape[1])
 
     by_size = view(numbers[layout[1, 0] :], _shape(layout[1]), np.float64)
     w.small = view(by_size, (by_size.size,), np.float64)
-    square = view(by_size[13:], (8, size + 1, by_size.shape[1]), np.float64)
+    square = view(by_size[12:], (8, size + 1, by_size.shape[1]), np.float64)
     w.centre, w.point, w.step, w.trial = by_size[0], by_size[1], by_size[2], by_size[3]
     w.gradient, w.multipliers, w.normal = by_size[4], by_size[5], by_size[6]
     w.rotated, w.dual_step, w.parameters = by_size[7], by_size[8], by_size[9]
-    w.reference, w.coefficients, w.tangent_pulls = by_size[10], by_size[11], by_size[12]
+    w.reference, w.coefficients = by_size[10], by_size[11]
     w.triangle, w.span, w.signal_left, w.hessian = square[0], square[1], square[2], square[3]
     w.factor, w.directions, w.active_triangle = square[4], square[5], square[6]
     w.optional_columns = square[7]

@@ -19,7 +19,6 @@ from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_h
 from .loading import clear, reset
 from .newton import fit_submodel
 from .prediction import factorise, predict
-from .problem import VARIATIONS
 from .vectors import assign, copy
 from .whitening import forget_span, whiten
 from .workspace import Workspace
@@ -30,7 +29,7 @@ CLOSE = 0.08  # a whitening with a larger mismatch is not reused: it would cost 
 
 @kernel
 def fit(w: Workspace, model: int, strength: float) -> tuple[float, float]:
-    if w.nodes or w.varied:
+    if w.nodes:
         return fit_curved(w, model, strength)
     return fit_submodel(w, model, strength)
 
@@ -107,13 +106,8 @@ def _centre_here(w: Workspace, rewhiten: bool) -> None:
     assign(w.point, w.centre, w.size)
     assign(w.total, w.centre_total, w.rows)
     _set_bound(w)
-    w.give = 0.0
     if w.nodes:
         _loosen_for_exponent(w)
-    for k in range(VARIATIONS if w.varied else 0):
-        for i in range(w.bins):
-            w.give += w.metric[i] * w.signal_slopes[k, i] ** 2
-    w.give = math.sqrt(w.give)
     predict(w)
     for m in blocks(len(w.members)):
         w.free_yield[m] = w.recent_yield[m] = math.nan
@@ -155,7 +149,7 @@ def prepare(w: Workspace) -> None:
 def prepare_again(w: Workspace) -> bool:
     """The same for new data of the last problem, if its whitening still suits them."""
     assign(w.centre_total, w.total, w.rows)
-    if w.nodes or w.varied or metric_mismatch(w) > CLOSE:
+    if w.nodes or metric_mismatch(w) > CLOSE:
         return False
     assign(w.centre, w.trial, w.size)
     w.centre_deviance, _ = fit_submodel(w, len(w.members) - 1, math.nan)
@@ -165,6 +159,23 @@ def prepare_again(w: Workspace) -> bool:
     settle(w)
     _centre_here(w, False)
     return True
+
+
+@kernel
+def recentre(w: Workspace) -> None:
+    """Fit the wide model and bound the submodels again, after the signal or the offset has changed."""
+    assign(w.centre, w.trial, w.size)
+    w.cutoff = math.inf
+    w.centre_deviance, _ = fit(w, len(w.members) - 1, math.nan)
+    if not w.centre_deviance < math.inf:
+        w.failed = True
+        return
+    settle(w)
+    rewhiten = w.nodes > 0 or metric_mismatch(w) > CLOSE
+    if not rewhiten:
+        _set_leverage(w)
+        factorise(w)
+    _centre_here(w, rewhiten)
 
 
 @kernel
@@ -190,7 +201,7 @@ def prepare_asimov(w: Workspace, source: Workspace) -> None:
     w.centre_deviance = 0.0
     w.smooth = False
     settle(w)
-    if w.nodes or w.varied or metric_mismatch(w) > CLOSE:
+    if w.nodes or metric_mismatch(w) > CLOSE:
         _centre_here(w, True)
     else:
         assign(source.leverage, w.leverage, w.bins)

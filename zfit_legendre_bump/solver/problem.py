@@ -10,23 +10,12 @@ Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 
 
-VARIATIONS = 3  # the signal's yield, width and position
-
-
 class Curves(NamedTuple):
-    """What is not linear in a batch of models. The arrays of what is not used are empty.
-
-    If the signal varies, the three columns before the modes and the last three side rows belong to
-    the pulls of its variations.
-    """
+    """Where the modes are among the columns of a batch of models, and whether they are in an exponent."""
 
     first_mode: int  # the column of the first mode; the modes run up to the signal
     degrees: Integers  # of each mode
-    exponent: bool  # whether the modes are in an exponent; the first is then mode 0
-    variations: Floats  # (problem, 3) per pull: log yield, log width, and shift in knots
-    signal_ends: Floats  # (problem, 2, bin) the edges of each bin, in knots from the peak
-    cumulative: Floats  # (problem, knot, 2) the signal's CDF about its peak, and its rise per knot
-    signal_factor: Floats  # (problem, bin)
+    exponent: bool  # the first mode is then mode 0
 
 
 class Problems(NamedTuple):
@@ -92,7 +81,7 @@ BELOW, ABOVE = range(13, 15)  # the best fit's background in the two bins around
 # What two modes gain in deviance: the last two but two, the last two, and the two that would follow.
 EARLIER_GAIN, LAST_GAIN, NEXT_GAIN = range(15, 18)
 FIELDS = NEXT_GAIN + 1
-ADEQUACY = [CHI2, DEGREES, UNDER_SIGNAL, EARLIER_GAIN, LAST_GAIN, NEXT_GAIN]
+ADEQUACY = [CHI2, DEGREES, EARLIER_GAIN, LAST_GAIN, NEXT_GAIN]
 
 
 def uniform(data: Data) -> Data:

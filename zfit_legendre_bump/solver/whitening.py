@@ -2,8 +2,9 @@
 
 import math
 
-from .compiler import blocks, kernel, unit
+from .compiler import blocks, int64, kernel, unit
 from .likelihood import project
+from .problem import Floats
 from .vectors import add_multiple, assign, dot, rescale
 from .workspace import Workspace
 
@@ -50,6 +51,28 @@ def whiten(w: Workspace) -> None:
             moved += factor[j, k] * point[k]
             add_multiple(triangle[j], factor[j, k], triangle[k], size)
         point[j] = moved
+    forget_span(w)
+
+
+@kernel
+def replace_signal(w: Workspace, signal: Floats) -> None:
+    """Take another signal, which is zero beyond the bins. The rest of the basis stays as it is."""
+    last = w.size - 1
+    row, weighted, overlaps = w.basis[last], w.scratch, w.gradient
+    assign(signal, w.signal, w.rows)
+    assign(signal, row, w.rows)
+    for i in blocks(w.rows):
+        weighted[i] = w.metric[i] * signal[i]
+    project(w, weighted, int64(0), overlaps)
+    for j in range(last):
+        w.triangle[j, last] = overlaps[j]
+        add_multiple(row, -overlaps[j], w.basis[j], w.rows)
+    for i in blocks(w.rows):
+        weighted[i] = w.metric[i] * row[i]
+    norm = dot(weighted, row, w.rows)
+    w.failed |= not norm > DEPENDENT * overlaps[last] ** 2
+    w.triangle[last, last] = math.sqrt(norm)
+    rescale(row, 1 / math.sqrt(norm), w.rows)
     forget_span(w)
 
 

@@ -50,7 +50,6 @@ class Workspace:
     centre_deviance: float
     curvature: float  # these two turn a distance from the centre into a bound on the deviance
     skew: float
-    give: float  # the distance that a pull of 1 can make up, per signal event
 
     # The submodel in hand: orthonormal directions, and what they leave of the signal.
     spanned: int
@@ -115,7 +114,6 @@ class Workspace:
 
     # What curves.py needs, with the problem as it was given.
     nodes: int  # of the quadrature in each bin; 0 if the modes are not in an exponent
-    varied: bool
     first_mode: int
     columns: Matrix
     fixed: Vector
@@ -128,13 +126,6 @@ class Workspace:
     node_scratch: Vector
     reference: Vector  # the coefficients that give node_reference
     coefficients: Vector
-    variations: Vector
-    signal_ends: Matrix
-    cumulative: Matrix
-    signal_factor: Vector
-    signal_slopes: Matrix
-    tangent_slopes: Matrix  # of the signal's part, in each pull, where it was linearised
-    tangent_pulls: Vector
 
     # The goodness of fit.
     cell_count: int  # 0 until the cells are made for this whitening

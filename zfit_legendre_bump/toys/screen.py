@@ -9,6 +9,7 @@ from scipy.special import log_ndtr, xlogy
 
 from ..inference.joint import ModelAtMass
 from ..model.channel import Channel
+from ..model.variations import nominal_signal, shape_changes
 from ..solver import problem as field
 from ..solver.query import query
 from ..spectrum import Floats
@@ -126,8 +127,13 @@ def allowance(local: ModelAtMass, error: float) -> tuple[float, float]:
     """By how much the other systematics may raise z, and the error of the peak's position in σ."""
     found = []
     for category, windows in zip(local.categories, local.windows, strict=True):
-        effects = category.with_pulls().effects(windows)[..., 0]
-        gain, stretch, shift, spurious = np.linalg.norm(effects, axis=0)
+        # The larger of the changes at -1σ and +1σ.
+        sizes = np.abs(category.effects(windows)[..., 0]).sum(axis=1)
+        gain, stretch, shift, spurious = np.linalg.norm(sizes, axis=0)
+        edges = windows.edges(category.spectrum)
+        for change in shape_changes(category, edges, windows.masses).values():
+            signal = nominal_signal(category).fractions(edges, windows.masses)
+            stretch += 2 * np.linalg.norm(np.abs(change).sum(axis=1)) / np.linalg.norm(signal)
         rise = 1.5 * (gain + stretch) + 3 * min(spurious / error, 1.0)
         found.append((rise, shift / windows.sigmas.item()))
     rise, shift = np.max(found, axis=0).tolist()

@@ -19,7 +19,7 @@ ALIKE = 0.25, 0.7  # the most by which the logarithms of the limits, and z, may 
 def _without_small_systematics(local: ModelAtMass, profile: Profile) -> Profile:
     categories, (rise, shift) = local.categories, allowance(local, profile.scale)
     if (
-        not any(own.with_pulls().pulls for own in categories)
+        not any(own.pulls for own in categories)
         or any(own.shapes_float for own in categories)
         or rise + 1.5 * shift > SMALL
     ):

@@ -5,7 +5,6 @@ from scipy.special import ndtr
 
 from ...errors import FitError, InputError
 from ...model.plan import Choice
-from ...model.stacking import can_stack
 from ...solver import problem as field
 from ...spectrum import Columns, Floats
 from ..columns import DENSITY, SHARE
@@ -17,7 +16,6 @@ from ..profile import Quantities
 
 NARROW_COLUMNS = ("narrow_yield", "narrow_error", "narrow_significance")
 RANGE_COLUMNS = ("significance_low", "significance_high")
-WIDE_ANSWER = [field.WIDE_YIELD, field.WIDE_ERROR, field.WIDE_SIGNIFICANCE]
 LEAST_DROP = 1.0  # of |z|, for a rival to take an excess away
 
 
@@ -51,13 +49,10 @@ def _narrow_answer(model: JointModel, mass: float, share: float) -> Floats:
             for k, choice in enumerate(model.choices(mass))
         ]
         local = model.with_choices(choices, mass)
-        if model.stacks and can_stack(local.categories):
-            answer = local.profile().rows(Quantities(wide=True))[0, WIDE_ANSWER]
-        else:
-            channels = local.channels()
-            wide = profile_of(channels).only([-1] * len(channels)).rows(Quantities(level=1.0))[0]
-            error = 0.5 * (wide[field.HIGH] - wide[field.LOW])
-            answer = np.array([wide[field.YIELD], error, wide[field.SIGNIFICANCE]])
+        channels = local.channels()
+        wide = profile_of(channels).only([-1] * len(channels)).rows(Quantities(level=1.0))[0]
+        error = 0.5 * (wide[field.HIGH] - wide[field.LOW])
+        answer = np.array([wide[field.YIELD], error, wide[field.SIGNIFICANCE]])
         answer[2] = _calibrated_z(model, local, share, answer[2])
     except (InputError, FitError):
         return np.full(len(NARROW_COLUMNS), np.nan)

@@ -48,7 +48,7 @@ class _Part:
     def __init__(self, category: Category, chosen: Category, local: ModelAtMass) -> None:
         assert chosen.stretch
         windows = local.windows[local.categories.index(chosen)]
-        channel = channel_for(chosen.with_pulls(), windows)
+        channel = channel_for(chosen, windows)
         self.index = channel.index
         self.level = Level(category.nominal(), chosen)
         self._kept = channel.source - channel.first_bin

@@ -33,7 +33,6 @@ def _outer_nodes(nuisance: Nuisance) -> tuple[Floats, float]:
 
 
 def variations_of(channel: Channel) -> list[Variation]:
-    """The channel must hold its systematics as nuisances."""
     nominal = channel.build(channel.nominal)
     variations = []
     for k, nuisance in enumerate(channel.nuisances):

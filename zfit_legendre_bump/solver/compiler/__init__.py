@@ -2,7 +2,7 @@
 
 kernel, unit, entry, portable
     Compile a function; `jit.py` says which is for what.
-struct, method_of, view and the array types
+struct, placer, method_of, view and the array types
     State that kernels share without allocating or counting references; see `struct.py`.
 blocks, live, within, indices, repeated
     Loops that take eight numbers at a time, in NumPy's spelling; see `lanes.py`.
@@ -19,4 +19,17 @@ from numba.types import int64  # int64(0) is not a literal, for which numba woul
 
 from .jit import entry, kernel, link, portable, unit
 from .lanes import WIDTH, Block, Lanes, blocks, indices, live, repeated, split_float, within
-from .struct import IndexTable, Indices, Masks, Matrix, Vector, allocator, method_of, struct, view
+from .struct import (
+    IndexTable,
+    Indices,
+    Masks,
+    Matrix,
+    Vector,
+    allocator,
+    method_of,
+    placer,
+    record,
+    struct,
+    view,
+    words_of,
+)

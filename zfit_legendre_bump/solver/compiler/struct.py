@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 import numpy as np
-from numba import extending, types
+from numba import extending, typeof, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numpy.typing import NDArray
@@ -81,6 +81,37 @@ def struct(kind: Class) -> Class:
     fields = {name: _numba_type(of) for name, of in kind.__annotations__.items()}
     _TYPES[kind] = StructType(kind.__name__, fields)
     return kind
+
+
+def record(example: Any) -> None:
+    """Let structs have fields of this example's class, which is a named tuple of numbers and arrays."""
+    _TYPES[type(example)] = typeof(example)
+
+
+def words_of(kind: type) -> int:
+    """At least as many float64 as a struct of this kind takes."""
+
+    def words(field: types.Type) -> int:
+        if isinstance(field, types.BaseTuple):
+            return sum(map(words, field.types))
+        return 5 + 2 * field.ndim if isinstance(field, types.Array) else 1
+
+    return sum(map(words, _TYPES[kind].fields.values()))
+
+
+def placer(kind: type) -> Any:
+    """A compiled function that gives the struct at the start of an array, which must outlive it."""
+    struct = _TYPES[kind]
+
+    @extending.intrinsic
+    def place(typing_context: Any, memory: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            data = context.make_array(memory)(context, builder, arguments[0]).data
+            return builder.bitcast(data, context.get_value_type(struct))
+
+        return struct(memory), generate
+
+    return place
 
 
 def method_of(kind: type, name: str, method: Callable[..., Any]) -> None:

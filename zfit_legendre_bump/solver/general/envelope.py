@@ -1,0 +1,264 @@
+"""The least Λ over a range of strengths and all the choices of submodels, by branch and bound.
+
+The selection at one strength leaves a convex function below each submodel: its tangent, and a curvature that
+fades with the distance. The sum over the categories of their least such functions lies below the envelope.
+As far as that sum stays above the best value found, no other strength needs to be looked at.
+"""
+
+import math
+
+from ..compiler import kernel, method_of, unit
+from ..envelope import lowest as linear_lowest
+from ..preparation import recentre
+from ..vectors import copy
+from .newton import fit_pulls, fit_strength, set_pulls
+from .selection import get_choice, refine, select, set_choice, set_excess
+from .state import (
+    CURVATURE,
+    EXCESS,
+    FITTED,
+    HIGH,
+    LOW,
+    MOST_INTERVALS,
+    SLOPE,
+    WEIGHT,
+    Block,
+    General,
+    block_in,
+    competing,
+)
+
+TOLERANCE = 3e-5  # of Λ, a little above the precision of the fits
+NARROWEST = 1e-4  # in errors of the strength: a shorter interval is not searched
+LEVEL = 1e-6  # in Λ per error: a smaller slope counts as none
+MOST_STEPS = 200
+MOST_STRENGTHS = 500
+
+
+@kernel
+def _predict_choice(g: General, strength: float) -> float:
+    """Choose by the linear solver's parabolas, where those hold. It returns the strength that they prefer."""
+    precision = weighted = 0.0
+    for c in range(len(g.blocks)):
+        b = block_in(g.blocks[c])
+        w = b.w
+        first, last = competing(g, b)
+        b.choice = min(max(b.choice, first), last - 1)
+        if not w.curvature > 0:
+            continue
+        least = math.inf
+        for m in range(first, last):
+            value = w.cost[m] + w.predicted_distance[m]
+            if not math.isnan(strength):
+                value += w.predicted_precision[m] * (strength - w.predicted_yield[m]) ** 2
+            if value < least:
+                least, b.choice = value, m
+        precision += w.predicted_precision[b.choice]
+        weighted += w.predicted_precision[b.choice] * w.predicted_yield[b.choice]
+    return weighted / precision if precision else 0.0
+
+
+@kernel
+def _choose_feasible(g: General, strength: float) -> None:
+    """At the centres of the pulls, each category takes the linear solver's choice."""
+    copy(g.centres, g.pulls, g.pull_count)
+    set_pulls(g)
+    for c in range(len(g.blocks)):
+        b = block_in(g.blocks[c])
+        if b.stale:
+            recentre(b.w)
+            b.stale = False
+        b.w.first, b.w.last = competing(g, b)
+        b.choice = linear_lowest(b.w, strength, strength)[3]
+
+
+@kernel
+def _try_limits(g: General, strength: float, value: float) -> float:
+    """A pull without a constraint may have a minimum at each of its limits."""
+    for p in range(g.pull_count):
+        for term in range(LOW, HIGH + 1 if g.terms[WEIGHT, p] == 0 else LOW):
+            if g.pulls[p] == g.terms[term, p]:
+                continue
+            copy(g.pulls, g.held_pulls, g.pull_count)
+            g.pulls[p] = g.terms[term, p]
+            other = fit_pulls(g, strength)
+            if not other < value - TOLERANCE:
+                copy(g.held_pulls, g.pulls, g.pull_count)
+                other = fit_pulls(g, strength)
+            value = other
+    return value
+
+
+@unit("general")
+def _first_fit(g: General, strength: float) -> float:
+    """Of a likely choice. It is infinite only if no choice has a point in the domain."""
+    _predict_choice(g, strength)
+    if strength == 0:
+        copy(g.centres, g.pulls, g.pull_count)
+    value = fit_pulls(g, strength)
+    if value == math.inf:
+        _choose_feasible(g, strength)
+        value = fit_pulls(g, strength)
+    if g.has_unconstrained and strength != 0 and value < math.inf:
+        value = _try_limits(g, strength, value)
+    return value
+
+
+@kernel
+def _least_lines(
+    g: General, b: Block, side: float, distance: float, step: float
+) -> tuple[float, float, float, int]:
+    """Of the tangents to a category's bounds at a distance from the selection's strength.
+
+    It returns their least value there, the least one step further, the least slope, and the submodel of
+    the second.
+    """
+    excesses, slopes, curvatures = b.bounds[EXCESS], b.bounds[SLOPE], b.bounds[CURVATURE]
+    fade = 1 / (1 + b.fading * distance)
+    bend = distance * distance * fade
+    bend_slope = distance * fade * (1 + fade)
+    here = there = least_slope = math.inf
+    first, last = competing(g, b)
+    model = first
+    for m in range(first, last):
+        value = excesses[m] + side * slopes[m] * distance + curvatures[m] * bend
+        slope = side * slopes[m] + curvatures[m] * bend_slope
+        here = min(here, value)
+        if value < math.inf:
+            least_slope = min(least_slope, slope)
+        if value + slope * step < there:
+            there, model = value + slope * step, m
+    return here, there, least_slope, model
+
+
+@kernel
+def _refine_least(g: General, strength: float, side: float, distance: float, step: float) -> bool:
+    """Fit the submodels whose bounds stand in the way. False if they all have been."""
+    refined = False
+    for c in range(len(g.blocks)):
+        b = block_in(g.blocks[c])
+        model = _least_lines(g, b, side, distance, step)[3]
+        if not b.bounds[FITTED, model]:
+            set_pulls(g)
+            refine(g, b, model, strength)
+            set_excess(b, model)
+            refined = True
+    return refined
+
+
+@unit("general")
+def _cleared(g: General, strength: float, side: float, length: float, floor: float) -> float:
+    """How far to one side, up to length, the envelope is proved to stay above its value here plus floor.
+
+    The least of lines is concave, so it is above the floor over a step if it is at both ends.
+    """
+    distance = 0.0
+    step = g.scale
+    for _ in range(MOST_STEPS):
+        if distance >= length or g.failed:
+            return length
+        step = min(step, length - distance)
+        slope = side * g.drift
+        here = slope * distance
+        there = slope * (distance + step)
+        for c in range(len(g.blocks)):
+            lines = _least_lines(g, block_in(g.blocks[c]), side, distance, step)
+            here += lines[0]
+            there += lines[1]
+            slope += lines[2]
+        if slope * g.scale > -LEVEL:
+            return length
+        if there >= floor:
+            distance += step
+            step *= 2
+            continue
+        safe = step * max(here - floor, 0.0) / (here - there)
+        distance += safe
+        stalled = safe < max(0.02 * distance, NARROWEST * g.scale)
+        if stalled and not _refine_least(g, strength, side, distance, 0.02 * step):
+            break
+    return distance
+
+
+@kernel
+def _push(g: General, count: int, near: float, far: float, cleared: float) -> int:
+    """Add the interval from near to far, unless it is too short. It returns the number of intervals."""
+    length = abs(far - near)
+    if not length > NARROWEST * g.scale:
+        return count
+    if count == MOST_INTERVALS:
+        g.failed = True
+        return count
+    g.intervals[count, 0] = min(near, far)
+    g.intervals[count, 1] = max(near, far)
+    ahead = min(max(cleared, 0.5 * g.scale), 0.5 * length)
+    g.intervals[count, 2] = near + math.copysign(ahead, far - near)
+    return count + 1
+
+
+@kernel
+def _first_intervals(g: General, low: float, high: float) -> int:
+    """An unconstrained width suits a peak at one limit and a dip at the other, so each sign is searched."""
+    start = _predict_choice(g, math.nan)
+    if len(g.blocks) > 1:
+        start = _predict_choice(g, _predict_choice(g, start))
+    intervals = g.intervals
+    intervals[0, 0], intervals[0, 1], intervals[0, 2] = low, high, min(max(start, low), high)
+    if not (g.has_unconstrained and low < 0 < high):
+        return 1
+    aside = NARROWEST * g.scale
+    intervals[0, 1], intervals[0, 2] = 0.0, max(min(start, -aside), low)
+    intervals[1, 0], intervals[1, 1], intervals[1, 2] = 0.0, high, min(max(start, aside), high)
+    return 2
+
+
+@unit("general")
+def lowest(g: General, low: float, high: float) -> tuple[float, float, float, int]:
+    """The least value for strengths in [low, high], with its slope, strength and first submodel.
+
+    The choice and the pulls are left at that fit's.
+    """
+    best, best_slope, best_at = math.inf, 0.0, low
+    count = 0 if g.failed else _first_intervals(g, low, high)
+    get_choice(g, g.best_choice)
+    copy(g.pulls, g.best_pulls, g.pull_count)
+    looked_at = 0
+    while count and not g.failed:
+        count -= 1
+        left, right, at = g.intervals[count, 0], g.intervals[count, 1], g.intervals[count, 2]
+        looked_at += 1
+        g.failed |= looked_at > MOST_STRENGTHS
+        value = _first_fit(g, at)
+        if not value < math.inf:  # the domain holds S = 0 and is convex, so it ends before here
+            count = _push(g, count, at, right if at < 0 else left, 0.0)
+            continue
+        if value >= best:
+            value = select(g, at, value)
+        descending = value < best
+        while descending:
+            fitted, at = fit_strength(g, left, right, at, value)
+            value = select(g, at, fitted)
+            descending = value < fitted - TOLERANCE and left < right
+            if descending and not g.pull_count:  # the selection has made no fit of its choice
+                value = fit_pulls(g, at)
+        if value < best:
+            best, best_at = value, at
+            at_an_end = (at == low and g.slope >= 0) or (at == high and g.slope <= 0)
+            best_slope = g.slope if at_an_end or low == high else 0.0
+            get_choice(g, g.best_choice)
+            copy(g.pulls, g.best_pulls, g.pull_count)
+        floor = best - value - TOLERANCE - 1e-9 * abs(value)
+        below = _cleared(g, at, -1.0, at - left, floor)
+        above = _cleared(g, at, 1.0, right - at, floor)
+        if below < at - left:
+            count = _push(g, count, at - below, left, below)
+        if above < right - at:
+            count = _push(g, count, at + above, right, above)
+    if g.failed:
+        return math.nan, math.nan, math.nan, 0
+    set_choice(g, g.best_choice)
+    copy(g.best_pulls, g.pulls, g.pull_count)
+    return best, best_slope, best_at, g.best_choice[0]
+
+
+method_of(General, "lowest", lowest)

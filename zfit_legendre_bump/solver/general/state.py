@@ -1,0 +1,270 @@
+"""The arrays of the general solver, and the state that its kernels share."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..compiler import (
+    WIDTH,
+    IndexTable,
+    Indices,
+    Matrix,
+    Vector,
+    kernel,
+    placer,
+    record,
+    struct,
+    view,
+    words_of,
+)
+from ..problem import Curves, Data, Floats, Integers, Problems
+from ..workspace import SWEEP, Workspace
+
+# What a pull does: to the logarithms of the yield and the width, to the position, and as a spurious
+# strength. The signal's changes along those are the first rows of Block.directions.
+GAIN, STRETCH, SHIFT, SPURIOUS, EFFECTS = range(5)
+# The terms of a pull. WEIGHT is 1 if it has a constraint, and 0 if it only has limits. IS_WIDTH is 1
+# if the width itself is linear in it, and not its logarithm.
+WEIGHT, LOW, HIGH, IS_WIDTH, TERMS = range(5)
+# The rows of Block.bounds, which say what is known of each submodel at one strength.
+VALUE, SLOPE, CURVATURE, LEEWAY, FITTED, EXCESS, BOUNDS = range(7)
+MOST_INTERVALS = 64
+TRIES_PER_SUBMODEL = 4
+
+
+class Variations(NamedTuple):
+    """What the pulls of one category do to its signal, for a batch of problems.
+
+    An effect is odd × pull + even × even_part(pull), and so is the amount of a change of shape.
+    """
+
+    effects: Floats  # (problem, pull, odd or even and effect), with the shift in knots
+    terms: Floats  # (problem, pull, term)
+    ends: Floats  # (problem, 2, bin) the edges of each bin, in knots from the peak
+    factors: Floats  # (problem, bin) from a share of the signal to the expectation
+    tables: (
+        Floats  # (problem, 2, knot) the signal's CDF and its rise per knot; empty if it only scales
+    )
+    morphs: Floats  # (problem, change of shape and odd or even, bin)
+    morph_pulls: Integers  # the pull of each change of shape
+
+
+def _zeros(axes: int, kind: type = float) -> np.ndarray:
+    return np.zeros((0,) * axes, kind)
+
+
+NO_VARIATIONS = Variations(*map(_zeros, (3, 3, 3, 2, 3, 3)), _zeros(1, int))  # type: ignore[call-arg]
+record(NO_VARIATIONS)
+record(Data(_zeros(2), _zeros(2)))
+record(
+    Problems(
+        columns=_zeros(3),
+        offset=_zeros(2),
+        lows=_zeros(2),
+        highs=_zeros(2),
+        source=_zeros(2, int),
+        bins=_zeros(1, int),
+        middle=_zeros(1, int),
+        side_rows=_zeros(3),
+        side_terms=_zeros(3),
+        penalty=_zeros(1),
+        members=_zeros(2, bool),
+        charges=_zeros(1),
+        shared=0,
+        curves=Curves(0, _zeros(1, int), False),
+    )
+)
+
+
+@struct
+class Block:
+    """One category. Arrays by bin are padded with zeros, as those of its workspace are."""
+
+    w: Workspace
+    problems: Problems
+    variations: Variations
+    data: Data
+    places: Indices  # of its pulls among all
+    first: int  # its submodels first <= m < last compete
+    last: int
+    choice: int
+
+    # The problem in hand.
+    effects: Matrix
+    terms: Matrix
+    ends: Matrix
+    factors: Vector
+    table: Matrix
+    morphs: Matrix
+    morph_pulls: Indices
+    given_offset: Vector
+    tails: Vector  # what the nominal signal has beyond its table
+
+    # At the present pulls.
+    offset: Vector  # with the spurious signal
+    directions: Matrix  # (direction, bin): one for each effect, and then each change of shape
+    links: Matrix  # (direction, pull) how far each pull moves the expectation along each
+    stale: bool  # the workspace's bounds are those of other pulls
+
+    # Of the last fit. The gradient is that of half the value.
+    value: float
+    slope: float
+    gradient: Vector
+    residual: Vector
+    moments: Matrix  # (direction, parameter) the coordinates of each direction in the basis
+    fisher: Matrix  # (direction, direction) what the submodel cannot take up
+    wide_fisher: Matrix  # what the wide model cannot
+    optional_fisher: Matrix  # what only the optional columns can
+
+    bounds: Matrix
+    held_gradient: Vector  # of the submodel that the bounds are compared with
+    fading: float  # how fast the bounds' curvature falls with the distance in the strength
+    moves: Matrix  # (submodel, pull) see selection.py
+
+
+@struct
+class General:
+    """All the categories, and the border. The pulls are in units of their errors."""
+
+    blocks: Matrix  # the memory of each Block
+    pull_count: int
+    wide: bool  # only the wide models compete
+    failed: bool
+    scale: float  # roughly the error of the strength
+    has_unconstrained: bool
+
+    terms: Matrix  # (term, pull)
+    centres: Vector
+    pulls: Vector
+    placed: Vector  # the pulls at which the workspaces' signals are
+
+    # Of the last fit. The gradient and the Hessian are those of half the value.
+    slope: float
+    curvature: float  # half the second derivative in the strength, with the pulls following it
+    softening: float  # that over the same at fixed pulls
+    gradient: Vector
+    hessian: Matrix  # the strength comes last
+    factor: Matrix
+    step: Vector
+    free: Vector  # 1 for each pull that the step may move
+    origin: Vector  # the pulls and the gradient where a step began
+    old_gradient: Vector
+    scratch: Vector
+
+    # The selection at one strength.
+    weakest: Matrix  # the Cholesky factor of a Hessian that no choice of submodels falls below
+    lifted: Matrix
+    held_pulls: Vector
+    held_choice: Indices
+    trial_choice: Indices
+    summed_move: Vector
+    drift: float  # the slope in the strength that the pulls add to the categories' own
+    tried: IndexTable  # (try, category)
+    tried_answers: Matrix  # (try, 2) the value and the slope
+    tried_count: int
+
+    # The search in the strength.
+    intervals: Matrix  # (interval, 3) its ends, and where to look first
+    best_pulls: Vector
+    best_choice: Indices
+
+    if TYPE_CHECKING:  # envelope.py attaches it
+
+        def lowest(self, low: float, high: float) -> tuple[float, float, float, int]: ...
+
+
+workspace_in = placer(Workspace)
+block_in = placer(Block)
+general_in = placer(General)
+WORKSPACE_WORDS = words_of(Workspace)
+BLOCK_WORDS = words_of(Block)
+GENERAL_WORDS = words_of(General)
+
+
+def block_words(problems: Problems, variations: Variations, pull_count: int) -> int:
+    """How many numbers attach_block needs."""
+    _, size, bins = problems.columns.shape
+    rows = bins + problems.side_rows.shape[1] + WIDTH
+    directions = EFFECTS + len(variations.morph_pulls)
+    by_direction = rows + size + SWEEP + WIDTH + pull_count + 3 * directions
+    by_submodel = (BOUNDS + pull_count) * len(problems.members)
+    return WORKSPACE_WORDS + 3 * rows + directions * by_direction + 2 * pull_count + by_submodel
+
+
+def general_words(categories: int, pull_count: int, submodels: int, directions: int) -> int:
+    """How many numbers attach_general needs. submodels counts those of all the categories."""
+    border = (pull_count + 1) * (3 * (pull_count + 1) + TERMS + 12 + directions)
+    tries = (TRIES_PER_SUBMODEL * submodels + 3) * (categories + 2)
+    return GENERAL_WORDS + border + tries + 3 * MOST_INTERVALS
+
+
+@kernel
+def _cut(memory: Floats, height: int, width: int) -> tuple[Floats, Floats]:
+    """A matrix from the start of the memory, and the rest."""
+    return view(memory, (height, width), np.float64), memory[height * width :]
+
+
+@kernel
+def attach_block(b: Block, memory: Floats, pull_count: int) -> None:
+    """Cut its arrays from zeroed memory, once it has its problems and its variations."""
+    one = 1 + 0 * pull_count  # not a literal, for which numba would compile _cut again
+    size = b.problems.columns.shape[1] + SWEEP
+    rows = b.problems.columns.shape[2] + b.problems.side_rows.shape[1]
+    rows += -rows % WIDTH
+    models = len(b.problems.members)
+    directions = EFFECTS + len(b.variations.morph_pulls)
+    b.w = workspace_in(memory)
+    by_row, memory = _cut(memory[WORKSPACE_WORDS:], 3 + directions, rows)
+    b.tails = by_row[0]
+    b.offset = by_row[1]
+    b.residual = by_row[2]
+    b.directions = by_row[3:]
+    b.moments, memory = _cut(memory, directions, size + -size % WIDTH)
+    by_pull, memory = _cut(memory, 2 + directions, len(b.places))
+    b.gradient = by_pull[0]
+    b.held_gradient = by_pull[1]
+    b.links = by_pull[2:]
+    b.fisher, memory = _cut(memory, directions, directions)
+    b.wide_fisher, memory = _cut(memory, directions, directions)
+    b.optional_fisher, memory = _cut(memory, directions, directions)
+    b.bounds, memory = _cut(memory, one * BOUNDS, models)
+    b.moves, memory = _cut(memory, models, pull_count)
+    b.morph_pulls = b.variations.morph_pulls
+
+
+@kernel
+def attach_general(memory: Floats, blocks: Floats, pull_count: int) -> General:
+    """From zeroed memory, given the blocks with their arrays attached."""
+    one = 1 + 0 * pull_count
+    g = general_in(memory)
+    g.blocks = blocks
+    g.pull_count = pull_count
+    submodels = directions = 0
+    for c in range(len(blocks)):
+        submodels += len(block_in(blocks[c]).problems.members)
+        directions = max(directions, len(block_in(blocks[c]).directions))
+    size = pull_count + 1
+    g.terms, memory = _cut(memory[GENERAL_WORDS:], one * TERMS, size)
+    g.hessian, memory = _cut(memory, size, size)
+    g.factor, memory = _cut(memory, size, size)
+    g.weakest, memory = _cut(memory, size, size)
+    g.lifted, memory = _cut(memory, directions, size)
+    vectors, memory = _cut(memory, one * 12, size)
+    g.centres, g.pulls, g.placed = vectors[0], vectors[1], vectors[2]
+    g.gradient, g.step, g.free = vectors[3], vectors[4], vectors[5]
+    g.origin, g.old_gradient, g.scratch = vectors[6], vectors[7], vectors[8]
+    g.held_pulls, g.summed_move, g.best_pulls = vectors[9], vectors[10], vectors[11]
+    g.intervals, memory = _cut(memory, one * MOST_INTERVALS, one * 3)
+    tries = TRIES_PER_SUBMODEL * submodels
+    g.tried_answers, memory = _cut(memory, tries, one * 2)
+    choices = view(memory, (tries + 3, len(blocks)), np.int64)
+    g.held_choice, g.trial_choice, g.best_choice = choices[0], choices[1], choices[2]
+    g.tried = choices[3:]
+    return g
+
+
+@kernel
+def competing(g: General, b: Block) -> tuple[int, int]:
+    """The first submodel of a category that takes part, and the one after the last."""
+    models = len(b.w.members)
+    return (models - 1, models) if g.wide else (b.first, b.last)

@@ -1,0 +1,45 @@
+"""Cholesky's factorisation of the border's small matrices. Only their lower triangles are read."""
+
+import math
+
+from ..compiler import kernel
+from ..problem import Floats
+
+LEAST_PIVOT = 1e-4  # of a pull without a constraint, whose unit is its whole range
+
+
+@kernel
+def factorise(matrix: Floats, free: Floats, size: int, factor: Floats) -> None:
+    """The rows that are not free become those of the identity. factor may be the matrix itself."""
+    for p in range(size):
+        for q in range(p + 1):
+            rest = matrix[p, q] * free[p] * free[q]
+            for k in range(q):
+                rest -= factor[p, k] * factor[q, k]
+            if q < p:
+                factor[p, q] = rest / factor[q, q]
+            else:
+                factor[p, p] = math.sqrt(max(rest, LEAST_PIVOT)) if free[p] else 1.0
+
+
+@kernel
+def forward(factor: Floats, vector: Floats, size: int) -> float:
+    """Replace the vector by factor⁻¹ vector, and return the squared norm of that."""
+    norm = 0.0
+    for p in range(size):
+        rest = vector[p]
+        for k in range(p):
+            rest -= factor[p, k] * vector[k]
+        vector[p] = rest / factor[p, p]
+        norm += vector[p] ** 2
+    return norm
+
+
+@kernel
+def backward(factor: Floats, vector: Floats, size: int) -> None:
+    """The same with the transposed factor."""
+    for p in range(size - 1, -1, -1):
+        rest = vector[p]
+        for k in range(p + 1, size):
+            rest -= factor[k, p] * vector[k]
+        vector[p] = rest / factor[p, p]
