@@ -7,7 +7,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -31,11 +31,22 @@ OPTIONS: dict[str, Any] = {
     # fields of a struct own nothing, and numba 0.68 would free an array that is still in use.
     "_nrt": False,
 }
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:12]
+_SOLVER = Path(__file__).parents[1]
 _FIRST_CALL = threading.Lock()
 _UNLINKED: dict[str, list[Callable[[], None]]] = defaultdict(list)
 _LINKED: list[Any] = []  # keeps the machine code alive
+
+
+@cache
+def _digest_of_sources(with_general: bool) -> str:
+    paths = [p for p in sorted(_SOLVER.rglob("*.py")) if with_general or p.parent.name != "general"]
+    sources = b"".join(path.read_bytes() for path in paths)
+    return hashlib.sha256(sources + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:12]
+
+
+def _digest(function: Callable[..., Any]) -> str:
+    """Of all that the function may call. The linear solver calls nothing of the general one."""
+    return _digest_of_sources(".general." in function.__module__)
 
 
 def kernel(function: Function) -> Function:
@@ -69,7 +80,7 @@ _NOTICE = _CompileNotice()
 def _cacheable(function: Callable[..., Any]) -> bool:
     """Can it be cached, beside the source or else in the user's cache folder?"""
     # numba checks only the function's own file for changes, so the name stands for all the others.
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_digest(function)}"
     try:
         FunctionCache(function)
     except RuntimeError:
@@ -107,7 +118,8 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
     """
 
     def declare(function: Function) -> Function:
-        name, pointer = f"legendre_bump_{group}_{function.__name__}_{_DIGEST}", ctypes.c_void_p()
+        name = f"legendre_bump_{group}_{function.__name__}_{_digest(function)}"
+        pointer = ctypes.c_void_p()
         add_symbol(name, ctypes.addressof(pointer))
         signature = signature_of(function)
         compiler = numba.cfunc(signature, cache=_cacheable(function), **OPTIONS)

@@ -11,16 +11,18 @@ from ..compiler import kernel, method_of, unit
 from ..envelope import lowest as linear_lowest
 from ..preparation import recentre
 from ..vectors import copy
-from .newton import fit_pulls, fit_strength, set_pulls
+from .newton import fit_pulls, fit_strength, is_stationary, set_pulls
 from .selection import get_choice, refine, select, set_choice, set_excess
 from .state import (
     CURVATURE,
     EXCESS,
     FITTED,
     HIGH,
+    LEEWAY,
     LOW,
     MOST_INTERVALS,
     SLOPE,
+    VALUE,
     WEIGHT,
     Block,
     General,
@@ -113,16 +115,25 @@ def _least_lines(
     It returns their least value there, the least one step further, the least slope, and the submodel of
     the second.
     """
-    excesses, slopes, curvatures = b.bounds[EXCESS], b.bounds[SLOPE], b.bounds[CURVATURE]
+    bounds, cost = b.bounds, b.w.cost
     fade = 1 / (1 + b.fading * distance)
     bend = distance * distance * fade
     bend_slope = distance * fade * (1 + fade)
-    here = there = least_slope = math.inf
     first, last = competing(g, b)
+    wide = len(b.w.members) - 1
+    # No submodel's deviance is below the wide model's.
+    wide_value, wide_slope = -math.inf, 0.0
+    if last - first > 1:
+        wide_value = bounds[VALUE, wide] - bounds[LEEWAY, wide] - bounds[VALUE, b.choice] - cost[wide]
+        wide_value += side * bounds[SLOPE, wide] * distance + bounds[CURVATURE, wide] * bend
+        wide_slope = side * bounds[SLOPE, wide] + bounds[CURVATURE, wide] * bend_slope
+    here = there = least_slope = math.inf
     model = first
     for m in range(first, last):
-        value = excesses[m] + side * slopes[m] * distance + curvatures[m] * bend
-        slope = side * slopes[m] + curvatures[m] * bend_slope
+        value = bounds[EXCESS, m] + side * bounds[SLOPE, m] * distance + bounds[CURVATURE, m] * bend
+        slope = side * bounds[SLOPE, m] + bounds[CURVATURE, m] * bend_slope
+        if wide_value + cost[m] > value:
+            value, slope = wide_value + cost[m], wide_slope
         here = min(here, value)
         if value < math.inf:
             least_slope = min(least_slope, slope)
@@ -138,6 +149,9 @@ def _refine_least(g: General, strength: float, side: float, distance: float, ste
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
         model = _least_lines(g, b, side, distance, step)[3]
+        first, last = competing(g, b)
+        if b.bounds[FITTED, model] and last - first > 1:
+            model = len(b.w.members) - 1
         if not b.bounds[FITTED, model]:
             set_pulls(g)
             refine(g, b, model, strength)
@@ -172,12 +186,23 @@ def _cleared(g: General, strength: float, side: float, length: float, floor: flo
             distance += step
             step *= 2
             continue
-        safe = step * max(here - floor, 0.0) / (here - there)
-        distance += safe
-        stalled = safe < max(0.02 * distance, NARROWEST * g.scale)
-        if stalled and not _refine_least(g, strength, side, distance, 0.02 * step):
+        chord = step * max(here - floor, 0.0) / (here - there)  # so far the chord is above the floor
+        step = max(0.99 * chord, 0.3 * step)
+        stalled = step < max(0.05 * distance, NARROWEST * g.scale)
+        if stalled and not _refine_least(g, strength, side, distance, 4 * step):
             break
     return distance
+
+
+@kernel
+def _descend(g: General, low: float, high: float, at: float, value: float) -> tuple[float, float]:
+    """From a fit to a local minimum of the envelope, and its strength. The selection is made there."""
+    while True:
+        fitted, at = fit_strength(g, low, high, at, value)
+        value = select(g, at, fitted)
+        if not value < fitted - TOLERANCE or is_stationary(low, high, at, value, g.slope, g.curvature):
+            return value, at
+        value = fit_pulls(g, at)
 
 
 @kernel
@@ -234,13 +259,10 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
             continue
         if value >= best:
             value = select(g, at, value)
-        descending = value < best
-        while descending:
-            fitted, at = fit_strength(g, left, right, at, value)
-            value = select(g, at, fitted)
-            descending = value < fitted - TOLERANCE and left < right
-            if descending and not g.pull_count:  # the selection has made no fit of its choice
+            if value < best:
                 value = fit_pulls(g, at)
+        if value < best:
+            value, at = _descend(g, left, right, at, value)
         if value < best:
             best, best_at = value, at
             at_an_end = (at == low and g.slope >= 0) or (at == high and g.slope <= 0)

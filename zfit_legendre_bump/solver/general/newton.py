@@ -214,7 +214,7 @@ def _move(g: General, share: float) -> None:
 
 @kernel
 def _learn(g: General, share: float) -> None:
-    """BFGS, with Powell's damping. It finds what Fisher's matrix lacks: the signal's bend and the boundary."""
+    """BFGS, with Powell's damping. It learns the signal's bend and the boundary."""
     size, hessian, image, change = g.pull_count, g.hessian, g.scratch, g.old_gradient
     expected = seen = 0.0
     for p in range(size):
@@ -273,6 +273,16 @@ def fit_pulls(g: General, strength: float) -> float:
     return math.nan
 
 
+@kernel
+def is_stationary(
+    low: float, high: float, at: float, value: float, slope: float, curvature: float
+) -> bool:
+    """True if a fit's slope leaves nothing to gain within the range."""
+    if (at <= low and slope >= 0) or (at >= high and slope <= 0):
+        return True
+    return slope**2 < 4 * curvature * (STRENGTH_PRECISION + 1e-10 * value)
+
+
 @unit("general")
 def fit_strength(
     g: General, low: float, high: float, at: float, value: float
@@ -288,9 +298,7 @@ def fit_strength(
     for steps in range(MOST_STEPS):
         slope = g.slope
         precision = STRENGTH_PRECISION + 1e-10 * value
-        if (at <= low and slope >= 0) or (at >= high and slope <= 0):
-            return value, at
-        if slope * slope < 4 * curvature * precision:
+        if is_stationary(low, high, at, value, slope, curvature):
             return value, at
         if slope < 0:
             left, left_value, left_slope = at, value, slope

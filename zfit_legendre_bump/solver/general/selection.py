@@ -95,7 +95,8 @@ def _set_bounds(g: General, b: Block, strength: float) -> None:
     wide_rise = _proven_rise(b, len(w.members) - 1, strength)[0]
     chosen_distance = math.sqrt(max(b.value - w.cost[b.choice] - base - wide_rise, 0.0))
     b.fading = 0.0
-    for m in range(first, last):
+    for k in range(first, last + 1):
+        m = k if k < last else len(w.members) - 1  # the wide model bounds the others
         rise, slope, curvature = _proven_rise(b, m, strength)
         bounds[VALUE, m] = base + rise + w.cost[m]
         bounds[SLOPE, m] = slope
@@ -121,6 +122,8 @@ def refine(g: General, b: Block, model: int, strength: float) -> None:
     """Replace a submodel's bound by its fit at the held pulls."""
     w, bounds, move = b.w, b.bounds, b.moves[model]
     w.cutoff = bounds[VALUE, b.choice] - w.cost[model] + HOPELESS + bounds[LEEWAY, model]
+    if model == len(w.members) - 1:
+        w.cutoff = math.inf
     w.cutoff_side = 0.0
     fit_block(b, model, strength)
     g.failed |= w.failed
