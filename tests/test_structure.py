@@ -88,7 +88,6 @@ INNER = [
     "at",
     "sizes",
     "variations",
-    "varies_signal",
     "floating_yield",
     "has_column",
     "is_free",

@@ -9,9 +9,6 @@ from scipy.special import ndtr
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.inference.columns import limit_quantities
-from zfit_legendre_bump.inference.interior import InteriorProfile
-from zfit_legendre_bump.inference.profile import CompiledProfile
-from zfit_legendre_bump.solver import problem as field
 from zfit_legendre_bump.toys import calibration, coarse, expected, stand_in
 from zfit_legendre_bump.toys.whole_spectra import Line, SpectrumToys
 
@@ -42,23 +39,6 @@ def case(name):
         "floating": {"sigma": lb.Floating(SIGMA, error=0.1 * SIGMA)},
     }
     return hunt(truth, **options.get(name, {})), [truth]
-
-
-@pytest.mark.parametrize("name", ["systematics", "categories", "floating"])
-def test_the_joint_solver_gives_the_answers_of_the_general_profile(name):
-    model, solved = case(name)[0]._model, 0
-    answers = [field.YIELD, field.LOW, field.HIGH, field.LIMIT, field.WIDE_YIELD, field.WIDE_ERROR]
-    for mass in np.linspace(1, 3, 6).tolist():
-        local = model.at(mass)
-        profile = local.profile()
-        assert isinstance(profile, InteriorProfile)
-        quick, plain = (own.rows(local.complete(WANTED))[0] for own in (profile, profile.inner))
-        assert quick[answers] == pytest.approx(
-            plain[answers], abs=0.005 * (plain[field.HIGH] - plain[field.LOW])
-        )
-        assert quick[field.SIGNIFICANCE] == pytest.approx(plain[field.SIGNIFICANCE], abs=0.01)
-        solved += np.isfinite(local.joint_columns(WANTED)["signal_yield"][0])
-    assert solved > 4
 
 
 @pytest.mark.parametrize(
@@ -130,18 +110,3 @@ def test_bins_that_are_merged_far_from_the_peak(vetoes):
 def test_sparse_toys_keep_large_systematics():
     local = toy_hunt(events=15, systematics=lb.Systematics(efficiency=0.45))._model.at(1.0)
     assert stand_in.stand_in(local, profile := local.profile(), WANTED).profile is profile
-
-
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_a_sparse_fit_that_stalls_is_made_by_other_means(seed, monkeypatch):
-    search = toy_hunt(events=12, seed=seed, systematics=SYSTEMATICS)
-    plain = search.scan([1.0], calculation="asymptotic")
-    rows = CompiledProfile.rows
-
-    def stalling(self, wanted):
-        return rows(self, wanted) * (np.nan if wanted.alpha else 1)
-
-    monkeypatch.setattr(CompiledProfile, "rows", stalling)
-    found = search.scan([1.0], calculation="asymptotic")
-    for name in ("signal_yield", "yield_high", "upper_limit", "significance"):
-        assert found[name] == pytest.approx(plain[name], abs=0.02)

@@ -163,5 +163,9 @@ def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]
     value, slope = _descend(w, model, strength)
     if math.isnan(value) and math.isnan(strength):
         value, slope = _along_yield(w, model), 0.0
+    elif math.isnan(value):  # with few events, the last fit's exponent can be a hopeless start
+        _start_flat(w, strength)
+        copy(w.point, w.trial, w.size)
+        value, slope = _descend(w, model, strength)
     w.failed |= math.isnan(value)
     return value, slope

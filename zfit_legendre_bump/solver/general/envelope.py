@@ -8,11 +8,9 @@ As far as that sum stays above the best value found, no other strength needs to 
 import math
 
 from ..compiler import kernel, method_of, unit
-from ..envelope import lowest as linear_lowest
-from ..preparation import recentre
 from ..vectors import copy
 from .newton import fit_pulls, fit_strength, is_stationary, set_pulls
-from .selection import get_choice, refine, select, set_choice, set_excess
+from .selection import choose_at_fixed_pulls, get_choice, refine, select, set_choice, set_excess
 from .state import (
     CURVATURE,
     EXCESS,
@@ -61,20 +59,6 @@ def _predict_choice(g: General, strength: float) -> float:
 
 
 @kernel
-def _choose_feasible(g: General, strength: float) -> None:
-    """At the centres of the pulls, each category takes the linear solver's choice."""
-    copy(g.centres, g.pulls, g.pull_count)
-    set_pulls(g)
-    for c in range(len(g.blocks)):
-        b = block_in(g.blocks[c])
-        if b.stale:
-            recentre(b.w)
-            b.stale = False
-        b.w.first, b.w.last = competing(g, b)
-        b.choice = linear_lowest(b.w, strength, strength)[3]
-
-
-@kernel
 def _try_limits(g: General, strength: float, value: float) -> float:
     """A pull without a constraint may have a minimum at each of its limits."""
     for p in range(g.pull_count):
@@ -99,7 +83,8 @@ def _first_fit(g: General, strength: float) -> float:
         copy(g.centres, g.pulls, g.pull_count)
     value = fit_pulls(g, strength)
     if value == math.inf:
-        _choose_feasible(g, strength)
+        copy(g.centres, g.pulls, g.pull_count)
+        choose_at_fixed_pulls(g, strength)
         value = fit_pulls(g, strength)
     if g.has_unconstrained and strength != 0 and value < math.inf:
         value = _try_limits(g, strength, value)
@@ -124,7 +109,9 @@ def _least_lines(
     # No submodel's deviance is below the wide model's.
     wide_value, wide_slope = -math.inf, 0.0
     if last - first > 1:
-        wide_value = bounds[VALUE, wide] - bounds[LEEWAY, wide] - bounds[VALUE, b.choice] - cost[wide]
+        wide_value = (
+            bounds[VALUE, wide] - bounds[LEEWAY, wide] - bounds[VALUE, b.choice] - cost[wide]
+        )
         wide_value += side * bounds[SLOPE, wide] * distance + bounds[CURVATURE, wide] * bend
         wide_slope = side * bounds[SLOPE, wide] + bounds[CURVATURE, wide] * bend_slope
     here = there = least_slope = math.inf
@@ -186,7 +173,9 @@ def _cleared(g: General, strength: float, side: float, length: float, floor: flo
             distance += step
             step *= 2
             continue
-        chord = step * max(here - floor, 0.0) / (here - there)  # so far the chord is above the floor
+        chord = (
+            step * max(here - floor, 0.0) / (here - there)
+        )  # so far the chord is above the floor
         step = max(0.99 * chord, 0.3 * step)
         stalled = step < max(0.05 * distance, NARROWEST * g.scale)
         if stalled and not _refine_least(g, strength, side, distance, 4 * step):
@@ -200,14 +189,19 @@ def _descend(g: General, low: float, high: float, at: float, value: float) -> tu
     while True:
         fitted, at = fit_strength(g, low, high, at, value)
         value = select(g, at, fitted)
-        if not value < fitted - TOLERANCE or is_stationary(low, high, at, value, g.slope, g.curvature):
+        if not value < fitted - TOLERANCE or is_stationary(
+            low, high, at, value, g.slope, g.curvature
+        ):
             return value, at
         value = fit_pulls(g, at)
 
 
 @kernel
-def _push(g: General, count: int, near: float, far: float, cleared: float) -> int:
-    """Add the interval from near to far, unless it is too short. It returns the number of intervals."""
+def _push(g: General, count: int, near: float, far: float, stride: float) -> int:
+    """Add the interval from near to far, unless it is too short. It returns the number of intervals.
+
+    Its first look is one stride beyond near.
+    """
     length = abs(far - near)
     if not length > NARROWEST * g.scale:
         return count
@@ -216,19 +210,48 @@ def _push(g: General, count: int, near: float, far: float, cleared: float) -> in
         return count
     g.intervals[count, 0] = min(near, far)
     g.intervals[count, 1] = max(near, far)
-    ahead = min(max(cleared, 0.5 * g.scale), 0.5 * length)
+    ahead = min(max(stride, 0.5 * g.scale), 0.5 * length)
     g.intervals[count, 2] = near + math.copysign(ahead, far - near)
     return count + 1
 
 
 @kernel
-def _first_intervals(g: General, low: float, high: float) -> int:
-    """An unconstrained width suits a peak at one limit and a dip at the other, so each sign is searched."""
+def _push_rest(g: General, count: int, at: float, end: float, floor: float, reach: float) -> int:
+    """Add what the selection at one strength cannot clear, on the way to an end of its interval.
+
+    The next look is at most twice reach away, however far the bounds clear. A nearby rise of the wide
+    models usually clears all the rest, and a fit at an absurd strength may not converge.
+    """
+    side = 1.0 if end > at else -1.0
+    cleared = _cleared(g, at, side, abs(end - at), floor)
+    if not cleared < abs(end - at):
+        return count
+    cleared = min(cleared, reach)
+    return _push(g, count, at + side * cleared, end, cleared)
+
+
+@kernel
+def _first_strength(g: General, low: float, high: float) -> float:
+    """An end of the range, since one is asked for to exclude the minimum. Otherwise a prediction."""
+    if low > -math.inf:
+        return low
+    if high < math.inf:
+        return high
+    for c in range(len(g.blocks)):
+        if not block_in(g.blocks[c]).w.curvature > 0:
+            return 0.0
     start = _predict_choice(g, math.nan)
     if len(g.blocks) > 1:
         start = _predict_choice(g, _predict_choice(g, start))
+    return start
+
+
+@kernel
+def _first_intervals(g: General, low: float, high: float) -> int:
+    """An unconstrained width suits a peak at one limit and a dip at the other, so each sign is searched."""
+    start = _first_strength(g, low, high)
     intervals = g.intervals
-    intervals[0, 0], intervals[0, 1], intervals[0, 2] = low, high, min(max(start, low), high)
+    intervals[0, 0], intervals[0, 1], intervals[0, 2] = low, high, start
     if not (g.has_unconstrained and low < 0 < high):
         return 1
     aside = NARROWEST * g.scale
@@ -270,12 +293,9 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
             get_choice(g, g.best_choice)
             copy(g.pulls, g.best_pulls, g.pull_count)
         floor = best - value - TOLERANCE - 1e-9 * abs(value)
-        below = _cleared(g, at, -1.0, at - left, floor)
-        above = _cleared(g, at, 1.0, right - at, floor)
-        if below < at - left:
-            count = _push(g, count, at - below, left, below)
-        if above < right - at:
-            count = _push(g, count, at + above, right, above)
+        reach = max(g.scale, abs(at - best_at))
+        count = _push_rest(g, count, at, left, floor, reach)
+        count = _push_rest(g, count, at, right, floor, reach)
     if g.failed:
         return math.nan, math.nan, math.nan, 0
     set_choice(g, g.best_choice)

@@ -9,8 +9,9 @@ import math
 from ..compiler import Matrix, blocks, int64, kernel, unit
 from ..curves import settle
 from ..envelope import fit_at
-from ..likelihood import project
-from ..vectors import copy, dot
+from ..likelihood import project, set_hessian
+from ..vectors import assign, copy, dot, fill
+from ..workspace import Workspace
 from .signal import link_at, place, vary
 from .state import GAIN, HIGH, LOW, SPURIOUS, WEIGHT, Block, General, block_in
 from .triangular import backward, factorise, forward
@@ -99,16 +100,30 @@ def _evaluate(g: General, strength: float) -> float:
     return math.nan if g.failed else value
 
 
+@kernel
+def _factorise_basis(w: Workspace) -> None:
+    """Put into w.factor what makes the basis orthonormal again, as an exponent's is only at its centre."""
+    assign(w.metric, w.weights, w.rows)
+    set_hessian(w)
+    every_row = w.normal
+    fill(every_row, 1.0, w.size)
+    factorise(w.hessian, every_row, w.size, w.factor)
+
+
 @unit("general")
 def set_fishers(b: Block) -> None:
     """The three matrices of the directions. The first is for the submodel that was fitted last."""
     w, moments, weighted = b.w, b.moments, b.w.scratch
+    if w.nodes:
+        _factorise_basis(w)
     for a in range(len(b.directions)):
         used = _is_used(b, a)
         if used:
             for i in blocks(w.rows):
                 weighted[i] = w.metric[i] * b.directions[a, i]
             project(w, weighted, int64(0), moments[a])
+            if w.nodes:
+                forward(w.factor, moments[a], w.size)
         for other in range(a + 1):
             whole = shared = optional = spanned = 0.0
             if used and _is_used(b, other):

@@ -9,14 +9,25 @@ is such an H, since they can take up the most. With H = L L', the submodel's mov
 
 A choice is fitted if the sum of its differences, less the leeway of the sum of its moves, is negative.
 Choices that differ in several categories are built up one category at a time, while that lowers the sum.
+Where a choice moves the pulls far, that estimate is poor. So all the categories also choose anew at the
+pulls of each one's best such choice.
 """
 
 import math
 
 from ..compiler import Indices, kernel, unit
+from ..envelope import lowest as linear_lowest
 from ..preparation import MARGIN, recentre
 from ..vectors import copy
-from .newton import add_fisher, fit_block, fit_pulls, set_fishers, start_matrix
+from .newton import (
+    LONG_STEP,
+    add_fisher,
+    fit_block,
+    fit_pulls,
+    set_fishers,
+    set_pulls,
+    start_matrix,
+)
 from .signal import link_at
 from .state import (
     CURVATURE,
@@ -45,7 +56,10 @@ def _set_weakest(g: General, strength: float) -> None:
         b = block_in(g.blocks[c])
         if len(b.places):
             set_fishers(b)
-            add_fisher(b, b.wide_fisher, b.w.curvature, strength, g.weakest)
+            share = b.w.curvature
+            if b.w.nodes and share == 0:  # nothing is proved for this exponent, which bends too
+                share = 1 / BEND
+            add_fisher(b, b.wide_fisher, share, strength, g.weakest)
     for p in range(g.pull_count):
         g.free[p] = 1.0
     factorise(g.weakest, g.free, g.pull_count, g.weakest)
@@ -214,9 +228,8 @@ def _differences(g: General, one: Indices, other: Indices) -> tuple[int, int]:
 
 @kernel
 def _remember(g: General, value: float) -> None:
-    """The present choice, as tried."""
+    """Note the present choice as tried. That only saves time, so a full list does no harm."""
     if g.tried_count == len(g.tried):
-        g.failed = True
         return
     get_choice(g, g.tried[g.tried_count])
     g.tried_answers[g.tried_count, 0] = value
@@ -226,15 +239,28 @@ def _remember(g: General, value: float) -> None:
 
 @kernel
 def _try(g: General, strength: float) -> float:
-    """The fit of the trial choice, or infinity if that has been made before."""
+    """Fit the trial choice from the present pulls. It is infinite if that has been done before."""
     for k in range(g.tried_count):
         if not _differences(g, g.tried[k], g.trial_choice)[0]:
             return math.inf
     set_choice(g, g.trial_choice)
-    copy(g.held_pulls, g.pulls, g.pull_count)
     value = fit_pulls(g, strength)
     _remember(g, value)
     return value
+
+
+@unit("general")
+def choose_at_fixed_pulls(g: General, strength: float) -> None:
+    """Give each category the linear solver's choice at the present pulls."""
+    set_pulls(g)
+    for c in range(len(g.blocks)):
+        b = block_in(g.blocks[c])
+        if b.stale:
+            recentre(b.w)
+            b.stale = False
+        b.w.first, b.w.last = competing(g, b)
+        b.choice = linear_lowest(b.w, strength, strength)[3]
+        g.failed |= b.w.failed
 
 
 @kernel
@@ -276,7 +302,12 @@ def _follow(g: General, category: int, model: int, strength: float, best: float)
             g.summed_move[p] += b.moves[model, p]
         g.trial_choice[category] = model
         if hope < 0:
+            copy(g.held_pulls, g.pulls, g.pull_count)
             value = _try(g, strength)
+            gained_by_pulls = best + total - value
+            if gained_by_pulls > LONG_STEP and value < g.far_value:
+                g.far_value = value
+                copy(g.pulls, g.far_pulls, g.pull_count)
             if value < best - LEAST_GAIN:
                 return value
         category, model = _best_switch(g, total, hope)
@@ -292,11 +323,19 @@ def _best_rival(g: General, strength: float, best: float) -> float:
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
         first, last = competing(g, b)
+        g.far_value = math.inf
         for m in range(first, last):
             if b.bounds[FITTED, m] and m != g.held_choice[c] and b.bounds[VALUE, m] < math.inf:
                 value = _follow(g, c, m, strength, best)
                 if value < best:
                     return value
+        if len(g.blocks) > 1 and g.far_value < math.inf and not g.failed:
+            copy(g.far_pulls, g.pulls, g.pull_count)
+            choose_at_fixed_pulls(g, strength)
+            get_choice(g, g.trial_choice)
+            value = _try(g, strength)
+            if value < best - LEAST_GAIN:
+                return value
     set_choice(g, g.held_choice)
     copy(g.held_pulls, g.pulls, g.pull_count)
     g.slope, g.curvature, g.softening = slope, curvature, softening

@@ -28,8 +28,9 @@ GAIN, STRETCH, SHIFT, SPURIOUS, EFFECTS = range(5)
 WEIGHT, LOW, HIGH, IS_WIDTH, TERMS = range(5)
 # The rows of Block.bounds, which say what is known of each submodel at one strength.
 VALUE, SLOPE, CURVATURE, LEEWAY, FITTED, EXCESS, BOUNDS = range(7)
-MOST_INTERVALS = 64
-TRIES_PER_SUBMODEL = 4
+MOST_INTERVALS = 64  # that wait to be searched; each halving of a range adds one
+TRIES_PER_SUBMODEL = 4  # choices remembered as tried
+BORDER_VECTORS = 13  # see attach_general
 
 
 class Variations(NamedTuple):
@@ -158,6 +159,8 @@ class General:
     held_choice: Indices
     trial_choice: Indices
     summed_move: Vector
+    far_value: float  # of the best choice tried that has moved the pulls far
+    far_pulls: Vector
     drift: float  # the slope in the strength that the pulls add to the categories' own
     tried: IndexTable  # (try, category)
     tried_answers: Matrix  # (try, 2) the value and the slope
@@ -193,7 +196,7 @@ def block_words(problems: Problems, variations: Variations, pull_count: int) -> 
 
 def general_words(categories: int, pull_count: int, submodels: int, directions: int) -> int:
     """How many numbers attach_general needs. submodels counts those of all the categories."""
-    border = (pull_count + 1) * (3 * (pull_count + 1) + TERMS + 12 + directions)
+    border = (pull_count + 1) * (3 * (pull_count + 1) + TERMS + BORDER_VECTORS + directions)
     tries = (TRIES_PER_SUBMODEL * submodels + 3) * (categories + 2)
     return GENERAL_WORDS + border + tries + 3 * MOST_INTERVALS
 
@@ -249,11 +252,20 @@ def attach_general(memory: Floats, blocks: Floats, pull_count: int) -> General:
     g.factor, memory = _cut(memory, size, size)
     g.weakest, memory = _cut(memory, size, size)
     g.lifted, memory = _cut(memory, directions, size)
-    vectors, memory = _cut(memory, one * 12, size)
-    g.centres, g.pulls, g.placed = vectors[0], vectors[1], vectors[2]
-    g.gradient, g.step, g.free = vectors[3], vectors[4], vectors[5]
-    g.origin, g.old_gradient, g.scratch = vectors[6], vectors[7], vectors[8]
-    g.held_pulls, g.summed_move, g.best_pulls = vectors[9], vectors[10], vectors[11]
+    vectors, memory = _cut(memory, one * BORDER_VECTORS, size)
+    g.centres = vectors[0]
+    g.pulls = vectors[1]
+    g.placed = vectors[2]
+    g.gradient = vectors[3]
+    g.step = vectors[4]
+    g.free = vectors[5]
+    g.origin = vectors[6]
+    g.old_gradient = vectors[7]
+    g.scratch = vectors[8]
+    g.held_pulls = vectors[9]
+    g.summed_move = vectors[10]
+    g.best_pulls = vectors[11]
+    g.far_pulls = vectors[12]
     g.intervals, memory = _cut(memory, one * MOST_INTERVALS, one * 3)
     tries = TRIES_PER_SUBMODEL * submodels
     g.tried_answers, memory = _cut(memory, tries, one * 2)
