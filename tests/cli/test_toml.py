@@ -56,6 +56,29 @@ def combined(signal):
     )
 
 
+def test_asymmetric_sizes_and_shapes(run, command):
+    text = """source = "1.npz"
+sigma = 0.04
+efficiency_error = ["-3%", 0.2]
+nuisance = [{name = "tail", spurious = [-100, 300], shapes = ["crystal-ball:1,5", [[1.5, "t1.5.npz"]]]}]
+"""
+    assert run(text).exit_code == 0
+    shapes = lb.CrystalBall(0.04, 1, 5), lb.Template(TEMPLATES[1.5], mass=1.5)
+    systematics = [
+        lb.Systematics(efficiency=(-0.03, 0.2)),
+        lb.Systematics(name="tail", spurious=(-100, 300), shapes=shapes),
+    ]
+    scan = lb.load("out.json")
+    hunt = lb.BumpHunt(long_spectrum(1), lb.Gaussian(0.04), systematics=systematics)
+    assert scan["upper_limit"] == pytest.approx(hunt.scan(scan["mass"])["upper_limit"], rel=1e-6)
+
+    nuisance = "name=tail,spurious=-100 to 300,shapes=crystal-ball:1,5 to in/t1.5.npz at 1.5"
+    options = "--efficiency-error", "-3% to 20%", "--nuisance", nuisance, "--range", 1.9, 2.1
+    command("scan", "in/1.npz", "--sigma", 0.04, *options, "-o", "flags.json", "--no-plot")
+    assert lb.load("flags.json")["upper_limit"] == pytest.approx(scan["upper_limit"], rel=1e-6)
+    assert "must be a pair" in run(text.replace("0.2]", "0.2, 0.3]")).output
+
+
 def test_categories_with_simulated_signals(run):
     text = (
         'template = [[1.5, "t1.5.npz"], [2.5, "t2.5.npz"]]\nefficiency_error = 0.2\nstyle = "CMS"\n'

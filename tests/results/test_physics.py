@@ -91,6 +91,9 @@ def by_pyhf(spec):
 
 
 SYSTEMATICS = lb.Systematics(efficiency=0.1, resolution=0.05, mass_scale=0.002)
+ASYMMETRIC = lb.Systematics(
+    efficiency=(-0.2, 0.05), shapes=(lb.Gaussian(0.9 * SIGMA), lb.Gaussian(1.2 * SIGMA))
+)
 HUNTS = {
     "plain": lambda **kind: toy_hunt(strength=4, **kind),
     "log link": lambda **kind: toy_hunt(
@@ -100,6 +103,7 @@ HUNTS = {
         strength=4, background=lb.LegendreBackground(adapt=True), **kind
     ),
     "systematics": lambda **kind: toy_hunt(strength=4, systematics=SYSTEMATICS, **kind),
+    "asymmetric": lambda **kind: toy_hunt(strength=8, systematics=ASYMMETRIC, **kind),
     "categories": lambda **kind: lb.CombinedHunt(
         [
             toy_hunt(strength=2, seed=k, background=lb.LegendreBackground(lmax=4), **kind)
@@ -120,7 +124,7 @@ def test_pyhf_reproduces_the_wide_model(name):
     assert z == pytest.approx(wide.significance, abs=0.02)
     assert limit == pytest.approx(wide.upper_limit(), rel=0.02)
     assert ("linearised" in spec["measurements"][0]["name"]) == (
-        name in ("log link", "systematics")
+        name in ("log link", "systematics", "asymmetric")
     )
 
 

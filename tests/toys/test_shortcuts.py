@@ -9,8 +9,9 @@ from scipy.special import ndtr
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.inference.columns import limit_quantities
-from zfit_legendre_bump.toys import calibration, coarse, expected, stand_in
-from zfit_legendre_bump.toys.whole_spectra import Line, SpectrumToys
+from zfit_legendre_bump.toys import calibration, coarse, expected, stand_in, whole_spectra
+from zfit_legendre_bump.toys.screen import Screen
+from zfit_legendre_bump.toys.whole_spectra import LEVELS, Line, SpectrumToys
 
 WANTED = limit_quantities(0.95, True)
 SYSTEMATICS = lb.Systematics(efficiency=0.05, resolution=0.1, mass_scale=0.004)
@@ -41,16 +42,39 @@ def case(name):
     return hunt(truth, **options.get(name, {})), [truth]
 
 
+def compare_screened_toys(name):
+    search, truths = case(name)
+    line = Line(search._model, np.linspace(1.5, 2.1, 31), range(len(truths)))
+    work = SpectrumToys(
+        [line], truths, seed=1, toys=1000
+    )  # so few count their upcrossings from z = 2
+    quick, plain = (toys((0, 80)) for toys in (work, replace(work, screened=False)))
+    counted = LEVELS >= 1.75
+    assert plain["crossings"][0, counted].sum() > 20
+    assert quick["highest"] == pytest.approx(plain["highest"], abs=2e-3)
+    np.testing.assert_array_equal(quick["crossings"][:, counted], plain["crossings"][:, counted])
+
+
 @pytest.mark.parametrize(
     "name", ["plain", "sparse", "steep", "systematics", "mass scale", "categories"]
 )
 def test_screened_toys_have_the_exact_maximum(name):
-    search, truths = case(name)
-    line = Line(search._model, np.linspace(1.5, 2.1, 31), range(len(truths)))
-    work = SpectrumToys([line], truths, seed=1, toys=100_000)
-    quick, plain = (own((0, 60)) for own in (work, replace(work, screened=False)))
-    assert quick["highest"] == pytest.approx(plain["highest"], abs=2e-3)
-    np.testing.assert_array_equal(quick["crossings"][:, -4:], plain["crossings"][:, -4:])
+    compare_screened_toys(name)
+
+
+def test_that_comparison_notices_upcrossings_that_are_not_fitted(monkeypatch):
+    monkeypatch.setattr(
+        whole_spectra, "CROSSINGS_PER_MASS", 1e6
+    )  # only each toy's highest z is fitted
+    with pytest.raises(AssertionError, match="Arrays are not equal"):
+        compare_screened_toys("sparse")
+
+
+def test_that_comparison_notices_a_screen_that_is_too_low(monkeypatch):
+    first_order = Screen.significances
+    monkeypatch.setattr(Screen, "significances", lambda *given: first_order(*given) - 1)
+    with pytest.raises(AssertionError):
+        compare_screened_toys("plain")
 
 
 @pytest.mark.parametrize("name", ["plain", "steep", "systematics", "categories"])
@@ -76,18 +100,33 @@ def test_bands_are_smooth():
     assert np.abs(np.diff(np.log(scan["expected"]))).mean() < 0.012  # independent toys give 0.02
 
 
-def test_the_lighter_model_of_sparse_toys():
-    search = toy_hunt(events=5, strength=2, systematics=lb.Systematics(efficiency=0.05))
+def compare_the_lighter_model(efficiency):
+    """It returns whether the systematics were left out."""
+    search = toy_hunt(events=5, strength=2, systematics=lb.Systematics(efficiency=efficiency))
     local = search._model.at(1.0)
-    light = stand_in.stand_in(local, profile := local.profile(), WANTED)
-    assert light.profile is not profile
+    profile = local.profile()
+    light = stand_in.stand_in(local, profile, WANTED)
     (z, limit), plain = (
-        calibration.observed_by_toys(own, WANTED, 0, 1.0)
-        for own in (light, stand_in.StandIn(profile))
+        np.mean(
+            [calibration.observed_by_toys(model, WANTED, seed, 1.0) for seed in range(4)], axis=0
+        )
+        for model in (light, stand_in.StandIn(profile))
     )
-    # Both are sets of toys, with a noise of 2% and of 0.05 in z.
-    assert limit == pytest.approx(plain[1], rel=0.07)
-    assert z == pytest.approx(plain[0], abs=0.2)
+    # One set of toys has a noise of 2% and of 0.05 in z, so these are three errors of the difference.
+    assert limit == pytest.approx(plain[1], rel=0.04)
+    assert z == pytest.approx(plain[0], abs=0.1)
+    return light.profile is not profile
+
+
+def test_the_lighter_model_of_sparse_toys():
+    assert compare_the_lighter_model(efficiency=0.12)
+
+
+def test_that_comparison_notices_large_systematics_that_are_left_out(monkeypatch):
+    monkeypatch.setattr(stand_in, "SMALL", np.inf)
+    monkeypatch.setattr(stand_in, "ALIKE", (np.inf, np.inf))
+    with pytest.raises(AssertionError):
+        compare_the_lighter_model(efficiency=0.45)
 
 
 @pytest.mark.parametrize("vetoes", [[], [(2.5, 2.6)]])

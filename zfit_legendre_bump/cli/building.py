@@ -1,6 +1,7 @@
 """From the options of a command to a hunt."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
+from functools import partial
 from typing import Any
 
 import click
@@ -21,12 +22,37 @@ from . import settings as parse
 Settings = dict[str, Any]
 
 
+def _from_templates(sources: Sequence[tuple[float, str]]) -> Signal:
+    """The signal that histograms give, from the mass and the file of each."""
+    templates = {mass: read(source, asimov=True) for mass, source in sources}
+    if len(templates) < len(sources):
+        raise InputError("Two templates have the same mass.")
+    if len(templates) > 1:
+        return MorphedSignal(templates)
+    ((mass, histogram),) = templates.items()
+    return Template(histogram, mass=mass)
+
+
+def _varied_shape(given: Settings, text: str) -> Signal:
+    """The signal at −1σ or at +1σ of a nuisance parameter: templates, or a shape with the hunt's σ."""
+    if sources := parse.parse_templates(text):
+        return _from_templates(sources)
+    if given["sigma"] is None and given["sigma_poly"] is None:
+        raise InputError(
+            f"The shape {text!r} needs --sigma. A histogram is written 'FILE at MASS'."
+        )
+    sigma = parse.parse_resolution(given["sigma"], given["sigma_poly"])
+    return parse.parse_signal(text, sigma, given["support"])
+
+
 def systematics_of(given: Settings) -> list[Systematics]:
     texts = {name: given[f"{name}_error"] for name in PULLS} | {"spurious": given["spurious"]}
     sizes: dict[str, Any] = {
-        name: parse.parse_size(name, text) for name, text in texts.items() if text
+        name: parse.parse_uncertainty(name, text) for name, text in texts.items() if text
     }
-    return [Systematics(**sizes), *map(parse.parse_nuisance, given["nuisance"])]
+    parse_shape = partial(_varied_shape, given)
+    named = [parse.parse_nuisance(text, parse_shape) for text in given["nuisance"]]
+    return [Systematics(**sizes), *named]
 
 
 def _simulated_signal(given: Settings) -> tuple[Signal, Any]:
@@ -34,11 +60,8 @@ def _simulated_signal(given: Settings) -> tuple[Signal, Any]:
         raise InputError(
             "--template gives the whole signal. Leave out --sigma, --shape and --support."
         )
-    templates = {mass: read(source, asimov=True) for mass, source in given["template"]}
-    if len(templates) < len(given["template"]):
-        raise InputError("Two templates have the same mass.")
-    low, high = min(templates), max(templates)
-    signal = MorphedSignal(templates) if low < high else Template(templates[low], mass=low)
+    signal = _from_templates(given["template"])
+    low, high = min(given["template"])[0], max(given["template"])[0]
     # Events are binned also where the signal is not known.
     return signal, lambda mass: signal.sigma_at(min(max(mass, low), high))
 

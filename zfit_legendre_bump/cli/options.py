@@ -9,6 +9,7 @@ import click
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path)
 PAIR: dict[str, Any] = {"type": (float, float), "metavar": "LO HI"}
+PAIR_WORD = " to "  # between the values at −1σ and at +1σ
 VALIDATED_MASSES = 12
 TABLES_OR_NUMBERS = (
     "sigma",
@@ -99,7 +100,8 @@ hunt_options = together(
     ),
     option(
         "--efficiency-error",
-        help="The relative uncertainty of the efficiency: 0.05, 5%, or a table against mass.",
+        help="The relative uncertainty of the efficiency: 0.05, 5%, or a table against mass. "
+        "An asymmetric one is written '-3% to 5%'.",
     ),
     option("--resolution-error", help="That of σ, likewise."),
     option("--mass-scale-error", help="That of the mass, likewise."),
@@ -108,7 +110,8 @@ hunt_options = together(
         "--nuisance",
         metavar="name=NAME,EFFECT=SIZE,...",
         multiple=True,
-        help="One parameter that moves any of efficiency, resolution, mass_scale and spurious.",
+        help="One parameter that moves any of efficiency, resolution, mass_scale and spurious. "
+        "With 'shapes=DOWN to UP' it changes the signal, where each is a shape or 'FILE at MASS'.",
     ),
 )
 HUNT_KEYS = [str(own.name) for own in click.command()(hunt_options(lambda: None)).params]

@@ -8,11 +8,12 @@ from typing import Any
 import click
 
 from ..errors import InputError, checked_choice
-from .options import FILE, TABLES_OR_NUMBERS
+from .options import FILE, PAIR_WORD, TABLES_OR_NUMBERS
 from .search import scan
 
 INPUTS = ("source", "null", "plan")
 LISTS_OF_NUMBERS = ("sigma_poly",)
+SIZES = ("efficiency_error", "resolution_error", "mass_scale_error", "spurious")
 
 
 def _document(path: Path) -> dict[str, Any]:
@@ -34,6 +35,32 @@ def _word(name: str, item: Any, folder: Path) -> str:
     return str(folder / str(item)) if beside else str(item)
 
 
+def _shape_word(shape: Any, folder: Path) -> str:
+    """A shape as its own text, or templates [[mass, "FILE"], ...] as 'FILE at MASS and ...'."""
+    if not isinstance(shape, list):
+        return _word("shapes", shape, folder)
+    if not all(isinstance(template, list) and len(template) == 2 for template in shape):
+        raise InputError(f'Templates are written [[mass, "FILE"], ...], and not {shape!r}.')
+    return " and ".join(f"{_word('template', file, folder)} at {mass}" for mass, file in shape)
+
+
+def _effect_word(name: str, value: Any, folder: Path) -> str:
+    """What a nuisance parameter does. A list is the pair for −1σ and +1σ."""
+    if not isinstance(value, list) or name == "name":
+        return _word(name, value, folder)
+    if len(value) != 2:
+        raise InputError(f"{name} must be a pair, for −1σ and for +1σ, and not {value!r}.")
+    if name == "shapes":
+        return PAIR_WORD.join(_shape_word(shape, folder) for shape in value)
+    return PAIR_WORD.join(_word(name, size, folder) for size in value)
+
+
+def _nuisance_word(nuisance: Any, folder: Path) -> Any:
+    if not isinstance(nuisance, dict):
+        return nuisance
+    return ",".join(f"{key}={_effect_word(key, value, folder)}" for key, value in nuisance.items())
+
+
 def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
     """The value as it would be written on the command line, where it is checked."""
     name = str(parameter.name)
@@ -46,12 +73,9 @@ def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
     if name == "columns" and isinstance(value, dict):
         value = [f"{role}={word(column)}" for role, column in value.items()]
     if name == "nuisance" and isinstance(value, list):
-        value = [
-            ",".join(f"{key}={_word(key, size, folder)}" for key, size in own.items())
-            if isinstance(own, dict)
-            else own
-            for own in value
-        ]
+        value = [_nuisance_word(nuisance, folder) for nuisance in value]
+    if name in SIZES:
+        value = _effect_word(name, value, folder)
     if name in LISTS_OF_NUMBERS and isinstance(value, list):
         value = ",".join(map(word, value))
     repeated = (parameter.multiple or parameter.nargs == -1) and isinstance(value, list)

@@ -16,9 +16,10 @@ from ..model.mixture import Mixture
 from ..model.parameters import Fixed
 from ..model.shapes import Signal, Stretched
 from ..model.signals import SHAPES
-from ..model.systematics import EFFECTS, Systematics
+from ..model.systematics import EFFECTS, Size, Systematics
 from ..model.tables import Interpolated, read_against_mass
 from ..spectrum import Spectrum
+from .options import PAIR_WORD
 
 BLUR_POWER = 1.5  # measured for the wide model, whose modes imitate a wider peak better
 
@@ -71,18 +72,42 @@ def parse_size(name: str, text: str) -> Fixed:
     return number / 100
 
 
-def parse_nuisance(text: str) -> Systematics:
-    given = _pairs(
-        [text],
-        form := "A nuisance parameter needs a name and a size, as in name=lumi,efficiency=0.02",
-    )
-    if not ((name := given.pop("name", None)) and given):
+def _down_and_up(name: str, text: str) -> tuple[str, str]:
+    if text.count(PAIR_WORD) != 1:
+        raise InputError(f"{name} at −1σ and at +1σ is written 'DOWN to UP', and not {text!r}.")
+    down, up = text.split(PAIR_WORD)
+    return down.strip(), up.strip()
+
+
+def parse_uncertainty(name: str, text: str) -> Size:
+    """One size, or the signed changes at −1σ and at +1σ, as in '-3% to 5%'."""
+    if PAIR_WORD not in text or Path(text.partition(":")[0]).is_file():
+        return parse_size(name, text)
+    down, up = _down_and_up(name, text)
+    return parse_size(name, down), parse_size(name, up)
+
+
+def parse_nuisance(text: str, parse_shape: Callable[[str], Signal]) -> Systematics:
+    form = "A nuisance parameter needs a name and a size, as in name=lumi,efficiency=0.02"
+    given = _pairs([text], form)
+    name = given.pop("name", None)
+    if not (name and given):
         raise InputError(f"{form}: {text!r}.")
-    sizes: dict[str, Any] = {
-        checked_choice("effect", effect, EFFECTS): parse_size(effect, size)
-        for effect, size in given.items()
-    }
-    return Systematics(name=name, **sizes)
+    effects: dict[str, Any] = {}
+    for effect, value in given.items():
+        if checked_choice("effect", effect, [*EFFECTS, "shapes"]) == "shapes":
+            effects[effect] = tuple(map(parse_shape, _down_and_up("The shape", value)))
+        else:
+            effects[effect] = parse_uncertainty(effect, value)
+    return Systematics(name=name, **effects)
+
+
+def parse_templates(text: str) -> list[tuple[float, str]]:
+    """The masses and the files of 'FILE at MASS and FILE at MASS'. It is empty for any other text."""
+    matches = [re.fullmatch(r"(.+) at (\d[\d.e+-]*)", part.strip()) for part in text.split(" and ")]
+    if not all(matches):
+        return []
+    return [(parse_numbers("A mass", match[2])[0], match[1]) for match in matches if match]
 
 
 def _is_width(name: str) -> bool:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from ..model.plan import SOFT_MODES
-from ..model.systematics import EFFECTS
 
 PAPER = "M. Williams, arXiv:1705.03578"
 SHAPES = {
@@ -63,13 +62,13 @@ CONVOLUTION = (
     "come instead from the distribution of a weighted sum of the events there, with the sidebands' level "
     "and any nuisance parameters integrated out. From 20 to 30 events the two calculations are blended."
 )
-UNCERTAIN = dict(
-    zip(
-        EFFECTS,
-        ("the efficiency", "the resolution", "the mass scale", "a spurious signal"),
-        strict=True,
-    )
-)
+UNCERTAIN = {
+    "efficiency": "the efficiency",
+    "resolution": "the resolution",
+    "mass_scale": "the mass scale",
+    "shapes": "the signal's shape",
+    "spurious": "a spurious signal",
+}
 
 
 def _listed(items: Any) -> str:
@@ -129,17 +128,20 @@ def _additions(own: dict[str, Any]) -> str:
 
 
 def _uncertainties(categories: list[dict[str, Any]]) -> str:
-    sizes = [each for own in categories for each in (own["systematics"], *own.get("nuisances", ()))]
-    if not (
-        found := [words for name, words in UNCERTAIN.items() if any(own.get(name) for own in sizes)]
-    ):
+    pulls = [
+        pull
+        for category in categories
+        for pull in (category["systematics"], *category.get("nuisances", ()))
+    ]
+    uncertain = [words for name, words in UNCERTAIN.items() if any(p.get(name) for p in pulls)]
+    if not uncertain:
         return "No systematic uncertainty is added to the signal's model."
-    shared = (
-        " Some are shared between categories."
-        * any(own.get("shared") for own in sizes)
-        * (len(categories) > 1)
-    )
-    return f"Nuisance parameters with Gaussian constraints describe {_listed(found)}.{shared}"
+    sentences = [f"Nuisance parameters with Gaussian constraints describe {_listed(uncertain)}."]
+    if any(isinstance(pull.get(name), list) for pull in pulls for name in UNCERTAIN):
+        sentences.append("Changes at ±1σ are interpolated with HistFactory's polynomial.")
+    if len(categories) > 1 and any(pull.get("shared") for pull in pulls):
+        sentences.append("Some nuisance parameters are shared between categories.")
+    return " ".join(sentences)
 
 
 def _inference(scan: Any, settings: dict[str, Any]) -> list[str]:

@@ -1,0 +1,124 @@
+"""The general solver against iminuit, which fits every combination of submodels by itself."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from iminuit import Minuit
+from numpy.polynomial import legendre
+from samples import EDGES, SIGMA, falling, gaussian
+from scipy.special import xlogy
+
+import zfit_legendre_bump as lb
+
+FAMILY = [[0, 1], [0, 1, 2], [0, 1, 4], [0, 1, 2, 4]]
+SHARES = 0.6, 0.4
+WIDTHS = SIGMA, 1.2 * SIGMA
+NODES, WEIGHTS = legendre.leggauss(4)
+# (bin, node, mode), and the weight of each node.
+MODES = legendre.legvander(2 * (EDGES[:-1, None] + 0.005 * (1 + NODES)) - 2, 4)
+EFFICIENCY = -0.05, 0.12
+RESOLUTION, MASS_SCALE = 0.1, 0.005
+
+
+def smooth_abs(pull):
+    return abs(pull) if abs(pull) >= 1 else (15 * pull**2 - 10 * pull**4 + 3 * pull**6) / 8
+
+
+def between(down, up, pull):
+    return (up - down) / 2 * pull + (up + down) / 2 * smooth_abs(pull)
+
+
+def spectra(seed, events, z):
+    rng = np.random.default_rng(seed)
+    each = []
+    for share, width in zip(SHARES, WIDTHS, strict=True):
+        # The slope leaves modes 2 and 4 near the edge of being selected.
+        background = falling(EDGES * 4 * events**-0.25, events)
+        signal = z * np.sqrt(0.3 * events) * share * gaussian(EDGES, 1.003, 1.05 * width)
+        each.append(rng.poisson(background + signal).astype(float))
+    return each
+
+
+def by_minuit(counts, link, submodels, strength=None):
+    """Λ and the strength. Minuit's parameters are in units near their errors."""
+    level = counts[0].mean()
+    unit = 10 * np.sqrt(level)
+
+    def deviance(x):
+        gain = np.exp(between(*np.log1p(EFFICIENCY), x[1]))
+        total, first = x[1:4] @ x[1:4], 4
+        for seen, modes, share, width in zip(counts, submodels, SHARES, WIDTHS, strict=True):
+            series = MODES[..., modes] @ x[first : first + len(modes)] / unit
+            first += len(modes)
+            background = level * (np.exp(series) if link == "log" else 1 + series) @ WEIGHTS / 2
+            peak = gaussian(EDGES, 1 + MASS_SCALE * x[3], width * (1 + RESOLUTION) ** x[2])
+            mean = np.maximum(background + unit * x[0] * share * gain * peak, 1e-3)
+            total += 2 * np.sum(mean - seen + xlogy(seen, seen / mean)) + 2 * (len(modes) + 1)
+        return total
+
+    minuit = Minuit(deviance, np.zeros(4 + sum(map(len, submodels))))
+    minuit.errors, minuit.tol, minuit.strategy = 1.0, 0.01, 0
+    if strength is not None:
+        minuit.fixto(0, strength / unit)
+    minuit.migrad()
+    return minuit.fval, unit * minuit.values[0]
+
+
+@pytest.mark.parametrize(
+    ("link", "events", "z"),
+    [("linear", 1e5, 0), ("linear", 1e4, 4), ("linear", 1e6, 25), ("log", 1e4, 0), ("log", 1e5, 8)],
+)
+def test_the_envelope_is_the_least_of_all_combinations(link, events, z):
+    counts = spectra(1, events, z)
+    background = lb.LegendreBackground(link=link)
+    hunts = [
+        lb.BumpHunt((seen, EDGES), lb.Gaussian(width), method=FAMILY, background=background)
+        for seen, width in zip(counts, WIDTHS, strict=True)
+    ]
+    common = lb.Systematics(efficiency=EFFICIENCY, resolution=RESOLUTION, mass_scale=MASS_SCALE)
+    fit = lb.CombinedHunt(hunts, efficiencies=SHARES, systematics=common).fit(1.0)
+
+    def envelope(strength=None):
+        return min(by_minuit(counts, link, pair, strength) for pair in product(FAMILY, repeat=2))
+
+    least, best = envelope()
+    low, high = fit.interval(cl=0.95)
+    assert fit.signal_yield == pytest.approx(best, abs=0.01 * (high - low) / 4)
+    assert fit.significance**2 == pytest.approx(envelope(0.0)[0] - least, abs=0.005)
+    assert [envelope(low)[0] - least, envelope(high)[0] - least] == pytest.approx(
+        [3.841, 3.841], abs=0.005
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_combination_is_pruned_wrongly_under_a_strong_peak(seed):
+    """An uncertain efficiency then lets both categories change their submodels at once."""
+    counts = spectra(seed, 1e4, 30)
+    background = lb.LegendreBackground(lmax=6)
+    hunts = [
+        lb.BumpHunt((seen, EDGES), lb.Gaussian(width), background=background)
+        for seen, width in zip(counts, WIDTHS, strict=True)
+    ]
+    common = lb.Systematics(efficiency=0.1, resolution=RESOLUTION)
+    search = lb.CombinedHunt(hunts, efficiencies=SHARES, systematics=common)
+    profile = search._model.at(1.0).profile()
+    yields = np.linspace(*search.fit(1.0).interval(cl=0.999), 15)
+    each = [profile.only(pair).values(yields) for pair in product(range(8), repeat=2)]
+    assert profile.values(yields) == pytest.approx(np.min(each, axis=0), abs=1e-3)
+
+
+@pytest.mark.parametrize("events", [300, 1e4, 1e6])
+def test_a_floating_width_is_that_of_the_descent(events):
+    """A width in the shape's own Python code goes the other way, through NumPy."""
+    counts = spectra(2, events, 4)[0]
+    width = lb.Floating(SIGMA, error=0.1 * SIGMA)
+    systematics = lb.Systematics(efficiency=0.05)
+    compiled, descended = (
+        lb.BumpHunt((counts, EDGES), signal, systematics=systematics).scan([1.0])
+        for signal in (lb.Gaussian(width), lb.Voigt(width, 1e-9))
+    )
+    error = (compiled["yield_high"] - compiled["yield_low"]).item() / 2
+    for name in ("signal_yield", "yield_low", "yield_high", "upper_limit"):
+        assert compiled[name] == pytest.approx(descended[name], abs=0.01 * error)
+    assert compiled["significance"] == pytest.approx(descended["significance"], abs=0.01)
