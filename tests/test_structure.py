@@ -86,7 +86,7 @@ INNER = [
     "sigma_at",
     "ABOVE",
     "at",
-    "sizes",
+    "effects",
     "variations",
     "floating_yield",
     "has_column",

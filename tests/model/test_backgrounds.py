@@ -95,12 +95,12 @@ def test_pruning_of_curved_models_changes_nothing(options):
     for events in (1e3, 1e5, 1e9, 1e12):
         for seed, strength in enumerate((0, 3, -5, 30, 1, 8)):
             fit = toy_hunt(events, strength, seed, **options).fit(1.0, calculation="asymptotic")
-            table, profile = fit.submodels(), getattr(fit._profile, "inner", fit._profile)
+            table, profile = fit.submodels(), fit._profile
             assert fit.signal_yield == pytest.approx(
                 table["signal_yield"][0], abs=0.01 * fit.wide_error
             )
             for at in (0.0, *fit.interval(cl=0.95)):
-                alone = profile.each_lowest(at, at)[0]
+                alone = [one.lowest(at, at)[0] for one in profile.each_submodel()]
                 assert profile.lowest(at, at)[0] == pytest.approx(min(alone), abs=1e-4)
 
 

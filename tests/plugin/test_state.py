@@ -102,6 +102,7 @@ def test_no_answer_depends_on_what_came_before(seed, kind, lmax):
     losses = [script.loss(events) for events in samples]
     if kind != "binned":
         script.minimizer.minimize(losses[0])
+        zfit.settings.set_seed(seed + 10)
         sampler = script.model.create_sampler()
         losses.append(script.loss(sampler))
     groups = [[script.mean], [script.width], list(script.background.get_params(is_yield=False))]
@@ -240,7 +241,7 @@ def test_the_choice_is_made_with_the_fitted_shape():
 def test_the_fit_keeps_to_its_start_and_tells_of_a_better_minimum():
     script = Script(floats=True)
     script.width.floating = False
-    loss = script.loss(np.append(masses(signal=250), masses(3, 0, 500, mass=5480.0)))
+    loss = script.loss(np.append(masses(signal=250), masses(3, 0, 5000, mass=5480.0)))
     with pytest.warns(UserWarning, match=r"better one.*mean=54[78]"):
         assert script.minimizer.minimize(loss).values["mean"] == pytest.approx(5280, abs=8)
     script.mean.set_value(5470.0)

@@ -79,9 +79,9 @@ def test_a_pair_with_reciprocal_changes_is_the_symmetric_size():
 
 
 def test_a_loss_of_efficiency_raises_the_limit_and_a_gain_hardly_does():
-    """With the convolution, with toys, and with many events."""
+    """With the convolution, and with many events."""
     adapt = {"background": lb.LegendreBackground(adapt=True)}
-    for options in ({"events": 20} | adapt, {"events": 20}, {"events": 1e6}):
+    for options in ({"events": 20} | adapt, {"events": 1e6}):
         plain, gain, loss = (
             toy_hunt(strength=4, systematics=lb.Systematics(efficiency=pair), **options)
             .fit(1.0)

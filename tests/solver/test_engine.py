@@ -147,8 +147,12 @@ def test_result_is_consistent_with_its_submodels():
 
 
 def gof_pvalues(expected, edges, toys, seed):
-    """Independent windows side by side, so that one hunt tests them all."""
-    counts = np.random.default_rng(seed).poisson(np.tile(expected, toys))
+    """Independent windows side by side, so that one hunt tests them all.
+
+    Every other one is mirrored, since each step between them would be examined.
+    """
+    there_and_back = np.append(expected, expected[::-1])
+    counts = np.random.default_rng(seed).poisson(np.tile(there_and_back, toys // 2))
     joined = np.append((edges[:-1] + np.arange(toys)[:, None]).ravel(), edges[-1] + toys - 1)
     return lb.BumpHunt((counts, joined), lb.Gaussian(SIGMA)).check(
         1.0 + np.arange(toys), workers=1

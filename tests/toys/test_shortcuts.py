@@ -66,13 +66,13 @@ def test_that_comparison_notices_upcrossings_that_are_not_fitted(monkeypatch):
     monkeypatch.setattr(
         whole_spectra, "CROSSINGS_PER_MASS", 1e6
     )  # only each toy's highest z is fitted
-    with pytest.raises(AssertionError, match="Arrays are not equal"):
-        compare_screened_toys("sparse")
+    with pytest.raises(AssertionError, match="not equal"):
+        compare_screened_toys("mass scale")
 
 
-def test_that_comparison_notices_a_screen_that_is_too_low(monkeypatch):
+def test_that_comparison_notices_a_screen_of_other_toys(monkeypatch):
     first_order = Screen.significances
-    monkeypatch.setattr(Screen, "significances", lambda *given: first_order(*given) - 1)
+    monkeypatch.setattr(Screen, "significances", lambda *given: first_order(*given)[::-1])
     with pytest.raises(AssertionError):
         compare_screened_toys("plain")
 
@@ -80,18 +80,25 @@ def test_that_comparison_notices_a_screen_that_is_too_low(monkeypatch):
 @pytest.mark.parametrize("name", ["plain", "steep", "systematics", "categories"])
 def test_bands_from_the_toys_near_the_quantiles(name):
     search, truths = case(name)
-    null, spectra = (
-        (local := search._model.at(2.0)).profile().on_spectra(truths),
-        expected.ToySpectra(truths, 1),
-    )
-    limits = expected._fitted(null, spectra, WANTED, 1000, np.arange(1000))
+    local = search._model.at(2.0)
+    binning = coarse.own_bins(local, local.profile())
+    spectra = expected.ToySpectra(truths, 1)
+    batches = spectra.batches(binning, 1000)
+    limits = expected._fitted(binning.on(truths), batches, WANTED, np.arange(1000))
     levels = ndtr(calibration.SIGMAS)
     noise = np.sqrt(levels * (1 - levels) / 1000)
-    bands = expected._near_quantiles(local, null, spectra, WANTED, 1000)
+    bands = expected._near_quantiles(binning, spectra, WANTED, 1000)
     assert np.mean(limits[:, None] < bands, axis=0) - levels == pytest.approx(
         0 * levels, abs=2 * noise.max()
     )
     assert bands == pytest.approx(np.quantile(limits, levels), rel=0.05)
+
+
+def test_bands_that_scatter_too_much_about_the_first_order_are_all_fitted():
+    search, truths = case("mass scale")
+    local = search._model.at(2.0)
+    binning = coarse.own_bins(local, local.profile())
+    assert expected._near_quantiles(binning, expected.ToySpectra(truths, 1), WANTED, 1000) is None
 
 
 def test_bands_are_smooth():
@@ -100,7 +107,7 @@ def test_bands_are_smooth():
     assert np.abs(np.diff(np.log(scan["expected"]))).mean() < 0.012  # independent toys give 0.02
 
 
-def compare_the_lighter_model(efficiency):
+def compare_the_lighter_model(efficiency, sets):
     """It returns whether the systematics were left out."""
     search = toy_hunt(events=5, strength=2, systematics=lb.Systematics(efficiency=efficiency))
     local = search._model.at(1.0)
@@ -108,7 +115,7 @@ def compare_the_lighter_model(efficiency):
     light = stand_in.stand_in(local, profile, WANTED)
     (z, limit), plain = (
         np.mean(
-            [calibration.observed_by_toys(model, WANTED, seed, 1.0) for seed in range(4)], axis=0
+            [calibration.observed_by_toys(model, WANTED, seed, 1.0) for seed in range(sets)], axis=0
         )
         for model in (light, stand_in.StandIn(profile))
     )
@@ -119,30 +126,28 @@ def compare_the_lighter_model(efficiency):
 
 
 def test_the_lighter_model_of_sparse_toys():
-    assert compare_the_lighter_model(efficiency=0.12)
+    assert compare_the_lighter_model(efficiency=0.12, sets=4)
 
 
 def test_that_comparison_notices_large_systematics_that_are_left_out(monkeypatch):
     monkeypatch.setattr(stand_in, "SMALL", np.inf)
     monkeypatch.setattr(stand_in, "ALIKE", (np.inf, np.inf))
     with pytest.raises(AssertionError):
-        compare_the_lighter_model(efficiency=0.45)
+        compare_the_lighter_model(efficiency=0.45, sets=1)
 
 
 @pytest.mark.parametrize("vetoes", [[], [(2.5, 2.6)]])
 def test_bins_that_are_merged_far_from_the_peak(vetoes):
     truth = falling(EDGES, 3e4)
     local = hunt(truth, background=lb.LegendreBackground(adapt=True), vetoes=vetoes)._model.at(2.0)
-    null, spectra = local.profile().on_spectra([truth]), expected.ToySpectra([truth], 1)
-    merged = coarse.coarse(local, null.channels)
-    assert len(merged.starts[0]) < 0.55 * len(null.channels[0].source)
+    spectra = expected.ToySpectra([truth], 1)
+    fine = coarse.own_bins(local, local.profile())
+    merged = coarse.coarse(fine)
+    assert len(merged.cells[0].starts) < 0.55 * len(fine.cells[0].starts)
     quick, plain = (
-        np.quantile(
-            expected._fitted(null, spectra, WANTED, 1000, np.arange(1000), own),
-            ndtr(calibration.SIGMAS),
-        )
-        for own in (merged, None)
+        expected._all_fitted(binning, spectra, WANTED, 1000) for binning in (merged, fine)
     )
+    quick *= expected._correction(fine, merged, spectra, WANTED)
     assert quick == pytest.approx(plain, rel=0.03)  # the noise of the outer bands
 
 

@@ -115,7 +115,7 @@ def test_a_signal_is_not_baked_into_the_null_and_p_is_never_zero():
     assert found.trials_factor == pytest.approx(
         without.trials_factor_at(found.local_significance), rel=0.2
     )
-    assert found.spurious < 0.5
+    assert found.spurious <= without.spurious < 1
     # Selection thins the tail, so upcrossings err on the safe side.
     assert 0.8 < without.check[1] < 3
     assert huge.pvalue > 0

@@ -6,7 +6,6 @@ to the loss, whose `Penalty` keeps it. The PDF holds nothing but its parameters.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from .samples import ASIMOV, MEASURED, Sample
 from .series import HIGHEST_ORDER
 from .soft_modes import SoftModes
 from .terms import ZfitModel
-from .translation import Selection, Translation
+from .translation import Minimum, Selection, Translation
 
 SHORTEST = 8.0  # in σ: a wider peak is taken to be this narrow, so that it leaves some sidebands
 WITHOUT_SIGNAL = 100.0  # the length in σ that a range is taken to have
@@ -104,8 +103,20 @@ def _choose(translation: Translation, index: int) -> SoftModes:
     )
 
 
+def _are_alike_peaks(translation: Translation, index: int, first: Values, second: Values) -> bool:
+    """True if each other term of a model has much the same shape at both sets of values."""
+    model = translation.models[index]
+    grid = translation.samples[index].binned(model).grid
+    for term in model.others:
+        one = grid.shares(term, first)
+        other = grid.shares(term, second)
+        if one @ other < SAME_PEAK * np.linalg.norm(one) * np.linalg.norm(other):
+            return False
+    return True
+
+
 def _has_the_same_peaks(translation: Translation, index: int, earlier: SoftModes) -> bool:
-    """True if the fit repeats the one that made the choice, or holds some of its parameters near that fit.
+    """True if the fit repeats the one that made the choice, or holds one more shape near that fit.
 
     A profile is the difference of such fits, so they must all have the same constraints.
     """
@@ -115,19 +126,14 @@ def _has_the_same_peaks(translation: Translation, index: int, earlier: SoftModes
     if not floating <= earlier.floating or fitted.keys() != _shape_names(model):
         return False
     now = {name: translation.values[name] for name in fitted}
+    held = (earlier.floating - floating) & fitted.keys()
+    if sum(now[name] != fitted[name] for name in held) > 1:
+        return False
     if any(now[name] != fitted[name] for name in fitted.keys() - earlier.floating):
         return False
     if floating < earlier.floating:  # a test may have left the floating shapes anywhere
         now |= {name: fitted[name] for name in fitted.keys() & floating}
-    if now == fitted:
-        return True
-    grid = translation.samples[index].binned(model).grid
-    for term in model.others:
-        one = grid.shares(term, fitted)
-        other = grid.shares(term, now)
-        if one @ other < SAME_PEAK * np.linalg.norm(one) * np.linalg.norm(other):
-            return False
-    return True
+    return now == fitted or _are_alike_peaks(translation, index, fitted, now)
 
 
 def _still_holds(translation: Translation, index: int, earlier: SoftModes) -> bool:
@@ -150,15 +156,15 @@ def _has_floating_modes(model: ZfitModel, floating: Mapping[str, object]) -> boo
     return any(names_in(a) & floating.keys() for mode, a in coefficients.items() if mode)
 
 
-def _fit_with_signal(translation: Translation) -> dict[Any, float]:
-    """The fitted parameters. The signal's yield floats, even if the user has fixed it."""
+def _fit_with_signal(translation: Translation) -> Minimum:
+    """The best fit. The signal's yield floats, even if the user has fixed it."""
     floating = dict(translation.floating)
     yields = {name for terms in translation.roles.signals for t in terms for name in t.yield_names}
     for parameter in (translation.roles.strength, translation.roles.poi):
         if parameter is not None and parameter.name in yields:
             floating[parameter.name] = parameter
     released = replace(translation, floating=floating)
-    return released.minimum(released.strengths(released.values)).values
+    return released.minimum(released.strengths(released.values))
 
 
 def _centred(translation: Translation) -> Translation:
@@ -171,7 +177,7 @@ def _centred(translation: Translation) -> Translation:
         choice and choice._replace(widths=tuple(LOOSER * w for w in choice.widths), centres=())
         for choice in translation.choices
     ]
-    fitted = _fit_with_signal(translation.with_choices(loosened))
+    fitted = _fit_with_signal(translation.with_choices(loosened)).values
     centred = []
     for model, sample, choice in zip(
         translation.models, translation.samples, translation.choices, strict=True
@@ -190,6 +196,50 @@ def _alike(one: SoftModes | None, other: SoftModes | None) -> bool:
     return bool(np.allclose(one.widths, other.widths, rtol=SETTLED, atol=0.0))
 
 
+def _at_fitted_shapes(translation: Translation, shapes: set[str]) -> Translation:
+    fitted = _fit_with_signal(translation).values.items()
+    return translation.starting_at({p: value for p, value in fitted if p.name in shapes})
+
+
+def _in_turn(translation: Translation, pending: Sequence[int], shapes: set[str]) -> Translation:
+    """Choose for the pending models and fit the floating shapes, in turn, until the choices stay."""
+    choices = list(translation.choices)
+    for done in range(1, MOST_ROUNDS + 1):
+        before = list(choices)
+        for index in pending:
+            choices[index] = _choose(translation, index)
+        translation = translation.with_choices(choices)
+        if not shapes or done == MOST_ROUNDS or all(map(_alike, before, choices)):
+            break
+        translation = _at_fitted_shapes(translation, shapes)
+    return translation
+
+
+def _charged(translation: Translation) -> float:
+    """The least Λ with AIC's penalty for the modes in effect, by which two choices can be compared."""
+    in_effect = sum(choice.in_effect for choice in translation.choices if choice)
+    return _fit_with_signal(translation).value + 2 * in_effect
+
+
+def _with_new_choices(translation: Translation, pending: Sequence[int]) -> Translation:
+    """A strong peak beside its starting shape makes the background look rough.
+
+    The modes may then follow the peak, and keep the shape away from it. So where they come out soft, the
+    shapes are also led from their start by a stiff background, and the better outcome is taken.
+    """
+    shapes = {name for index in pending for name in _shape_names(translation.models[index])}
+    shapes &= translation.floating.keys()
+    direct = _in_turn(translation, pending, shapes)
+    if not shapes or not any(choice and choice.is_soft for choice in direct.choices):
+        return direct
+    stiff = translation.with_choices([choice and choice.stiff() for choice in direct.choices])
+    led = _at_fitted_shapes(stiff, shapes)
+    if all(_are_alike_peaks(led, index, direct.values, led.values) for index in pending):
+        return direct
+    led = _in_turn(led.with_choices(translation.choices), pending, shapes)
+    return min(direct, led, key=_charged)
+
+
 def settled(translation: Translation, earlier: Sequence[SoftModes | None]) -> Translation:
     """With a choice for each background that has lmax="auto", made with the shapes as fitted.
 
@@ -206,18 +256,8 @@ def settled(translation: Translation, earlier: Sequence[SoftModes | None]) -> Tr
             pending.append(index)
     if not any(choices) and not pending:
         return translation
-    shapes = {name for index in pending for name in _shape_names(translation.models[index])}
-    shapes &= translation.floating.keys()
-    for done in range(1, MOST_ROUNDS + 1):
-        before = list(choices)
-        for index in pending:
-            choices[index] = _choose(translation, index)
-        translation = translation.with_choices(choices)
-        if not shapes or done == MOST_ROUNDS or all(map(_alike, before, choices)):
-            break
-        fitted = _fit_with_signal(translation).items()
-        translation = translation.starting_at({p: value for p, value in fitted if p.name in shapes})
-    for sample, choice in zip(translation.samples, choices, strict=True):
+    translation = _with_new_choices(translation.with_choices(choices), pending)
+    for sample, choice in zip(translation.samples, translation.choices, strict=True):
         if choice and sample.kind == ASIMOV and sample.key != choice.data:
             return _centred(translation)
     return translation

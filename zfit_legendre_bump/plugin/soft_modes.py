@@ -2,6 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from ..inference.adapt.widths import FREE
+
+STIFFER = 0.01  # widths this much narrower let no mode follow a peak
+
 
 class SoftModes(NamedTuple):
     """The widths of the constraints on the coefficients, and what they were chosen for."""
@@ -19,6 +23,15 @@ class SoftModes(NamedTuple):
     def constraint(self, mode: int) -> tuple[float, float]:
         """Its centre and its width."""
         return self.centres[mode] if self.centres else 0.0, self.widths[mode]
+
+    @property
+    def is_soft(self) -> bool:
+        """True if it has any mode beyond those that are free."""
+        return len(self.widths) > FREE
+
+    def stiff(self) -> "SoftModes":
+        narrowed = [STIFFER * width for width in self.widths[FREE:]]
+        return self._replace(widths=(*self.widths[:FREE], *narrowed))
 
     @property
     def lmax(self) -> int:

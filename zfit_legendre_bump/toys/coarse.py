@@ -1,4 +1,4 @@
-"""A window with its bins merged far from any peak, for fits to thousands of toys."""
+"""The cells in which toys are fitted: a window's own bins, or those merged far from any peak."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..inference.joint import ModelAtMass
@@ -13,85 +14,121 @@ from ..inference.profile import Profile
 from ..model.category import Category
 from ..model.channel import Channel
 from ..model.windows import Windows
-from ..solver.problem import Data
-from ..spectrum import Spectrum
+from ..spectrum import Floats, Spectrum
 
 FINEST = 0.25  # in σ, under a peak: that adds 0.3% to the error of the yield
 GROWTH = 1 / 6  # of a cell's distance from the nearest peak
-FEWEST_CELLS = 50
-LEAST_GAIN = 1.8  # in bins per cell
+FEWEST_CELLS = 50  # in a window, and three for each parameter, so that no mode is blurred
+LEAST_GAIN = 1.8  # in bins per cell: less does not pay for assembling another model
+UNDER_PEAK = 0.01  # of its height
 
 
-def _starts(category: Category, channel: Channel) -> np.ndarray:
-    """The first of the channel's counts in each cell."""
-    columns, places = channel.nominal_problems.columns[0], np.arange(len(channel.source))
-    if (
+class Cells(NamedTuple):
+    """Of one category. Cell k holds the bins of the spectrum from starts[k] to just before stops[k]."""
+
+    category: int
+    starts: NDArray[np.int64]
+    stops: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, channel: Channel, firsts: NDArray[np.int64]) -> "Cells":
+        """firsts has, for each cell, the first of the channel's counts in it."""
+        lasts = np.append(firsts[1:], len(channel.source)) - 1
+        return cls(channel.index, channel.source[firsts], channel.source[lasts] + 1)
+
+    def summed(self, spectrum: Floats) -> Floats:
+        borders = np.column_stack([self.starts, self.stops]).ravel()
+        return np.add.reduceat(np.append(spectrum, 0.0), borders)[::2]
+
+
+class Binning(NamedTuple):
+    """The model at one mass, in these cells."""
+
+    local: ModelAtMass
+    profile: Profile
+    cells: list[Cells]
+
+    def on(self, spectra: Sequence[Floats]) -> Profile:
+        """The profile of a whole spectrum for each category of the search."""
+        counts = [cells.summed(spectra[cells.category]) for cells in self.cells]
+        return self.profile.on(counts, [channel.data.pulls[0] for channel in self.profile.channels])
+
+
+def _can_be_merged(category: Category) -> bool:
+    """False for weights, for shapes that float or fill the window, and for methods that count bins."""
+    return not (
         category.spectrum.variances is not None
         or category.mode_columns
         or category.method.profile
         or category.shapes_float
         or isinstance(category.penalty, str)
-        or any(own.mass is None or not own.has_column for own in category.components)
-    ):
-        return places
-    peaks = np.abs(columns[[*range(len(category.components)), -1]])
-    under = np.flatnonzero((peaks > 0.01 * peaks.max(axis=1, keepdims=True)).any(axis=0))
-    after = np.minimum(under.searchsorted(places), len(under) - 1)
-    distances = np.minimum(
-        abs(under[after] - places), abs(places - under[np.maximum(after - 1, 0)])
+        or any(part.mass is None or not part.has_column for part in category.components)
     )
-    per_sigma = peaks[-1].sum() ** 2 / (peaks[-1] @ peaks[-1]) / (2 * math.sqrt(math.pi))
+
+
+def _firsts(category: Category, channel: Channel) -> NDArray[np.int64]:
+    """The first of the channel's counts in each cell. A cell's size grows away from the peaks."""
+    places = np.arange(len(channel.source))
+    if not _can_be_merged(category):
+        return places
+    peaks = np.abs(channel.nominal_problems.columns[0, [*range(len(category.components)), -1]])
+    under = np.flatnonzero((peaks > UNDER_PEAK * peaks.max(axis=1, keepdims=True)).any(axis=0))
+    after = np.minimum(under.searchsorted(places), len(under) - 1)
+    before = np.maximum(after - 1, 0)
+    distances = np.minimum(abs(under[after] - places), abs(places - under[before]))
+    signal = peaks[-1]
+    bins_per_sigma = signal.sum() ** 2 / (signal @ signal) / (2 * math.sqrt(math.pi))
     widest = len(places) / max(FEWEST_CELLS, 3 * category.family.parameters)
-    sizes = np.floor(np.minimum(FINEST * per_sigma + GROWTH * distances, widest) + 0.05).clip(1)
-    cells = np.floor(np.cumsum(1 / sizes) - 1e-6) + channel.source - places  # a veto ends a cell
-    return np.flatnonzero(np.diff(cells, prepend=-1))
+    sizes = np.minimum(FINEST * bins_per_sigma + GROWTH * distances, widest)
+    sizes = np.floor(sizes + 0.05).clip(1)
+    vetoed_so_far = channel.source - places  # so that a veto ends a cell
+    labels = np.floor(np.cumsum(1 / sizes) - 1e-6) + vetoed_so_far
+    return np.flatnonzero(np.diff(labels, prepend=-1))
 
 
-def _merged(
-    category: Category, windows: Windows, channel: Channel, starts: np.ndarray
-) -> tuple[Category, Windows]:
-    spectrum, first = category.spectrum, windows.first_bin.item()
-    ends = channel.source[np.append(starts[1:], 0) - 1] + 1
-    inner = np.unique([first, *channel.source[starts], *ends, first + windows.bins.item()])
-    kept = np.union1d(inner, [0, len(spectrum.counts)])
-    part, stretch = slice(int(first > 0), int(first > 0) + len(inner) - 1), category.stretch
+def _merged(category: Category, windows: Windows, cells: Cells) -> tuple[Category, Windows]:
+    """With a spectrum whose bins are the cells, the vetoes between them, and all the rest on each side."""
+    spectrum = category.spectrum
+    first = windows.first_bin.item()
+    inner = np.unique([first, *cells.starts, *cells.stops, first + windows.bins.item()])
+    borders = np.union1d(inner, [0, len(spectrum.counts)])
+    start = 1 if first > 0 else 0
+    count = len(inner) - 1
+    stretch = category.stretch
     if stretch:
         background = np.add.reduceat(stretch.background, inner[:-1] - first)
-        stretch = stretch._replace(bins=part, background=background)
-    merged = Spectrum(np.add.reduceat(spectrum.counts, kept[:-1]), spectrum.edges[kept])
-    return replace(category, spectrum=merged, stretch=stretch), windows._replace(
-        first_bin=np.array([part.start]), bins=np.array([len(inner) - 1])
-    )
+        stretch = stretch._replace(bins=slice(start, start + count), background=background)
+    merged = Spectrum(np.add.reduceat(spectrum.counts, borders[:-1]), spectrum.edges[borders])
+    windows = windows._replace(first_bin=np.array([start]), bins=np.array([count]))
+    return replace(category, spectrum=merged, stretch=stretch), windows
 
 
-class Coarse(NamedTuple):
-    local: ModelAtMass
-    starts: list[np.ndarray]  # for each channel
-
-    def data(self, fine: Sequence[Data]) -> list[Data]:
-        pairs = zip(fine, self.starts, strict=True)
-        return [Data(np.add.reduceat(own.counts, at, axis=1), own.pulls) for own, at in pairs]
-
-    def profile(self, like: Profile) -> Profile:
-        """On the data of that profile of the fine bins."""
-        data = self.data([channel.data for channel in like.channels])
-        return self.local.profile().on([d.counts[0] for d in data], [d.pulls[0] for d in data])
+def has_wide_windows(local: ModelAtMass) -> bool:
+    """True if soft modes let a window span up to 200σ, so that its toys are always fitted in merged bins."""
+    return all(category.has_soft_modes for category in local.categories)
 
 
-def coarse(local: ModelAtMass, channels: Sequence[Channel]) -> Coarse | None:
-    """None if little would be gained, or if the model needs its bins as they are."""
-    starts = list(map(_starts, local.categories, channels))
-    if sum(len(own.source) for own in channels) < LEAST_GAIN * sum(map(len, starts)):
-        return None
-    pieces = [
-        (category, windows) if len(at) == len(own.source) else _merged(category, windows, own, at)
-        for category, windows, own, at in zip(
-            local.categories, local.windows, channels, starts, strict=True
-        )
+def own_bins(local: ModelAtMass, profile: Profile) -> Binning:
+    cells = [
+        Cells(channel.index, channel.source, channel.source + 1) for channel in profile.channels
     ]
-    merged = ModelAtMass(tuple(own for own, _ in pieces), [own for _, own in pieces])
+    return Binning(local, profile, cells)
+
+
+def coarse(fine: Binning) -> Binning:
+    """With merged bins, unless little would be gained or the model needs them as they are."""
+    channels = fine.profile.channels
+    firsts = list(map(_firsts, fine.local.categories, channels))
+    if sum(len(channel.source) for channel in channels) < LEAST_GAIN * sum(map(len, firsts)):
+        return fine
+    cells = list(map(Cells.of, channels, firsts))
+    categories = list(fine.local.categories)
+    windows = list(fine.local.windows)
+    for k, channel in enumerate(channels):
+        if len(firsts[k]) < len(channel.source):
+            categories[k], windows[k] = _merged(categories[k], windows[k], cells[k])
+    local = ModelAtMass(tuple(categories), windows)
     try:
-        merged.channels()
-    except InputError:
-        return None
-    return Coarse(merged, starts)
+        return Binning(local, local.profile(), cells)
+    except InputError:  # too few cells are left beside a veto
+        return fine

@@ -19,11 +19,11 @@ from ..inference.columns import adequacy_cells
 from ..inference.few_events.experiment import Experiment, ToyScorer
 from ..inference.flags import is_poor
 from ..inference.joint import JointModel
-from ..inference.profile import Profile, Quantities
+from ..inference.profile import Quantities
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats
-from .coarse import Coarse, coarse
+from .coarse import Binning, Cells, coarse, has_wide_windows, own_bins
 from .drawing import check_can_draw
 from .screen import Screen
 
@@ -31,10 +31,10 @@ SPECTRA_PER_PIECE = 250  # it is fixed, since each piece has its own stream
 LEVELS = np.arange(0.5, 4.6, 0.25)  # of z, at which upcrossings are counted
 ENOUGH_CROSSINGS = 200  # at the level from which to extrapolate
 CROSSINGS_PER_MASS = 0.04  # times exp(-z² / 2); on the low side for steps of σ/2
-MERGED_MARGIN = 0.5  # in z: by how much a fit may exceed that with merged bins
+HALF_STEP = 0.25  # in σ: half of the usual distance between test masses
+BETWEEN_MARGIN = 0.25  # in z: by how much a peak between two test masses may exceed both
 FURTHEST_PULL = 3.0  # of the mass scale
 SHIFT_MARGIN = 4.0  # in z, for each σ of its error, if no neighbours show what lies that far away
-ROUGH, MERGED, EXACT = range(3)
 LEAST_PULLS = 64  # drawn for each toy even if fewer are needed, so that a seed keeps its toys
 
 
@@ -47,57 +47,70 @@ class Line(NamedTuple):
     calculation: str = "asymptotic"  # of the scan
 
 
+class Drawn(NamedTuple):
+    """The toys of one spectrum."""
+
+    counts: Floats  # (toy, bin)
+    sums: Floats  # (edge, toy) the events below each edge
+    pulls: Floats  # (toy, constraint)
+
+    @classmethod
+    def of(cls, counts: Floats, pulls: Floats) -> "Drawn":
+        sums = np.zeros((counts.shape[1] + 1, len(counts)))
+        np.cumsum(counts.T, axis=0, out=sums[1:])
+        return cls(counts, sums, pulls)
+
+    def in_cells(self, cells: Cells) -> Floats:
+        """(toy, cell)."""
+        if cells.stops[-1] - cells.starts[0] == len(cells.starts):  # they are the bins themselves
+            return self.counts[:, cells.starts[0] : cells.stops[-1]]
+        return (self.sums[cells.stops] - self.sums[cells.starts]).T
+
+
 class _Point(NamedTuple):
     """One mass. Its z is that of the fit, moved by a share to that of the convolution."""
 
-    profile: Profile
+    binning: Binning
     wanted: Quantities
     screen: Screen | None
-    places: Sequence[int]
-    merged: tuple[Coarse, Profile] | None
+    places: Sequence[int]  # of each category's spectrum among the nulls
     share: float
     scorer: ToyScorer | None
 
-    def _blended(self, z: Floats, spectra: Sequence[Data], toys: np.ndarray | slice) -> Floats:
+    def _blended(self, z: Floats, spectra: Sequence[Drawn], toys: np.ndarray | slice) -> Floats:
         if self.scorer is None:
             return z
         counted = self.scorer.significances([spectra[k].counts for k in self.places], toys)
-        return (
-            counted if self.share == 1 else z + self.share * (counted - np.where(np.isinf(z), 0, z))
-        )
+        if self.share == 1:
+            return counted
+        return z + self.share * (counted - np.where(np.isinf(z), 0, z))
 
-    def rough(self, spectra: Sequence[Data]) -> Floats:
+    def rough(self, spectra: Sequence[Drawn]) -> Floats:
+        """z of every toy to first order, or infinity if there is no screen."""
         z = np.full(len(spectra[0].counts), math.inf)
         if self.screen:
-            parts = self.screen.parts
-            z = self.screen.significances(
-                [spectra[self.places[part.category]].counts[:, part.bins] for part in parts]
-            )
+            counts = [spectra[self.places[c.category]].in_cells(c) for c in self.binning.cells]
+            z = self.screen.significances(counts)
         return self._blended(z, spectra, slice(None))
 
-    def _data(self, spectra: Sequence[Data], toys: np.ndarray) -> list[Data]:
-        pairs = [(spectra[self.places[own.index]], own) for own in self.profile.channels]
-        return [
-            Data(
-                d.counts[toys[:, None], c.source], c.remeasured(d.pulls[toys, : c.data.pulls.size])
-            )
-            for d, c in pairs
-        ]
+    def fitted(self, spectra: Sequence[Drawn], toys: np.ndarray) -> Floats:
+        """z of some toys, and -inf where the fit is poor."""
+        profile = self.binning.profile
+        data = []
+        for cells, channel in zip(self.binning.cells, profile.channels, strict=True):
+            drawn = spectra[self.places[cells.category]]
+            pulls = channel.remeasured(drawn.pulls[toys, : channel.data.pulls.size])
+            data.append(Data(drawn.in_cells(cells)[toys], pulls))
+        rows = profile.many(data, self.wanted)[:, 0]
+        z = self._blended(rows[:, field.SIGNIFICANCE], spectra, toys)
+        return np.where(is_poor(rows), -np.inf, z)
 
-    def nearly(self, spectra: Sequence[Data], toys: np.ndarray) -> Floats:
-        """z from merged bins, and inf where that fails."""
-        assert self.merged
-        cells, profile = self.merged
-        rows = profile.many(cells.data(self._data(spectra, toys)), Quantities())
-        z = self._blended(rows[:, 0, field.SIGNIFICANCE], spectra, toys)
-        return np.where(np.isnan(z), math.inf, z)
-
-    def fitted(self, spectra: Sequence[Data], toys: np.ndarray) -> Floats:
-        """z, and -inf where the fit is poor."""
-        rows = self.profile.many(self._data(spectra, toys), self.wanted)[:, 0]
-        return np.where(
-            is_poor(rows), -np.inf, self._blended(rows[:, field.SIGNIFICANCE], spectra, toys)
-        )
+    def without_noise(self, nulls: Sequence[Floats]) -> float:
+        """z in the null spectra themselves. The convolution has none, as its background is the sidebands'."""
+        if self.share == 1:
+            return 0.0
+        rows = self.binning.on([nulls[k] for k in self.places]).rows(self.wanted)
+        return np.where(is_poor(rows), -np.inf, rows[:, field.SIGNIFICANCE]).item()
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,23 +123,19 @@ class SpectrumToys:
 
     def _point(self, line: Line, mass: float) -> _Point:
         local = line.model.at(mass)
-        first, profile, screen, merged = local.categories[0], local.profile(self.seed), None, None
+        first = local.categories[0]
         share = convolution_share(line.model, local, line.calculation)
         scorer = Experiment(line.model.categories, local).for_toys() if share else None
-        if (
-            self.screened
-            and share < 1
-            and not first.method.profile
-            and not any(own.shapes_float for own in local.categories)
-        ):
-            nulls = [self.nulls[k] for k in line.places]
-            screen = Screen(local, nulls, first.pvalue_from == "wide")
-            if screen.margin + screen.shift > MERGED_MARGIN and (
-                found := coarse(local, profile.channels)
-            ):
-                merged = found, found.profile(profile)
+        binning = own_bins(local, local.profile(self.seed))
+        if has_wide_windows(local):
+            binning = coarse(binning)
+        screen = None
+        floats = any(category.shapes_float for category in local.categories)
+        if self.screened and share < 1 and not (first.method.profile or floats):
+            truths = [c.summed(self.nulls[line.places[c.category]]) for c in binning.cells]
+            screen = Screen(binning.local, truths, first.pvalue_from == "wide")
         wanted = Quantities(cells=adequacy_cells(local.categories))
-        return _Point(profile, wanted, screen, line.places, merged, share, scorer)
+        return _Point(binning, wanted, screen, line.places, share, scorer)
 
     @cached_property
     def _points(self) -> list[_Point]:
@@ -134,86 +143,93 @@ class SpectrumToys:
 
     @cached_property
     def _pulls(self) -> int:
-        return max(
-            LEAST_PULLS, *(c.data.pulls.size for own in self._points for c in own.profile.channels)
-        )
+        channels = [c for point in self._points for c in point.binning.profile.channels]
+        return max(LEAST_PULLS, *(channel.data.pulls.size for channel in channels))
 
     @cached_property
     def _reaches(self) -> list[tuple[np.ndarray, float]]:
         """For each point, those to which the mass scale can take its peak, and its margin."""
-        found: list[tuple[np.ndarray, float]] = []
+        reaches: list[tuple[np.ndarray, float]] = []
         for line in self.lines:
-            first, masses = len(found), line.masses
-            for mass, point in zip(masses.tolist(), self._points[first:], strict=False):
-                shift, margin = (
-                    (point.screen.shift, point.screen.margin) if point.screen else (0, 0)
-                )
-                sigma = min(own.signal.sigma_at(mass) for own in line.model.present(mass))
-                distances, reach = (masses - mass) / sigma, FURTHEST_PULL * shift
-                near = np.flatnonzero(np.abs(distances) <= reach + 0.25)
+            first = len(reaches)
+            for mass, point in zip(line.masses.tolist(), self._points[first:], strict=False):
+                shift = point.screen.shift if point.screen else 0.0
+                margin = point.screen.margin if point.screen else 0.0
+                sigma = min(category.signal.sigma_at(mass) for category in line.model.present(mass))
+                distances = (line.masses - mass) / sigma
+                reach = FURTHEST_PULL * shift
+                near = np.flatnonzero(np.abs(distances) <= reach + HALF_STEP)
                 gaps = np.diff(np.sort([-reach, *distances[near], reach]))
-                covered = len(near) > 2 and gaps.max() < 0.75
-                found.append((first + near, margin + (0.25 if covered else SHIFT_MARGIN * shift)))
-        return found
+                covered = len(near) > 2 and gaps.max() < 3 * HALF_STEP
+                margin += BETWEEN_MARGIN if covered else SHIFT_MARGIN * shift
+                reaches.append((first + near, margin))
+        return reaches
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_points"}
 
-    def scan(self, spectra: Sequence[Data]) -> Floats:
+    @property
+    def _lowest_level(self) -> float:
+        """Of z, a step below that from which the upcrossings of so many toys will be extrapolated."""
+        crossings = CROSSINGS_PER_MASS * self.toys * len(self._points) / ENOUGH_CROSSINGS
+        return math.sqrt(2 * math.log(max(crossings, 1.0))) - (LEVELS[1] - LEVELS[0])
+
+    def _beyond_reach(self, spectra: Sequence[Drawn]) -> Floats:
+        """A further margin, (toy, mass), for toys whose pulls were measured far out.
+
+        A fit moves a pull by about 1 more, and could take the peak past the neighbours that are looked at.
+        """
+        channels = [c for point in self._points for c in point.binning.profile.channels]
+        count = max(len(channel.nuisances) for channel in channels)
+        pulls = np.hstack([drawn.pulls[:, :count] for drawn in spectra])
+        beyond = np.maximum(np.abs(pulls).max(axis=1, initial=0.0) + 1 - FURTHEST_PULL, 0.0)
+        shifts = [point.screen.shift if point.screen else 0.0 for point in self._points]
+        return SHIFT_MARGIN * np.outer(beyond, shifts)
+
+    def scan(self, spectra: Sequence[Drawn]) -> Floats:
         """z by (toy, mass), from a fit wherever it could be a toy's largest or cross a level that is used."""
         points = self._points
-        z = np.transpose([own.rough(spectra) for own in points]).copy()
+        z = np.transpose([point.rough(spectra) for point in points]).copy()
         z[np.isnan(z)] = math.inf
-        stages, each = np.full(z.shape, ROUGH), np.arange(len(points))
-        stages[:, [point.share == 1 for point in points]] = EXACT
-        margins = np.zeros((3, len(points)))
-        margins[ROUGH] = [margin for _, margin in self._reaches]
+        is_rough = np.tile([point.share < 1 for point in points], (len(z), 1))
+        margins = np.array([margin for _, margin in self._reaches])
         hopes = np.transpose([z[:, near].max(axis=1) for near, _ in self._reaches])
-        margins[MERGED] = MERGED_MARGIN
-        crossings = CROSSINGS_PER_MASS * self.toys * len(points) / ENOUGH_CROSSINGS
-        level = math.sqrt(2 * math.log(max(crossings, 1.0))) - 0.25
+        hopes += self._beyond_reach(spectra)
         while True:
-            likely = np.where(np.isfinite(z), z - 0.1 * (stages < EXACT), -np.inf).max(axis=1)
-            wanted = (stages < EXACT) & (
-                hopes + margins[stages, each] > np.minimum(likely, level)[:, None]
-            )
+            # A fit often comes out a little lower, and allowing for that saves a round.
+            likely = np.where(np.isfinite(z), z - 0.1 * is_rough, -np.inf).max(axis=1)
+            wanted = is_rough & (hopes + margins > np.minimum(likely, self._lowest_level)[:, None])
             if not wanted.any():
                 return z
             for k in np.flatnonzero(wanted.any(axis=0)).tolist():
-                point, stage = points[k], stages[wanted[:, k], k].min()
-                toys = np.flatnonzero(wanted[:, k] & (stages[:, k] == stage))
-                before, quick = hopes[toys, k], stage == ROUGH and point.merged
-                after = (point.nearly if quick else point.fitted)(spectra, toys)
-                z[toys, k] = hopes[toys, k] = after
-                stages[toys, k] = MERGED if quick else EXACT
+                toys = np.flatnonzero(wanted[:, k])
+                fitted = points[k].fitted(spectra, toys)
                 # A margin that a fit has come near to is too small.
-                known = np.isfinite(before) & np.isfinite(after) & (after > 1)
-                gain = (after[known] - before[known]).max(initial=0.0)
-                margins[stage, k] = max(margins[stage, k], 1.2 * gain)
+                known = np.isfinite(hopes[toys, k]) & np.isfinite(fitted) & (fitted > 1)
+                gain = (fitted[known] - hopes[toys, k][known]).max(initial=0.0)
+                margins[k] = max(margins[k], 1.2 * gain)
+                z[toys, k] = fitted
+                is_rough[toys, k] = False
 
     def without_noise(self) -> Floats:
         """z at each mass in the null spectrum itself."""
-        spectra = [Data(own[None], np.zeros((1, self._pulls))) for own in self.nulls]
-        # The convolution needs whole events, and its background is the sidebands' own.
-        points = (point._replace(scorer=None) for point in self._points)
-        toy = np.zeros(1, int)
-        return np.array(
-            [point.fitted(spectra, toy).item() if point.share < 1 else 0.0 for point in points]
-        )
+        return np.array([point.without_noise(self.nulls) for point in self._points])
 
     def __call__(self, task: tuple[int, int]) -> Piece:
-        check_can_draw(self._points[0].profile)
-        rng, count = stream(self.seed, task[0]), task[1]
+        """The summary of one piece, given its number and how many toys it has."""
+        piece, count = task
+        check_can_draw(self._points[0].binning.profile)
+        rng = stream(self.seed, piece)
         spectra = []
         for null in self.nulls:
             counts = rng.poisson(null, (count, len(null))).astype(float)
-            spectra.append(Data(counts, rng.standard_normal((count, self._pulls))))
+            spectra.append(Drawn.of(counts, rng.standard_normal((count, self._pulls))))
         z = self.scan(spectra)
-        lost, ends = np.isnan(z), np.cumsum([len(own.masses) for own in self.lines])
+        lost = np.isnan(z)
         # The lines of a grid add their upcrossings, which errs on the side of a larger p-value.
-        return summarise(np.insert(np.where(lost, -np.inf, z), ends[:-1], -np.inf, axis=1)) | {
-            "lost": np.array(lost.sum())
-        }
+        ends = np.cumsum([len(line.masses) for line in self.lines])
+        separated = np.insert(np.where(lost, -np.inf, z), ends[:-1], -np.inf, axis=1)
+        return summarise(separated) | {"lost": np.array(lost.sum())}
 
 
 def summarise(z: Floats) -> dict[str, Floats]:

@@ -27,6 +27,7 @@ from .variations import variations_of
 STEPS = 32  # of the lattice, in the largest weight
 SIGMAS = (-2, -1, 0, 1, 2)  # of the bands
 DEEPEST = 1e-7  # a less probable deficit sets the limit of this one, which is the higher
+ABS_VARIANCE = 1 - 2 / math.pi  # of the absolute value of a standard normal variable
 SHIFTS = np.linspace(-3, 3, 7)  # of a toy's level, in errors, between which its z is interpolated
 
 
@@ -103,18 +104,24 @@ class Experiment:
         self._background = self._background_sources()
         self._null = Law.of(self._background)
 
-    def _variance_of_sum(self, name: str) -> float:
-        """What the nuisances add to the variance of the mean of T, through the signal or the background."""
+    def _changes_of_sum(self, name: str) -> tuple[Floats, Floats]:
+        """What each nuisance does to the mean of T, through the signal or through the background.
+
+        It returns the changes at the two nodes, (nuisance, node), and the probability of each node.
+        """
         changes: dict[Hashable, Floats] = defaultdict(lambda: np.zeros(2))
+        probabilities = {}
         for part, weights in self._weighted_parts:
-            for each in part.variations:
-                changes[each.key] += math.sqrt(each.probability) * getattr(each, name) @ weights
-        return float(sum(change @ change for change in changes.values()))
+            for variation in part.variations:
+                changes[variation.key] += getattr(variation, name) @ weights
+                probabilities[variation.key] = variation.probability
+        return np.reshape(list(changes.values()), (-1, 2)), np.array(list(probabilities.values()))
 
     def _background_sources(self) -> list[Source]:
         """A spurious signal or an uncertain component widens each level, by its share of the mean of T."""
         means = np.array([weights @ part.background for part, weights in self._weighted_parts])
-        spread = math.sqrt(self._variance_of_sum("background") / (means @ means))
+        changes, probabilities = self._changes_of_sum("background")
+        spread = math.sqrt(probabilities @ (changes**2).sum(axis=1) / (means @ means))
         pulls, log_probabilities = _normal_nodes(0.5) if spread else (np.zeros(1), np.zeros(1))
         sources = []
         for part, weights in self._weighted_parts:
@@ -125,17 +132,27 @@ class Experiment:
         return sources
 
     @cached_property
-    def _signal_spread(self) -> float:
-        """Of the logarithm of the signal's mean of T."""
-        return math.sqrt(math.log1p(self._variance_of_sum("signal") / self._signal.mean**2))
+    def _signal_spread(self) -> tuple[float, float]:
+        """a and b, such that the logarithm of the signal's mean of T varies as a θ + b |θ|.
+
+        That is exact for one nuisance. For several it has their variance, and their skew to first order.
+        """
+        changes, probabilities = self._changes_of_sum("signal")
+        nominal = self._signal.mean - probabilities @ changes.sum(axis=1)
+        down, up = np.log(np.maximum(1 + changes / nominal, 1e-3)).T * np.sqrt(probabilities / 2)
+        odd, even = up - down, up + down
+        variance = odd @ odd + ABS_VARIANCE * even @ even
+        skewed = odd**2 @ even / (odd @ odd) if odd.any() else 0.0
+        return math.sqrt(max(variance - ABS_VARIANCE * skewed**2, 0.0)), skewed
 
     def _with_signal(self, strength: float) -> Law:
-        spread = self._signal_spread
+        odd, even = self._signal_spread
         pulls, logs = np.zeros(1), np.zeros(1)
-        if spread:  # the nodes must lie closer than the Poisson noise of the signal
+        if odd:  # the nodes must lie closer than the Poisson noise of the signal
             noise = 1 / math.sqrt(strength * self._signal.rates.sum())
-            pulls, logs = _normal_nodes(float(np.clip(noise / spread, 0.1, 1.0)))
-        factors = strength * np.exp(spread * pulls - spread**2 / 2)
+            pulls, logs = _normal_nodes(float(np.clip(noise / (odd + abs(even)), 0.1, 1.0)))
+        factors = np.exp(odd * pulls + even * np.abs(pulls))
+        factors *= strength / (np.exp(logs) @ factors)
         return Law.of([*self._background, self._signal.with_factors(factors, logs)])
 
     @cached_property
