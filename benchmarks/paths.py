@@ -1,14 +1,17 @@
 """The paths of a real search, each in plain rows of the same run.
 
 python benchmarks/paths.py                 each path, on one thread
+python benchmarks/paths.py combinations    every combination of the features, against its parts
 python benchmarks/paths.py scaling         ten times the masses, bins, events, toys and categories
 python benchmarks/paths.py atlas FOLDER    the whole diphoton search, on every core
 """
 
+import math
 import resource
 import sys
 import time
 import tracemalloc
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +20,7 @@ from public_spectra import ADAPT, ATLAS_SIGNAL
 import zfit_legendre_bump as lb
 
 SYSTEMATICS = lb.Systematics(efficiency=0.05, resolution=0.1, mass_scale=0.0005)
+LOG = lb.LegendreBackground(link="log")
 
 
 def hunt(signal=None, per_bin=1e4, seed=11, bins=4100, **options):
@@ -25,8 +29,13 @@ def hunt(signal=None, per_bin=1e4, seed=11, bins=4100, **options):
     return lb.BumpHunt((counts, edges), signal or lb.Gaussian(0.04), **options)
 
 
-def combined(count):
-    return lb.CombinedHunt([hunt(seed=k) for k in range(count)], efficiencies=[1 / count] * count)
+def combined(count, common=None, **options):
+    hunts = [hunt(seed=k, **options) for k in range(count)]
+    return lb.CombinedHunt(hunts, efficiencies=[1 / count] * count, systematics=common)
+
+
+def floating(**constraint):
+    return lb.Gaussian(lb.Floating(0.04, **constraint))
 
 
 def masses(count):
@@ -58,13 +67,27 @@ def row():
 # The hunt, the number of masses, whether it has bands, and the target in rows.
 PATHS = {
     "Voigt signal": (lambda: hunt(lb.Voigt(0.035, 0.01)), 200, False, 4),
-    "three systematics": (lambda: hunt(systematics=SYSTEMATICS), 100, False, 12),
-    "2 categories": (lambda: combined(2), 40, False, 8),
-    "10 categories": (lambda: combined(10), 10, False, 50),
-    "floating σ": (lambda: hunt(lb.Gaussian(lb.Floating(0.04, error=0.004))), 3, False, 300),
-    "adapt": (lambda: hunt(background=ADAPT), 100, False, 60),
+    "three systematics": (lambda: hunt(systematics=SYSTEMATICS), 100, False, 20),
+    "2 categories": (lambda: combined(2), 40, False, 12),
+    "10 categories": (lambda: combined(10), 10, False, 80),
+    "floating σ": (lambda: hunt(floating(error=0.004)), 3, False, 60),
+    "floating σ within limits": (lambda: hunt(floating(limits=(0.03, 0.05))), 3, False, 300),
+    "floating σ, efficiency": (
+        lambda: hunt(floating(error=0.004), systematics=lb.Systematics(efficiency=0.05)), 3, False, 100
+    ),
+    "2 categories, log link, systematics": (
+        lambda: combined(2, SYSTEMATICS, background=LOG), 3, False, 200
+    ),
     "bands": (hunt, 40, True, 200),
-    "bands with systematics": (lambda: hunt(systematics=SYSTEMATICS), 2, True, 1500),
+    "bands with systematics": (lambda: hunt(systematics=SYSTEMATICS), 10, True, 1500),
+    "adapt": (lambda: hunt(background=ADAPT), 100, False, 300),
+    "adapt, systematics, bands": (
+        lambda: hunt(background=ADAPT, systematics=SYSTEMATICS), 10, True, 1500
+    ),
+    "adapt, 20 events, systematics, bands": (
+        lambda: hunt(per_bin=0.14, background=ADAPT, systematics=SYSTEMATICS), 3, True, 1000
+    ),
+    "adapt, 2 sparse categories": (lambda: combined(2, per_bin=0.14, background=ADAPT), 1, False, 2000),
     "20 events": (lambda: hunt(per_bin=0.14), 3, False, 3000),
 }
 
@@ -72,9 +95,9 @@ PATHS = {
 def paths(*words):
     for name, (make, count, bands, target) in PATHS.items():
         if not words or any(word in name for word in words):
-            own = seconds(make, scanning(count, expected=bands)) / count
+            taken = seconds(make, scanning(count, expected=bands)) / count
             print(
-                f"{name}: {own * 1e3:.2f} ms, {own / row():,.0f} rows, target {target:,}",
+                f"{name}: {taken * 1e3:.2f} ms, {taken / row():,.0f} rows, target {target:,}",
                 flush=True,
             )
     if not words:
@@ -83,14 +106,33 @@ def paths(*words):
             for make in (hunt, lambda: combined(2))
         )
         print(f"a global toy of 2 categories: {two / one:.1f} toys of one, target 3")
-        few_events()
 
 
-def few_events():
-    masses = np.random.default_rng(1).exponential(30, 240)
-    search = lb.BumpHunt(np.histogram(masses, 480, (0, 120)), lb.Gaussian(1.0))
-    start, count = time.perf_counter(), len(search.scan())
-    print(f"240 events, {count} masses, every core: {time.perf_counter() - start:.0f} s, target 15")
+def with_features(features):
+    background = lb.LegendreBackground(
+        link="log" if "log link" in features else "linear", adapt="adapt" in features
+    )
+    signal = floating(error=0.004) if "floating σ" in features else None
+    systematics = SYSTEMATICS if "systematics" in features else None
+    if "2 categories" in features:
+        return combined(2, systematics, signal=signal, background=background)
+    return hunt(signal, background=background, systematics=systematics)
+
+
+def combinations():
+    """The parts suggest their summed costs, times the factors of the link and of a second category."""
+    added, factors = ("systematics", "floating σ", "adapt"), ("log link", "2 categories")
+    plain = row()
+    rows = {}
+    for chosen in product((False, True), repeat=5):
+        features = tuple(name for name, on in zip(added + factors, chosen, strict=True) if on)
+        count = 8 if "adapt" in features else 40
+        taken = seconds(lambda features=features: with_features(features), scanning(count))
+        rows[features] = taken / count / plain
+    for features, cost in rows.items():
+        suggested = sum(rows[name,] for name in features if name in added) or rows[()]
+        suggested *= math.prod(rows[name,] / rows[()] for name in features if name in factors)
+        print(f"{', '.join(features) or 'plain'}: {cost:,.0f} rows, {cost / suggested:.1f} of its parts")
 
 
 def scaling():
@@ -100,18 +142,19 @@ def scaling():
         "events": lambda n: (lambda: hunt(per_bin=1e4 * n), scanning(1000)),
         "toys": lambda n: (lambda: hunt().scan(masses(100)), toys(1000 * n)),
         "categories": lambda n: (lambda: combined(2 * n), scanning(40)),
+        "categories with systematics": lambda n: (lambda: combined(2 * n, SYSTEMATICS), scanning(10)),
     }
     for name, case in cases.items():
-        found = []
+        costs = []
         for prepare, run in map(case, (1, 10)):
             taken, made = seconds(prepare, run), prepare()
             tracemalloc.start()
             run(made)
-            found.append(np.array([taken, tracemalloc.get_traced_memory()[1]]))
+            costs.append(np.array([taken, tracemalloc.get_traced_memory()[1]]))
             tracemalloc.stop()
         print(
             "10 times the {}: {:.1f} times the time, {:.1f} times the memory".format(
-                name, *found[1] / found[0]
+                name, *costs[1] / costs[0]
             )
         )
 
@@ -133,4 +176,4 @@ def atlas(folder):
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:] or ["paths"]
-    {"paths": paths, "scaling": scaling, "atlas": atlas}[name](*arguments)
+    {"paths": paths, "combinations": combinations, "scaling": scaling, "atlas": atlas}[name](*arguments)
