@@ -73,21 +73,38 @@ PATHS = {
     "floating σ": (lambda: hunt(floating(error=0.004)), 3, False, 60),
     "floating σ within limits": (lambda: hunt(floating(limits=(0.03, 0.05))), 3, False, 300),
     "floating σ, efficiency": (
-        lambda: hunt(floating(error=0.004), systematics=lb.Systematics(efficiency=0.05)), 3, False, 100
+        lambda: hunt(floating(error=0.004), systematics=lb.Systematics(efficiency=0.05)),
+        3,
+        False,
+        100,
     ),
     "2 categories, log link, systematics": (
-        lambda: combined(2, SYSTEMATICS, background=LOG), 3, False, 200
+        lambda: combined(2, SYSTEMATICS, background=LOG),
+        3,
+        False,
+        200,
     ),
     "bands": (hunt, 40, True, 200),
     "bands with systematics": (lambda: hunt(systematics=SYSTEMATICS), 10, True, 1500),
     "adapt": (lambda: hunt(background=ADAPT), 100, False, 300),
     "adapt, systematics, bands": (
-        lambda: hunt(background=ADAPT, systematics=SYSTEMATICS), 10, True, 1500
+        lambda: hunt(background=ADAPT, systematics=SYSTEMATICS),
+        10,
+        True,
+        1500,
     ),
     "adapt, 20 events, systematics, bands": (
-        lambda: hunt(per_bin=0.14, background=ADAPT, systematics=SYSTEMATICS), 3, True, 1000
+        lambda: hunt(per_bin=0.14, background=ADAPT, systematics=SYSTEMATICS),
+        3,
+        True,
+        1000,
     ),
-    "adapt, 2 sparse categories": (lambda: combined(2, per_bin=0.14, background=ADAPT), 1, False, 2000),
+    "adapt, 2 sparse categories": (
+        lambda: combined(2, per_bin=0.14, background=ADAPT),
+        1,
+        False,
+        2000,
+    ),
     "20 events": (lambda: hunt(per_bin=0.14), 3, False, 3000),
 }
 
@@ -132,7 +149,9 @@ def combinations():
     for features, cost in rows.items():
         suggested = sum(rows[name,] for name in features if name in added) or rows[()]
         suggested *= math.prod(rows[name,] / rows[()] for name in features if name in factors)
-        print(f"{', '.join(features) or 'plain'}: {cost:,.0f} rows, {cost / suggested:.1f} of its parts")
+        print(
+            f"{', '.join(features) or 'plain'}: {cost:,.0f} rows, {cost / suggested:.1f} of its parts"
+        )
 
 
 def scaling():
@@ -142,7 +161,10 @@ def scaling():
         "events": lambda n: (lambda: hunt(per_bin=1e4 * n), scanning(1000)),
         "toys": lambda n: (lambda: hunt().scan(masses(100)), toys(1000 * n)),
         "categories": lambda n: (lambda: combined(2 * n), scanning(40)),
-        "categories with systematics": lambda n: (lambda: combined(2 * n, SYSTEMATICS), scanning(10)),
+        "categories with systematics": lambda n: (
+            lambda: combined(2 * n, SYSTEMATICS),
+            scanning(10),
+        ),
     }
     for name, case in cases.items():
         costs = []
@@ -176,4 +198,6 @@ def atlas(folder):
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:] or ["paths"]
-    {"paths": paths, "combinations": combinations, "scaling": scaling, "atlas": atlas}[name](*arguments)
+    {"paths": paths, "combinations": combinations, "scaling": scaling, "atlas": atlas}[name](
+        *arguments
+    )

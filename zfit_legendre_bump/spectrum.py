@@ -35,8 +35,8 @@ class Immutable:
                 vars(self)[name] = MappingProxyType(value)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        return {k: dict(v) if isinstance(v, MappingProxyType) else v for k, v in own.items()}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        return {k: dict(v) if isinstance(v, MappingProxyType) else v for k, v in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -175,7 +175,8 @@ class Spectrum(Immutable):
         scales = np.ones(len(self.counts))
         if self.variances is None or not self.counts.any():
             return frozen(scales)
-        pending, reach = np.arange(len(scales)), 0
+        pending = np.arange(len(scales))
+        reach = 0
         sums = np.pad(
             np.cumsum([self.counts[::-1], self.variances[::-1]], axis=1), ((0, 0), (1, 0))
         )[:, ::-1]
@@ -184,7 +185,8 @@ class Spectrum(Immutable):
             first, second = sums[:, low] - sums[:, high]
             done = (first > 0) & ((first**2 >= POOLED_EVENTS * second) | (reach >= len(scales)))
             scales[pending[done]] = second[done] / first[done]
-            pending, reach = pending[~done], 2 * reach + 1
+            pending = pending[~done]
+            reach = 2 * reach + 1
         return frozen(scales)
 
     @cached_property
@@ -244,7 +246,7 @@ class Spectrum(Immutable):
     def _extent(self) -> str:
         return (
             f"{self.counts.sum():,.0f} "
-            f"{'weighted ' * (self.variances is not None)}events in {len(self.counts):,} bins "
+            f"{'' if self.variances is None else 'weighted '}events in {len(self.counts):,} bins "
             f"from {self.edges[0]:g} to {self.edges[-1]:g}"
         )
 
@@ -252,8 +254,8 @@ class Spectrum(Immutable):
 def histogram_parts(source: Any) -> tuple[Floats, Floats, Floats | None, str]:
     """The values, edges, variances (None if unknown) and label of any one-dimensional histogram."""
     if isinstance(source, Spectrum):
-        own = source.counts if source.variances is None else source.variances
-        return source.counts, source.edges, own, source.label
+        squares = source.counts if source.variances is None else source.variances
+        return source.counts, source.edges, squares, source.label
     if isinstance(source, tuple | list) and len(source) == 2:
         return source[0], source[1], source[0], ""
     if not (hasattr(source, "axes") and hasattr(source, "values")):

@@ -28,9 +28,9 @@ def _within(place: str) -> Iterator[None]:
 
 def _tables(document: Settings, key: str, own_keys: tuple[str, ...]) -> list[Settings]:
     tables = document.get(key, [])
-    if not (isinstance(tables, list) and all(isinstance(own, dict) for own in tables)):
+    if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
         raise InputError(f"Write each {key} as a table [[{key}]].")
-    for name in (name for own in tables for name in own):
+    for name in (name for table in tables for name in table):
         try:
             checked_choice(f"key of a {key}", name, [*HUNT_KEYS, "null", *own_keys])
         except InputError as error:
@@ -52,13 +52,14 @@ class MassSearch(NamedTuple):
 
     @classmethod
     def of(cls, keys: Settings, parse: Parser) -> "MassSearch":
-        tables, keys = _tables(keys, "category", ("name", "efficiency")), _without(keys, "category")
+        tables = _tables(keys, "category", ("name", "efficiency"))
+        keys = _without(keys, "category")
         categories = []
-        for k, own in enumerate(tables, 1):
-            with _within(name := str(own.get("name", f"category {k}"))):
-                if "efficiency" not in own:
+        for k, table in enumerate(tables, 1):
+            with _within(name := str(table.get("name", f"category {k}"))):
+                if "efficiency" not in table:
                     raise InputError("It needs an efficiency, which is its share of the signal.")
-                given = parse(_without(keys, *UNCERTAINTIES) | _without(own, "name"))
+                given = parse(_without(keys, *UNCERTAINTIES) | _without(table, "name"))
                 categories.append((name, given["efficiency"], given))
         return cls(parse({"source": []} | keys if tables else keys), categories)
 
@@ -73,14 +74,14 @@ class MassSearch(NamedTuple):
         """One that lies in no category is a mistake, most likely of units."""
         models = [hunt._model.categories[0] for hunt in hunts]
         used: dict[str, set[Any]] = {
-            "veto": {veto for own in models for veto in own.vetoes},
-            "resonance": {peak.mass for own in models for peak in own.components},
+            "veto": {veto for model in models for veto in model.vetoes},
+            "resonance": {peak.mass for model in models for peak in model.components},
         }
         given = {
             "veto": self.given["veto"],
             "resonance": [text.partition(":")[0] for text in self.given["resonance"]],
         }
-        for key in {key for own in self.parts for key in self._shared_with(own)}:
+        for key in {key for part in self.parts for key in self._shared_with(part)}:
             for each in given[key]:
                 if (each if key == "veto" else parse_numbers(key, each)[0]) not in used[key]:
                     raise InputError(
@@ -88,12 +89,13 @@ class MassSearch(NamedTuple):
                     )
 
     def build(self) -> tuple[Any, Any]:
-        nulls = [read(own["null"], asimov=True) for own in self.parts if own["null"]]
+        nulls = [read(part["null"], asimov=True) for part in self.parts if part["null"]]
         if 0 < len(nulls) < len(self.parts):
             raise InputError("Give a null for every category, or for none.")
         if not self.categories:
             return build_hunt(self.given), nulls[0] if nulls else None
-        hunts, shares = [], []
+        hunts = []
+        shares = []
         for name, share, given in self.categories:
             with _within(name):
                 click.echo(f"Category {name}, with efficiency {share}")
@@ -113,37 +115,36 @@ class GridSearch(NamedTuple):
 
     @classmethod
     def of(cls, keys: Settings, parse: Parser) -> "GridSearch":
-        tables, name = (
-            _tables(keys, "point", ("value", "category", "normalisation")),
-            keys.get("grid"),
-        )
-        if not (tables and name and all("value" in own for own in tables)):
+        tables = _tables(keys, "point", ("value", "category", "normalisation"))
+        name = keys.get("grid")
+        if not (tables and name and all("value" in table for table in tables)):
             raise InputError(
                 'A grid needs a name, such as grid = "width", and tables [[point]] that each have a value.'
             )
-        keys, points = _without(keys, "grid", "point"), dict[float, MassSearch]()
+        keys = _without(keys, "grid", "point")
+        points = dict[float, MassSearch]()
         inherited = {
-            key for own in _tables(keys, "category", ("name", "efficiency")) for key in own
+            key for table in _tables(keys, "category", ("name", "efficiency")) for key in table
         }
-        for own in tables:
-            value = checked_number("A point's value", own["value"])
+        for table in tables:
+            value = checked_number("A point's value", table["value"])
             with _within(f"At {name} {value:g}"):
                 if value in points:
                     raise InputError("Two points have this value.")
-                if "category" not in own and (
-                    both := inherited.intersection(own).difference(UNCERTAINTIES)
+                if "category" not in table and (
+                    both := inherited.intersection(table).difference(UNCERTAINTIES)
                 ):
                     raise InputError(
                         f"Its {min(both)} is also set in a category. Give it tables [[point.category]]."
                     )
-                point = MassSearch.of(keys | _without(own, "value"), parse)
+                point = MassSearch.of(keys | _without(table, "value"), parse)
                 if point in points.values():
                     raise InputError(
                         "Another point is the same search. The value is only a label: "
                         'add what differs, such as shape = "voigt:1%".'
                     )
                 points[value] = point
-        scales = {value: own.given["normalisation"] for value, own in points.items()}
+        scales = {value: search.given["normalisation"] for value, search in points.items()}
         if any(scales.values()) and not all(scales.values()):
             raise InputError("Give a normalisation for every point, or for none.")
         first = next(iter(points.values())).given
@@ -153,14 +154,15 @@ class GridSearch(NamedTuple):
 
     @property
     def parts(self) -> list[Settings]:
-        return [part for own in self.points.values() for part in own.parts]
+        return [part for search in self.points.values() for part in search.parts]
 
     def build(self) -> tuple[Any, Any]:
-        hunts, nulls = {}, {}
-        for value, own in self.points.items():
+        hunts = {}
+        nulls = {}
+        for value, search in self.points.items():
             with _within(f"At {self.name} {value:g}"):
-                hunts[value], nulls[value] = own.build()
-        if len({own is None for own in nulls.values()}) > 1:
+                hunts[value], nulls[value] = search.build()
+        if len({null is None for null in nulls.values()}) > 1:
             raise InputError("Give a null for every point, or for none.")
         return GridHunt(hunts, name=self.name), None if None in nulls.values() else nulls
 

@@ -114,7 +114,9 @@ hunt_options = together(
         "With 'shapes=DOWN to UP' it changes the signal, where each is a shape or 'FILE at MASS'.",
     ),
 )
-HUNT_KEYS = [str(own.name) for own in click.command()(hunt_options(lambda: None)).params]
+HUNT_KEYS = [
+    str(parameter.name) for parameter in click.command()(hunt_options(lambda: None)).params
+]
 range_option = option(
     "--range", **PAIR, help="The test masses.  [default: all whose window lies in the filled bins]"
 )

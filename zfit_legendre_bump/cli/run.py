@@ -84,7 +84,7 @@ def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
         if parameter.nargs > 1 and not (isinstance(item, list) and len(item) == parameter.nargs):
             form = '[mass, "FILE"]' if name == "template" else "[low, high]"
             raise InputError(
-                f"{name} needs {'a list of ' * parameter.multiple}{form}, not {value!r}."
+                f"{name} needs {'a list of ' if parameter.multiple else ''}{form}, not {value!r}."
             )
         flag = parameter.opts[-1:] if isinstance(parameter, click.Option) else []
         words += flag + list(map(word, item if parameter.nargs > 1 else [item]))
@@ -95,7 +95,8 @@ def _options(context: click.Context, folder: Path, keys: dict[str, Any]) -> dict
     """Those of scan, checked as the command checks them, and a category's efficiency."""
     if "source" not in keys:
         raise InputError('It needs the key source = "FILE[:OBJECT]".')
-    known, keys = {str(parameter.name): parameter for parameter in scan.params}, dict(keys)
+    known = {str(parameter.name): parameter for parameter in scan.params}
+    keys = dict(keys)
     share = (
         {"efficiency": _word("efficiency", keys.pop("efficiency"), folder)}
         if "efficiency" in keys
@@ -106,13 +107,10 @@ def _options(context: click.Context, folder: Path, keys: dict[str, Any]) -> dict
         for key, value in keys.items()
         for word in _words(known[checked_choice("key", key, known)], value, folder)
     ]
-    try:  # a search of categories has no source of its own
-        return (
-            scan.make_context(
-                "scan", words + ["none"] * (keys["source"] == []), parent=context
-            ).params
-            | share
-        )
+    if keys["source"] == []:  # a search of categories has no source of its own
+        words.append("none")
+    try:
+        return scan.make_context("scan", words, parent=context).params | share
     except click.UsageError as error:
         raise InputError(error.format_message()) from error
 

@@ -29,19 +29,19 @@ def _check_options(given: Settings) -> None:
         "--profiles needs a HEPData file: add -o NAME.zip.": given["profiles"]
         and ".zip" not in endings,
     }
-    for problem, found in problems.items():
-        if found:
+    for problem, arises in problems.items():
+        if arises:
             raise InputError(problem)
     if given["null"] and not (given["expected"] or given["global_toys"]):
         click.echo("--null is used by --expected and --global-toys alone.", err=True)
 
 
 def _covering(curve: Fixed, masses: Any) -> Fixed:
-    """A table that is too short fails now, and not after the toys."""
-    for own in (
-        (masses.values() if isinstance(masses, dict) else [masses]) if callable(curve) else ()
-    ):
-        curve(own[0]), curve(own[-1])  # type: ignore[operator]
+    """The curve, tried at both ends so that a table that is too short fails now, and not after the toys."""
+    if callable(curve):
+        for each in masses.values() if isinstance(masses, dict) else [masses]:
+            curve(each[0])
+            curve(each[-1])
     return curve
 
 
@@ -57,8 +57,8 @@ def _normaliser(given: Settings, masses: Any) -> Callable[[Scan], Scan]:
     scale: Any
     if isinstance(texts, dict):
         scale = {
-            at: _covering(parse_curve("normalisation", own), masses[at])
-            for at, own in texts.items()
+            at: _covering(parse_curve("normalisation", text), masses[at])
+            for at, text in texts.items()
         }
     else:
         scale = _covering(parse_curve("normalisation", texts), masses)
@@ -70,8 +70,8 @@ def run_scan(
     given: Settings, build: Callable[[], tuple[Any, Any]], parts: Sequence[Settings] = ()
 ) -> None:
     """build gives the hunt and its null. parts are the settings of any categories and points."""
-    for own in parts or [given]:
-        steps.check_outputs(own, check_scan_path)
+    for part in parts or [given]:
+        steps.check_outputs(part, check_scan_path)
     _check_options(given)
     hunt, null = build()
     if isinstance(hunt, GridHunt) and (given["validate"] or given["only"]):
@@ -86,8 +86,8 @@ def run_scan(
         try:
             result = normalised(result)
             if given["global_toys"]:
-                found = result.global_pvalue(toys=given["global_toys"], null=null, **run)
-                result = result.including(look_elsewhere=found)
+                look_elsewhere = result.global_pvalue(toys=given["global_toys"], null=null, **run)
+                result = result.including(look_elsewhere=look_elsewhere)
             if given["validate"]:
                 some = spread_over(result, VALIDATED_MASSES)
                 result = result.including(

@@ -99,7 +99,8 @@ def check(**given: Any) -> None:
     if given["save_plan"] and not (given["adapt"] and given["save_plan"].suffix.lower() == ".json"):
         raise InputError("--save-plan needs --adapt, and a name that ends in .json.")
     hunt = build_hunt(given)
-    masses, run = steps.chosen_masses(hunt, given), {"workers": given["workers"], "progress": True}
+    masses = steps.chosen_masses(hunt, given)
+    run = {"workers": given["workers"], "progress": True}
     steps.deliver_as_asked(hunt.check(masses, free_position=given["free_position"], **run), given)
     if given["save_plan"]:
         steps.deliver(hunt.plan(masses, workers=given["workers"]), [given["save_plan"]], None)
@@ -129,7 +130,8 @@ def validate(**given: Any) -> None:
     steps.check_outputs(given)
     if given["coverage"] is not None:
         checked_number("coverage", given["coverage"], above=0.0, below=1.0)
-    hunt, penalties = build_hunt(given), parse_numbers("The penalties", given["penalties"])
+    hunt = build_hunt(given)
+    penalties = parse_numbers("The penalties", given["penalties"])
     masses = steps.chosen_masses(hunt, given)[:: given["every"]]
     with steps.running(given) as run:
         asked = {name: given[name] for name in ("cl", "toys", "repeat_choice")}

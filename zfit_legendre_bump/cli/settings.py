@@ -146,12 +146,12 @@ def _parameter(name: str, text: str) -> Fixed:
 
 
 def _part(text: str, sigma: Fixed, support: tuple[float, float] | None) -> tuple[Fixed, Signal]:
-    found = re.fullmatch(r"\s*([\d.]+)\s+([^*]+?)\s*(?:\*\s*([\d.]+))?\s*", text)
-    if not found:
+    match = re.fullmatch(r"\s*([\d.]+)\s+([^*]+?)\s*(?:\*\s*([\d.]+))?\s*", text)
+    if not match:
         raise InputError(f"Each term of a sum is SHARE SHAPE or SHARE SHAPE*FACTOR, not {text!r}.")
-    share, factor = parse_numbers("A term's share and factor", f"{found[1]} {found[3] or 1}")
+    share, factor = parse_numbers("A term's share and factor", f"{match[1]} {match[3] or 1}")
     checked_number("The factor of a width", factor, above=0.0)
-    shape = parse_signal(found[2], sigma, support)
+    shape = parse_signal(match[2], sigma, support)
     return share, shape if factor == 1 else Stretched(shape, factor)
 
 
@@ -180,11 +180,11 @@ def parse_penalty(text: str) -> float | str:
 
 def parse_resonance(text: str, shape: str, sigma: Fixed, support: Any) -> tuple[float, Signal]:
     """MASS[:SIGMA[:SHAPE]]; what is left out is the signal's."""
-    mass, width, own = [*text.split(":", 2), "", ""][:3]
+    mass, width, shape_text = [*text.split(":", 2), "", ""][:3]
     if len(numbers := parse_numbers("A resonance's mass", mass)) != 1:
         raise InputError(f"A resonance is MASS[:SIGMA[:SHAPE]], not {text!r}.")
     sigma = parse_curve("sigma", width) if width else sigma
-    return numbers[0], parse_signal(own or shape, sigma, None if own else support)
+    return numbers[0], parse_signal(shape_text or shape, sigma, None if shape_text else support)
 
 
 def cost_of_bins(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> str:

@@ -30,7 +30,9 @@ def chosen_masses(hunt: Any, given: Settings) -> Any:
 def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_table_path) -> None:
     """Before the work, so that a long run is not lost to a mistyped name."""
     texts = [given.get(name) for name in (*TABLES_OR_NUMBERS, "plan", "checkpoint")]
-    texts += [part.partition("=")[2] for own in given["nuisance"] for part in own.split(",")]
+    texts += [
+        part.partition("=")[2] for nuisance in given["nuisance"] for part in nuisance.split(",")
+    ]
     others = [given.get("null"), *(source for _, source in given["template"])]
     spectra = expanded([*given["source"], *filter(None, others)])
     inputs = [path for path, _, _ in spectra] + [Path(text) for text in texts if text]
@@ -39,7 +41,7 @@ def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_ta
         outputs.append((given["save_plan"], "--save-plan", check_writable))
     for path, option, check in outputs:
         check(path)
-        if path.resolve() in [own.resolve() for own in inputs]:
+        if path.resolve() in [given_path.resolve() for given_path in inputs]:
             raise InputError(
                 f"The results would overwrite the input {path}. Choose another with {option}."
             )

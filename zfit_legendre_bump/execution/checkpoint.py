@@ -71,7 +71,8 @@ class Checkpoint:
     def __init__(
         self, path: str | os.PathLike[str], stage: str, settings: str, seed: int, origin: Origin
     ) -> None:
-        self._path, self._stage = Path(path), stage
+        self._path = Path(path)
+        self._stage = stage
         header = _header(self._path)
         if header is None:
             self._append({"format": FORMAT, "version": VERSION, "seed": seed})
@@ -95,12 +96,14 @@ class Checkpoint:
 
     def _stored(self) -> tuple[dict[str, Any] | None, dict[int, Piece]]:
         """The record that last opened this stage, and the pieces since then."""
-        opening, pieces = None, dict[int, Piece]()
+        opening = None
+        pieces = dict[int, Piece]()
         for record in self._records():
             if record.get("stage") != self._stage:
                 continue
             if "settings" in record:
-                opening, pieces = record, {}
+                opening = record
+                pieces = {}
             else:
                 pieces[record["task"]] = {name: np.array(v) for name, v in record["piece"].items()}
         return opening, pieces

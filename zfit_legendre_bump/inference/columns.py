@@ -31,7 +31,8 @@ COLUMNS.insert(COLUMNS.index("upper_limit"), "pvalue")
 _ROW_FIELDS = np.array(list(_FROM_ROW.values()))
 NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distance,
 VALLEY = 2.0  # unless z falls by so much between the two
-DENSITY, SHARE = "background_density", "signal_share"
+DENSITY = "background_density"
+SHARE = "signal_share"
 UNDER_SIGNAL = "_under_signal"  # a column that decides between toys and formulae, and is not shown
 
 
@@ -71,16 +72,17 @@ def to_columns(
     """A row with any answer missing has failed, and then shows none of them."""
     numbers = rows[:, _ROW_FIELDS].T
     if (failed := np.asarray(~np.isfinite(numbers).all(axis=0))).any():
-        rows, numbers = np.where(failed[:, None], np.nan, rows), np.where(failed, np.nan, numbers)
-    found = dict(zip(_FROM_ROW, numbers, strict=True)) | {
+        rows = np.where(failed[:, None], np.nan, rows)
+        numbers = np.where(failed, np.nan, numbers)
+    columns = dict(zip(_FROM_ROW, numbers, strict=True)) | {
         "mass": windows[0].masses,
-        "sigma": reduce(np.minimum, (own.sigmas for own in windows)),
+        "sigma": reduce(np.minimum, (window.sigmas for window in windows)),
         "pvalue": ndtr(-rows[:, field.SIGNIFICANCE]),
         "gof_pvalue": gof_pvalue(rows),
         "modes": np.where(failed, "", modes),
         "flags": flag_words(raised_flags(categories, windows, rows) | {"failed": failed}),
     }
-    return {name: found[name] for name in COLUMNS} | {
+    return {name: columns[name] for name in COLUMNS} | {
         UNDER_SIGNAL: events_under_signal(categories, rows)
     }
 
@@ -90,21 +92,23 @@ def joined(pieces: Sequence[Columns]) -> Columns:
 
 
 def failed_columns(mass: float, sigma: float, flag: str) -> Columns:
-    found = {"mass": mass, "sigma": sigma, "modes": "", "flags": flag}
-    return {name: np.array([found.get(name, np.nan)]) for name in (*COLUMNS, UNDER_SIGNAL, DENSITY)}
+    known = {"mass": mass, "sigma": sigma, "modes": "", "flags": flag}
+    return {name: np.array([known.get(name, np.nan)]) for name in (*COLUMNS, UNDER_SIGNAL, DENSITY)}
 
 
 def excesses(columns: Columns) -> list[int]:
     """The rows at which z > 0 peaks, the highest first. A peak's shoulders are not excesses."""
-    z, mass = np.nan_to_num(columns["significance"], nan=-np.inf), columns["mass"]
+    z = np.nan_to_num(columns["significance"], nan=-np.inf)
+    mass = columns["mass"]
     order = np.argsort(mass, kind="stable")
     reach = NEIGHBOURHOOD * columns["sigma"]
     starts = mass[order].searchsorted(mass - reach)
     stops = mass[order].searchsorted(mass + reach, side="right")
-    in_order, places = z[order], np.argsort(order)
+    in_order = z[order]
+    places = np.argsort(order)
 
     def stands_out(k: int) -> bool:
-        """Is there a valley on the way to any higher point nearby?"""
+        """True if a valley lies on the way to every higher point nearby."""
         for side in (in_order[starts[k] : places[k]][::-1], in_order[places[k] + 1 : stops[k]]):
             higher = np.flatnonzero(side > z[k])
             if higher.size and not (side[: higher[0]] < z[k] - VALLEY).any():

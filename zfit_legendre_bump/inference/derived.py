@@ -139,33 +139,38 @@ class Parabola(BatchedProfile):
         return self.inner
 
     @cached_property
-    def _own(self) -> tuple[float, float]:
+    def _estimate_and_error(self) -> tuple[float, float]:
         if self.known:
             return self.known
         rows, errors = self._estimates([self.channels[0].data], Quantities())
         return rows[0, field.YIELD], errors[0]
 
     def lowest(self, low: float, high: float) -> Lowest:
-        (best, error), at = self._own, min(max(self._own[0], low), high)
+        best, error = self._estimate_and_error
+        at = min(max(best, low), high)
         return ((at - best) / error) ** 2, 2 * (at - best) / error**2, at, -1
 
     def values(self, yields: Floats) -> Floats:
-        return ((yields - self._own[0]) / self._own[1]) ** 2
+        best, error = self._estimate_and_error
+        return ((yields - best) / error) ** 2
 
     def solutions(self, low: float, high: float) -> list[Solution]:
-        at = self.lowest(low, high)[2]
+        _, _, at, _ = self.lowest(low, high)
         return self.inner.solutions(at, at)
 
     def asimov(self, strength: float) -> Profile:
-        return replace(self, known=(strength, self._own[1]))
+        _, error = self._estimate_and_error
+        return replace(self, known=(strength, error))
 
     def _answers(self, data: Sequence[Data], wanted: Quantities) -> Floats:
         if self.known:
-            rows, error = np.full((1, FIELDS), self.known[0]), np.array(self.known[1:])
+            rows = np.full((1, FIELDS), self.known[0])
+            error = np.array(self.known[1:])
         else:
             rows, error = self._estimates(data, Quantities(cells=wanted.cells, wide=wanted.wide))
         best = rows[:, field.YIELD]
-        rows[:, field.MINIMUM], rows[:, field.SIGNIFICANCE] = 0.0, best / error
+        rows[:, field.MINIMUM] = 0.0
+        rows[:, field.SIGNIFICANCE] = best / error
         rows[:, field.LOW], rows[:, field.HIGH] = (
             best + np.outer([-1, 1], error) * wanted.level**0.5
         )
@@ -182,14 +187,16 @@ class Average(Parabola):
 
     def _estimates(self, data: Sequence[Data], wanted: Quantities) -> tuple[Floats, Floats]:
         each = self.inner.many(data, wanted._replace(each=True, level=1.0))
-        values, rows = each[:, :, field.MINIMUM], each[:, 0]
+        values = each[:, :, field.MINIMUM]
+        rows = each[:, 0]
         weights = np.exp(-0.5 * (values - values.min(axis=1, keepdims=True)))
         weights /= weights.sum(axis=1, keepdims=True)
         yields = np.where(weights > 0, each[:, :, field.YIELD], 0.0)
         errors = np.where(weights > 0, each[:, :, field.HIGH] - each[:, :, field.LOW], 0.0) / 2
         best = (weights * yields).sum(axis=1)
         variance = (weights * ((yields - best[:, None]) ** 2 + errors**2)).sum(axis=1)
-        rows[:, field.YIELD], rows[:, field.SUBMODEL] = best, values.argmin(axis=1)
+        rows[:, field.YIELD] = best
+        rows[:, field.SUBMODEL] = values.argmin(axis=1)
         return rows, np.sqrt(variance)
 
 

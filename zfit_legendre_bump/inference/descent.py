@@ -1,4 +1,4 @@
-"""Newton's method in the parameters that are not linear, or that categories share.
+"""Newton's method in the shape parameters that only Python or zfit can vary.
 
 At any values of those the channels decouple, and the solver fits each. Minuit would need some
 hundreds of such fits for each submodel; with the derivatives of the shapes a handful do.
@@ -21,6 +21,8 @@ from .solvers import Families
 
 PRECISION = 2e-6  # of Λ, a little above the solver's
 MOST_STEPS = 400
+CRAWL = 30, 1e-4  # so many steps that together gain so little of Λ lie in a valley without a bottom
+LONG_FALL = 25.0  # in Λ: so long a step says little about the curvature where it ended
 LEAST_DAMPING = 1e-4  # in Λ for a step of a parameter's whole reach
 
 
@@ -35,12 +37,30 @@ class Point(NamedTuple):
         return tuple(int(fit.submodel[0]) for fit in self.fits)
 
 
-def _box(own: Nuisance) -> Range:
+class _Step(NamedTuple):
+    scaled: Floats  # in these units
+    units: Floats
+    moving: np.ndarray  # False for a parameter that has no room
+    aim: Floats  # the values after it
+    gain: float  # that it promises
+    stiffness: float  # the damping that would halve it
+
+
+def _learnt(step: _Step, change: Floats, hessian: Floats) -> Floats:
+    """The symmetric rank-one update of a Hessian, from the gradient's change; 0 if that is unstable."""
+    surprise = (change - hessian @ (step.scaled * step.units)) * step.moving
+    along = surprise * step.units @ step.scaled
+    if abs(along) > 1e-2 * np.linalg.norm(surprise * step.units) * np.linalg.norm(step.scaled):
+        return np.outer(surprise, surprise) / along
+    return np.zeros_like(hessian)
+
+
+def _box(nuisance: Nuisance) -> Range:
     """Where a parameter is likely to be."""
-    if own.error == math.inf and own.high - own.low < math.inf:
-        return own.low, own.high
-    reach = 4 * own.error if own.error < math.inf else abs(own.value) or 1.0
-    return max(own.low, own.value - reach), min(own.high, own.value + reach)
+    if nuisance.error == math.inf and nuisance.high - nuisance.low < math.inf:
+        return nuisance.low, nuisance.high
+    reach = 4 * nuisance.error if nuisance.error < math.inf else abs(nuisance.value) or 1.0
+    return max(nuisance.low, nuisance.value - reach), min(nuisance.high, nuisance.value + reach)
 
 
 def _boxed_step(gradient: Floats, hessian: Floats, low: Floats, high: Floats) -> Floats:
@@ -59,7 +79,8 @@ def _boxed_step(gradient: Floats, hessian: Floats, low: Floats, high: Floats) ->
         if room[k := room.argmin()] >= 1:
             return step + move
         step += room[k] * move
-        step[k], free[k] = ends[k], False
+        step[k] = ends[k]
+        free[k] = False
     return step
 
 
@@ -69,16 +90,17 @@ class Landscape:
     def __init__(self, channels: Sequence[Channel]) -> None:
         self.channels = channels
         keys = [
-            [n.name if n.shared else (c, n.name) for n in own.nuisances]
-            for c, own in enumerate(channels)
+            [n.name if n.shared else (c, n.name) for n in channel.nuisances]
+            for c, channel in enumerate(channels)
         ]
         known: dict[Any, Nuisance] = {}
         for names, channel in zip(keys, channels, strict=True):
             known |= {
                 key: n for key, n in zip(names, channel.nuisances, strict=True) if key not in known
             }
-        self.keys, self.nuisances = list(known), list(known.values())
-        self.places = [np.array([*map(list(known).index, own), len(known)]) for own in keys]
+        self.keys = list(known)
+        self.nuisances = list(known.values())
+        self.places = [np.array([*map(list(known).index, names), len(known)]) for names in keys]
         self.scales = np.array([math.inf if c.pinned else strength_scale(c) for c in channels])
         # The solver moves the strength if one channel alone has it.
         self.shares_strength = np.isfinite(self.scales).sum() > 1
@@ -96,6 +118,7 @@ class Landscape:
         )
 
     def strengths(self, values: Floats, limits: Floats) -> Range:
+        """The range in which the solver may move the strength."""
         return (values[-1], values[-1]) if self.shares_strength else (limits[0, -1], limits[1, -1])
 
     def reaches_at(self, values: Floats, hessian: Floats) -> Floats:
@@ -108,14 +131,17 @@ class Landscape:
         )
 
     def surcharge(self, values: Floats) -> float:
+        """What the constraints that are not independent Gaussians add to Λ."""
         pairs = zip(self.channels, self.places, strict=True)
-        return sum(channel.surcharge(values[own[:-1]]) for channel, own in pairs)
+        return sum(channel.surcharge(values[places[:-1]]) for channel, places in pairs)
 
     def at(self, values: Floats, families: Families, limits: Floats) -> Point:
+        """The solver's fit of every channel at these values. It is infinite where a model does not exist."""
         values = np.clip(values, *limits)
-        strengths, fits = self.strengths(values, limits), []
-        for channel, own, family in zip(self.channels, self.places, families, strict=True):
-            fits.append(fitted(channel, values[own[:-1]], [family], strengths))
+        strengths = self.strengths(values, limits)
+        fits = []
+        for channel, places, family in zip(self.channels, self.places, families, strict=True):
+            fits.append(fitted(channel, values[places[:-1]], [family], strengths))
             if fits[-1].value[0] == math.inf:
                 return Point(math.inf, values, [])
             if not channel.pinned:
@@ -132,17 +158,19 @@ class Landscape:
         return np.where(self.limits[1] - values < values - self.limits[0], -sizes, sizes)
 
     def linearised(self, point: Point, limits: Floats) -> list[Linearised]:
-        steps, strengths = self._steps(point.values, 1e-6), self.strengths(point.values, limits)
+        steps = self._steps(point.values, 1e-6)
+        strengths = self.strengths(point.values, limits)
         return [
-            Linearised(channel, point.values[own[:-1]], steps[own[:-1]], fit, strengths)
-            for channel, own, fit in zip(self.channels, self.places, point.fits, strict=True)
+            Linearised(channel, point.values[places[:-1]], steps[places[:-1]], fit, strengths)
+            for channel, places, fit in zip(self.channels, self.places, point.fits, strict=True)
         ]
 
     def surcharge_derivatives(self, values: Floats) -> tuple[Floats, Floats]:
         """The gradient, and the diagonal of the Hessian; the descent learns the rest."""
         if not any(channel.other_constraints for channel in self.channels):
             return np.zeros(len(values)), np.zeros((len(values), len(values)))
-        steps, here = self._steps(values, 1e-4), self.surcharge(values)
+        steps = self._steps(values, 1e-4)
+        here = self.surcharge(values)
         near, far = (
             np.array([self.surcharge(values + n * step) - here for step in np.diag(steps)])
             for n in (1, 2)
@@ -151,54 +179,76 @@ class Landscape:
 
     def derivatives(self, point: Point, limits: Floats) -> tuple[Floats, Floats]:
         gradient, hessian = self.surcharge_derivatives(point.values)
-        for own, near in zip(self.places, self.linearised(point, limits), strict=True):
-            slope, curvature = near.slope_and_curvature(self.reaches[own[:-1]])
-            gradient[own] += slope
-            hessian[np.ix_(own, own)] += curvature
+        for places, near in zip(self.places, self.linearised(point, limits), strict=True):
+            slope, curvature = near.slope_and_curvature(self.reaches[places[:-1]])
+            gradient[places] += slope
+            hessian[np.ix_(places, places)] += curvature
         return gradient, hessian
 
     def room(self, values: Floats, limits: Floats) -> Floats:
         """How far each parameter may be moved, down and up."""
         room = limits - values
-        room[:, -1] = room[:, -1] if self.shares_strength else 0.0
+        if not self.shares_strength:  # the solver moves it
+            room[:, -1] = 0.0
         return room
+
+    def _propose(
+        self,
+        point: Point,
+        limits: Floats,
+        gradient: Floats,
+        fisher: Floats,
+        missing: Floats,
+        damping: float,
+    ) -> _Step:
+        """Newton's step for the Hessian fisher + missing, made positive and damped."""
+        reaches = self.reaches_at(point.values, fisher)
+        units = (np.abs(np.diag(fisher)) + LEAST_DAMPING / reaches**2) ** -0.5  # roughly the errors
+        down, up = self.room(point.values, limits) / units
+        moving = down < up
+        looseness = (units / reaches) ** 2
+        scales = units * moving
+        eigenvalues, vectors = np.linalg.eigh((fisher + missing) * np.outer(scales, scales))
+        hessian = (vectors * np.maximum(np.abs(eigenvalues), 1e-12)) @ vectors.T
+        step = _boxed_step(gradient * units, hessian + np.diag(damping * looseness), down, up)
+        gain = -(gradient * units + 0.5 * hessian @ step) @ step
+        aim = np.select([step == down, step == up], list(limits), point.values + step * units)
+        stiffness = step @ hessian @ step / (looseness @ step**2) if step.any() else 0.0
+        return _Step(step, units, moving, np.where(moving, aim, point.values), gain, stiffness)
 
     def descend(self, point: Point, limits: Floats, cutoff: float = math.inf) -> Point:
         """To the nearest minimum of the point's submodels, unless that is plainly above cutoff."""
         families = [(m, m + 1) for m in point.submodels]
         gradient, fisher = self.derivatives(point, limits)
-        # What Fisher's matrix lacks of the Hessian is learnt from the gradients (SR1).
-        missing, damping, history = np.zeros_like(fisher), LEAST_DAMPING, []
+        missing = np.zeros_like(fisher)  # what Fisher's matrix lacks of the Hessian
+        damping = LEAST_DAMPING
+        history = []
+        crawl_steps, crawl_gain = CRAWL
         for _ in range(MOST_STEPS):
             history.append(point.value)
-            reaches = self.reaches_at(point.values, fisher)
-            units = (np.abs(np.diag(fisher)) + LEAST_DAMPING / reaches**2) ** -0.5
-            room, looseness = self.room(point.values, limits) / units, (units / reaches) ** 2
-            moving = room[0] < room[1]
-            values, vectors = np.linalg.eigh((fisher + missing) * np.outer(*[units * moving] * 2))
-            hessian = (vectors * np.maximum(np.abs(values), 1e-12)) @ vectors.T
-            step = _boxed_step(gradient * units, hessian + np.diag(damping * looseness), *room)
-            gain = -(gradient * units + 0.5 * hessian @ step) @ step
-            hopeless = damping < 1 and gain < 1 and point.value - 4 * gain - 0.02 > cutoff
-            crawling = len(history) > 30 and history[-30] - point.value < 1e-4
-            if not gain > PRECISION or hopeless or crawling:
+            step = self._propose(point, limits, gradient, fisher, missing, damping)
+            is_near = damping < 1 and step.gain < 1
+            hopeless = is_near and point.value - 4 * step.gain - 0.02 > cutoff
+            crawling = (
+                len(history) > crawl_steps and history[-crawl_steps] - point.value < crawl_gain
+            )
+            if not step.gain > PRECISION or hopeless or crawling:
                 return point._replace(gradient=gradient)
-            aim = np.select(
-                [step == room[0], step == room[1]], list(limits), point.values + step * units
-            )
-            trial = self.at(np.where(moving, aim, point.values), families, limits)
-            if not trial.value < point.value:
-                damping = 4 * damping + step @ hessian @ step / (looseness @ step**2)
+
+            # As in Levenberg's method, a failed step is damped and a good one loosened.
+            trial = self.at(step.aim, families, limits)
+            fall = point.value - trial.value
+            if not fall > 0:
+                damping = 4 * damping + step.stiffness
                 continue
-            damping = max(
-                damping / (10 if point.value - trial.value > 0.5 * gain else 1), LEAST_DAMPING
-            )
-            before, (gradient, fisher) = gradient, self.derivatives(trial, limits)
-            surprise = (gradient - before - (fisher + missing) @ (step * units)) * moving
-            along = surprise * units @ step
-            if point.value - trial.value > 25:  # so long a step says little about where it ended
+            if fall > 0.5 * step.gain:
+                damping = max(damping / 10, LEAST_DAMPING)
+
+            before = gradient
+            gradient, fisher = self.derivatives(trial, limits)
+            if fall > LONG_FALL:
                 missing[:] = 0.0
-            elif abs(along) > 1e-2 * np.linalg.norm(surprise * units) * np.linalg.norm(step):
-                missing += np.outer(surprise, surprise) / along
+            else:
+                missing += _learnt(step, gradient - before, fisher + missing)
             point = trial
         raise FitError("The fit of the floating shape parameters did not converge.")

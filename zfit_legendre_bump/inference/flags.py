@@ -131,9 +131,10 @@ def is_poor(rows: Floats) -> NDArray[np.bool_]:
 
 
 def is_steep(rows: Floats) -> NDArray[np.bool_]:
-    """Do the gains of the modes fall so slowly that the next two would still matter?
+    """True where the modes' gains in deviance fall so slowly that the next two would still matter.
 
-    Their own gain shows that only when the bias is already large, so the fall is also extrapolated.
+    Their own gain shows that only when the bias is already large, so the fall is also extrapolated. A
+    gain of 11 or 12 is a chance of 0.3% for two modes, and one of 50 is far beyond noise.
     """
     earlier, last, following = rows[:, field.EARLIER_GAIN : field.FIELDS].T
     slow = (last > 12) & (last**2 > earlier / np.where(following > 4, 6, 1))
@@ -173,17 +174,20 @@ def raised_flags(
         "steep": is_steep(rows) & ~poor & (not categories[0].stretch),
         "sparse": (events_under_signal(categories, rows) < SPARSE) | (rows[:, field.DEGREES] == 0),
     }
-    for category, own in zip(categories, windows, strict=True):
-        found = {"edge": own.clipped, "spurious": category.doubtful}
-        found |= {"overdispersed": category.scatter.excessive(own), **category.nearness(own)}
-        found |= {"narrow": category.narrow, "not_counts": is_scaled(category.spectrum)}
+    for category, window in zip(categories, windows, strict=True):
+        of_category = {"edge": window.clipped, "spurious": category.doubtful}
+        of_category |= {
+            "overdispersed": category.scatter.excessive(window),
+            **category.nearness(window),
+        }
+        of_category |= {"narrow": category.narrow, "not_counts": is_scaled(category.spectrum)}
         edges = category.spectrum.edges
-        above = np.minimum(edges.searchsorted(own.masses, "right"), len(edges) - 1)
-        found["wide_bins"] = edges[above] - edges[above - 1] > WIDE_BINS * own.sigmas
+        above = np.minimum(edges.searchsorted(window.masses, "right"), len(edges) - 1)
+        of_category["wide_bins"] = edges[above] - edges[above - 1] > WIDE_BINS * window.sigmas
         if category.survey and category.survey.edges and not category.stretch:
-            ends = category.spectrum.edges[[own.first_bin, own.first_bin + own.bins]]
-            found["hard_edge"] = category.survey.reached(*ends)
-        raised |= {flag: raised.get(flag, False) | where for flag, where in found.items()}
+            ends = category.spectrum.edges[[window.first_bin, window.first_bin + window.bins]]
+            of_category["hard_edge"] = category.survey.reached(*ends)
+        raised |= {flag: raised.get(flag, False) | where for flag, where in of_category.items()}
     return raised
 
 

@@ -1,4 +1,4 @@
-"""Profiles with parameters that are not linear, or that categories share.
+"""Profiles with shape parameters that only Python or zfit can vary, which the descent moves.
 
 The fit is not convex in those. So it also starts from each promising point of a grid over the
 parameters that can take a shape somewhere else altogether, such as a peak's position.
@@ -32,10 +32,12 @@ from .solvers import Solver, solver_for
 GRID_POINTS = 32  # for one parameter, and twice as many for more
 ALIKE = 0.9  # the least cosine between the shapes that a parameter gives, if it needs no grid
 PROMISING = 3.0  # a local minimum of the grid this far above the best is still followed
-MOST_STARTS = 3
+MOST_STARTS = 3  # from the grid, the lowest first
+SAME_MINIMUM = 1e-4  # in Λ: two descents that end so near have found one minimum
 
 
 def _moves_a_shape(channel: Channel, k: int, box: Floats) -> bool:
+    """True if nuisance k, within its box, makes some shape unlike its nominal self."""
     shapes = []
     for value in (channel.nominal[k], box @ [0.85, 0.15], box @ [0.15, 0.85]):
         try:
@@ -76,15 +78,16 @@ class DescentProfile(EnvelopeProfile):
 
     @cached_property
     def _roaming(self) -> list[int]:
+        """The places of the parameters that need a grid."""
         space = self._landscape
         bounded = [n.roams and min(n.error, n.high - n.low) < math.inf for n in space.nuisances]
-        found = {
+        roaming = {
             place
-            for channel, own in zip(self.parts, space.places, strict=True)
-            for k, place in enumerate(own[:-1].tolist())
+            for channel, places in zip(self.parts, space.places, strict=True)
+            for k, place in enumerate(places[:-1].tolist())
             if bounded[place] and _moves_a_shape(channel, k, space.box[:, place])
         }
-        return sorted(found)
+        return sorted(roaming)
 
     def _with_strength(self, values: Floats) -> Floats:
         """A start for the strength that categories share: the mean of their own."""
@@ -92,14 +95,15 @@ class DescentProfile(EnvelopeProfile):
         if not space.shares_strength:
             return values
         pieces = zip(self.parts, space.places, self.families, strict=True)
-        own = np.array(
+        strengths = np.array(
             [
                 fitted(c, values[at[:-1]], [family], EVERYWHERE).strength[0]
                 for c, at, family in pieces
             ]
         )
         return np.append(
-            values[:-1], np.where(np.isfinite(own), own, 0.0) @ (space.scale / space.scales) ** 2
+            values[:-1],
+            np.where(np.isfinite(strengths), strengths, 0.0) @ (space.scale / space.scales) ** 2,
         )
 
     @cached_property
@@ -107,34 +111,41 @@ class DescentProfile(EnvelopeProfile):
         """The starting points, the value at each with the strength free, and its nearest neighbours."""
         from scipy.stats import qmc  # it takes a second to import
 
-        space, size = self._landscape, len(self._roaming)
+        space = self._landscape
+        size = len(self._roaming)
         count = GRID_POINTS * min(size, 2)
         unit = qmc.Sobol(size, scramble=False).random(count) + 0.5 / count
         points = np.tile(next(iter(self._known.values())).values, (count, 1))
         points[:, self._roaming] = space.box[0, self._roaming] + unit * space.reaches[self._roaming]
-        found = [space.at(self._with_strength(own), self.families, space.limits) for own in points]
+        fits = [
+            space.at(self._with_strength(point), self.families, space.limits) for point in points
+        ]
         nearest = np.argsort(np.linalg.norm(unit[:, None] - unit, axis=2))[:, 1 : 2 * size + 1]
-        return np.array([p.values for p in found]), np.array([p.value for p in found]), nearest
+        return np.array([p.values for p in fits]), np.array([p.value for p in fits]), nearest
 
     def _dips(self, reached: float, limits: Floats) -> list[Point]:
+        """The local minima of the grid that might lead below the value reached, the lowest first."""
         if self.tested or not self._roaming:
             return []
         points, floors, nearest = self._grid
         hopeful = np.flatnonzero(floors < reached + 2 * PROMISING).tolist()
-        found = {k: self._landscape.at(points[k], self.families, limits) for k in hopeful}
+        starts = {k: self._landscape.at(points[k], self.families, limits) for k in hopeful}
         values = np.full(len(points), math.inf)
-        values[hopeful] = [point.value for point in found.values()]
-        if not hopeful or np.ptp(values[hopeful]) < 1e-5 * (len(hopeful) > 1):  # as with no signal
+        values[hopeful] = [point.value for point in starts.values()]
+        is_flat = len(hopeful) > 1 and np.ptp(values[hopeful]) < 1e-5  # as with no signal
+        if not hopeful or is_flat:
             return []
         dips = (values <= values[nearest].min(axis=1)) & (
             values < min(values.min(), reached + PROMISING) + PROMISING
         )
         order = np.argsort(values, kind="stable")
-        return [found[k] for k in order[dips[order]][:MOST_STARTS]]
+        return [starts[k] for k in order[dips[order]][:MOST_STARTS]]
 
     def _selected(self, point: Point, limits: Floats) -> Point:
         """The best of all submodels, in the neighbourhood of this minimum."""
-        space, tried, improved = self._landscape, {point.submodels}, True
+        space = self._landscape
+        tried = {point.submodels}
+        improved = True
         while improved and any(last - first > 1 for first, last in self.families):
             improved = False
             for submodels in rivals(space, point, self.families, limits):
@@ -154,7 +165,8 @@ class DescentProfile(EnvelopeProfile):
 
     def _start(self, limits: Floats) -> Point:
         """From the answer that is nearest in the tested parameter, or else from the nominal values."""
-        space, (low, high) = self._landscape, limits[:, self._axis]
+        space = self._landscape
+        low, high = limits[:, self._axis]
         known = [point for point in self._known.values() if point.fits]
         known.sort(key=lambda p: max(low - p.values[self._axis], p.values[self._axis] - high))
         tried = [space.at(point.values, self.families, limits) for point in known[:1]]
@@ -162,12 +174,13 @@ class DescentProfile(EnvelopeProfile):
             tried.append(space.at(min(known, key=lambda p: p.value).values, self.families, limits))
         if not any(point.fits for point in tried):
             tried += [
-                space.at(own, self.families, limits)
-                for own in (self._with_strength(space.start), space.start)
+                space.at(values, self.families, limits)
+                for values in (self._with_strength(space.start), space.start)
             ]
         return min(tried, key=lambda point: point.value)
 
     def _best(self, low: float, high: float) -> Point:
+        """The best fit with the tested parameter in this range. Each is remembered, as a start for others."""
         space = self._landscape
         for (start, stop), point in self._known.items():
             if start <= low <= point.values[self._axis] <= high <= stop and point.fits:
@@ -181,10 +194,15 @@ class DescentProfile(EnvelopeProfile):
         self._known[low, high] = minima[0] if minima else point
         for dip in self._dips(self._known[low, high].value, limits):
             point = space.descend(dip, limits)
-            minima += [point] * all(abs(point.value - other.value) > 1e-4 for other in minima)
+            if all(abs(point.value - other.value) > SAME_MINIMUM for other in minima):
+                minima.append(point)
         least = min((point.value for point in minima), default=math.inf)
-        found = [self._selected(own, limits) for own in minima if own.value < least + PROMISING]
-        self._known[low, high] = min(found, key=lambda own: own.value, default=point)
+        selected = [
+            self._selected(minimum, limits)
+            for minimum in minima
+            if minimum.value < least + PROMISING
+        ]
+        self._known[low, high] = min(selected, key=lambda minimum: minimum.value, default=point)
         return self._known[low, high]
 
     def lowest(self, low: float, high: float) -> Lowest:
@@ -202,7 +220,7 @@ class DescentProfile(EnvelopeProfile):
                 channel.problems(channel.nominal)
             raise FitError("The fit did not converge, or no submodel can be positive in every bin.")
         pieces = zip(self.parts, self._landscape.places, point.fits, strict=True)
-        return [solutions_in(c, point.values[own[:-1]], fit)[0] for c, own, fit in pieces]
+        return [solutions_in(c, point.values[places[:-1]], fit)[0] for c, places, fit in pieces]
 
     def describe_wide(self, cells: int) -> Floats:
         pairs = zip(
@@ -226,14 +244,16 @@ def held_profile(fits: Iterable[tuple[Channel, Solution]]) -> CompiledProfile:
 
 def profile_of(channels: Sequence[Channel], tested: str | None = None) -> EnvelopeProfile:
     """The envelope of one channel, or the sum of several. A shared constraint is counted once."""
-    parts, seen = [], set[str]()
+    parts = []
+    seen = set[str]()
     for channel in channels:
         names = {n.name for n in channel.nuisances if n.shared}
-        others = [own for own in channels if own is not channel]
+        others = [other for other in channels if other is not channel]
         tied = (names | channel.shared_columns) & {
-            name for own in others for name in own.shared_columns
+            name for other in others for name in other.shared_columns
         }
-        tied |= names & seen if channel.other_constraints else set()
+        if channel.other_constraints:
+            tied |= names & seen
         if tied:
             raise InputError(
                 f"{min(tied)!r} is shared between categories, and is a yield or has a constraint that is "

@@ -27,6 +27,9 @@ NOTABLE_Z = 2.0  # a smaller |z| is not examined
 PEAK_Z = 4.0  # a weaker peak makes no ghost
 SURVIVES = 3.0  # an excess that keeps this z, with the peak in the model, is its own
 SHOULDER = 2.0  # in σ: nearer than this, a mass is a part of the peak
+ROUGH_PEAK_Z = 0.8 * PEAK_Z  # the least that such a peak shows half a σ away
+MOST_PEAKS = 4
+LEAST_LOSS = 0.5  # of z, once the peaks are in the model
 REACH = 15.0  # in σ: how far away a peak is looked for
 
 
@@ -53,13 +56,20 @@ class _Scout(NamedTuple):
     weights: Floats
 
     def z(self, masses: Floats, peaks: Sequence[float] = ()) -> Floats:
-        def with_peaks(own: Category) -> Category:
-            known = [*own.components, *(Component(own.signal, mass=peak) for peak in peaks)]
+        def with_peaks(category: Category) -> Category:
+            known = [
+                *category.components,
+                *(Component(category.signal, mass=peak) for peak in peaks),
+            ]
             return (
-                replace(own, background=replace(own.background, components=known)) if peaks else own
+                replace(category, background=replace(category.background, components=known))
+                if peaks
+                else category
             )
 
-        return self.weights @ [_significances(with_peaks(own), masses) for own in self.categories]
+        return self.weights @ [
+            _significances(with_peaks(category), masses) for category in self.categories
+        ]
 
     def top(self, mass: float, sigma: float, peaks: Sequence[float]) -> tuple[float, float]:
         """The position and the z of the maximum next to this mass."""
@@ -75,7 +85,8 @@ def _quick(category: Category, mass: float) -> Category:
     category = category.nominal() if category.has_nuisances else category
     if isinstance(signal := category.signal, ParametricSignal | Template):
         return category
-    sigma, places = signal.sigma_at(mass), np.linspace(-2 * REACH, 2 * REACH, 481)
+    sigma = signal.sigma_at(mass)
+    places = np.linspace(-2 * REACH, 2 * REACH, 481)
     shares = signal.fractions(mass + sigma * places[None], np.array([mass]))[0]
     shares[[0, -1]] = 0.0  # it is cut on purpose
     shape = Template((shares, mass + sigma * places), mass=mass)
@@ -87,42 +98,45 @@ def _quick(category: Category, mass: float) -> Category:
 
 
 def is_ghost(local: ModelAtMass, z: float) -> bool:
+    """True if this z goes away once the stronger peaks nearby have yields of their own."""
     if not abs(z) > NOTABLE_Z:
         return False
     if blind_events(local.categories) < VERY_SPARSE:  # the convolution has no modes to echo in
         return False
-    mass, sigma = local.windows[0].masses, min(own.sigmas.item() for own in local.windows)
-    categories = [_quick(own, mass.item()) for own in local.categories]
+    mass = local.windows[0].masses
+    sigma = min(windows.sigmas.item() for windows in local.windows)
+    categories = [_quick(category, mass.item()) for category in local.categories]
     weights = np.ones(1)
     if len(categories) > 1:
         weights = (
             np.array([profile_of([channel]).scale for channel in local.profile().channels]) ** -1.0
         )
     scout = _Scout(categories, weights / np.linalg.norm(weights))
-    grid, peaks = mass + sigma * np.arange(-REACH, REACH + 0.5), list[float]()
-    for _ in range(4):  # the strongest first, since the others may be its ghosts
-        found = scout.z(grid, peaks) * (np.abs(grid[:, None] - peaks) > sigma).all(axis=1)
-        if found.max() < 0.8 * PEAK_Z:
+    grid = mass + sigma * np.arange(-REACH, REACH + 0.5)
+    peaks = list[float]()
+    for _ in range(MOST_PEAKS):  # the strongest first, since the others may be its ghosts
+        heights = scout.z(grid, peaks) * (np.abs(grid[:, None] - peaks) > sigma).all(axis=1)
+        if heights.max() < ROUGH_PEAK_Z:
             break
-        place, height = scout.top(grid[found.argmax()], sigma, peaks)
+        place, height = scout.top(grid[heights.argmax()], sigma, peaks)
         if abs(place - mass.item()) < SHOULDER * sigma or height < max(PEAK_Z, 0 if peaks else z):
             break
         peaks.append(place)
     if not peaks:
         return False
-    before, after = (np.sign(z) * scout.z(mass, own).item() for own in ((), peaks))
-    return bool(after < before - 0.5 and (after < SURVIVES or z < 0 or after < 0.3 * before))
+    before, after = (np.sign(z) * scout.z(mass, known).item() for known in ((), peaks))
+    return bool(after < before - LEAST_LOSS and (after < SURVIVES or z < 0 or after < 0.3 * before))
 
 
 def ghosts_in(model: JointModel, columns: Columns) -> NDArray[np.bool_]:
-    """Where the scan itself covers a neighbourhood and shows no peak, no more fits are needed."""
-    z, found = np.nan_to_num(columns["significance"]), np.zeros(len(columns["mass"]), bool)
+    """For each row. Where the scan covers a neighbourhood and shows no peak, no more fits are needed."""
+    z = np.nan_to_num(columns["significance"])
+    ghosts = np.zeros(len(columns["mass"]), bool)
     order = np.argsort(columns["mass"], kind="stable")
-    masses, sigmas, fitted = (own[order] for own in (columns["mass"], columns["sigma"], z))
-    doubts = np.append(
-        0,
-        np.cumsum((np.diff(masses) > sigmas[1:]) | (fitted[1:] > 0.8 * PEAK_Z) | (fitted[1:] == 0)),
-    )
+    masses, sigmas, fitted = (column[order] for column in (columns["mass"], columns["sigma"], z))
+    # A running count of the steps at which the scan has a hole, a peak or a failure.
+    is_doubtful = (np.diff(masses) > sigmas[1:]) | (fitted[1:] > ROUGH_PEAK_Z) | (fitted[1:] == 0)
+    doubts = np.append(0, np.cumsum(is_doubtful))
     for k in np.flatnonzero(np.abs(fitted) > NOTABLE_Z).tolist():
         if "hard_edge" in columns["flags"][order[k]]:
             continue
@@ -130,5 +144,5 @@ def ghosts_in(model: JointModel, columns: Columns) -> NDArray[np.bool_]:
             [masses[k] - REACH * sigmas[k], masses[k] + REACH * sigmas[k]]
         )
         if start == 0 or stop == len(masses) or doubts[stop] > doubts[start - 1]:
-            found[order[k]] = is_ghost(model.at(masses.item(k)), fitted[k])
-    return found
+            ghosts[order[k]] = is_ghost(model.at(masses.item(k)), fitted[k])
+    return ghosts

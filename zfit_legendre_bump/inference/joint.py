@@ -38,9 +38,10 @@ Errors = dict[float, InputError | FitError]
 
 
 def peak_moves(channel: Channel, sigma: float) -> bool:
-    """Can a floating parameter take the signal far enough to find another fluctuation?"""
+    """True if a floating parameter can take the signal far enough to find another fluctuation."""
 
     def middle(values: Floats) -> float:
+        """The signal's median."""
         try:
             below = np.cumsum(np.abs(channel.build(values).columns[0, -1]))
         except InputError:  # the shape does not exist so far out
@@ -51,12 +52,12 @@ def peak_moves(channel: Channel, sigma: float) -> bool:
             np.interp(0.5 * below[-1], below, channel.edges[channel.source - channel.first_bin + 1])
         )
 
-    for k, own in enumerate(channel.nuisances):
-        reach = min(
-            own.error, max(own.high - own.value, own.value - own.low), abs(own.value) + sigma
-        )
+    for k, nuisance in enumerate(channel.nuisances):
+        value = nuisance.value
+        room = max(nuisance.high - value, value - nuisance.low)
+        reach = min(nuisance.error, room, abs(value) + sigma)
         ends = np.tile(channel.nominal, (2, 1))
-        ends[:, k] = np.clip([own.value - reach, own.value + reach], own.low, own.high)
+        ends[:, k] = np.clip([value - reach, value + reach], nuisance.low, nuisance.high)
         if abs(middle(ends[1]) - middle(ends[0])) > MOVING * sigma:
             return True
     return False
@@ -97,9 +98,9 @@ class ModelAtMass(NamedTuple):
 
     def nominal(self) -> "ModelAtMass":
         """Without systematics, and with every shape at its nominal parameters."""
-        if not any(own.has_nuisances for own in self.categories):
+        if not any(category.has_nuisances for category in self.categories):
             return self
-        return ModelAtMass(tuple(own.nominal() for own in self.categories), self.windows)
+        return ModelAtMass(tuple(category.nominal() for category in self.categories), self.windows)
 
     def complete(self, wanted: Quantities) -> Quantities:
         """The limit asked for, and every other column."""
@@ -133,6 +134,7 @@ class ModelAtMass(NamedTuple):
         }
 
     def _density(self, profile: Profile, rows: Floats) -> Floats:
+        """The fitted background at the test mass, in events per unit of mass."""
         total = np.zeros(1)
         if not np.isfinite(rows[0, row.YIELD]):
             return total + np.nan
@@ -150,6 +152,7 @@ class ModelAtMass(NamedTuple):
         return total
 
     def columns(self, profile: Profile, rows: Floats) -> Columns:
+        """The row of a scan, from a profile of this one mass and its answers."""
         picked = [int(np.fmax(rows[0, row.SUBMODEL], 0))]
         if len(self.categories) > 1:
             picked = [fit.submodel for fit in profile.solutions(*EVERYWHERE)]
@@ -158,8 +161,10 @@ class ModelAtMass(NamedTuple):
         )
         columns[DENSITY] = self._density(profile, rows)
         moves = any(
-            c.signal.floats and peak_moves(channel, own.sigmas.item())
-            for c, channel, own in zip(self.categories, profile.channels, self.windows, strict=True)
+            c.signal.floats and peak_moves(channel, windows.sigmas.item())
+            for c, channel, windows in zip(
+                self.categories, profile.channels, self.windows, strict=True
+            )
         )
         return columns | {"flags": with_flag(columns["flags"], "floating_peak", moves)}
 
@@ -218,39 +223,53 @@ class JointModel:
 
     @property
     def hard_edges(self) -> list[tuple[float, float]]:
-        return sorted({edge for own in self.categories if own.survey for edge in own.survey.edges})
+        return sorted(
+            {
+                edge
+                for category in self.categories
+                if category.survey
+                for edge in category.survey.edges
+            }
+        )
 
     def present(self, mass: float) -> tuple[Category, ...]:
         """The categories that have data and efficiency at this mass. If none has, the fit will say why."""
         if len(self.categories) == 1:
             return self.categories
-        inside = [own for own in self.categories if own.has_data_at(mass)]
+        inside = [category for category in self.categories if category.has_data_at(mass)]
         with suppress(InputError):  # the fit says what is wrong with an efficiency
-            inside = [own for own in inside if own.sees_signal_at(mass)] or inside
+            inside = [category for category in inside if category.sees_signal_at(mass)] or inside
         return tuple(
-            [own for own in inside if not _is_vetoed(own, mass)] or inside or self.categories
+            [category for category in inside if not _is_vetoed(category, mass)]
+            or inside
+            or self.categories
         )
 
     def choices(self, mass: float) -> tuple[Choice | None, ...]:
         """For each category; None if it does not adapt. Made once, so that toys honour it."""
 
-        def choice(k: int, category: Category) -> Choice | None:
-            if isinstance(adapt := category.background.adapt, Plan):
-                return adapt.at(mass, category.signal.sigma_at(mass))
-            return self.chooser(k).choose(mass) if adapt else None
-
         if mass not in self._choices:
+            present = self.present(mass)
             self._choices[mass] = tuple(
-                choice(c.index, c) if c in present else None
-                for present in [self.present(mass)]
-                for c in self.categories
+                self._choice(category, mass) if category in present else None
+                for category in self.categories
             )
         return self._choices[mass]
 
+    def _choice(self, category: Category, mass: float) -> Choice | None:
+        adapt = category.background.adapt
+        if isinstance(adapt, Plan):
+            return adapt.at(mass, category.signal.sigma_at(mass))
+        return self.chooser(category.index).choose(mass) if adapt else None
+
     def with_choices(self, choices: Sequence[Choice | None], mass: float) -> ModelAtMass:
-        pairs = ((own, choices[own.index]) for own in self.present(mass))
-        categories = tuple(chosen(own, choice, mass) if choice else own for own, choice in pairs)
-        return ModelAtMass(categories, [own.windows(np.array([mass])) for own in categories])
+        pairs = ((category, choices[category.index]) for category in self.present(mass))
+        categories = tuple(
+            chosen(category, choice, mass) if choice else category for category, choice in pairs
+        )
+        return ModelAtMass(
+            categories, [category.windows(np.array([mass])) for category in categories]
+        )
 
     def at(self, mass: float) -> ModelAtMass:
         if not self.adapts:
@@ -266,16 +285,16 @@ class JointModel:
         groups: list[list[Windows]] = [[] for _ in self.categories]
         if not self.adapts and len(groups) == 1:
             groups[0].append(self.categories[0].windows(masses))
-        for local in () if groups[0] else map(self.at, masses.tolist()):
-            for category, windows in zip(local.categories, local.windows, strict=True):
-                groups[category.index].append(windows)
-        ends = [
-            np.hstack([(w.first_bin, w.first_bin + w.bins) for w in own])
-            if own
-            else np.zeros(1, int)
-            for own in groups
-        ]
-        return [slice(own.min(), own.max()) for own in ends]
+        else:
+            for local in map(self.at, masses.tolist()):
+                for category, windows in zip(local.categories, local.windows, strict=True):
+                    groups[category.index].append(windows)
+        runs = []
+        for group in groups:
+            start = min((windows.first_bin.min() for windows in group), default=0)
+            stop = max(((windows.first_bin + windows.bins).max() for windows in group), default=0)
+            runs.append(slice(start, stop))
+        return runs
 
     def shares(self, masses: Floats) -> Floats:
         """The sum of the efficiencies of the categories that are present."""

@@ -19,8 +19,10 @@ PROBE = 0.02  # in errors of a parameter: the step of a derivative that is taken
 
 def _without_solver(channel: Channel, problems: Problems) -> Minima:
     """For a channel with nothing linear to fit, whose tails may lie below the solver's floor."""
-    signal, terms = problems.columns[0, -1], problems.side_terms[0]
-    total, sides = problems.offset[0] + signal, problems.side_rows[0, :, -1]
+    signal = problems.columns[0, -1]
+    terms = problems.side_terms[0]
+    total = problems.offset[0] + signal
+    sides = problems.side_rows[0, :, -1]
     misses = sides - terms[:, CENTRE] - terms[:, SPREAD] * channel.data.pulls[0]
     total = np.where(total < 0, total, np.maximum(total, 1e-300))
     value = 2 * kl_div(channel.data.counts[0], total).sum() + terms[:, WEIGHT] @ misses**2
@@ -39,11 +41,11 @@ def fitted(
     if channel.pinned and channel.family.parameters == 1:
         return _without_solver(channel, problems)
     questions = np.array(
-        [[*own, *((1, 1) if channel.pinned else strengths)] for own in families], float
+        [[*family, *((1, 1) if channel.pinned else strengths)] for family in families], float
     )
-    found = query(problems, channel.data, questions, fits=True)
-    found.value[np.isnan(found.value)] = math.inf
-    return found
+    fits = query(problems, channel.data, questions, fits=True)
+    fits.value[np.isnan(fits.value)] = math.inf
+    return fits
 
 
 def _stacked(problems: Problems) -> Floats:
@@ -64,21 +66,26 @@ class Linearised:
     def __init__(
         self, channel: Channel, values: Floats, steps: Floats, fit: Minima, strengths: Range
     ) -> None:
-        self._channel, self._values, self._fit, self._strengths = channel, values, fit, strengths
+        self._channel = channel
+        self._values = values
+        self._fit = fit
+        self._strengths = strengths
         self._problems = problems = channel.problems(values)
         here = _stacked(problems)
         self._changes = np.zeros((len(values) + 1, *here.shape))
         for k, step in enumerate(steps.tolist()):
             self._changes[k] = self._change(k, step, here)
-        self._changes[-1, -1] = here[-2] * (not channel.pinned)
-        bins, columns = len(channel.source), here[:-1]
+        if not channel.pinned:  # the strength adds the signal's column to the offset
+            self._changes[-1, -1] = here[-2]
+        bins = len(channel.source)
+        columns = here[:-1]
         total = fit.total[0, :bins]
         self._background = total - fit.signal[0]
         if problems.curves.exponent:
             modes = channel.family.places
             columns[modes, :bins] *= self._background / columns[modes[0], :bins]
         self._mean = channel.data.counts.mean() + 1 / bins
-        floor = 1e-4 * self._mean * (channel.family.parameters > 1) + 1e-200
+        floor = 1e-4 * self._mean if channel.family.parameters > 1 else 1e-200
         weights = np.append(1 / (total + floor), problems.side_terms[0, :, WEIGHT])
         design = np.vstack([columns, np.append(fit.parameters[0], 1.0) @ self._changes])
         self._fisher = 2 * (design * weights) @ design.T
@@ -94,7 +101,9 @@ class Linearised:
 
     def gradients(self, fits: Minima) -> Floats:
         """(fit, parameter), for any submodels at this point. The boundary's force is left out."""
-        data, terms, bins = self._channel.data, self._problems.side_terms[0], len(self._background)
+        data = self._channel.data
+        terms = self._problems.side_terms[0]
+        bins = len(self._background)
         centres = terms[:, CENTRE] + terms[:, SPREAD] * data.pulls[0]
         forces = np.hstack(
             [
@@ -103,25 +112,29 @@ class Linearised:
             ]
         )
         factors = np.column_stack([fits.parameters, np.ones(len(forces))])
-        found = 2 * np.einsum("pkf,fk->fp", self._changes @ forces.T, factors)
-        found[:, -1] = fits.slope * (not self._channel.pinned)
-        return found
+        gradients = 2 * np.einsum("pkf,fk->fp", self._changes @ forces.T, factors)
+        gradients[:, -1] = 0.0 if self._channel.pinned else fits.slope
+        return gradients
 
     def hessians(self, fits: Minima) -> Floats:
         """(fit, parameter, parameter)."""
-        size, (low, high) = self._channel.family.parameters, self._strengths
+        size = self._channel.family.parameters
+        low, high = self._strengths
         floats = (low < fits.strength) & (fits.strength < high) & (not self._channel.pinned)
         free = np.column_stack([self._channel.family.members[fits.submodel.astype(int)], floats])
         scales = free / np.sqrt(np.diag(self._fisher)[:size] + 1e-200)
-        own = self._fisher[:size, :size] * scales[:, None] * scales[..., None] + 1e-11 * np.eye(
+        linear = self._fisher[:size, :size] * scales[:, None] * scales[..., None] + 1e-11 * np.eye(
             size
         )
         mixed = self._fisher[:size, size:] * scales[..., None]
-        return self._fisher[size:, size:] - mixed.transpose(0, 2, 1) @ np.linalg.solve(own, mixed)
+        return self._fisher[size:, size:] - mixed.transpose(0, 2, 1) @ np.linalg.solve(
+            linear, mixed
+        )
 
     def slope_and_curvature(self, reaches: Floats) -> tuple[Floats, Floats]:
         """Of the fit that it was made for, with the exact gradient."""
-        (gradient,), (hessian,) = self.gradients(self._fit), self.hessians(self._fit)
+        (gradient,) = self.gradients(self._fit)
+        (hessian,) = self.hessians(self._fit)
         least = np.minimum(self._background, self._fit.total[0, : len(self._background)]).min()
         touches = least < TOUCHING * self._mean and self._channel.family.parameters > 1
         if touches:
@@ -131,9 +144,10 @@ class Linearised:
         return gradient, hessian
 
     def _probed(self, k: int, step: float) -> float:
-        own, model = self._channel.nuisances[k], int(self._fit.submodel[0])
+        nuisance = self._channel.nuisances[k]
+        model = int(self._fit.submodel[0])
         ends = np.tile(self._values, (2, 1))
-        ends[:, k] = np.clip(ends[:, k] + [-step, step], own.low, own.high)
+        ends[:, k] = np.clip(ends[:, k] + [-step, step], nuisance.low, nuisance.high)
         low, high = (
             fitted(self._channel, end, [(model, model + 1)], self._strengths).value[0]
             for end in ends

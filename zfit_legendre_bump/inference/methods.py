@@ -78,7 +78,9 @@ def require(method: Method, *features: str) -> None:
     for feature in features:
         if feature not in method.supports:
             able = ", ".join(str(m.name) for m in METHODS.values() if feature in m.supports)
-            named = f"method={method!r}" + " with penalty='cv'" * (method.profile is CrossValidated)
+            named = f"method={method!r}"
+            if method.profile is CrossValidated:
+                named += " with penalty='cv'"
             raise InputError(f"{named} cannot be used with {feature}. These methods can: {able}.")
 
 
@@ -87,7 +89,9 @@ def checked_method(given: Any, penalty: float | str = 2.0) -> Method:
     if not isinstance(given, list | tuple):
         method = METHODS[checked_choice("method", given, METHODS)]
     elif given and all(isinstance(subset, list | tuple | set | range) for subset in given):
-        family = tuple(tuple(sorted({checked_count("A mode", m) for m in own})) for own in given)
+        family = tuple(
+            tuple(sorted({checked_count("A mode", m) for m in subset})) for subset in given
+        )
         method = Method(family, None, _ENVELOPE - {ADAPT})
     else:
         raise InputError(f"A family is a list of lists of modes, such as [[0, 1], [0]]: {given!r}.")

@@ -35,7 +35,8 @@ def judged_at_the_peak(model: JointModel, columns: Columns) -> Columns:
     poor = [k for k in strong.tolist() if "poor_fit" in columns["flags"][k]]
     if not poor:
         return columns
-    flags, pvalues = columns["flags"].tolist(), columns["gof_pvalue"].copy()
+    flags = columns["flags"].tolist()
+    pvalues = columns["gof_pvalue"].copy()
     for k in poor:
         mass = columns["mass"].item(k)
         local = model.at(mass)

@@ -61,22 +61,22 @@ class Solution(NamedTuple):
         return np.maximum(self.total - self.signal, 0.0)
 
 
-def solutions_in(channel: Channel, nuisances: Floats, found: Minima) -> list[Solution]:
+def solutions_in(channel: Channel, nuisances: Floats, minima: Minima) -> list[Solution]:
     bins = len(channel.source)
-    if not np.isfinite(found.total).all():
+    if not np.isfinite(minima.total).all():
         raise FitError("The fit did not converge, or no submodel can be positive in every bin.")
     return [
         Solution(
-            value=found.value[k] + channel.surcharge(nuisances),
-            strength=found.strength[k],
-            submodel=int(found.submodel[k]),
-            linear=found.parameters[k],
+            value=minima.value[k] + channel.surcharge(nuisances),
+            strength=minima.strength[k],
+            submodel=int(minima.submodel[k]),
+            linear=minima.parameters[k],
             nuisances=nuisances,
-            total=found.total[k, :bins],
-            signal=found.signal[k],
-            pulls=channel.pulls_for(nuisances, found.total[k, bins:]),
+            total=minima.total[k, :bins],
+            signal=minima.signal[k],
+            pulls=channel.pulls_for(nuisances, minima.total[k, bins:]),
         )
-        for k in range(len(found.value))
+        for k in range(len(minima.value))
     ]
 
 
@@ -91,7 +91,8 @@ def solution_of(
 
 def strength_scale(channel: Channel) -> float:
     """Roughly the error of the strength."""
-    signal, counts = channel.nominal_problems.columns[0, -1], channel.data.counts[0]
+    signal = channel.nominal_problems.columns[0, -1]
+    counts = channel.data.counts[0]
     return float(np.sum(signal**2 / (counts + 1)) ** -0.5)
 
 
@@ -151,7 +152,8 @@ class Profile(ABC):
         row = np.append(self.describe_wide(wanted.cells), wanted.probes)
         minimum, _, best, row[field.SUBMODEL] = self.lowest(*EVERYWHERE)
         rise = max(self.lowest(0.0, 0.0)[0] - minimum, 0.0)
-        row[field.YIELD], row[field.MINIMUM] = best, minimum
+        row[field.YIELD] = best
+        row[field.MINIMUM] = minimum
         row[field.SIGNIFICANCE] = math.copysign(math.sqrt(rise), best)
         row[FIELDS:] = np.maximum(self.values(wanted.probes) - minimum, 0.0)
         if wanted.level and minimum < math.inf:
@@ -161,7 +163,8 @@ class Profile(ABC):
         if wanted.limit_level and minimum < math.inf:
             row[field.LIMIT] = crossing(self, best, minimum, wanted.limit_level, best + self.scale)
         elif wanted.alpha and minimum < math.inf:
-            asimov, guess = self.asimov(0.0), max(best, 0.0) + 2 * self.scale
+            asimov = self.asimov(0.0)
+            guess = max(best, 0.0) + 2 * self.scale
             null = asimov.lowest(0.0, 0.0)[0]
             row[field.LIMIT] = cls_limit(self, asimov, best, minimum, null, wanted.alpha, guess)
         if wanted.wide:

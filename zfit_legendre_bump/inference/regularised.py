@@ -37,7 +37,8 @@ def _lasso(problems: Problems, scaled: Floats, strength: float) -> Problems:
 
     So two of them, expecting λ (t ± α) / 4, cost λ t with t >= |α|: the solver does it exactly.
     """
-    count, (_, size, bins) = len(scaled), problems.columns.shape
+    count = len(scaled)
+    _, size, bins = problems.columns.shape
     columns = np.zeros((1, count + size, bins + 2 * count))
     columns[0, count:, :bins] = problems.columns[0]
     columns[0, :, bins:] = strength / 4 * np.block([[np.eye(count)] * 2, [scaled.T, -scaled.T]])
@@ -64,7 +65,8 @@ class Regularised(Parabola):
     _with_term: ClassVar[Callable[[Problems, Floats, float], Problems]]
 
     def _penalised(self, strength: float, events: float) -> Problems:
-        problems, family = self.channels[0].nominal_problems, self.channels[0].family
+        problems = self.channels[0].nominal_problems
+        family = self.channels[0].family
         if problems.curves.exponent:  # a saved plan may ask for it
             raise InputError("Ridge and LASSO need the linear link.")
         scaled = np.eye(family.parameters)[family.places] * 2
@@ -79,8 +81,10 @@ class Regularised(Parabola):
 
     @cached_property
     def strength(self) -> float:
-        counts, question = self.channels[0].data.counts[0], np.array([[0, 1, *EVERYWHERE]])
-        folds, errors = folds_of(counts, self._stream()), []
+        counts = self.channels[0].data.counts[0]
+        question = np.array([[0, 1, *EVERYWHERE]])
+        folds = folds_of(counts, self._stream())
+        errors = []
         for strength in self.STRENGTHS:
             problems = self._penalised(strength, counts.sum() * (1 - 1 / FOLDS))
             rests = (self._padded(problems, (counts - fold)[None]) for fold in folds)
@@ -100,14 +104,16 @@ class Regularised(Parabola):
 
     def _estimates(self, data: Sequence[Data], wanted: Quantities) -> tuple[Floats, Floats]:
         rows = self.inner.many(data, wanted)[:, 0]
-        found = np.array([self.on([n], [p])._estimate() for n, p in zip(*data[0], strict=True)])
-        rows[:, field.YIELD] = found[:, 0]
-        return rows, found[:, 1]
+        estimates = np.array([self.on([n], [p])._estimate() for n, p in zip(*data[0], strict=True)])
+        rows[:, field.YIELD] = estimates[:, 0]
+        return rows, estimates[:, 1]
 
 
 class Ridge(Regularised):
-    STRENGTHS, _with_term = np.geomspace(1e-9, 10, 11), _ridge
+    STRENGTHS = np.geomspace(1e-9, 10, 11)
+    _with_term = _ridge
 
 
 class Lasso(Regularised):
-    STRENGTHS, _with_term = np.geomspace(0.03, 10, 8), _lasso
+    STRENGTHS = np.geomspace(0.03, 10, 8)
+    _with_term = _lasso

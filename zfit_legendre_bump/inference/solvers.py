@@ -86,9 +86,9 @@ def _parts(
                 places[key] = len(places)
                 constrained = variations.terms[0, k, WEIGHT]
                 centres.append(next(measured, unmeasured) if constrained else unmeasured)
-        own_places = np.array([places[key] for key in keys], np.int64)
+        its_places = np.array([places[key] for key in keys], np.int64)
         side_data = Data(counts, pulls[:, first_side:])
-        parts.append(general.Part(problems, variations, side_data, own_places, *family))
+        parts.append(general.Part(problems, variations, side_data, its_places, *family))
     by_data_set = np.reshape(centres, (len(places), len(data[0].counts))).T
     return parts, np.array(by_data_set, float, order="C")
 
@@ -101,17 +101,17 @@ def answers(
         rows = batch.solve(arrays[0].problems, data[0], request)[:, :, 0]
         submodels = np.fmax(rows[..., field.SUBMODEL, None], 0).astype(int)
         return Answers(rows, submodels, rows[..., None, field.BELOW : field.ABOVE + 1])
-    found = general.solve(*_parts(arrays, data, families), request)
-    rows = found.rows
+    solved = general.solve(*_parts(arrays, data, families), request)
+    rows = solved.rows
     if request.cells:
-        adequacy = summed_adequacy(np.moveaxis(found.adequacy, 2, 0))
+        adequacy = summed_adequacy(np.moveaxis(solved.adequacy, 2, 0))
         adequacy[np.isnan(rows[..., field.UNDER_SIGNAL])] = math.nan
         rows[..., field.ADEQUACY] = adequacy[..., field.ADEQUACY]
     if len(arrays) == 1:
-        rows[..., field.BELOW : field.ABOVE + 1] = found.beside[:, :, 0]
+        rows[..., field.BELOW : field.ABOVE + 1] = solved.beside[:, :, 0]
     else:
         rows[..., field.SUBMODEL] = -1
-    return Answers(rows, found.submodels, found.beside)
+    return Answers(rows, solved.submodels, solved.beside)
 
 
 def points(
@@ -122,7 +122,10 @@ def points(
         questions = np.column_stack([np.full((len(ranges), 2), families[0]), ranges])
         minima = query(arrays[0].problems, data[0], questions, fits=False)
         submodels = np.nan_to_num(minima.submodel).astype(int)[:, None]
-        return Points(*minima[:3], submodels, [np.empty((len(ranges), 0))])
+        return Points(
+            minima.value, minima.slope, minima.strength, submodels, [np.empty((len(ranges), 0))]
+        )
     parts, centres = _parts(arrays, data, families)
-    found = general.query(parts, centres, np.array(ranges, float, order="C"))
-    return Points(*found[:4], [found.pulls[:, part.places] for part in parts])
+    minimised = general.query(parts, centres, np.array(ranges, float, order="C"))
+    pulls = [minimised.pulls[:, part.places] for part in parts]
+    return Points(minimised.value, minimised.slope, minimised.strength, minimised.submodels, pulls)

@@ -97,10 +97,11 @@ def edges_from_bounds(low: Floats, high: Floats) -> Floats:
         raise InputError(f"The edges are out of order: a bin runs from {low[i]:g} to {high[i]:g}.")
     _check_increasing(low, "edges")
     if (apart := np.flatnonzero(np.abs(low[1:] - high[:-1]) > 1e-3 * (high - low)[1:])).size:
-        end, start = high[apart[0]], low[apart[0] + 1]
+        end = high[apart[0]]
+        start = low[apart[0] + 1]
         fault = "leave a gap" if start > end else "overlap"
         raise InputError(
             f"The bins {fault}: one ends at {end:g} and the next starts at {start:g}. "
-            + GAPS_HINT * bool(start > end)
+            + (GAPS_HINT if start > end else "")
         )
     return unrounded(np.append(low, high[-1]))

@@ -68,8 +68,8 @@ def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
                 if cell.rfind(mark) > cell.rfind(other) and not _GROUPED[mark].fullmatch(cell):
                     sure.setdefault(mark, (number, cell))
     if len(sure) == 2:
-        found = " and ".join(f"line {number} has {cell!r}" for number, cell in sure.values())
-        raise InputError(f"Decimal points and commas are mixed: {found}.")
+        examples = " and ".join(f"line {number} has {cell!r}" for number, cell in sure.values())
+        raise InputError(f"Decimal points and commas are mixed: {examples}.")
     if sure:
         return next(iter(sure))
     if "," not in seen or delimiter == ",":
@@ -145,11 +145,11 @@ class Grid:
     def number(self, line: int, cell: str) -> float:
         if not cell:
             row = self.rows[self.lines.index(line)]
-            found = sum(map(is_number, row))
-            if found >= len(self.numeric):
+            numbers = sum(map(is_number, row))
+            if numbers >= len(self.numeric):
                 raise InputError(f"Line {line} has nothing in column {row.index('') + 1}.")
             raise InputError(
-                f"Line {line} has {found} numbers, and the others have {len(self.numeric)}."
+                f"Line {line} has {numbers} numbers, and the others have {len(self.numeric)}."
             )
         if not is_number(cell):
             raise InputError(f"Line {line}: {cell[:LONGEST_NUMBER]!r} is not a number.")
@@ -177,47 +177,57 @@ class Grid:
             lambda text: str(text).casefold(),
             lambda text: str(text).partition(" [")[0],
         ):
-            found = [j for j, own in enumerate(self.names) if spelled(own) == spelled(name)]
-            if len(found) == 1 and isinstance(name, str):
-                return found[0]
-        if not found and str(name).isdecimal() and 1 <= int(name) <= len(self.names):
+            matching = [j for j, title in enumerate(self.names) if spelled(title) == spelled(name)]
+            if len(matching) == 1 and isinstance(name, str):
+                return matching[0]
+        if not matching and str(name).isdecimal() and 1 <= int(name) <= len(self.names):
             return int(name) - 1
         raise InputError(f"There is no one column {name!r}. {self.listing()}")
 
 
+def _are_units(cells: list[str]) -> bool:
+    in_brackets = all(re.fullmatch(r"[(\[].*|-?", cell) for cell in cells)
+    return in_brackets or any(map(_UNIT_ALONE.fullmatch, cells))
+
+
+def _titles_in(line: str, delimiter: str, width: int) -> list[str] | None:
+    """The line cut into so many titles, in the first way that gives that number; else None."""
+    is_comment = _COMMENT.match(line)
+    text = line.lstrip("#/%!: ") if is_comment else line
+    ways = (
+        _split(text, delimiter),
+        re.split(r"\s{2,}|\t", text.strip()),
+        re.findall(r"\S+(?:\s+[\[(][^\])]*[\])])?", text),  # a word, with any unit in brackets
+        text.split(),
+    )
+    for cells in ways:
+        if len(cells) == width and not (is_comment and all(map(is_number, cells))):
+            return cells
+    return None
+
+
 def _header(above: list[str], delimiter: str, width: int) -> tuple[list[str], list[str]]:
-    """The nearest line above the numbers that has a name for each column, and the other lines."""
-    for k in range(len(above) - 1, max(len(above) - 4, -1), -1):
-        text = above[k].lstrip("#/%!: ") if _COMMENT.match(above[k]) else above[k]
-        with_units = re.findall(r"\S+(?:\s+[\[(][^\])]*[\])])?", text)
-        for cells in (
-            _split(text, delimiter),
-            re.split(r"\s{2,}|\t", text.strip()),
-            with_units,
-            text.split(),
-        ):
-            if len(cells) == width and not (
-                _COMMENT.match(above[k]) and all(map(is_number, cells))
-            ):
-                rest = above[:k] + above[k + 1 :]
-                if (
-                    k
-                    and (
-                        any(map(_UNIT_ALONE.fullmatch, cells))
-                        or all(re.fullmatch(r"[(\[].*|-?", c) for c in cells)
-                    )
-                    and (names := _header(above[k - 1 : k], delimiter, width)[0])[0]
-                ):
-                    return [
-                        a + f" [{b.strip('[]()')}]" * bool(b)
-                        for a, b in zip(names, cells, strict=True)
-                    ], rest[: k - 1]
-                return cells, rest
+    """The titles from the nearest of the last three lines that has one for each column, and the rest.
+
+    A line of units is joined to the titles above it.
+    """
+    for k in reversed(range(max(len(above) - 3, 0), len(above))):
+        cells = _titles_in(above[k], delimiter, width)
+        if cells is None:
+            continue
+        names = _titles_in(above[k - 1], delimiter, width) if k and _are_units(cells) else None
+        if not (names and names[0]):
+            return cells, above[:k] + above[k + 1 :]
+        pairs = zip(names, cells, strict=True)
+        return [f"{n} [{unit.strip('[]()')}]" if unit else n for n, unit in pairs], above[: k - 1]
     return [""] * width, above
 
 
 def _first_row(rows: list[list[str]], kinds: tuple[bool, ...], delimiter: str) -> int:
-    """Whatever could be a damaged first row is one, so that it is refused and not skipped."""
+    """The place of the first row of numbers. kinds says for each column whether it holds numbers.
+
+    Whatever could be a damaged first row is one, so that it is refused and not skipped.
+    """
     first = kinds.index(True)
 
     def is_row(cells: list[str]) -> bool:
@@ -240,7 +250,8 @@ def _first_row(rows: list[list[str]], kinds: tuple[bool, ...], delimiter: str) -
         prose = delimiter == " " or (
             is_mass(before[0]) or position_in(before[0]) not in (None, "unclear")
         )
-        return start - (under_header or not prose or before[0].startswith("#"))
+        if under_header or not prose or before[0].startswith("#"):
+            return start - 1
     return start
 
 
@@ -258,27 +269,33 @@ def read_grid(
     ]
     content = [(n, _TRAILING.sub("", line)) for n, line in numbered if not _COMMENT.match(line)]
     delimiter = like.delimiter if like else delimiter or _delimiter([line for _, line in content])
-    lines, rows = [n for n, _ in content], [_split(line, delimiter) for _, line in content]
+    lines = [n for n, _ in content]
+    rows = [_split(line, delimiter) for _, line in content]
     if like:
-        names, above, numeric, start = like.names, like.above, like.numeric, 0
+        names = like.names
+        above = like.above
+        numeric = like.numeric
+        start = 0
     else:
         patterns = Counter(tuple(map(is_number, row)) for row in rows[:: len(rows) // 500 + 1])
-        if not (kinds := next((own for own, _ in patterns.most_common() if any(own)), None)):
+        if not (
+            kinds := next((pattern for pattern, _ in patterns.most_common() if any(pattern)), None)
+        ):
             raise InputError("No rows of numbers were found.")
-        start, numeric = _first_row(rows, kinds, delimiter), np.flatnonzero(kinds).tolist()
+        start = _first_row(rows, kinds, delimiter)
+        numeric = np.flatnonzero(kinds).tolist()
         before = [line for n, line in numbered if n < lines[start]]
         names, above = _header(before, delimiter, len(kinds))
-        for width in range(len(kinds) + 1, len(kinds) + 9):  # the last columns may be mostly empty
-            if (
-                not any(names)
-                and delimiter != " "
-                and before
-                and len(_split(before[-1], delimiter)) == width
-            ):
+        if not any(names) and delimiter != " " and before:
+            width = len(_split(before[-1], delimiter))
+            if len(kinds) < width <= len(kinds) + 8:  # the last columns may be mostly empty
                 names, above = _header(before, delimiter, width)
-    lines, rows, last_edge = lines[start:], rows[start:], ""
+    lines = lines[start:]
+    rows = rows[start:]
+    last_edge = ""
     if len(numeric) > 1 and len(rows) > 1 and len(rows[-1]) == 1 and is_number(rows[-1][0]):
-        (last_edge,), _ = rows.pop(), lines.pop()
+        (last_edge,) = rows.pop()
+        lines.pop()
     for line, row in zip(lines, rows, strict=True):
         if len(row) > len(names):
             raise InputError(f"Line {line} has {len(row)} cells, and the others have {len(names)}.")

@@ -31,13 +31,14 @@ def unit_of(title: str) -> float | None:
     """In eV, if the title has a unit of energy. One that follows a number, as in 13 TeV, is no unit."""
     text = re.sub(r"(?<![\w.^])\d+\.?\d*\s+[kmgt]?ev\b", "", without_tex(title), flags=re.I)
     text = text.replace("_", " ")
-    found = _UNIT.findall(" ".join(re.findall(r"\[[^]]*\]", text))) or _UNIT.findall(text)
-    return _PREFIXES[found[-1].lower()] if found else None
+    units = _UNIT.findall(" ".join(re.findall(r"\[[^]]*\]", text))) or _UNIT.findall(text)
+    return _PREFIXES[units[-1].lower()] if units else None
 
 
 def check_not_density(title: str, axis_title: str, edges: Floats) -> None:
     """Whole numbers can still be a density; only their title tells."""
-    given, title = title, without_tex(title)
+    given = title
+    title = without_tex(title)
     density = bool(_DENSITY.search(title))
     if per := _PER_UNIT.search(title):
         width = float(per[1] if per[1].strip(".") else 1)
@@ -89,7 +90,8 @@ def check_not_multiples(counts: Floats) -> None:
 
 def without_false_weights(spectrum: Spectrum) -> Spectrum:
     """Fill(centre, count) makes every variance the square of a whole count."""
-    counts, variances = spectrum.counts, spectrum.variances
+    counts = spectrum.counts
+    variances = spectrum.variances
     if variances is None or (counts % 1).any() or len(np.unique(counts)) < 8:
         return spectrum
     if not np.allclose(variances, counts**2, rtol=1e-5):
@@ -114,8 +116,10 @@ def check_weights(spectrum: Spectrum) -> None:
 
 def _scale_of(histogram: Any) -> float:
     """Of a TH1 without Sumw2, from the statistics that it keeps. 1 if they show none."""
-    values, entries = histogram.values(flow=True).astype(float), histogram.member("fEntries")
-    weights, squares = histogram.member("fTsumw"), histogram.member("fTsumw2")
+    values = histogram.values(flow=True).astype(float)
+    entries = histogram.member("fEntries")
+    weights = histogram.member("fTsumw")
+    squares = histogram.member("fTsumw2")
     if (
         weights > 0
         and squares > 0
@@ -130,7 +134,8 @@ def _scale_of(histogram: Any) -> float:
 
 def checked_histogram(source: Any) -> Spectrum:
     """Any histogram, be it from a file or from Python. A TH1 tells more about itself."""
-    spectrum, kind = without_false_weights(as_spectrum(source)), getattr(source, "classname", "")
+    spectrum = without_false_weights(as_spectrum(source))
+    kind = getattr(source, "classname", "")
     check_weights(spectrum)
     if kind not in (*SATURATION, "TH1D"):
         return spectrum

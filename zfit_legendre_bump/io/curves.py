@@ -36,8 +36,9 @@ def read_curve(
             f"It needs a column of masses and one of {what}, with a number in every row. "
             f"{grid.listing()} If there are more, call one mass and name the other as FILE:COLUMN."
         )
-    title, curve = without_tex(grid.names[rest[0]]), values.get(rest[0], grid.column(rest[0]))
-    units = [unit_of(own) for own in (grid.names[mass], title)]
+    title = without_tex(grid.names[rest[0]])
+    curve = values.get(rest[0], grid.column(rest[0]))
+    units = [unit_of(heading) for heading in (grid.names[mass], title)]
     relative = grid.in_percent(rest[0]) or bool(
         re.search(r"/\s*(m|mass|e)\b|\brel|frac|per.?cent", title.replace("_", " "), re.I)
     )

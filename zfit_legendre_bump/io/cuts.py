@@ -39,11 +39,11 @@ def _typed(values: Any, kind: Any) -> Any:
 
 def _on_reals(function: Callable[..., Any]) -> Callable[..., Any]:
     """ROOT computes in double precision, so unsigned and small integers do not wrap around."""
-    return lambda *values: function(*(_typed(own, float) for own in values))
+    return lambda *values: function(*(_typed(value, float) for value in values))
 
 
 def _on_integers(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *values: function(*(_typed(own, np.int64) for own in values))
+    return lambda *values: function(*(_typed(value, np.int64) for value in values))
 
 
 def _logarithm(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,7 +82,11 @@ def _chosen(test: Any, one: Any, other: Any) -> Any:
 
 _COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 _COMPARISONS |= {"==": np.equal, "!=": np.not_equal}
-_NOT, _COMPARE, _SHIFT, _SIGN, _POWER = 3, 6, 7, 10, 11
+_NOT = 3
+_COMPARE = 6
+_SHIFT = 7
+_SIGN = 10
+_POWER = 11
 # How tightly each operator binds, and what it does.
 _BINARY: dict[str, tuple[int, Callable[..., Any]]] = {
     **dict.fromkeys(("||", "or"), (1, np.logical_or)),
@@ -161,16 +165,17 @@ class Expression:
     """A formula of branches. `branches` names those that it needs."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.branches = text, set[str]()
+        self.text = text
+        self.branches = set[str]()
         self._masks: list[Term] = []  # the terms that test bits
         self._elements = 0  # how many [...] have been read
         try:
             if len(text) > LONGEST:
                 raise ValueError(f"it is over {LONGEST} characters")
-            found = _TOKEN.finditer(text.replace("\\\n", " "))
+            matches = _TOKEN.finditer(text.replace("\\\n", " "))
             self._tokens = [
                 ("end", ""),
-                *[(str(m.lastgroup), m[str(m.lastgroup)]) for m in found][::-1],
+                *[(str(m.lastgroup), m[str(m.lastgroup)]) for m in matches][::-1],
             ]
             self._evaluate = self._conditional(0)
             self._expect("")
@@ -182,10 +187,10 @@ class Expression:
 
     def _expect(self, symbol: str) -> None:
         if not self._takes(symbol):
-            found = self._tokens[-1][1]
-            hint = ". To compare, write ==" if found == "=" else ""
+            token = self._tokens[-1][1]
+            hint = ". To compare, write ==" if token == "=" else ""
             raise ValueError(
-                f"{found!r} is not arithmetic here{hint}" if found else f"{symbol!r} is missing"
+                f"{token!r} is not arithmetic here{hint}" if token else f"{symbol!r} is missing"
             )
 
     def _conditional(self, depth: int) -> Term:
@@ -206,10 +211,13 @@ class Expression:
         """All that binds tighter than least, and its last operator outside parentheses."""
         if depth > DEEPEST:
             raise ValueError(f"it is nested more than {DEEPEST} deep")
-        left, last, middle = self._operand(depth), "", None
+        left = self._operand(depth)
+        last = ""
+        middle = None
         while (symbol := self._tokens[-1][1]) in _BINARY and _BINARY[symbol][0] > least:
             self._tokens.pop()
-            (level, function), before = _BINARY[symbol], _BINARY.get(last, (0,))[0]
+            level, function = _BINARY[symbol]
+            before = _BINARY.get(last, (0,))[0]
             right, inner = self._binary(level, depth + 1)
             chained = before == level == _COMPARE
             shifted = level == _COMPARE and _SHIFT in (before, _BINARY.get(inner, (0,))[0])
@@ -227,7 +235,8 @@ class Expression:
                 left = _applied(function, left, right)
             if symbol in ("&", "|"):
                 self._masks.append(left)
-            last, middle = symbol, right
+            last = symbol
+            middle = right
         return left, last
 
     def _operand(self, depth: int) -> Term:
@@ -266,7 +275,8 @@ class Expression:
     def _call(self, word: str, depth: int) -> Term:
         if (name := re.sub("^(TMath::|std::|np.)", "", word).lower()) not in _FUNCTIONS:
             raise ValueError(f"{word!r} is not arithmetic or one of {', '.join(_FUNCTIONS)}")
-        (count, function), terms = _FUNCTIONS[name], []
+        count, function = _FUNCTIONS[name]
+        terms = []
         for k in range(count):
             if k:
                 self._expect(",")

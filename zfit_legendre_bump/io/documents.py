@@ -31,8 +31,10 @@ def encoded_columns(table: Any) -> dict[str, Any]:
 
 def decoded_columns(stored: Mapping[str, Any]) -> dict[str, np.ndarray]:
     columns = {
-        name: np.array(own["text"], str) if "text" in own else np.array(own["number"], float)
-        for name, own in stored.items()
+        name: np.array(column["text"], str)
+        if "text" in column
+        else np.array(column["number"], float)
+        for name, column in stored.items()
     }
     if len({column.shape for column in columns.values()}) != 1:
         raise ValueError("the columns differ in length")

@@ -46,7 +46,7 @@ def _checked_chunks(sources: Sequence[Events]) -> Iterator[Chunk]:
     for events in sources:
         try:
             for chunk in events.chunks():
-                if not all(np.isfinite(own).all() for own in chunk if own is not None):
+                if not all(np.isfinite(values).all() for values in chunk if values is not None):
                     raise InputError(
                         "A mass or a weight is NaN or infinite. Remove such entries, or cut on them."
                     )
@@ -98,16 +98,21 @@ def _range_without_strays(ends: Floats, sigma: Sigma) -> tuple[float, float]:
     return ends[first], ends[last]
 
 
-def _lattice(values: Floats) -> tuple[float, float] | None:
-    """The step to which sorted, distinct values were rounded, and one of its points."""
+class _Lattice(NamedTuple):
+    step: float
+    origin: float  # one of its points
+
+
+def _lattice(values: Floats) -> _Lattice | None:
+    """That to which sorted, distinct values were rounded; None if they were not."""
     gaps = np.diff(values)
     if len(gaps) < 8:
         return None
     steps = np.append(0, np.rint(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).cumsum())
     step = (values[-1] - values[0]) / steps[-1]
-    return (
-        (step, values[0]) if np.abs(values - values[0] - step * steps).max() < 0.1 * step else None
-    )
+    if np.abs(values - values[0] - step * steps).max() < 0.1 * step:
+        return _Lattice(step, values[0])
+    return None
 
 
 def _following_rounding(edges: Floats, sample: Floats) -> Floats:
@@ -117,17 +122,24 @@ def _following_rounding(edges: Floats, sample: Floats) -> Floats:
     significant digits has a step of its own in each decade.
     """
     values = np.unique(sample[(sample >= edges[0]) & (sample <= edges[-1])])
-    moved, widths, whole = edges.copy(), np.gradient(edges), _lattice(values)
-    decades = [np.floor(np.log10(np.abs(own) + 1e-300) + 1e-9) for own in (edges, values)]
-    for decade in np.unique(decades[0]):
-        found = _lattice(values[decades[1] == decade])
-        if found := found if found and not (whole and found[0] < 9 * whole[0]) else whole:
-            step, origin = found
+    moved = edges.copy()
+    widths = np.gradient(edges)
+    whole = _lattice(values)
+    edge_decades, value_decades = (
+        np.floor(np.log10(np.abs(masses) + 1e-300) + 1e-9) for masses in (edges, values)
+    )
+    for decade in np.unique(edge_decades):
+        lattice = _lattice(values[value_decades == decade])
+        # A decade has its own step only if that is some ten times the finest.
+        if lattice is None or (whole and lattice.step < 9 * whole.step):
+            lattice = whole
+        if lattice:
+            step, origin = lattice
             places = (edges - origin) / step
             # The outer edges keep the values that lie on them.
             nearest = np.append(np.ceil(places[:-1] - 0.1) - 0.5, np.floor(places[-1] + 0.1) + 0.5)
-            own = (decades[0] == decade) & (step > 1e-3 * widths)
-            moved[own] = origin + step * nearest[own]
+            inside = (edge_decades == decade) & (step > 1e-3 * widths)
+            moved[inside] = origin + step * nearest[inside]
     return np.unique(moved)
 
 
@@ -144,19 +156,21 @@ def binned(
     ends = sample = np.empty(0)
     for masses, _ in _checked_chunks(sources):
         ends = np.union1d(ends, masses)
-        sample = (
-            np.union1d(sample, ends[:: len(ends) // SAMPLE + 1]) if len(sample) < SAMPLE else sample
-        )
+        if len(sample) < SAMPLE:
+            sample = np.union1d(sample, ends[:: len(ends) // SAMPLE + 1])
         ends = np.union1d(ends[:ENDS], ends[-ENDS:])
     if limits is None and len(ends) < 2:
         raise InputError(f"{sources[0].source}: no events, or only one mass, are left to bin.")
     low, high = map(float, _range_without_strays(ends, sigma) if limits is None else limits)
     if not -np.inf < low < high < np.inf:
         raise InputError(f"The limits of the binning must be finite and increase: {limits!r}.")
-    edges = _following_rounding(plain_edges := _edges_for(sigma, low, high), sample)
-    (counts, variances), outside = np.zeros((2, len(edges) - 1)), 0
+    plain_edges = _edges_for(sigma, low, high)
+    edges = _following_rounding(plain_edges, sample)
+    counts, variances = np.zeros((2, len(edges) - 1))
+    outside = 0
     for masses, weights in _checked_chunks(sources):
-        counts += (filled := np.histogram(masses, edges, weights=weights)[0])
+        filled = np.histogram(masses, edges, weights=weights)[0]
+        counts += filled
         variances += (
             filled if weights is None else np.histogram(masses, edges, weights=weights**2)[0]
         )

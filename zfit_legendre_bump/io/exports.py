@@ -89,9 +89,9 @@ def _profile_table(scan: ScanRecord) -> dict[str, Any]:
     *places, rises = (
         {
             "header": _header(titles.get(name, name)),
-            "values": [{"value": v if np.isfinite(v) else "-"} for v in own.tolist()],
+            "values": [{"value": v if np.isfinite(v) else "-"} for v in column.tolist()],
         }
-        for name, own in (scan.profiles or {}).items()
+        for name, column in (scan.profiles or {}).items()
     )
     return {"independent_variables": places, "dependent_variables": [rises]}
 

@@ -42,7 +42,8 @@ def encoding_of(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    even, odd = start[0:400:2], start[1:400:2]
+    even = start[0:400:2]
+    odd = start[1:400:2]
     if odd.count(0) > 0.5 * len(odd) > even.count(0):
         return "utf-16-le"
     if even.count(0) > 0.5 * len(even) > odd.count(0):

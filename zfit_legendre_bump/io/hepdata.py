@@ -55,7 +55,8 @@ def _scalar(value: Any) -> str:
 
 
 def _title(variable: Any) -> str:
-    name, units = _scalar(variable["header"]["name"]), variable["header"].get("units")
+    name = _scalar(variable["header"]["name"])
+    units = variable["header"].get("units")
     return f"{name} [{_scalar(units)}]" if units else name
 
 
@@ -73,7 +74,7 @@ def _numbers(variable: Any, key: str) -> Floats:
 
 
 def _labels(variable: Any) -> list[str]:
-    qualifiers = [_scalar(own.get("value")) for own in variable.get("qualifiers") or []]
+    qualifiers = [_scalar(qualifier.get("value")) for qualifier in variable.get("qualifiers") or []]
     return [_scalar(variable["header"]["name"]), *qualifiers]
 
 
@@ -93,13 +94,16 @@ def read_hepdata(path: Path, name: str | None, said: Published) -> Spectrum:
     try:
         if len(axes := table["independent_variables"]) != 1:
             raise InputError(f"The table is {len(axes)}D, and a spectrum is 1D.")
-        axis, variables = axes[0], table["dependent_variables"]
+        axis = axes[0]
+        variables = table["dependent_variables"]
         variable = variables[chosen_variable(list(map(_labels, variables)), name)]
         counts = _numbers(variable, "value")
         errors = np.array([_statistical_error(entry) for entry in variable["values"]])
         keys = ("low", "high") if "low" in axis["values"][0] else ("value",)
         bounds = np.array([_numbers(axis, key) for key in keys])
-        label, title, qualifiers = _title(axis), _title(variable), _labels(variable)[1:]
+        label = _title(axis)
+        title = _title(variable)
+        qualifiers = _labels(variable)[1:]
     except InputError:
         raise
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
@@ -109,13 +113,22 @@ def read_hepdata(path: Path, name: str | None, said: Published) -> Spectrum:
             f"It has {bounds.shape[1]} bins but {len(counts)} counts: is it truncated?"
         )
     if bounds[0, 0] > bounds[0, -1]:
-        bounds, counts, errors = bounds[:, ::-1], counts[::-1], errors[::-1]
+        bounds = bounds[:, ::-1]
+        counts = counts[::-1]
+        errors = errors[::-1]
     flow = np.isinf(bounds).any(axis=0)
-    notes = [f"counts from {title!r}" + f" ({', '.join(qualifiers)})" * bool(qualifiers)]
-    notes += [f"left out {counts[flow].sum():g} events in the flow bins"] * bool(flow.any())
-    bounds, counts, errors = bounds[:, ~flow], counts[~flow], errors[~flow]
+    notes = [f"counts from {title!r}"]
+    if qualifiers:
+        notes[0] += f" ({', '.join(qualifiers)})"
+    if flow.any():
+        notes.append(f"left out {counts[flow].sum():g} events in the flow bins")
+    bounds = bounds[:, ~flow]
+    counts = counts[~flow]
+    errors = errors[~flow]
     filled = with_gaps_filled(bounds, said.gaps)
-    bounds, counts, errors = filled.bounds, filled.spread(counts), filled.spread(errors)
+    bounds = filled.bounds
+    counts = filled.spread(counts)
+    errors = filled.spread(errors)
     edges = edges_from_bounds(*bounds) if len(keys) == 2 else edges_from_points(bounds[0], 0.5)
     if said.per:
         counts = events_from_density(counts, edges, said.per)

@@ -27,8 +27,8 @@ _COMMAND = re.compile(rf"[#\\]({'|'.join(_SYMBOLS)})")
 
 def name_and_unit(title: str) -> tuple[str, str]:
     """The unit is empty unless the title ends with one in brackets."""
-    found = _UNIT_AT_END.fullmatch(title)
-    return (found[1], found[2] or found[3]) if found else (title, "")
+    match = _UNIT_AT_END.fullmatch(title)
+    return (match[1], match[2] or match[3]) if match else (title, "")
 
 
 def as_latex(title: str) -> str:
@@ -49,6 +49,6 @@ def as_plain_text(title: str) -> str:
     """With Unicode for the symbols of TLatex and LaTeX, so that nothing need be parsed as a formula."""
     if not (_COMMAND.search(title) or _FONT.search(title) or re.search(r"[_^]\{.*\}", title)):
         return title
-    text = _COMMAND.sub(lambda found: _SYMBOLS[found[1]], _FONT.sub(r"\1", title))
-    text = re.sub(r"\^\{([\d+-]+)\}", lambda found: found[1].translate(_RAISED), text)
+    text = _COMMAND.sub(lambda match: _SYMBOLS[match[1]], _FONT.sub(r"\1", title))
+    text = re.sub(r"\^\{([\d+-]+)\}", lambda match: match[1].translate(_RAISED), text)
     return re.sub(r"(?<=[_^√])\{([^{}]*)\}", r"\1", text).replace("$", "")

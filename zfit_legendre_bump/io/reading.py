@@ -56,18 +56,17 @@ def _read_npz(path: Path, name: str | None) -> Spectrum:
             if sum(entry.file_size for entry in arrays.zip.infolist()) > MOST_UNPACKED:
                 raise InputError(f"It unpacks to more than the limit of {MOST_UNPACKED >> 30} GB.")
             held = {key.lower(): key for key in arrays.files}
-            keys = [
-                next((held[key] for key in choices if key in held), None)
-                for choices in ([name.lower()] if name else _COUNTS_KEYS, _EDGES_KEYS)
-            ]
-            if None in keys:
+            choices = [name.lower()] if name else _COUNTS_KEYS
+            counts = next((held[key] for key in choices if key in held), None)
+            edges = next((held[key] for key in _EDGES_KEYS if key in held), None)
+            if counts is None or edges is None:
                 raise InputError(
                     f"It needs the arrays {name or 'counts'!r} and 'edges', "
                     f"and holds: {', '.join(arrays.files) or 'nothing'}."
                 )
             variances = next((arrays[held[k]] for k in ("variances", "sumw2") if k in held), None)
-            found = Spectrum(arrays[keys[0]], arrays[keys[1]], variances=variances)
-            return found._with_notes(f"counts from {keys[0]!r}, edges from {keys[1]!r}")
+            spectrum = Spectrum(arrays[counts], arrays[edges], variances=variances)
+            return spectrum._with_notes(f"counts from {counts!r}, edges from {edges!r}")
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each have their own
@@ -94,7 +93,9 @@ def _read_any(
         raise InputError("The file is empty.")
     is_root = start.startswith(b"root\0") or path.suffix.lower() == ".root"
     endings = (
-        [".npz"] if zipfile.is_zipfile(path) else [own.lower() for own in path.suffixes[:-3:-1]]
+        [".npz"]
+        if zipfile.is_zipfile(path)
+        else [suffix.lower() for suffix in path.suffixes[:-3:-1]]
     )
     reader = next((READERS[ending] for ending in endings if ending in READERS), None)
     is_hepdata = bool(HEPDATA.intersection(endings))
@@ -131,18 +132,18 @@ def _check_counts(spectrum: Spectrum, asimov: bool) -> None:
 
 def expanded(sources: Source | Sequence[Source]) -> list[tuple[Path, str | None, str]]:
     """The file, the object and the two as text, of each source. A * in a file's name matches many."""
-    found = []
+    files = []
     for source in [sources] if isinstance(sources, str | PathLike) else sources:
         pattern, colon, name = fspath(source).partition(":")
         try:
             matches = sorted(glob(pattern)) if "*" in pattern else []  # noqa: PTH207
             for text in [match + colon + name for match in matches] or [fspath(source)]:
-                found.append((*split_source(text), text))
+                files.append((*split_source(text), text))
         except OSError as error:
             raise InputError(f"Cannot read {source}: {error.strerror}.") from error
-    if len({(path.resolve(), name) for path, name, _ in found}) != len(found) or not found:
+    if len({(path.resolve(), name) for path, name, _ in files}) != len(files) or not files:
         raise InputError("Give at least one file, and none twice: its events would count double.")
-    return found
+    return files
 
 
 def read(
@@ -200,23 +201,23 @@ def read(
         None if per is None else checked_number("per", per, above=0.0),
         None if gaps is None else checked_choice("gaps", gaps, GAPS),
     )
-    found = []
+    contents = []
     for path, name, text in expanded(source):
         try:
-            found.append(_read_any(path, name, columns or {}, asked, said))
-            if isinstance(found[-1], Spectrum):
-                _check_counts(found[-1], asimov)
+            contents.append(_read_any(path, name, columns or {}, asked, said))
+            if isinstance(contents[-1], Spectrum):
+                _check_counts(contents[-1], asimov)
         except InputError as error:
             raise InputError(f"{text}: {error}") from error
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    events = [own for own in found if isinstance(own, Events)]
-    if len(events) == len(found):
+    events = [content for content in contents if isinstance(content, Events)]
+    if len(events) == len(contents):
         return binned(events, sigma, limits)._with_notes(label=label)
     if events or limits is not None:
         raise InputError(
             "A histogram has its bins: it takes no limits, and no events can be added."
         )
-    spectra = [own for own in found if isinstance(own, Spectrum)]
-    notes = [note for own in spectra for note in own.notes]
+    spectra = [content for content in contents if isinstance(content, Spectrum)]
+    notes = [note for spectrum in spectra for note in spectrum.notes]
     return reduce(operator.add, spectra)._with_notes(*notes, label=label)

@@ -49,6 +49,7 @@ def is_counter(grid: Grid, j: int, values: Floats) -> bool:
 
 
 def _follow(low: Floats, high: Floats) -> bool:
+    """True if most rows are bins from low to high, and most of those touch the next."""
     order = np.argsort(low)
     with np.errstate(invalid="ignore"):
         touching = np.abs(low[order][1:] - high[order][:-1]) <= 0.02 * (high - low)[order][1:]
@@ -56,14 +57,16 @@ def _follow(low: Floats, high: Floats) -> bool:
 
 
 def _axis(grid: Grid, free: dict[int, Floats]) -> Roles:
+    """The roles of those free columns that place the bins."""
     pairs = [(a, b) for a, b in permutations(free, 2) if _follow(free[a], free[b])]
     said = {j: position_in(grid.names[j]) for j in free}
     named = [(a, b) for a, b in permutations(free, 2) if (said[a], said[b]) == ("low", "high")]
     unplaced = any(is_mass(grid.names[j]) and said[j] in ("centre", None) for j in free)
-    if (
-        len(bounds := [pair for pair in pairs if pair in named] or pairs or named * (not unplaced))
-        == 1
-    ):
+    # The pair of edges is the one that both the numbers and the titles suggest, or else either.
+    bounds = [pair for pair in pairs if pair in named] or pairs
+    if not bounds and not unplaced:
+        bounds = named
+    if len(bounds) == 1:
         return dict(zip(("low", "high"), bounds[0], strict=True))
     candidates = [j for j in free if is_mass(grid.names[j]) or said[j] in ("low", "high", "edge")]
     if len(centres := [j for j in candidates if said[j] in ("centre", None)]) == 1:
@@ -95,8 +98,9 @@ def _axis(grid: Grid, free: dict[int, Floats]) -> Roles:
 
 
 def _describes_axis(values: Floats, edges: Floats) -> bool:
-    """Is it the centre, an edge, the width or the half width of each bin?"""
-    low, widths = edges[:-1], np.diff(edges)
+    """True for the centre, an edge, the width or the half width of each bin."""
+    low = edges[:-1]
+    widths = np.diff(edges)
     inside = ((values >= low - 0.02 * widths) & (values <= low + 1.02 * widths)).all()
     return bool(
         inside or any(np.allclose(np.abs(values), share * widths, rtol=0.02) for share in (0.5, 1))
@@ -108,19 +112,22 @@ def as_errors(grid: Grid, j: int, values: Floats, counts: Floats) -> Floats:
 
 
 def _follows_from(grid: Grid, j: int, values: Floats, counts: Floats) -> bool:
-    """Is it the Poisson error of these counts, or the counts plus or minus that?"""
+    """True if column j is the Poisson error of these counts, or the counts plus or minus that."""
     root = np.sqrt(np.abs(counts))
     one_sided = (values >= counts).all() or (values <= counts).all()
-    guesses = [as_errors(grid, j, values, counts), *[np.abs(values - counts)] * bool(one_sided)]
+    guesses = [as_errors(grid, j, values, counts)]
+    if one_sided:
+        guesses.append(np.abs(values - counts))
     return any(
-        np.allclose(own, root, rtol=0.1, atol=2)
-        and are_poisson(counts, own)
-        and own.any() == counts.any()
-        for own in guesses
+        np.allclose(errors, root, rtol=0.1, atol=2)
+        and are_poisson(counts, errors)
+        and errors.any() == counts.any()
+        for errors in guesses
     )
 
 
 def _counts(grid: Grid, free: dict[int, Floats]) -> int:
+    """The column of the counts: what is left of the free ones, without errors and models."""
     names = grid.names
     values = [
         j for j in free if not mentions(names[j], "error") and not grid.in_percent(j)
@@ -136,35 +143,36 @@ def _counts(grid: Grid, free: dict[int, Floats]) -> int:
     named = [j for j in values if is_named(names[j], "counts")]
     # A column of whole numbers under an unknown name could be the data just as well.
     rivals = [j for j in values if j not in named and (free[j] == np.rint(free[j])).all()]
-    if len(found := named if named and not rivals else values) != 1:
+    candidates = named if named and not rivals else values
+    if len(candidates) != 1:
         doubt = f"Cannot tell which of the {len(names)} columns holds the counts."
-        refuse(grid, doubt, f"counts={min(found or free, default=0) + 1}")
-    return found[0]
+        refuse(grid, doubt, f"counts={min(candidates or free, default=0) + 1}")
+    return candidates[0]
+
+
+def _with_other_edge(values: dict[int, Floats], given: Roles) -> Roles:
+    """If one edge of the bins is given, the other is the only column that fits it."""
+    free = [j for j in values if j not in given.values()]
+    if "low" in given and "high" not in given:
+        role, fitting = "high", [j for j in free if _follow(values[given["low"]], values[j])]
+    elif "high" in given and "low" not in given:
+        role, fitting = "low", [j for j in free if _follow(values[j], values[given["high"]])]
+    else:
+        return dict(given)
+    return given | {role: fitting[0]} if len(fitting) == 1 else dict(given)
 
 
 def axis_roles(grid: Grid, values: dict[int, Floats], given: Roles) -> Roles:
     if set(given) & set(AXES):
-        roles = dict(given)
-        for own, other, pair in (
-            ("low", "high", slice(None)),
-            ("high", "low", slice(None, None, -1)),
-        ):
-            if own in roles and other not in roles:
-                ends = [
-                    j
-                    for j in values
-                    if j not in roles.values() and _follow(*[values[roles[own]], values[j]][pair])
-                ]
-                roles |= {other: ends[0]} if len(ends) == 1 else {}
-        return roles
-    free = {j: own for j, own in values.items() if j not in given.values()}
-    without_counters = {j: own for j, own in free.items() if not is_counter(grid, j, own)}
+        return _with_other_edge(values, given)
+    free = {j: column for j, column in values.items() if j not in given.values()}
+    without_counters = {j: column for j, column in free.items() if not is_counter(grid, j, column)}
     return given | _axis(grid, without_counters if len(without_counters) + len(given) > 1 else free)
 
 
 def value_roles(grid: Grid, values: dict[int, Floats], given: Roles, edges: Floats) -> Roles:
     """The counts and their variances."""
-    free = {j: own for j, own in values.items() if j not in given.values()}
+    free = {j: column for j, column in values.items() if j not in given.values()}
     for j in list(free):
         about_axis = _describes_axis(free[j], edges) and not is_named(grid.names[j], "counts")
         if (about_axis or is_counter(grid, j, free[j])) and len(free) + ("counts" in given) > 1:
@@ -172,7 +180,8 @@ def value_roles(grid: Grid, values: dict[int, Floats], given: Roles, edges: Floa
     roles = dict(given)
     if len(named := [j for j in free if is_named(grid.names[j], "variances")]) == 1:
         del free[named[0]]
-        roles |= {} if {"variances", "errors"} & set(given) else {"variances": named[0]}
+        if not {"variances", "errors"} & set(given):
+            roles["variances"] = named[0]
     if "counts" not in roles:
         roles["counts"] = _counts(grid, free)
     return roles
@@ -181,8 +190,8 @@ def value_roles(grid: Grid, values: dict[int, Floats], given: Roles, edges: Floa
 def has_poisson_errors(grid: Grid, values: dict[int, Floats], roles: Roles) -> bool:
     counts = values[roles["counts"]]
     return any(
-        shown_to_be_counts(counts, as_errors(grid, j, own, counts))
-        for j, own in values.items()
+        shown_to_be_counts(counts, as_errors(grid, j, column, counts))
+        for j, column in values.items()
         if mentions(grid.names[j], "error") and not mentions(grid.names[j], "systematic")
     )
 
@@ -190,16 +199,18 @@ def has_poisson_errors(grid: Grid, values: dict[int, Floats], roles: Roles) -> b
 def check_other_errors(grid: Grid, values: dict[int, Floats], roles: Roles, edges: Floats) -> None:
     """Errors that the user has not named as such must be Poisson's."""
     counts = values[roles["counts"]]
-    for j, own in values.items() if not {"variances", "errors"} & set(roles) else ():
+    if {"variances", "errors"} & set(roles):
+        return
+    for j, column in values.items():
         statistical = mentions(grid.names[j], "error") and not mentions(grid.names[j], "systematic")
         known = (
             j in roles.values()
-            or _describes_axis(own, edges)
-            or _follows_from(grid, j, own, counts)
+            or _describes_axis(column, edges)
+            or _follows_from(grid, j, column, counts)
         )
         if statistical and not known:
             remedy = (
                 f". If column {grid.title(j)} holds their errors, say so with columns= or "
                 f"--columns errors={j + 1}. To ignore it, name the counts there"
             )
-            check_poisson_errors(counts, as_errors(grid, j, own, counts), remedy)
+            check_poisson_errors(counts, as_errors(grid, j, column, counts), remedy)

@@ -49,10 +49,11 @@ def listing(classes: dict[str, str]) -> str:
 
 
 def _histogram(histogram: Any) -> Spectrum:
-    spectrum, label = checked_histogram(histogram), histogram.axis().member("fTitle")
-    found = spectrum._with_notes(label=label)
+    spectrum = checked_histogram(histogram)
+    label = histogram.axis().member("fTitle")
+    labelled = spectrum._with_notes(label=label)
     flow = histogram.values(flow=True)[[0, -1]].sum()
-    return found._with_notes(*[f"left out {flow:g} events in the flow bins"] * bool(flow))
+    return labelled._with_notes(f"left out {flow:g} events in the flow bins") if flow else labelled
 
 
 def read_root(path: Path, name: str | None, asked: Selection) -> Spectrum | Events:
@@ -67,11 +68,11 @@ def read_root(path: Path, name: str | None, asked: Selection) -> Spectrum | Even
             name = next(iter(histograms or classes))
         parts = name.strip("/").split("/")
         for depth in range(1, len(parts) + 1):
-            own = "/".join(parts[:depth])
-            kind = classes.get(own.partition(";")[0], "")
-            if kind.endswith(("TTree", "RNTuple", "TNtuple", "TNtupleD")) and own in file:
+            key = "/".join(parts[:depth])
+            kind = classes.get(key.partition(";")[0], "")
+            if kind.endswith(("TTree", "RNTuple", "TNtuple", "TNtupleD")) and key in file:
                 branch = "/".join(parts[depth:])
-                return tree_events(partial(_tree, path, own), f"{path}:{own}", branch, asked)
+                return tree_events(partial(_tree, path, key), f"{path}:{key}", branch, asked)
         if not kind or name not in file:
             raise InputError(f"There is no histogram or tree {name!r}. {listing(classes)}")
         if not kind.startswith(("TH1", "TH2", "TH3", "TProfile")):

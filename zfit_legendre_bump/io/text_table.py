@@ -31,15 +31,18 @@ from .titles import is_mass, mentions, position_in
 
 def _blocks(text: str) -> list[tuple[int, str]]:
     """HEPData writes each variable as a block under its own `#:` lines. Each with its first line."""
-    lines, starts, in_rows = text.splitlines(keepends=True), [0], False
+    lines = text.splitlines(keepends=True)
+    starts = [0]
+    in_rows = False
     for k, line in enumerate(lines):
         if line.lstrip('"').startswith("#:"):
-            starts += [k] * in_rows
+            if in_rows:
+                starts.append(k)
             in_rows = False
         elif line[:1].isdigit() or line[:1] == "-":
             in_rows = True
-    found = [(a + 1, "".join(lines[a:b])) for a, b in pairwise([*starts, len(lines)])]
-    return found if in_rows or len(found) == 1 else found[:-1]
+    blocks = [(a + 1, "".join(lines[a:b])) for a, b in pairwise([*starts, len(lines)])]
+    return blocks if in_rows or len(blocks) == 1 else blocks[:-1]
 
 
 def _chosen_block(text: str, name: str | None) -> tuple[Grid, str | None]:
@@ -60,14 +63,16 @@ def _chosen_block(text: str, name: str | None) -> tuple[Grid, str | None]:
 
 def chosen_variable(labels: Sequence[Sequence[str]], name: str | None) -> int:
     """Of several, each known by its title and its qualifiers."""
-    named = [k for k, own in enumerate(labels) if str(name).casefold() in map(str.casefold, own)]
+    named = [
+        k for k, label in enumerate(labels) if str(name).casefold() in map(str.casefold, label)
+    ]
     if name is None and len(labels) == 1:
         return 0
     if name is not None and len(named) == 1:
         return named[0]
     if name and name.isdecimal() and 1 <= int(name) <= len(labels):
         return int(name) - 1
-    held = "; ".join(f"{k}: {', '.join(map(repr, own))}" for k, own in enumerate(labels, 1))
+    held = "; ".join(f"{k}: {', '.join(map(repr, label))}" for k, label in enumerate(labels, 1))
     raise InputError(
         f"Choose the counts by name, qualifier or number, as FILE:1. The table holds {held}."
     )
@@ -94,7 +99,8 @@ def _edges(grid: Grid, values: dict[int, Floats], roles: Roles) -> Floats:
 def _without_named_flow(grid: Grid) -> tuple[Grid, tuple[str, ...]]:
     kept = [not re.fullmatch("(under|over)flow", row[0], re.I) for row in grid.rows]
     rows = {name: list(compress(getattr(grid, name), kept)) for name in ("lines", "rows")}
-    return replace(grid, **rows), ("left out the rows of the flow bins",) * (not all(kept))  # type: ignore[arg-type]
+    notes = () if all(kept) else ("left out the rows of the flow bins",)
+    return replace(grid, **rows), notes  # type: ignore[arg-type]
 
 
 def _with_gaps(
@@ -130,6 +136,16 @@ def _in_events(
     return events | {roles["counts"]: events_from_density(values[roles["counts"]], edges, per)}
 
 
+def _label(grid: Grid, columns: Sequence[int], roles: Roles) -> str:
+    """The title of the bins' centres, or of an unused column that is plainly the mass."""
+    for j in columns:
+        title = grid.names[j]
+        is_spare_mass = j not in roles.values() and is_mass(title) and position_in(title) is None
+        if j == roles.get("centre") or is_spare_mass:
+            return title
+    return ""
+
+
 def read_table(
     path: Path, name: str | None, columns: Mapping[str, str | int], said: Published
 ) -> Spectrum:
@@ -143,10 +159,10 @@ def read_table(
     complete = "counts" in given and bool(
         {"centre", "edge"} & set(given) or {"low", "high"} <= set(given)
     )
-    values = {
-        j: grid.column(j)
-        for j in {*given.values(), *grid.numeric * (not complete or name is not None)}
-    }
+    needed = set(given.values())
+    if not complete or name is not None:
+        needed.update(grid.numeric)
+    values = {j: grid.column(j) for j in needed}
     if len(values) == 1:
         raise InputError(
             "It has one column. A table needs the mass and the count of each bin. "
@@ -158,36 +174,29 @@ def read_table(
     if len(masses) > 10 and 0.2 < np.mean(masses[1:] > masses[:-1]) < 0.8:
         doubt = "The masses are out of order, as in a table of events. Read that as FILE:COLUMN."
         refuse(grid, doubt, f"events={next(iter(roles.values())) + 1}")
+
+    # Put the rows in rising order, without the flow bins, which reach to infinity.
     falling = np.sum(masses[1:] < masses[:-1]) > len(masses) / 2 - 0.5 and not grid.last_edge
     rows = np.arange(len(masses))[:: -1 if falling else 1]
     flow = np.any([np.isinf(values[roles[role]]) for role in AXES if role in roles], axis=0)
     flow[1:-1] = False
     flow[rows[[0, -1]]] &= [masses[rows[0]] < np.inf, masses[rows[-1]] > -np.inf]
-    inner = {j: own[rows[~flow[rows]]] for j, own in values.items()}
+    inner = {j: column[rows[~flow[rows]]] for j, column in values.items()}
     inner, filled = _with_gaps(inner, roles, said.gaps)
     edges = _edges(grid, inner, roles)
+
+    # Find the counts and their variances.
     roles = value_roles(grid, inner, roles, edges)
     if said.per:
         inner = _in_events(grid, inner, roles, edges, said.per)
         notes += (f"the values are events per {said.per:g}",)
-    counts, variances = inner[roles["counts"]], inner.get(roles.get("variances", -1))
+    counts = inner[roles["counts"]]
+    variances = inner.get(roles.get("variances", -1))
     if "errors" in roles:
         errors = as_errors(grid, roles["errors"], inner[roles["errors"]], counts)
         plain_counts = (counts == np.rint(counts)).all() and are_poisson(counts, errors)
         variances = None if plain_counts else errors**2
-    label = next(
-        (
-            grid.names[j]
-            for j in inner
-            if j == roles.get("centre")
-            or (
-                j not in roles.values()
-                and is_mass(grid.names[j])
-                and position_in(grid.names[j]) is None
-            )
-        ),
-        "",
-    )
+    label = _label(grid, list(inner), roles)
     if grid.in_percent(roles["counts"]):
         raise InputError(f"Column {grid.title(roles['counts'])} holds percentages, and not counts.")
     if "counts" not in columns:
@@ -207,7 +216,8 @@ def read_table(
 def understood(grid: Grid, roles: Roles) -> list[str]:
     notes = [", ".join(f"{role} from column {grid.title(j)}" for role, j in roles.items())]
     if unused := [grid.title(j) for j in range(len(grid.names)) if j not in roles.values()]:
-        notes.append(f"other columns: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}")
+        shown = [*unused[:12], "..."] if len(unused) > 12 else unused
+        notes.append(f"other columns: {', '.join(shown)}")
     if skipped := len(grid.above) + grid.comments:
         notes.append(f"lines of title or comment: {skipped}")
     for line in grid.titles_with_numbers:

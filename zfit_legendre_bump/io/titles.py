@@ -5,7 +5,8 @@ import re
 from .counting import without_tex
 
 _MASS = r"(m|x|e|mass|masse|energy|minv|inv(ariant)?m(ass)?|m(ll|ee|mm|mumu|μμ|jj|gg|yy|γγ|gammagamma|4l))"
-_LOW, _HIGH = "(low?|lower|left|min|from|start)", "(high?|hi|up|upper|right|max|to|end|stop)"
+_LOW = "(low?|lower|left|min|from|start)"
+_HIGH = "(high?|hi|up|upper|right|max|to|end|stop)"
 _CENTRE = r"(cent(er|re)s?|mid(dle|points?)?)"
 _ROLES = {
     "counts": r"(bin|num|n|nof|numberof|obs|observed|data)?"
@@ -57,7 +58,8 @@ def position_in(title: str) -> str | None:
     words = _words(title)
     if "^" in title.partition("[")[0].partition("(")[0]:  # as in m^min, which is a variable
         return "unclear" if re.search(f"{_LOW}|{_HIGH}", " ".join(words)) else None
-    joined, filler = "".join(words), rf"(bin|edge|{_MASS})*"
+    joined = "".join(words)
+    filler = rf"(bin|edge|{_MASS})*"
     if re.fullmatch(rf".*{_CENTRE}", joined):
         return "centre"
     for role, pattern in (("low", _LOW), ("high", _HIGH)):

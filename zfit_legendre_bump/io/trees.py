@@ -20,14 +20,14 @@ Address = tuple[str, tuple[str, ...]]  # a key of the tree, and the fields of th
 
 def _addresses(tree: Any) -> dict[str, Address]:
     """Each spelling of each branch: its path, with dots for slashes, and its own name if unique."""
-    found: dict[str, Address] = {key: (key, ()) for key in tree.keys() if "._" not in key}  # noqa: SIM118
-    for key in list(found):
+    paths: dict[str, Address] = {key: (key, ()) for key in tree.keys() if "._" not in key}  # noqa: SIM118
+    for key in list(paths):
         leaves = getattr(
             getattr(getattr(tree[key], "interpretation", None), "from_dtype", None), "names", None
         )
-        found |= {f"{key}/{leaf}": (key, (leaf,)) for leaf in leaves or ()}
+        paths |= {f"{key}/{leaf}": (key, (leaf,)) for leaf in leaves or ()}
     spellings = defaultdict(set)
-    for path, address in found.items():
+    for path, address in paths.items():
         parts = path.split("/")
         for spelling in (
             ".".join(parts),
@@ -36,14 +36,17 @@ def _addresses(tree: Any) -> dict[str, Address]:
             f"{parts[0]}.{parts[-1]}",
         ):
             spellings[spelling].add(address)
-    return found | {
-        name: own.pop() for name, own in spellings.items() if len(own) == 1 and name not in found
+    return paths | {
+        name: addresses.pop()
+        for name, addresses in spellings.items()
+        if len(addresses) == 1 and name not in paths
     }
 
 
 def _numbers(tree: Any, name: str, address: Address, start: int) -> Any:
-    values = tree[address[0]].array(entry_start=start, entry_stop=start + CHUNK)
-    for part in address[1]:
+    key, fields = address
+    values = tree[key].array(entry_start=start, entry_stop=start + CHUNK)
+    for part in fields:
         values = values[part]
     if values.fields:
         parts = ", ".join(f"{name}.{part}" for part in values.fields[:20])
@@ -71,7 +74,8 @@ def _flat(values: Any) -> Floats:
 def _chunk(
     arrays: Arrays, mass: Expression, cut: Expression | None, weight: Expression | None
 ) -> Chunk:
-    masses, weights = mass(arrays), None
+    masses = mass(arrays)
+    weights = None
     if weight:
         masses, weights = _for_each_mass(masses, weight(arrays), "weight")
     if cut:
@@ -81,7 +85,8 @@ def _chunk(
             weights = _for_each_mass(weights, passed, "cut")[0][passed]
     if weights is None:
         return Chunk(_flat(masses))
-    masses, weights = _flat(masses), _flat(weights)
+    masses = _flat(masses)
+    weights = _flat(weights)
     return Chunk(masses[weights != 0], weights[weights != 0])
 
 
@@ -98,7 +103,14 @@ def tree_events(
     weight = None
     if asked.weights:
         weight = Expression(f"`{asked.weights}`" if asked.weights in known else asked.weights)
-    needed = sorted({name for own in (mass, cut, weight) if own for name in own.needs(known)})
+    needed = sorted(
+        {
+            name
+            for expression in (mass, cut, weight)
+            if expression
+            for name in expression.needs(known)
+        }
+    )
     for name in needed:
         check_known(name, list(known), "branch")
 

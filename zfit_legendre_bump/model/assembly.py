@@ -23,7 +23,7 @@ from .shares import make_shares, soft_constraints
 from .variations import arrays_for, responses, shape_changes
 from .windows import Windows, in_coordinate
 
-_PAIR = np.array([1, 0])
+_PAIR = np.array([1, 0])  # from the bin above a mass, back to the two around it
 LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
 LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
 REMEMBERED = 100  # problems of one channel: enough for the grid of starting points
@@ -31,7 +31,8 @@ REMEMBERED = 100  # problems of one channel: enough for the grid of starting poi
 
 def problems_for(category: Category, windows: Windows, position: float | None = None) -> Problems:
     """All the windows at once, with any floating shape at its nominal parameters."""
-    edges, masses = windows.edges(category.spectrum), windows.masses
+    edges = windows.edges(category.spectrum)
+    masses = windows.masses
     placed = windows if position is None else windows._replace(masses=np.array([position]))
     signal = category.signal.fractions(edges, placed.masses)
     shapes = component_shapes(category, edges, masses)
@@ -49,7 +50,8 @@ def _floating(
     category: Category, windows: Windows, position: float
 ) -> tuple[tuple[Nuisance, ...], Surcharge | None, Callable[[Floats], Problems]]:
     """The shapes' parameters, their other constraints, and the problem for any values."""
-    edges, mass = windows.edges(category.spectrum), windows.masses.item()
+    edges = windows.edges(category.spectrum)
+    mass = windows.masses.item()
     placed = windows._replace(masses=np.array([position]))
     bound = [category.signal.bind(edges[0], position)]
     bound += [
@@ -60,12 +62,13 @@ def _floating(
         [n if n.shared else n._replace(name=prefix + n.name) for n in shape.nuisances]
         for shape, prefix in zip(bound, prefixes, strict=True)
     ]
-    by_name = {nuisance.name: nuisance for own in named for nuisance in own}
-    places = [[list(by_name).index(nuisance.name) for nuisance in own] for own in named]
-    nuisances, surcharge = tuple(by_name.values()), None
+    by_name = {nuisance.name: nuisance for of_shape in named for nuisance in of_shape}
+    places = [[list(by_name).index(nuisance.name) for nuisance in of_shape] for of_shape in named]
+    nuisances = tuple(by_name.values())
+    surcharge = None
     if category.constraints:
         nuisances, surcharge = category.constraints(nuisances)
-    nuisances += tuple(own.nuisance() for own in category.pulls)
+    nuisances += tuple(pull.nuisance() for pull in category.pulls)
 
     @cache
     def of_pulls() -> tuple[Floats, dict[int, Floats]]:
@@ -73,7 +76,7 @@ def _floating(
 
     def build(values: Floats) -> Problems:
         pairs = zip(bound, places, strict=True)
-        signal, *shapes = (shape.fractions(values[own])[None] for shape, own in pairs)
+        signal, *shapes = (shape.fractions(values[place])[None] for shape, place in pairs)
         if not category.pulls:
             return assemble(category, placed, edges, signal, shapes)
         effects, changes = of_pulls()
@@ -103,7 +106,8 @@ def channel_for(
     made is what problems_for gave for it, if that has been called.
     """
     nuisances: tuple[Nuisance, ...] = ()
-    spectrum, surcharge = category.spectrum, None
+    spectrum = category.spectrum
+    surcharge = None
     at = windows.masses.item() if position is None else position
     if category.floats or category.constraints:
         nuisances, surcharge, build = _floating(category, windows, at)
@@ -111,14 +115,15 @@ def channel_for(
         made = build(np.array([nuisance.value for nuisance in nuisances]))
     made = made or problems_for(category, windows, position)
     arrays = arrays_for(category, windows._replace(masses=np.array([at])), made)
-    source, own = made.source, np.arange(made.source.size)[None]
-    nominal = made._replace(source=own)
+    source = made.source
+    in_order = np.arange(made.source.size)[None]
+    nominal = made._replace(source=in_order)
 
     @lru_cache(maxsize=REMEMBERED)
     def built(values: tuple[float, ...]) -> Problems:
         if values == tuple(nuisance.value for nuisance in nuisances):
             return nominal
-        return build(np.array(values))._replace(source=own)
+        return build(np.array(values))._replace(source=in_order)
 
     rows = nominal.side_rows.shape[1] + sum(n.error < math.inf for n in nuisances)
     parameters = (category.coefficients or {}).values()
@@ -151,7 +156,8 @@ def assemble(
     spurious: Floats | None = None,
 ) -> Problems:
     """Given each shape's share of each bin. windows.masses are the signal's positions."""
-    source, spectrum = windows.source(), category.spectrum
+    source = windows.source()
+    spectrum = category.spectrum
     problems = _modes(category, windows, edges, source)
     efficiencies = category.efficiencies(windows.masses)[:, None]
     np.multiply(signal, efficiencies, out=problems.columns[:, -1])
@@ -175,10 +181,8 @@ def assemble(
 def density_at(spectrum: Spectrum, problems: Problems, masses: Floats, beside: Floats) -> Floats:
     """Events per unit of mass, from the effective events in the two bins around each mass, (mass, 2)."""
     bins = problems.source[np.arange(len(masses))[:, None], problems.middle[:, None] - _PAIR]
-    (below, above), (low, high) = (
-        (beside * spectrum._density_scales[bins]).T,
-        spectrum.centres[bins].T,
-    )
+    below, above = (beside * spectrum._density_scales[bins]).T
+    low, high = spectrum.centres[bins].T
     return np.maximum(below + (above - below) * (masses - low) / (high - low), 0.0)
 
 
@@ -199,7 +203,8 @@ def mode_integrals(
 def background_columns(category: Category, part: slice, masses: Floats) -> tuple[Floats, Floats]:
     """Over any run of bins, in effective events: mode 0, and each component."""
     edges = category.spectrum.edges[None, part.start : part.stop + 1]
-    shape, weights = category.background.shape, category.spectrum.weights[part]
+    shape = category.background.shape
+    weights = category.spectrum.weights[part]
     flat = np.diff(edges) if shape is None else np.maximum(shape.fractions(edges, masses), 1e-100)
     shapes = np.reshape(component_shapes(category, edges, masses), (-1, flat.size))
     return flat[0] / weights, shapes / weights
@@ -207,7 +212,9 @@ def background_columns(category: Category, part: slice, masses: Floats) -> tuple
 
 def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> Problems:
     """The modes, and the side rows of those with a constraint or a limit."""
-    background, family, masses = category.background, category.family, windows.masses
+    background = category.background
+    family = category.family
+    masses = windows.masses
     held = {
         mode: a
         for mode, a in (category.coefficients or {}).items()
@@ -282,7 +289,9 @@ def _add_columns(
     category: Category, problems: Problems, masses: Floats, shapes: Sequence[Floats]
 ) -> None:
     """The components. Those with a column have the last side rows."""
-    counts, count, place = category.spectrum.counts, len(category.linear_names), 0
+    counts = category.spectrum.counts
+    count = len(category.linear_names)
+    place = 0
     events = (counts[problems.source] * problems.inside).sum(axis=1)
     first_row = problems.side_rows.shape[1] - count
     terms = problems.side_terms[:, first_row:]

@@ -88,7 +88,7 @@ class Category:
     @cached_property
     def family(self) -> Family:
         listed = self.background.modes if self.coefficients is None else self.coefficients
-        modes = tuple(listed) * self.method.has_modes
+        modes = tuple(listed) if self.method.has_modes else ()
         normalised = bool(self.components) or self.pinned
         normalised &= self.background.link == "linear"
         return build_family(
@@ -102,7 +102,7 @@ class Category:
 
     @property
     def has_nuisances(self) -> bool:
-        """Is there more to it than modes and free yields?"""
+        """True if it has any parameter beyond the modes and free yields, or a known component."""
         known = [not component.is_free for component in self.components]
         return self.floats or any(known)
 
@@ -165,7 +165,8 @@ class Category:
     @cached_property
     def vetoed(self) -> np.ndarray:
         """For each bin, whether any part of it is vetoed."""
-        edges, vetoed = self.spectrum.edges, np.zeros(len(self.spectrum.counts), bool)
+        edges = self.spectrum.edges
+        vetoed = np.zeros(len(self.spectrum.counts), bool)
         slack = 1e-9 * np.diff(edges)
         for low, high in self.vetoes:
             vetoed |= (edges[1:] > low + slack) & (edges[:-1] < high - slack)
@@ -182,7 +183,8 @@ class Category:
         check_inside(self.spectrum, masses)
         sigmas = self.signal.resolution(masses)
         if self.stretch:
-            part, each = self.stretch.bins, np.ones(len(masses), int)
+            part = self.stretch.bins
+            each = np.ones(len(masses), int)
             return Windows(
                 masses,
                 sigmas,
@@ -225,8 +227,10 @@ class Category:
 
     def surveyed(self) -> "Category":
         """With its hard edges found, and with no more modes than a narrow spectrum can bear."""
-        spectrum, background = self.spectrum, self.background
-        places, shape = places_in_sigma(spectrum, self.signal.sigma_at), None
+        spectrum = self.spectrum
+        background = self.background
+        places = places_in_sigma(spectrum, self.signal.sigma_at)
+        shape = None
         if all(component.mass is not None for component in self.components):
             shape = np.diff(spectrum.edges)
             if background.shape is not None and not background.shape.follows_window:
@@ -234,23 +238,16 @@ class Category:
                     background.shape.fractions(spectrum.edges[None], spectrum.centres[:1])[0]
                     + 1e-300
                 )
-        found = replace(self, survey=survey_of(spectrum, places, self.vetoed, shape))
-        usual = (self.window, background.lmax, background.odd_lmax, background.adapt) == (
-            25,
-            10,
-            None,
-            False,
-        )
-        lmax = math.ceil(10 * places[-1] / 25)
-        if (
-            not usual
-            or not isinstance(self.method.name, str)
-            or not places[-1] > NARROWEST
-            or lmax >= 10
-        ):
-            return found
+        surveyed = replace(self, survey=survey_of(spectrum, places, self.vetoed, shape))
+        given = self.window, background.lmax, background.odd_lmax, background.adapt
+        is_default = given == (25, 10, None, False) and isinstance(self.method.name, str)
+        lmax = math.ceil(10 * places[-1] / 25)  # as many modes per σ as the paper has
+        if not (is_default and places[-1] > NARROWEST and lmax < 10):
+            return surveyed
         background = replace(background, lmax=min(lmax, max(len(spectrum.counts) - 4, 1)))
-        return replace(found, background=background, window=min(25, 1.9 * places[-1]), narrow=True)
+        return replace(
+            surveyed, background=background, window=min(25, 1.9 * places[-1]), narrow=True
+        )
 
     def with_counts(self, effective: Floats) -> "Category":
         """The same model of a toy spectrum."""
@@ -275,9 +272,11 @@ class Category:
         )
 
     def nearness(self, windows: Windows) -> dict[str, np.ndarray]:
+        """The flags near_veto and near_resonance, for each mass."""
         if not (self.vetoes or self.components):
             return {}
-        masses, reach = windows.masses, NEAR * windows.sigmas
+        masses = windows.masses
+        reach = NEAR * windows.sigmas
         near = {
             "near_veto": np.zeros(len(masses), bool),
             "near_resonance": np.zeros(len(masses), bool),

@@ -95,13 +95,15 @@ class Channel:
 
     def unconstrained(self, names: Collection[str]) -> "Channel":
         """Without the constraints of these shared nuisances, which another channel counts."""
-        own = [
+        nuisances = [
             n._replace(error=math.inf) if n.shared and n.name in names else n
             for n in self.nuisances
         ]
         rows = len(self.nominal_problems.side_terms[0])
-        rows -= sum(a.error != b.error for a, b in zip(own, self.nuisances, strict=True))
-        return replace(self, nuisances=tuple(own), data=Data(self.data.counts, np.zeros((1, rows))))
+        rows -= sum(a.error != b.error for a, b in zip(nuisances, self.nuisances, strict=True))
+        return replace(
+            self, nuisances=tuple(nuisances), data=Data(self.data.counts, np.zeros((1, rows)))
+        )
 
     def surcharge(self, nuisances: Floats) -> float:
         return self.other_constraints(nuisances) if self.other_constraints else 0.0

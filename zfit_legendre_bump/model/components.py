@@ -84,8 +84,9 @@ class HistogramShape(Shape):
         return cls(histogram)
 
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
-        own, counts = self.histogram.edges, self.histogram.counts
-        places = np.interp(edges, own, np.arange(len(own)))
+        known_edges = self.histogram.edges
+        counts = self.histogram.counts
+        places = np.interp(edges, known_edges, np.arange(len(known_edges)))
         nearest = np.rint(places).astype(int)
         if (off := np.abs(places - nearest) > 1e-6).any():
             raise InputError(

@@ -141,6 +141,6 @@ class Template(Signal):
         return at_masses("sigma", sigma, masses, above=0.0)
 
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
-        own = (edges - masses[:, None]) * (self._own_sigma / self.resolution(masses))[:, None]
+        distances = (edges - masses[:, None]) * (self._own_sigma / self.resolution(masses))[:, None]
         knots = self._cumulative.x
-        return np.maximum(np.diff(self._cumulative(np.clip(own, knots[0], knots[-1]))), 0.0)
+        return np.maximum(np.diff(self._cumulative(np.clip(distances, knots[0], knots[-1]))), 0.0)

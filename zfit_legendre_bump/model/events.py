@@ -27,7 +27,7 @@ class EventSpectrum(NamedTuple):
 
 
 def with_weights(counts: Floats, edges: Floats, weights: Floats | None) -> Spectrum:
-    """Whose scale Σw² / Σw in each bin is known already."""
+    """A spectrum whose scale Σw² / Σw in each bin is known already."""
     if weights is None:
         return Spectrum(counts, edges)
     spectrum = Spectrum(counts, edges)
@@ -39,7 +39,9 @@ def _gauss_nodes(
     places: Floats, weights: Floats, cells: np.ndarray, count: int
 ) -> tuple[Floats, Floats]:
     """The nodes and their weights, (cell, node), of events at places from 0 to 1 in their cells."""
-    jacobi, before, now = np.zeros((count, NODES, NODES)), 0 * places, 1 + 0 * places
+    jacobi = np.zeros((count, NODES, NODES))
+    before = np.zeros(len(places))
+    now = np.ones(len(places))
     totals = norms = np.bincount(cells, weights, count)
     rise = np.zeros(count)
     for k in range(NODES):  # the recurrence of the polynomials that are orthogonal on the events
@@ -47,41 +49,38 @@ def _gauss_nodes(
         if k + 1 < NODES:
             before, now = now, (places - jacobi[cells, k, k]) * now - rise[cells] * before
             following = np.bincount(cells, weights * now**2, count)
-            rise, norms = (
-                np.where(norms > 1e-20 * totals, following / (norms + 1e-300), 0.0),
-                following,
-            )
+            rise = np.where(norms > 1e-20 * totals, following / (norms + 1e-300), 0.0)
+            norms = following
             jacobi[:, k + 1, k] = np.sqrt(rise)
     nodes, vectors = np.linalg.eigh(jacobi)
     return nodes, totals[:, None] * vectors[:, 0] ** 2
 
 
 def _narrow_bins(masses: Floats, weights: Floats, cells: Floats) -> tuple[Floats, Floats]:
-    """The counts and the edges."""
+    """The counts and the edges of a narrow bin around each node, with empty bins between."""
     widths = np.diff(cells)
     owners = np.minimum(cells.searchsorted(masses, side="right"), len(widths)) - 1
     places, events = _gauss_nodes(
         (masses - cells[owners]) / widths[owners], weights, owners, len(widths)
     )
     kept = events > 1e-9 * events.sum(axis=1, keepdims=True)
-    own = np.nonzero(kept)[0]
-    if not len(own):
+    cell = np.nonzero(kept)[0]
+    if not len(cell):
         return 0 * widths, cells
-    nodes, events, sizes = (
-        cells[own] + places[kept] * widths[own],
-        events[kept],
-        NARROW * widths[own],
-    )
+    nodes = cells[cell] + places[kept] * widths[cell]
+    events = events[kept]
+    sizes = NARROW * widths[cell]
     # Nodes whose bins would overlap become one.
     starts = np.flatnonzero(
-        np.append(True, (np.diff(nodes) > 1.01 * sizes[1:]) | (np.diff(own) > 0))
+        np.append(True, (np.diff(nodes) > 1.01 * sizes[1:]) | (np.diff(cell) > 0))
     )
-    totals, own = np.add.reduceat(events, starts), own[starts]
+    totals = np.add.reduceat(events, starts)
+    cell = cell[starts]
     nodes = np.add.reduceat(nodes * events, starts) / totals
     # A bin stays within its cell, and is narrowed so as to stay centred.
-    room = np.minimum(nodes - cells[own], cells[own + 1] - nodes)
+    room = np.minimum(nodes - cells[cell], cells[cell + 1] - nodes)
     halves = np.clip(0.9 * room, 1e-4 * sizes[starts], 0.5 * sizes[starts])
-    nodes = np.clip(nodes, cells[own] + 1.1 * halves, cells[own + 1] - 1.1 * halves)
+    nodes = np.clip(nodes, cells[cell] + 1.1 * halves, cells[cell + 1] - 1.1 * halves)
     edges = np.unique(np.concatenate([cells, nodes - halves, nodes + halves]))
     return np.bincount(edges.searchsorted(nodes) - 1, totals, len(edges) - 1).astype(float), edges
 
@@ -90,22 +89,25 @@ def event_spectrum(
     masses: Floats, weights: Floats | None, cells: Floats, coarse: Floats
 ) -> EventSpectrum:
     """The scale of the weights is found in the coarse bins. Negative ones are binned in the cells."""
-    binned, scales = np.histogram(masses, cells, weights=weights)[0].astype(float), None
+    binned = np.histogram(masses, cells, weights=weights)[0].astype(float)
+    scales = None
     if weights is not None:
         sums, squares = (
-            np.histogram(masses, coarse, weights=own)[0] for own in (weights, weights**2)
+            np.histogram(masses, coarse, weights=powers)[0] for powers in (weights, weights**2)
         )
         scales = Spectrum(sums, coarse, variances=squares).weights
     if weights is not None and weights.min() < 0:
-        counts, edges = (binned := without_negatives(binned)), cells
+        binned = without_negatives(binned)
+        counts = binned
+        edges = cells
     else:
         counts, edges = _narrow_bins(
             masses, np.ones(len(masses)) if weights is None else weights, cells
         )
 
-    def made(values: Floats, own: Floats) -> Spectrum:
+    def made(values: Floats, bins: Floats) -> Spectrum:
         return with_weights(
-            values, own, None if scales is None else scales[coarse.searchsorted(own[1:]) - 1]
+            values, bins, None if scales is None else scales[coarse.searchsorted(bins[1:]) - 1]
         )
 
     spectrum = made(counts, edges)

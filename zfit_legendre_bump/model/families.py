@@ -63,10 +63,13 @@ class Family:
     def words(self, submodel: int) -> str:
         """The modes and the patches of a submodel."""
         terms = self._patch_terms()
-        names = [
-            str(mode) if mode < PATCH else terms[mode - PATCH][0].name
-            for mode in self.submodels[submodel]
-        ]
+        names = []
+        for mode in self.submodels[submodel]:
+            if mode < PATCH:
+                names.append(str(mode))
+            else:
+                patch, _ = terms[mode - PATCH]
+                names.append(patch.name)
         return " ".join(dict.fromkeys(names)) or "none"
 
     @property

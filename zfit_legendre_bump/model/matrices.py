@@ -37,8 +37,10 @@ def bare_problems(
     link: str,
 ) -> Problems:
     """The modes alone, for one row of edges per window; the other columns are still to be set."""
-    (count, width), size = source.shape, family.parameters
-    columns, first_mode = np.empty((count, size, width)), size - 1 - len(family.modes)
+    count, width = source.shape
+    size = family.parameters
+    columns = np.empty((count, size, width))
+    first_mode = size - 1 - len(family.modes)
     ends = fill_legendre(edges, family.degrees, columns, first_mode)
     return Problems(
         columns=columns,

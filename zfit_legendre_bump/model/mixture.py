@@ -87,6 +87,6 @@ class Mixture(Signal):
 
         def fractions(values: Floats) -> Floats:
             pairs = zip(bound, np.split(values, ends), strict=True)
-            return shares @ np.array([part.fractions(own) for part, own in pairs])
+            return shares @ np.array([part.fractions(its_values) for part, its_values in pairs])
 
         return BoundShape(nuisances, fractions)

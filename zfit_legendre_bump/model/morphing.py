@@ -14,7 +14,7 @@ from .custom_signals import check_peak_is_whole
 from .shapes import Signal
 
 BEYOND = 0.5  # of the spacing of the outermost templates: how far they are extrapolated
-FEWEST_EVENTS = 50
+FEWEST_EVENTS = 50  # with fewer, a width is uncertain by over 10%
 TAIL_EVENTS = 8.0  # the quantiles of a template are trusted until so many events are left
 FURTHEST = 7.0  # in Gaussian σ of probability: where the shape ends
 
@@ -34,13 +34,21 @@ def _quantiles(template: Spectrum, events: float, levels: Floats) -> Floats:
     shares = np.append(0.0, np.cumsum(template.counts)) / template.counts.sum()
     least = min(TAIL_EVENTS / events, 0.05)
     kept = (shares >= least) & (shares <= 1 - least)
-    own, places = np.unique(ndtri(shares[kept]), return_inverse=True)
+    edge_levels, places = np.unique(ndtri(shares[kept]), return_inverse=True)
     masses = np.bincount(places, template.edges[kept]) / np.bincount(places)
-    if len(own) < 2:
+    if len(edge_levels) < 2:
         raise InputError("Nearly all of it lies in one or two bins. Bin it more finely.")
-    inside = np.clip(levels, own[0], own[-1])
-    curve, span = PchipInterpolator(own, masses), min(0.7, np.ptp(own))
-    slopes = np.diff(curve([[own[0], own[0] + span], [own[-1] - span, own[-1]]])).ravel() / span
+    inside = np.clip(levels, edge_levels[0], edge_levels[-1])
+    curve = PchipInterpolator(edge_levels, masses)
+    span = min(0.7, np.ptp(edge_levels))
+    slopes = (
+        np.diff(
+            curve(
+                [[edge_levels[0], edge_levels[0] + span], [edge_levels[-1] - span, edge_levels[-1]]]
+            )
+        ).ravel()
+        / span
+    )
     return curve(inside) + (levels - inside) * np.where(levels < inside, *slopes)
 
 
@@ -80,26 +88,29 @@ class MorphedSignal(Signal):
             )
         given = dict(
             sorted(
-                (checked_number("A template's mass", m), own) for m, own in self.templates.items()
+                (checked_number("A template's mass", m), histogram)
+                for m, histogram in self.templates.items()
             )
         )
-        events = {mass: _effective_events(own) for mass, own in given.items()}
+        events = {mass: _effective_events(histogram) for mass, histogram in given.items()}
         # Closer quantiles follow more of the shape, and more of the noise.
         step = float(np.clip(4 * max(min(events.values()), 1.0) ** -0.25, 0.1, 1.0))
         levels = np.arange(-(half := round(FURTHEST / step)), half + 1) * step
-        shapes, rows = {mass: as_template(own) for mass, own in given.items()}, []
-        for mass, own in shapes.items():
+        shapes = {mass: as_template(histogram) for mass, histogram in given.items()}
+        rows = []
+        for mass, template in shapes.items():
             try:
-                if not (own.counts.any() and events[mass] >= FEWEST_EVENTS):
-                    raise InputError(
-                        f"It has {events[mass] * own.counts.any():.0f} events, and needs {FEWEST_EVENTS}."
-                    )
-                check_peak_is_whole(own)
-                rows.append(_quantiles(own, events[mass], np.append(levels, [-1, 0, 1])))
+                count = events[mass] if template.counts.any() else 0.0
+                if not count >= FEWEST_EVENTS:
+                    raise InputError(f"It has {count:.0f} events, and needs {FEWEST_EVENTS}.")
+                check_peak_is_whole(template)
+                rows.append(_quantiles(template, events[mass], np.append(levels, [-1, 0, 1])))
             except InputError as error:
                 raise InputError(f"The template at mass {mass:g}: {error}") from None
-        table, masses = np.array(rows), np.array(list(given))
-        medians, widths = table[:, -2], 0.5 * (table[:, -1] - table[:, -3])
+        table = np.array(rows)
+        masses = np.array(list(given))
+        below, medians, above = table[:, -3:].T
+        widths = 0.5 * (above - below)
         if (
             not (np.diff(medians) > 0).all()
             or (np.abs(medians - masses) > 0.3 * np.abs(masses) + 5 * widths).any()
@@ -128,7 +139,8 @@ class MorphedSignal(Signal):
         return PchipInterpolator(self._axis(self._masses), self._reduced[:, 0])
 
     def resolution(self, masses: Floats) -> Floats:
-        known, own = self._masses, self._width
+        known = self._masses
+        log_width = self._width
         low, high = known[[0, -1]] + BEYOND * (known[[0, -1]] - known[[1, -2]])
         low = max(low, 0.5 * known[0]) if known[0] > 0 else low
         if (far := (masses < low) | (masses > high)).any():
@@ -136,15 +148,15 @@ class MorphedSignal(Signal):
                 f"The templates run from mass {known[0]:g} to {known[-1]:g}, and are extrapolated only from "
                 f"{low:g} to {high:g}: not to {masses[far][0]:g}. Add a template, or narrow the range."
             )
-        inside = np.clip(places := self._axis(masses), own.x[0], own.x[-1])
-        slopes = (np.diff(own(own.x)) / np.diff(own.x))[[0, -1]]
-        return np.exp(own(inside) + (places - inside) * np.where(places < inside, *slopes))
+        inside = np.clip(places := self._axis(masses), log_width.x[0], log_width.x[-1])
+        slopes = (np.diff(log_width(log_width.x)) / np.diff(log_width.x))[[0, -1]]
+        return np.exp(log_width(inside) + (places - inside) * np.where(places < inside, *slopes))
 
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
         rows = []
-        for own, mass in zip(edges, masses.tolist(), strict=True):
+        for row_edges, mass in zip(edges, masses.tolist(), strict=True):
             levels = _levels_against_mass(self, mass)
-            rows.append(np.diff(ndtr(levels(np.clip(own, levels.x[0], levels.x[-1])))))
+            rows.append(np.diff(ndtr(levels(np.clip(row_edges, levels.x[0], levels.x[-1])))))
         return np.maximum(rows, 0.0)
 
 
@@ -153,8 +165,11 @@ def _levels_against_mass(signal: MorphedSignal, mass: float) -> Any:
     """The inverse of the quantiles of a signal at this mass."""
     from scipy.interpolate import PchipInterpolator
 
-    known, reduced = signal._masses, signal._reduced
+    known = signal._masses
+    reduced = signal._reduced
     place = np.interp(mass, known, np.arange(len(known)))
     k = min(int(place), len(known) - 2)
     row = reduced[k] + (place - k) * (reduced[k + 1] - reduced[k])
-    return PchipInterpolator(mass + signal.sigma_at(mass) * (row[1] + row[2:]), signal._levels)
+    _, shift = row[:2]
+    quantiles = row[2:]
+    return PchipInterpolator(mass + signal.sigma_at(mass) * (shift + quantiles), signal._levels)

@@ -63,7 +63,8 @@ class Floating:
         def number(part: Fixed | None, missing: float, above: float = -math.inf) -> float:
             return missing if part is None else at_masses(name, part, np.array([mass]), above)[0]
 
-        value, error = number(self.value, 0.0, above), number(self.error, math.inf, 0.0)
+        value = number(self.value, 0.0, above)
+        error = number(self.error, math.inf, 0.0)
         low, high = number(self.limits[0], -math.inf), number(self.limits[1], math.inf)
         if not (low <= value <= high and low < high):
             raise InputError(f"{name}={value:g} is not within its limits, {low:g} to {high:g}.")

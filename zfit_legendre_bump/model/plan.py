@@ -12,8 +12,11 @@ import numpy as np
 from ..errors import InputError, checked_choice, checked_count, checked_number
 from ..io.documents import read_document, write_document
 
-PLAN_FORMAT, PLAN_VERSION = "zfit-legendre-bump plan", 3
+PLAN_FORMAT = "zfit-legendre-bump plan"
+PLAN_VERSION = 3
 SOFT_MODES = 3  # the first version with them
+FIRST_FIELDS = ("link", "window", "lmax", "odd_lmax", "kept", "spurious", "mended", "sigma")
+SAME_SIGMA = 0.85, 1.18  # ratios of σ within which a choice still suits the signal
 APART = 2.0  # in σ: a strong peak that is nearer to the test mass is its signal
 
 
@@ -37,6 +40,8 @@ class Patch(NamedTuple):
 
 
 class Choice(NamedTuple):
+    """The background model at one mass. mended is False if no model could be vouched for."""
+
     link: str
     window: float
     lmax: int
@@ -98,7 +103,8 @@ class Plan:
                 f"The plan has no choice near mass {mass:g}; its nearest is at {nearest:g}."
             )
         choice = self.choices[nearest]
-        if not 0.85 < sigma / choice.sigma < 1.18:
+        least, most = SAME_SIGMA
+        if not least < sigma / choice.sigma < most:
             raise InputError(
                 f"The plan was made for sigma={choice.sigma:g} at mass {nearest:g}, not {sigma:g}."
             )
@@ -145,35 +151,37 @@ def _with_soft_modes(choice: Choice, stored: dict[str, Any]) -> Choice:
     return choice
 
 
-def _plan(stored: dict[str, Any]) -> Plan:
-    choices = {}
-    for own in stored["choices"]:
-        choice = Choice(*(own[name] for name in Choice._fields[:8]))
-        if stored["version"] > 1 and own["span"]:
-            low, high = (checked_number("An end of a window", end) for end in own["span"])
-            choice = choice._replace(
-                span=(low, high),
-                coordinate=checked_choice(
-                    "coordinate", own["coordinate"], ("linear", "log", "given")
-                ),
-                lumps=tuple(
-                    sorted(
-                        {
-                            checked_count("A lump", width, least=1, most=100)
-                            for width in own["lumps"]
-                        }
-                    )
-                ),
-                peaks=tuple(checked_number("A peak", peak) for peak in own["peaks"]),
-            )
-        if stored["version"] >= SOFT_MODES and own["widths"]:
-            choice = _with_soft_modes(choice, own)
-        checked_choice("link", choice.link, ("linear", "log"))
-        checked_number("window", choice.window, above=0.0)
-        checked_number("sigma", choice.sigma, above=0.0)
-        for name in ("lmax", "odd_lmax", "kept"):
-            checked_count(name, own[name], least=-1, most=100)
-        choices[checked_number("mass", own["mass"])] = choice
+def _with_fixed_window(choice: Choice, stored: dict[str, Any]) -> Choice:
+    low, high = (checked_number("An end of a window", end) for end in stored["span"])
+    lumps = {checked_count("A lump", width, least=1, most=100) for width in stored["lumps"]}
+    return choice._replace(
+        span=(low, high),
+        coordinate=checked_choice("coordinate", stored["coordinate"], ("linear", "log", "given")),
+        lumps=tuple(sorted(lumps)),
+        peaks=tuple(checked_number("A peak", peak) for peak in stored["peaks"]),
+    )
+
+
+def _choice(stored: dict[str, Any], version: int) -> Choice:
+    """Each version of the format has added some fields."""
+    choice = Choice(*(stored[name] for name in FIRST_FIELDS))
+    if version > 1 and stored["span"]:
+        choice = _with_fixed_window(choice, stored)
+    if version >= SOFT_MODES and stored["widths"]:
+        choice = _with_soft_modes(choice, stored)
+    checked_choice("link", choice.link, ("linear", "log"))
+    checked_number("window", choice.window, above=0.0)
+    checked_number("sigma", choice.sigma, above=0.0)
+    for name in ("lmax", "odd_lmax", "kept"):
+        checked_count(name, stored[name], least=-1, most=100)
+    return choice
+
+
+def _plan(document: dict[str, Any]) -> Plan:
+    choices = {
+        checked_number("mass", stored["mass"]): _choice(stored, document["version"])
+        for stored in document["choices"]
+    }
     if not choices:
         raise ValueError("it has no masses")
     return Plan(choices)

@@ -49,7 +49,8 @@ def bin_integrals(
     cuts = edges
     if breaks is not None:
         cuts = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
-    low, width = cuts[:-1], np.diff(cuts)
+    low = cuts[:-1]
+    width = np.diff(cuts)
     owner = np.minimum(np.searchsorted(edges, low, side="right"), len(edges) - 1) - 1
     integrals = np.zeros(len(edges) - 1)
     floor = 0.0
@@ -57,7 +58,8 @@ def bin_integrals(
         points = (low[:, None] + width[:, None] * _POINTS).ravel()
         values = evaluated(name, density, points).reshape(-1, 3, len(_NODES))
         sums = (values * _WEIGHTS).sum(axis=2) * width[:, None]
-        whole, halves = sums[:, 0], 0.5 * (sums[:, 1] + sums[:, 2])
+        whole = sums[:, 0]
+        halves = 0.5 * (sums[:, 1] + sums[:, 2])
         floor = max(floor, 1e-3 * PRECISION * halves.sum())
         # The halves of a smooth function are some 4,000 times better than their difference.
         rough = np.abs(whole - halves) > 100 * PRECISION * halves + floor
@@ -68,7 +70,8 @@ def bin_integrals(
             break
         half = width[rough] / 2
         low = np.concatenate([low[rough], low[rough] + half])
-        width, owner = np.tile(half, 2), np.tile(owner[rough], 2)
+        width = np.tile(half, 2)
+        owner = np.tile(owner[rough], 2)
     return integrals
 
 

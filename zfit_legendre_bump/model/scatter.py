@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ..spectrum import Floats, Spectrum
 from .windows import Windows
@@ -29,7 +29,8 @@ class Scatter(NamedTuple):
 
     def excessive(self, windows: Windows) -> np.ndarray:
         start, stop = windows.first_bin, windows.first_bin + windows.bins
-        tested, large = self.tested[stop] - self.tested[start], self.large[stop] - self.large[start]
+        tested = self.tested[stop] - self.tested[start]
+        large = self.large[stop] - self.large[start]
         # Five standard deviations, given that some three neighbours share their noise.
         chance = 5 * np.sqrt(3 * EXPECTED_SHARE * (1 - EXPECTED_SHARE) * tested)
         return large - EXPECTED_SHARE * tested > np.maximum(chance, LEAST_EXCESS * windows.bins)
@@ -59,17 +60,20 @@ def scatter_of(spectrum: Spectrum) -> Scatter:
 
 @lru_cache(maxsize=4)
 def is_scaled(spectrum: Spectrum) -> bool:
-    """Are these values noisy, not whole, and unlike Poisson counts? An Asimov set has no noise."""
+    """True for values that are noisy, not whole, and unlike Poisson counts. An Asimov set has no noise."""
     counts = spectrum.counts
     if spectrum.variances is not None or np.abs(counts - np.rint(counts)).max() < 1e-6:
         return False
     values = np.unique(counts)
     steps = values / np.diff(np.union1d(values, 0.0)).min()
-    even = len(values) > 3 and steps[-1] < 1e6 and np.abs(steps - np.rint(steps)).max() < 1e-3
-    pulls, fewest = _pulls(spectrum, 1e-100)
-    noise = (
-        np.median(np.abs(pulls[fewest > 1e-100])) / 0.6745 if (fewest > 1e-100).sum() > 10 else 0.0
+    are_multiples = (
+        len(values) > 3 and steps[-1] < 1e6 and np.abs(steps - np.rint(steps)).max() < 1e-3
     )
-    if not even and np.mean(counts[counts > 0] % 1 == 0) > 0.2:  # counts, with a signal added
+    if (
+        not are_multiples and np.mean(counts[counts > 0] % 1 == 0) > 0.2
+    ):  # counts, with a signal added
         return False
-    return bool((even and noise > 1e-6) or 0.02 < noise < 0.7 or noise > 1.4)
+    pulls, fewest = _pulls(spectrum, 1e-100)
+    pulls = pulls[fewest > 1e-100]
+    noise = np.median(np.abs(pulls)) / ndtri(0.75) if len(pulls) > 10 else 0.0  # 1 for counts
+    return bool((are_multiples and noise > 1e-6) or 0.02 < noise < 0.7 or noise > 1.4)

@@ -130,7 +130,7 @@ class Pinned(Signal):
     shape: Any
 
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
-        return np.array([self._bound(*own) for own in zip(edges, masses.tolist(), strict=True)])
+        return np.array([self._bound(*row) for row in zip(edges, masses.tolist(), strict=True)])
 
     def _bound(self, edges: Floats, mass: float) -> Floats:
         nuisances, fractions = self.shape.bind(edges, mass)

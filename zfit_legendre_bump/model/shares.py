@@ -32,7 +32,8 @@ def _patch_shapes(category: Category) -> Floats:
 def make_shares(category: Category, problems: Problems) -> None:
     """Scale the columns so that a coefficient of half the background's events is a share of 1."""
     assert category.stretch
-    family, background = category.family, category.stretch.background
+    family = category.family
+    background = category.stretch.background
     widths = problems.highs - problems.lows
     in_patch = family.modes >= PATCH
     shapes = _patch_shapes(category)

@@ -121,8 +121,10 @@ class PowerTails(ParametricSignal):
         return parts[:, 1:-1] / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
 
     def _fractions(self, distances: Floats, values: Values) -> Floats:
-        t, (low, high) = distances / values["sigma"], self._tails(values)
-        area, peak = _area_within if self.support else _tail_area, np.zeros((len(t), 1))
+        t = distances / values["sigma"]
+        low, high = self._tails(values)
+        area = _area_within if self.support else _tail_area
+        peak = np.zeros((len(t), 1))
         parts = np.diff(area(np.maximum(-t, 0), *low)) - np.diff(area(np.maximum(t, 0), *high))
         return parts if self.support else parts / (area(peak, *low) + area(peak, *high))
 
@@ -151,7 +153,8 @@ class CrystalBall(PowerTails):
     ABOVE: ClassVar[dict[str, float]] = {"sigma": 0.0, "n": 1.0}
 
     def _tails(self, values: Values) -> Tails:
-        alpha, n = values["alpha"], values["n"]
+        alpha = values["alpha"]
+        n = values["n"]
         if not alpha.all():
             raise InputError("alpha=0 gives the Crystal Ball a tail of infinite area.")
         never = 40.0  # exp(-never² / 2) underflows to 0

@@ -40,15 +40,15 @@ class Survey(NamedTuple):
     def reached(self, low: Floats, high: Floats) -> np.ndarray:
         """Which of these ranges hold a part of a gap, or a step."""
         steps = np.array(self.steps)
-        found = [(low < stop) & (high > start) for start, stop in self.gaps]
-        return np.any([*found, steps.searchsorted(high) > steps.searchsorted(low, "right")], axis=0)
+        in_gap = [(low < stop) & (high > start) for start, stop in self.gaps]
+        return np.any(
+            [*in_gap, steps.searchsorted(high) > steps.searchsorted(low, "right")], axis=0
+        )
 
 
 def places_in_sigma(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> Floats:
-    filled, widths = (
-        np.flatnonzero(np.abs(spectrum.counts) > NOTHING * spectrum.weights),
-        np.diff(spectrum.edges),
-    )
+    filled = np.flatnonzero(np.abs(spectrum.counts) > NOTHING * spectrum.weights)
+    widths = np.diff(spectrum.edges)
     ends = filled[[0, -1]] if len(filled) > 1 else (0, len(widths) - 1)
     masses = spectrum.centres[np.unique(np.linspace(ends[0], ends[1], SIGMA_POINTS).astype(int))]
     sigmas = np.array(list(map(sigma_at, masses.tolist())))
@@ -66,7 +66,7 @@ def runs_of(mask: np.ndarray) -> list[list[int]]:
 
 def _gaps_to_the_right(counts: Floats, widths: Floats) -> np.ndarray:
     """The bins of the empty stretches that start abruptly on their left. widths are in σ."""
-    events, places = (np.append(0.0, np.cumsum(own)) for own in (counts, widths))
+    events, places = (np.append(0.0, np.cumsum(values)) for values in (counts, widths))
     starts = np.flatnonzero((counts[1:] == 0) & (counts[:-1] > 0) & (places[1:-1] > 1.5 * CELL)) + 1
     cell = np.minimum(CELL, places[starts] / 3)
     cells = -np.diff(
@@ -120,24 +120,23 @@ def _gaps_to_the_right(counts: Floats, widths: Floats) -> np.ndarray:
 
 def _steps(counts: Floats, exposure: Floats, places: Floats) -> list[int]:
     """The edges at which the density jumps, with three smooth cells on each side."""
-    events, room = (np.append(0.0, np.cumsum(own)) for own in (counts, exposure))
+    events, room = (np.append(0.0, np.cumsum(values)) for values in (counts, exposure))
     tried = np.unique(
         places.searchsorted(np.arange(places[0], places[-1], max(0.25, np.ptp(places) / 2e5)))
     )
-    found: list[tuple[float, int, float]] = []
+    candidates: list[tuple[float, int, float]] = []
     for cell in STEP_CELLS:
         ends = places.searchsorted(places[tried] + cell * np.arange(-3, 4)[:, None] - 1e-9)
         whole = (places[tried] - 3 * cell > places[0] - 1e-9) & (ends[-1] < len(places))
         ends = ends[:, (np.diff(ends, axis=0) > 0).all(axis=0) & whole]
         n = np.maximum(np.diff(events[ends], axis=0), 0.0) + 0.5
-        y, x = (
-            np.log(n / np.maximum(np.diff(room[ends], axis=0), 1e-300)),
-            (places[ends][1:] + places[ends][:-1]) / 2,
-        )
+        y = np.log(n / np.maximum(np.diff(room[ends], axis=0), 1e-300))
+        x = (places[ends][1:] + places[ends][:-1]) / 2
         plateau = y[2:4].max(axis=0)
         slope = np.median((np.diff(y, axis=0) / np.diff(x, axis=0))[[0, 1, 3, 4]], axis=0)
         y -= slope * (x - x[2])
-        jump, most = np.abs(y[3] - y[2]), np.maximum(n[2], n[3])
+        jump = np.abs(y[3] - y[2])
+        most = np.maximum(n[2], n[3])
         z = -np.expm1(-jump) * np.sqrt(most / (1 + np.exp(-jump)))
         # Most of the jump must happen within one σ on each side, as it does not beside a peak.
         near = np.clip(
@@ -154,9 +153,10 @@ def _steps(counts: Floats, exposure: Floats, places: Floats) -> list[int]:
         for side in (slice(3), slice(3, 6)):
             noise = np.where(n[side].max(axis=0) < 25, 3 / np.sqrt(n[side].max(axis=0)), 0.0)
             z *= np.ptp(y[side], axis=0) < np.minimum(0.2 * jump, 0.4) + noise
-        found += [(z[k], int(ends[3, k]), cell) for k in np.flatnonzero(z > STEP)]
-    kept, taken = [], np.zeros(len(places), bool)
-    for _, edge, cell in sorted(found, reverse=True):
+        candidates += [(z[k], int(ends[3, k]), cell) for k in np.flatnonzero(z > STEP)]
+    kept = []
+    taken = np.zeros(len(places), bool)
+    for _, edge, cell in sorted(candidates, reverse=True):
         if not taken[edge]:
             test = STEP_TEST._replace(reach=max(STEP_TEST.reach, 3 * cell))
             if is_real(counts, exposure, places, (edge, edge), test):
@@ -167,7 +167,7 @@ def _steps(counts: Floats, exposure: Floats, places: Floats) -> list[int]:
 
 
 def _is_part_filled(density: Floats, counts: Floats) -> bool:
-    """Is the first of these bins, at an end of the data, far below the trend of the others?"""
+    """True if the first of these bins, at an end of the data, is far below the trend of the others."""
     if len(counts) < 4 or counts[1:4].min() < 25:
         return False
     y = np.log(np.maximum(density[:4], 1e-3 * density[1]))
@@ -178,26 +178,37 @@ def _is_part_filled(density: Floats, counts: Floats) -> bool:
     )
 
 
+def _in_gaps(counts: Floats, widths: Floats, vetoed: np.ndarray) -> np.ndarray:
+    """For each bin, whether it lies in a gap. widths are in σ."""
+    empty = np.zeros(len(counts), bool)
+    if counts.all():
+        return empty
+    for _ in range(3):  # one gap may hide another
+        live = np.flatnonzero(~vetoed & ~empty)
+        gap_bins = np.concatenate(
+            [bins[_gaps_to_the_right(counts[bins], widths[bins])] for bins in (live, live[::-1])]
+        )
+        if not len(gap_bins):
+            break
+        empty[gap_bins] = True
+    return empty
+
+
 def survey_of(
     spectrum: Spectrum, places: Floats, vetoed: np.ndarray, shape: Floats | None
 ) -> Survey:
     """shape is the known part of the background in each bin; None if it may have steps of its own."""
-    counts, edges, widths = spectrum.effective_counts, spectrum.edges, np.diff(places)
-    counts, empty = counts * (counts > NOTHING), np.zeros(len(counts), bool)
-    for _ in range(0 if counts.all() else 3):  # one gap may hide another
-        live = np.flatnonzero(~vetoed & ~empty)
-        found = [own[_gaps_to_the_right(counts[own], widths[own])] for own in (live, live[::-1])]
-        empty[np.concatenate(found)] = True
-        if not sum(map(len, found)):
-            break
+    edges = spectrum.edges
+    counts = spectrum.effective_counts * (spectrum.effective_counts > NOTHING)
+    empty = _in_gaps(counts, np.diff(places), vetoed)
     steps = []
-    for start, stop in runs_of(~vetoed & ~empty) if shape is not None else ():
-        assert shape is not None
-        part, exposure = slice(start, stop), shape / spectrum.weights
-        steps += [
-            edges[start + k] for k in _steps(counts[part], exposure[part], places[start : stop + 1])
-        ]
-        for end in (np.arange(start, stop)[:4], np.arange(start, stop)[:-5:-1]):
-            empty[end[0]] |= _is_part_filled(counts[end] / exposure[end], counts[end])
+    if shape is not None:
+        exposure = shape / spectrum.weights
+        for start, stop in runs_of(~vetoed & ~empty):
+            part = slice(start, stop)
+            above_steps = _steps(counts[part], exposure[part], places[start : stop + 1])
+            steps += [edges[start + k] for k in above_steps]
+            for end in (np.arange(start, stop)[:4], np.arange(start, stop)[:-5:-1]):
+                empty[end[0]] |= _is_part_filled(counts[end] / exposure[end], counts[end])
     gaps = tuple((edges.item(start), edges.item(stop)) for start, stop in runs_of(empty))
     return Survey(places, gaps, tuple(sorted(map(float, steps))))

@@ -41,7 +41,8 @@ def _checked(
     if len(masses) < 2 or not (np.diff(masses) > 0).all():
         raise InputError(f"The table needs {name} at two or more masses, each once.")
     if not np.isfinite([masses, values]).all() or (positive and not (values > 0).all()):
-        raise InputError(f"In the table, every {name} must be finite{' and above 0' * positive}.")
+        demand = "finite and above 0" if positive else "finite"
+        raise InputError(f"In the table, every {name} must be {demand}.")
     return Interpolated(name, tuple(masses.tolist()), tuple(values.tolist()), relative)
 
 
@@ -67,7 +68,7 @@ def check_units(setting: Any, unit: float | None) -> None:
         for part in setting:
             check_units(part, unit)
     elif is_dataclass(setting) and not isinstance(setting, Interpolated):
-        check_units([getattr(setting, own.name, None) for own in fields(setting)], unit)
+        check_units([getattr(setting, part.name, None) for part in fields(setting)], unit)
 
 
 def against_mass(name: str, given: Any) -> Fixed:

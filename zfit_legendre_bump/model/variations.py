@@ -96,7 +96,8 @@ def _tables(category: Category, windows: Windows) -> Floats:
 def _variations(
     category: Category, windows: Windows, source: np.ndarray, width: Width | None
 ) -> Variations:
-    spectrum, masses = category.spectrum, windows.masses
+    spectrum = category.spectrum
+    masses = windows.masses
     first_pull = 1 if width else 0
     count = first_pull + len(category.pulls)
     knot = windows.sigmas[:, None] / KNOTS_PER_SIGMA

@@ -39,7 +39,8 @@ class Windows(NamedTuple):
 
 def whole_window(spectrum: Spectrum) -> Windows:
     """For data that come cut to their window, as in a zfit loss."""
-    ends, bins = spectrum.edges[[0, -1]], np.array([len(spectrum.counts)])
+    ends = spectrum.edges[[0, -1]]
+    bins = np.array([len(spectrum.counts)])
     return Windows(ends.mean(keepdims=True), np.full(1, np.nan), 0 * bins, bins, np.zeros(1, bool))
 
 
@@ -69,7 +70,8 @@ def find_windows(
     spectrum: Spectrum, masses: Floats, sigmas: Floats, size: float, needed: int
 ) -> Windows:
     """Take the bins whose centres lie within size / 2 sigma of each mass."""
-    edges, centres = spectrum.edges, spectrum.centres
+    edges = spectrum.edges
+    centres = spectrum.centres
     reach = (0.5 + ROUNDING) * size * sigmas
     low, high = masses - reach, masses + reach
     # Clipped means that one more bin at the end of the spectrum would have been in the window.
@@ -83,7 +85,8 @@ def find_windows(
     bins = centres.searchsorted(high, "right") - first
     if min(bins.tolist()) < needed:
         few = bins < needed
-        sigma, mass = sigmas[few][0], masses[few][0]
+        sigma = sigmas[few][0]
+        mass = masses[few][0]
         width = np.diff(edges)[min(centres.searchsorted(mass), len(centres) - 1)]
         cause = "is narrower than" if sigma < width else "is too small for"
         raise InputError(
@@ -101,8 +104,10 @@ def mass_steps(
     check_inside(spectrum, np.array([low, high]))
     if not low <= high:
         raise InputError(f"The range {low:g} to {high:g} is backwards.")
-    centres, widths = spectrum.centres, np.diff(spectrum.edges)
-    masses, mass = [], low
+    centres = spectrum.centres
+    widths = np.diff(spectrum.edges)
+    masses = []
+    mass = low
     while mass <= high + ROUNDING * (high - low):
         masses.append(min(mass, high))
         width = widths[min(int(centres.searchsorted(mass)), len(widths) - 1)]
@@ -138,14 +143,16 @@ def default_range(
         place = next((i for i in range(1, len(inward)) if fits(inward[i])), None)
         if place is None:
             return np.nan
-        outside, inside = inward[place - 1], inward[place]
+        outside = inward[place - 1]
+        inside = inward[place]
         for _ in range(50):
             middle = 0.5 * (outside + inside)
             outside, inside = (outside, middle) if fits(middle) else (middle, inside)
         return float(f"{inside:.13g}")
 
     first, last = outermost(edges, size / 2), outermost(edges[::-1], size / 2)
-    slack, sigma = ROUNDING * (high - low), sigma_at(0.5 * (low + high))
+    slack = ROUNDING * (high - low)
+    sigma = sigma_at(0.5 * (low + high))
     if abs(last - first) <= slack:  # one window, cut out for one mass
         return first, max(first, last)
     if last - first >= SHORT * size * sigma or (first < last and np.isnan(sigma)):
@@ -155,7 +162,9 @@ def default_range(
     start, stop = outermost(edges, MARGIN), outermost(edges[::-1], MARGIN)
     if not start <= stop:
         raise _too_wide(sigma, 0.5 * (low + high), size, low, high)
-    return min(start, first) if first < last else start, max(stop, last) if first < last else stop
+    if first < last:
+        return min(start, first), max(stop, last)
+    return start, stop
 
 
 def in_coordinate(coordinate: Any, masses: Floats) -> Floats:

@@ -65,12 +65,12 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
 
 def style_named(name: str) -> Any:
     styles = {
-        own: style
-        for own in dir(mplhep.style)
-        if own[0].isupper() and isinstance(style := getattr(mplhep.style, own), dict)
+        key: style
+        for key in dir(mplhep.style)
+        if key[0].isupper() and isinstance(style := getattr(mplhep.style, key), dict)
     }
     return styles[
-        checked_choice("style", name, [own for own in styles if not styles[own].get("text.usetex")])
+        checked_choice("style", name, [key for key in styles if not styles[key].get("text.usetex")])
     ]
 
 

@@ -69,7 +69,8 @@ def _draw_window(top: Axes, bottom: Axes, window: Any, label: str) -> None:
     points = Points.of(window, np.arange(0, bins, math.ceil(bins / MOST_POINTS)), bins)
     points.draw(top)
     edges, counts, _, total, scale = points
-    lowest, highest = np.nanmin(total * scale), np.nanmax(total * scale)
+    lowest = np.nanmin(total * scale)
+    highest = np.nanmax(total * scale)
     if highest > 30 * (floor := max(lowest, 0.3 * np.nanmin(scale))):
         top.set_yscale("log")
         top.set_ylim(0.5 * floor, 2 * highest)
@@ -135,7 +136,7 @@ def plot_fit(
     """Each window has the arrays edges, counts, background, signal and weights."""
     if len(windows) > 2:
         return _plot_many(windows, labels, profile, title, figure)
-    wide = [k for k, own in enumerate(windows) if np.ptp(own.edges) > WIDE * sigmas[k]]
+    wide = [k for k, window in enumerate(windows) if np.ptp(window.edges) > WIDE * sigmas[k]]
     columns = len(windows) + len(wide) + 1
     figure = figure_or_new(figure, (4.8 if wide else 5.5) * columns, 4.8)
     grid = figure.add_gridspec(2, columns, height_ratios=[3, 1])

@@ -15,9 +15,11 @@ MOST_IMPACTS = 30
 
 def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, figure: Figure | None) -> Figure:
     """Each value of the second axis is a strip with its own masses."""
-    columns, values = scan.values, np.unique(scan.values[scan.axis])
+    columns = scan.values
+    values = np.unique(scan.values[scan.axis])
     figure = figure_or_new(figure, 9.0, min(4.0 + 0.4 * len(values), 9.0))
-    axes, limits = figure.subplots(2, sharex=True), columns["upper_limit"]
+    axes = figure.subplots(2, sharex=True)
+    limits = columns["upper_limit"]
     reach = float(np.clip(np.nanmax(np.abs(columns["significance"])), 3.0, HIGHEST_Z))
     ends = np.nanmin(limits), np.nanmax(limits)
     panels = [
@@ -33,7 +35,8 @@ def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, figure: Figure 
         for k, value in enumerate(values):
             rows = np.flatnonzero(columns[scan.axis] == value)
             rows = rows[np.argsort(columns["mass"][rows])]
-            mass, half = columns["mass"][rows], np.nan_to_num(columns["sigma"][rows[[0, -1]]]) / 4
+            mass = columns["mass"][rows]
+            half = np.nan_to_num(columns["sigma"][rows[[0, -1]]]) / 4
             edges = np.concatenate(
                 [mass[:1] - half[0], 0.5 * (mass[1:] + mass[:-1]), mass[-1:] + half[1]]
             )
@@ -60,13 +63,15 @@ def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, figure: Figure 
         ax.set_ylabel(scan.axis, parse_math=False, usetex=False)
     set_mass_axis(axes[1], np.sort(columns["mass"]), scan.label)
     axes[0].set_title(
-        title + "\nhatched: flagged" * (not trusted.all()), fontsize="medium", parse_math=False
+        title if trusted.all() else title + "\nhatched: flagged",
+        fontsize="medium",
+        parse_math=False,
     )
     return figure
 
 
 def plot_impacts(columns: Columns, figure: Figure | None) -> Figure:
-    shown = {name: own[:MOST_IMPACTS] for name, own in columns.items()}
+    shown = {name: column[:MOST_IMPACTS] for name, column in columns.items()}
     places = -np.arange(len(shown["name"]))
     figure = figure_or_new(figure, 9.0, 1.6 + 0.32 * len(places))
     left, right = figure.subplots(1, 2, sharey=True)

@@ -33,10 +33,11 @@ def in_mass_order(columns: Columns) -> Columns:
 
 
 def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend: bool) -> None:
-    mass, words = columns["mass"], [flags.split() for flags in columns["flags"].tolist()]
+    mass = columns["mass"]
+    words = [flags.split() for flags in columns["flags"].tolist()]
     bounds = np.concatenate([mass[:1], 0.5 * (mass[:-1] + mass[1:]), mass[-1:]])
-    for flag in dict.fromkeys(flag for own in words for flag in own):
-        changes = np.flatnonzero(np.diff([0, *(flag in own for own in words), 0]))
+    for flag in dict.fromkeys(flag for flags in words for flag in flags):
+        changes = np.flatnonzero(np.diff([0, *(flag in flags for flags in words), 0]))
         for k, (start, stop) in enumerate(changes.reshape(-1, 2)):
             label = flag if legend and k == 0 else None
             colour = colours.get(flag, BROWN)
@@ -54,13 +55,14 @@ def set_mass_axis(ax: Axes, mass: np.ndarray, label: str) -> None:
 
 
 def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
-    mass, floor = columns["mass"], ndtr(-HIGHEST_Z)
-    own, wide = np.maximum([columns["pvalue"], ndtr(-columns["wide_significance"])], floor)
-    highest = max(-ndtri(np.fmin.reduce([*own, *wide])), 3.0)
+    mass = columns["mass"]
+    floor = ndtr(-HIGHEST_Z)
+    observed, wide = np.maximum([columns["pvalue"], ndtr(-columns["wide_significance"])], floor)
+    highest = max(-ndtri(np.fmin.reduce([*observed, *wide])), 3.0)
     ax.plot(mass, wide, color=BLUE, lw=0.8, marker=marker, label="wide model")
-    ax.plot(mass, own, "k", lw=1.2, marker=marker, label="observed")
-    if (beyond := own == floor).any():
-        ax.plot(mass[beyond], own[beyond], "kv", ms=4, label=f"beyond {HIGHEST_Z:g}σ")
+    ax.plot(mass, observed, "k", lw=1.2, marker=marker, label="observed")
+    if (beyond := observed == floor).any():
+        ax.plot(mass[beyond], observed[beyond], "kv", ms=4, label=f"beyond {HIGHEST_Z:g}σ")
     ax.set(yscale="log", ylim=(ndtr(-highest - 0.3), 1.5), ylabel="local p-value")
     for sigmas in range(1, int(highest + 0.3) + 1):
         ax.axhline(ndtr(-sigmas), color=GREY, lw=0.6, ls="--")
@@ -69,7 +71,8 @@ def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
 
 
 def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> None:
-    mass, limit = columns["mass"], columns["upper_limit"]
+    mass = columns["mass"]
+    limit = columns["upper_limit"]
     ax.plot(mass, limit, color="black", lw=1.2, marker=marker, zorder=3, label="observed")
     if "expected" in columns:
         lowest, low, median, high, highest = (
@@ -80,7 +83,8 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
         ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
     title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
     ax.set_ylabel(printable(as_plain_text(title)), parse_math=False, usetex=False)
-    least, most = np.nanmin(limit), np.nanmax(limit)
+    least = np.nanmin(limit)
+    most = np.nanmax(limit)
     if least > 0 and (most > 12 * least or not 1e-3 < most < 1e5):  # no factor above the axis
         ax.set_yscale("log")
         plain_log_ticks(ax.yaxis, *ax.get_ylim())
@@ -117,7 +121,8 @@ def _legend(ax: Axes, side: str) -> None:
     """In a strip that is added to the axes, so that it hides nothing."""
     columns = 4
     rows = -(-len(ax.get_legend_handles_labels()[0]) // columns)
-    scale, room = ax.yaxis.get_transform(), 0.03 + 0.11 * rows
+    scale = ax.yaxis.get_transform()
+    room = 0.03 + 0.11 * rows
     low, high = scale.transform(np.array(ax.get_ylim()))
     ends = (
         [low, high + room * (high - low)] if side == "upper" else [low - room * (high - low), high]
@@ -138,7 +143,8 @@ def plot_adequacy(
     threshold: float,
     figure: Figure | None,
 ) -> Figure:
-    columns, figure = in_mass_order(columns), figure_or_new(figure, 9.0, 3.6)
+    columns = in_mass_order(columns)
+    figure = figure_or_new(figure, 9.0, 3.6)
     ax = figure.subplots()
     ax.plot(columns["mass"], np.maximum(columns["gof_pvalue"], LOWEST_GOF), "k.-", ms=2, lw=0.8)
     ax.axhline(threshold, color=RED, lw=0.8, ls="--", label="threshold")
@@ -150,7 +156,8 @@ def plot_adequacy(
 
 
 def plot_spectra(spectra: Sequence[Spectrum], scan: Columns, figure: Figure | None) -> Figure:
-    figure, mass = figure_or_new(figure, 9.0, 3.6), np.sort(scan["mass"])
+    figure = figure_or_new(figure, 9.0, 3.6)
+    mass = np.sort(scan["mass"])
     ax = figure.subplots()
     reach = 15 * np.nanmax(scan["sigma"] / np.maximum(np.abs(scan["mass"]), 1e-300))
     ends = []

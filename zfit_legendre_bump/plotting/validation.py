@@ -12,8 +12,10 @@ def plot_validation(
     figure = figure_or_new(figure, 11.0, 4.2)
     left, right = figure.subplots(1, 2, sharey=True)
     for name, colour in (("fitted", BLUE), ("worst", RED)):
-        own = (rows["penalty"] == penalty) & (rows["background"] == name) & (rows["injected"] == 0)
-        values = rows["mass"][own], rows["coverage"][own], rows["coverage_error"][own]
+        shown = (
+            (rows["penalty"] == penalty) & (rows["background"] == name) & (rows["injected"] == 0)
+        )
+        values = rows["mass"][shown], rows["coverage"][shown], rows["coverage_error"][shown]
         left.errorbar(*values, fmt=".", color=colour, elinewidth=0.6, label=f"{name} background")
     left.set(
         xlabel="mass",

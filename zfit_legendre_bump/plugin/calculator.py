@@ -26,12 +26,12 @@ from .result import EnvelopeResult
 from .sampler import BinnedSampler
 from .terms import holds_legendre
 
-STOCK_TOYS = 100
+STOCK_TOYS = 100  # hepstats' default
 
 
 def _share_at_least(sample: Floats, values: Any) -> Floats:
-    """Never 0: the data count as one more draw. Fits are good to 1e-7, and ties count."""
-    below = np.searchsorted(np.sort(sample), np.asarray(values) - 1e-6)
+    """The share of a sample that reaches each value, with the data as one more draw, so never 0."""
+    below = np.searchsorted(np.sort(sample), np.asarray(values) - 1e-6)  # ties count
     return (len(sample) - below + 1) / (len(sample) + 1)
 
 
@@ -70,7 +70,8 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
     ) -> None:
         given = input if isinstance(input, EnvelopeResult) else None
         if given:
-            input, minimizer = given.loss, minimizer or given.minimizer
+            input = given.loss
+            minimizer = minimizer or given.minimizer
         minimizer = minimizer or EnvelopeMinimizer()
         if isinstance(input, zfit.result.FitResult) or not isinstance(minimizer, EnvelopeMinimizer):
             raise InputError(
@@ -82,10 +83,10 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         else:
             super().__init__(input, minimizer, asimov_bins)
             self._of_loss(input, minimizer)
-        self._uses_toys = any(own is not None for own in (toys, ntoysnull, ntoysalt))
+        self._uses_toys = any(count is not None for count in (toys, ntoysnull, ntoysalt))
         counts = (
-            next(n for n in (own, toys, STOCK_TOYS) if n is not None)
-            for own in (ntoysnull, ntoysalt)
+            next(n for n in (given, toys, STOCK_TOYS) if n is not None)
+            for given in (ntoysnull, ntoysalt)
         )
         self._ntoysnull, self._ntoysalt = (checked_toys(count, 1) for count in counts)
         self._seed = entropy(rng)
@@ -94,7 +95,9 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
     def _of_hunt(self, fit: FitResult, minimizer: EnvelopeMinimizer) -> None:
         """There is no loss, which the base classes would need."""
         self.poi = zfit.Parameter("signal_yield", fit.signal_yield)
-        self._loss, self._minimizer, self._parameters = None, minimizer, {self.poi.name: self.poi}
+        self._loss = None
+        self._minimizer = minimizer
+        self._parameters = {self.poi.name: self.poi}
         self._profiles[self.poi.name] = fit._profile, 0.0
         self.__dict__.update(_obs_nll={}, _toys={})
         minimum, _, best, _ = fit._profile.lowest(-np.inf, np.inf)
@@ -109,7 +112,8 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
             )
         self.poi = minimizer.translate(loss).roles.poi
         floating = list(loss.get_params())
-        floating += [self.poi] * (self.poi is not None and not self.poi.floating)
+        if self.poi is not None and not self.poi.floating:
+            floating.append(self.poi)
         self._own_fit = self._bestfit = minimizer._minimize(loss, floating, None)
         self._sampler = BinnedSampler() if loss.model[0].space.is_binned else base_sampler
         self._sample = base_sample
@@ -132,13 +136,16 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
     def _profile(self, parameter: Any) -> Profile:
         if parameter.name not in self._profiles:
             if self.loss is None or parameter not in self._own_fit.params:
-                names = [own.name for own in self._bestfit.params]
+                names = [floated.name for floated in self._bestfit.params]
                 raise InputError(
                     f"This calculator tests {names} (such as its .poi), not {parameter.name!r}."
                 )
-            found = self._own_fit._found.testing(parameter, self._own_fit._minimum.values)
-            self._profiles[parameter.name] = found.profile, found.constant
-        return self._profiles[parameter.name][0]
+            translation = self._own_fit._translation.testing(
+                parameter, self._own_fit._minimum.values
+            )
+            self._profiles[parameter.name] = translation.profile, translation.constant
+        profile, _ = self._profiles[parameter.name]
+        return profile
 
     def obs_nll(self, pois: Any) -> Floats:
         """Half the envelope of the data.
@@ -153,9 +160,9 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         ndarray
             Λ/2 at each value.
         """
-        return 0.5 * (
-            self._profile(pois.parameter).values(pois.values) + self._profiles[pois.name][1]
-        )
+        values = self._profile(pois.parameter).values(pois.values)
+        _, constant = self._profiles[pois.name]
+        return 0.5 * (values + constant)
 
     def asimov_nll(self, pois: Any, poialt: Any) -> Floats:
         """Half the envelope of an Asimov set.
@@ -220,23 +227,18 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         poieval : hepstats POIarray
             The values at which to fit each toy.
         """
-        (low, high), truth, done = (
-            limits(poigen.parameter),
-            float(poigen.value),
-            self.ntoys(poigen, poieval),
-        )
+        low, high = limits(poigen.parameter)
+        truth = float(poigen.value)
+        done = self.ntoys(poigen, poieval)
         if not done:
             self.add_toyresult(ToyResult(poigen, poieval))
-        stored, ends = (
-            self.get_toyresult(poigen, poieval),
-            [end for end in (low, high) if np.isfinite(end)],
-        )
-        rng, wanted = (
-            stream(self._seed, truth, *[done] * bool(done)),
-            Quantities(probes=np.append(stored.poieval.values, ends)),
-        )
+        stored = self.get_toyresult(poigen, poieval)
+        ends = [end for end in (low, high) if np.isfinite(end)]
+        rng = stream(self._seed, truth, done) if done else stream(self._seed, truth)
+        wanted = Quantities(probes=np.append(stored.poieval.values, ends))
         rows = toy_rows(self._profile(poigen.parameter), truth, ntoys, rng, wanted)
-        best, halves = rows[:, field.YIELD], 0.5 * rows[:, field.FIELDS :].T
+        best = rows[:, field.YIELD]
+        halves = 0.5 * rows[:, field.FIELDS :].T
         least = np.zeros(len(rows))
         for end, rise in zip(ends, halves[len(stored.poieval) :], strict=True):
             least += np.where(best < end if end == low else best > end, rise, 0.0)
@@ -249,16 +251,18 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
     ) -> tuple[list[Floats], Any]:
         null = [self.qnull(POI(poinull.parameter, at), **options) for at in poinull.values.tolist()]
         alternative = poialt and self.qalt(poinull, poialt, **options)
-        return [next(iter(own.values())) for own in null], poialt and [
-            alternative[own] for own in poinull
+        return [next(iter(statistics.values())) for statistics in null], poialt and [
+            alternative[tested] for tested in poinull
         ]
 
     def _check_limit_in_range(self, tested: Any) -> None:
         """A grid may pass the parameter's upper limit, as long as the answer cannot lie there."""
-        high, profile = limits(tested.parameter)[1], self._profile(tested.parameter)
-        if tested.values.max() > high and profile.rows(Quantities(alpha=0.05))[
-            0, field.LIMIT
-        ] > high - 1e-4 * abs(high):
+        high = limits(tested.parameter)[1]
+        profile = self._profile(tested.parameter)
+        if not tested.values.max() > high:
+            return
+        limit = profile.rows(Quantities(alpha=0.05))[0, field.LIMIT]
+        if limit > high - 1e-4 * abs(high):
             raise InputError(
                 f"The upper limit on {tested.name!r} lies beyond the end of its allowed range, "
                 f"{high:g}. Widen that range."

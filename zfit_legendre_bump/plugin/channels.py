@@ -30,9 +30,8 @@ from .samples import Sample
 from .soft_modes import SoftModes
 from .terms import Term, ZfitModel
 
-LIFT = (
-    1e-8  # of the background, where a fit touches zero: zfit's own sum must not round to below it
-)
+# Of the background, where a fit touches zero: zfit's own sum must not round to below it.
+LIFT = 1e-8
 
 
 def touches_zero(fit: Solution) -> bool:
@@ -64,7 +63,9 @@ class SignalSum(TermSum, Signal):
 
 
 class ZfitChannel:
-    """The first one of a loss also holds the constraints that are not independent Gaussians."""
+    """One model and its data. Each term is the signal, a linear column, the modes, or of the fixed rest.
+
+    The first channel of a loss also holds the constraints that are not independent Gaussians."""
 
     def __init__(
         self,
@@ -88,25 +89,29 @@ class ZfitChannel:
         self.legendre = model.legendre and LegendreTerm(
             model.legendre, sample.grid, roles, values, model.mapped, choice
         )
-        beside = [term for term in model.others if not any(term is own for own in signal)]
+        beside = [term for term in model.others if not any(term is peak for peak in signal)]
         if self.legendre and self.legendre.has_base and not self.legendre.counts_events:
             beside.append(self.legendre.term)
         linear = [
             bool(self.legendre) and len(t.factors) == 1 and roles.is_column(t.factors[0])
             for t in beside
         ]
-        self._columns = [term for term, own in zip(beside, linear, strict=True) if own]
-        self._rest = [term for term, own in zip(beside, linear, strict=True) if not own]
+        self._columns = [term for term, is_linear in zip(beside, linear, strict=True) if is_linear]
+        self._rest = [term for term, is_linear in zip(beside, linear, strict=True) if not is_linear]
         if self.legendre and self.legendre.has_base and self.legendre.counts_events:
             self._rest.append(self.legendre.term)
         self.pinned = roles.strength is None or not any(
             roles.strength.name in t.yield_names for t in signal
         )
         names = [name for term in model.terms for name in roles.names_of(term)]
-        taken = [term.factors[0] for term in self._columns] + [roles.strength] * (not self.pinned)
+        taken = [term.factors[0] for term in self._columns]
+        if not self.pinned:
+            taken.append(roles.strength)
         if self.legendre:
             taken += self.legendre.taken
-        wanted = dict.fromkeys(names + list(roles.constraints.entangled) * first)
+        if first:
+            names += roles.constraints.entangled
+        wanted = dict.fromkeys(names)
         self._nuisances = [
             roles.floating[n]
             for n in wanted
@@ -145,14 +150,16 @@ class ZfitChannel:
     def _constraints(
         self, nuisances: Sequence[Nuisance]
     ) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
-        own, surcharge = self._roles.constraints.apply(nuisances, self._values)
-        return own, surcharge if self._first else None
+        constrained, surcharge = self._roles.constraints.apply(nuisances, self._values)
+        return constrained, surcharge if self._first else None
 
     def _sum(self, function: Callable[[Values], Floats], kind: type[TermSum] = TermSum) -> Any:
         names = [parameter.name for parameter in self._nuisances]
         return kind(
             self._described,
-            lambda own: function({**self._values, **dict(zip(names, own.tolist(), strict=True))}),
+            lambda values: function(
+                {**self._values, **dict(zip(names, values.tolist(), strict=True))}
+            ),
         )
 
     @cached_property
@@ -181,16 +188,16 @@ class ZfitChannel:
 
     def describe(self, method: Method, penalty: float | str) -> None:
         """Make the category and its arrays."""
-        legendre, spectrum = self.legendre, self.sample.spectrum
+        legendre = self.legendre
+        spectrum = self.sample.spectrum
         components = [
             floating_component(
                 Component(self._sum(partial(self.shape, term))), self._parameter(term.factors[0])
             )
             for term in self._columns
         ]
-        components += [Component(self._sum(partial(self._events, self._rest)), events=1.0)] * bool(
-            self._rest
-        )
+        if self._rest:
+            components.append(Component(self._sum(partial(self._events, self._rest)), events=1.0))
         coefficients = {
             mode: self._parameter(a) for mode, a in (legendre.free if legendre else {}).items()
         }
@@ -252,15 +259,16 @@ class ZfitChannel:
 
     def fitted(self, fit: Solution) -> dict[Any, float]:
         linear = fit.linear.tolist()
-        found = dict(zip((term.factors[0] for term in self._columns), linear, strict=False))
-        found |= zip(self._nuisances, fit.nuisances.tolist(), strict=True)
-        found |= {} if self.pinned else {self._roles.strength: float(fit.strength)}
+        fitted = dict(zip((term.factors[0] for term in self._columns), linear, strict=False))
+        fitted |= zip(self._nuisances, fit.nuisances.tolist(), strict=True)
+        if not self.pinned:
+            fitted[self._roles.strength] = float(fit.strength)
         if not self.legendre:
-            return found
+            return fitted
         family = self.channel.family
         modes = {
             mode: linear[place]
             for mode, place in zip(family.modes.tolist(), family.places, strict=True)
         }
-        values = {**self._values, **{parameter.name: value for parameter, value in found.items()}}
-        return found | self.legendre.fitted(modes, values, LIFT * touches_zero(fit))
+        values = {**self._values, **{parameter.name: value for parameter, value in fitted.items()}}
+        return fitted | self.legendre.fitted(modes, values, LIFT if touches_zero(fit) else 0.0)

@@ -10,6 +10,8 @@ import numpy as np
 from ..inference.flags import FLAGS, flag_words, gof_pvalue, raised_flags
 from ..inference.floating import held_profile
 from ..inference.joint import peak_moves
+from ..inference.methods import MAX_OPTIONAL
+from ..model.background import HIGHEST_MODE
 from ..model.channel import Channel
 from ..model.windows import whole_window
 from ..solver import problem as field
@@ -18,10 +20,9 @@ from .translation import Minimum, Translation
 
 SIGMAS_PER_MODE = 2.5  # the paper's
 CROWDED = 1.6  # σ per mode: with fewer, the modes imitate the signal
-WIDE, LOOSE = (
-    45.0,
-    4.5,
-)  # a range longer than so many σ is too wide, if it has more than so many per mode
+# A range is too wide for its modes if it is longer than WIDE σ, and has more than LOOSE σ for each.
+WIDE = 45.0
+LOOSE = 4.5
 _AUTO = "lmax='auto' chooses blind"
 ADVICE = {
     "poor_fit": f"Check the signal's shape and the range; {_AUTO}, and suits steep spectra.",
@@ -38,29 +39,32 @@ class Diagnosis(NamedTuple):
     warnings: list[str]
 
 
-def _sigma(own: ZfitChannel, values: dict[str, float]) -> float:
-    return min((own.sample.grid.width(term, values) for term in own.signal), default=math.nan)
+def _sigma(part: ZfitChannel, values: dict[str, float]) -> float:
+    return min((part.sample.grid.width(term, values) for term in part.signal), default=math.nan)
 
 
 def _holding(channel: Channel, names: set[str]) -> Channel:
+    """With these nuisances taken as exactly known."""
     return replace(
         channel,
         nuisances=tuple(n._replace(error=0.0) if n.name in names else n for n in channel.nuisances),
     )
 
 
-def _range_warnings(own: ZfitChannel, sigma: float) -> Iterator[str]:
-    assert own.legendre
-    series, name = own.legendre.series, own.legendre.term.pdf.name
-    size, lmax = np.ptp(series.ends) / sigma, series.degrees[-1]
+def _range_warnings(part: ZfitChannel, sigma: float) -> Iterator[str]:
+    assert part.legendre
+    series = part.legendre.series
+    name = part.legendre.term.pdf.name
+    size = np.ptp(series.ends) / sigma
+    lmax = series.degrees[-1]
     start = f"The range of {name!r} is {size:.0f}σ, and lmax={lmax} suits {SIGMAS_PER_MODE * lmax:.0f}σ."
-    if own.legendre.choice and not own.model.others and not own.vetoes:
+    if part.legendre.choice and not part.model.others and not part.vetoes:
         yield (
             f"The model of {name!r} has no signal, so the choice of its modes is not blind, and they may "
             "follow a peak. That is right for a control sample. For a significance, fix the signal's "
             "yield at 0 in the whole model."
         )
-    if own.legendre.term.pdf._chooses or series.stored:
+    if part.legendre.term.pdf._chooses or series.stored:
         return
     if lmax > 2 and size < CROWDED * lmax:
         fewer = max(round(size / SIGMAS_PER_MODE), 2)
@@ -71,9 +75,11 @@ def _range_warnings(own: ZfitChannel, sigma: float) -> Iterator[str]:
         and series.background.shape is None
     ):
         needed = round(size / SIGMAS_PER_MODE)
-        more = f"lmax={needed}{' with method=' + repr('aic') if needed > 30 else ''}, or " * (
-            needed <= 100
-        )
+        more = f"lmax={needed}, or "
+        if needed > HIGHEST_MODE:
+            more = ""
+        elif needed > 2 * (MAX_OPTIONAL - 1):  # too many subsets of the even modes
+            more = f"lmax={needed} with method='aic', or "
         yield f"{start} So few may not follow the background. Use {more}link='log'; {_AUTO}."
 
 
@@ -91,43 +97,42 @@ def _nuisances_in_effect(channels: list[ZfitChannel]) -> int:
     return len(names) + round(modes)
 
 
-def diagnose(found: Translation, minimum: Minimum) -> Diagnosis:
+def diagnose(translation: Translation, minimum: Minimum) -> Diagnosis:
     """From the wide model in ordinary bins, with the shapes where its fit puts them."""
     samples = [
-        sample.binned(model) for model, sample in zip(found.models, found.samples, strict=True)
+        sample.binned(model)
+        for model, sample in zip(translation.models, translation.samples, strict=True)
     ]
-    binned = replace(found.starting_at(minimum.values), samples=samples)
+    binned = replace(translation.starting_at(minimum.values), samples=samples)
     wide = binned.profile.only([-1] * len(samples)).solutions(-math.inf, math.inf)
-    pairs = [(own, fit) for own, fit in zip(binned.channels, wide, strict=True) if own.legendre]
-    channels, sigmas = (
-        [own for own, _ in pairs],
-        [_sigma(own, dict(binned.values)) for own, _ in pairs],
-    )
-    held = held_profile((own.channel, fit) for own, fit in pairs)
+    pairs = [(part, fit) for part, fit in zip(binned.channels, wide, strict=True) if part.legendre]
+    channels = [part for part, _ in pairs]
+    sigmas = [_sigma(part, dict(binned.values)) for part, _ in pairs]
+    held = held_profile((part.channel, fit) for part, fit in pairs)
     sizes = [
-        np.ptp(own.sample.grid.edges) / sigma for own, sigma in zip(channels, sigmas, strict=True)
+        np.ptp(part.sample.grid.edges) / sigma for part, sigma in zip(channels, sigmas, strict=True)
     ]
     cells = max(
-        replace(own.category, window=np.fmin(size, 400) if own.signal else 25).cells
-        for own, size in zip(channels, sizes, strict=True)
+        replace(part.category, window=np.fmin(size, 400) if part.signal else 25).cells
+        for part, size in zip(channels, sizes, strict=True)
     )
     rows = held.describe_wide(cells)[None]
     rows[:, field.DEGREES] = np.maximum(rows[:, field.DEGREES] - _nuisances_in_effect(channels), 0)
     raised = raised_flags(
-        [own.category for own in channels],
-        [whole_window(own.sample.spectrum) for own in channels],
+        [part.category for part in channels],
+        [whole_window(part.sample.spectrum) for part in channels],
         rows,
     )
     terms = [channel.legendre for channel in channels if channel.legendre]
     raised["steep"] &= not any(term.term.pdf._chooses or term.series.stored for term in terms)
-    raised["spurious"] = not all(choice.fits for choice in found.choices if choice)
+    raised["spurious"] = not all(choice.fits for choice in translation.choices if choice)
     raised["wide_bins"] &= bool(any(channel.signal for channel in channels))
     controlled = {
-        n.name for own in binned.channels if not own.legendre for n in own.channel.nuisances
+        n.name for part in binned.channels if not part.legendre for n in part.channel.nuisances
     }
     raised["floating_peak"] = any(
-        own.signal and peak_moves(_holding(own.channel, controlled), sigma)
-        for own, sigma in zip(channels, sigmas, strict=True)
+        part.signal and peak_moves(_holding(part.channel, controlled), sigma)
+        for part, sigma in zip(channels, sigmas, strict=True)
     )
     flags = tuple(flag_words(raised)[0].split())
     meanings = {name: flag.meaning.partition(";")[0] for name, flag in FLAGS.items()}
@@ -139,7 +144,7 @@ def diagnose(found: Translation, minimum: Minimum) -> Diagnosis:
     ]
     warnings += [
         text
-        for own, sigma in zip(channels, sigmas, strict=True)
-        for text in _range_warnings(own, sigma)
+        for part, sigma in zip(channels, sigmas, strict=True)
+        for text in _range_warnings(part, sigma)
     ]
     return Diagnosis(flags, float(gof_pvalue(rows)[0]), warnings)

@@ -74,7 +74,8 @@ def of_parameters(
                     parameter.assign(value)
         return after[0]
 
-    vector, seen = tf.TensorSpec([None], tf.float64), set[bytes]()
+    vector = tf.TensorSpec([None], tf.float64)
+    seen = set[bytes]()
     traced = tf.function(at_values, input_signature=[vector, vector], autograph=False)
 
     def evaluate(values: Floats, points: Floats) -> Floats:
@@ -150,7 +151,8 @@ class ZfitConstraints:
     def _take_gaussian(self, constraint: Any) -> bool:
         if type(constraint) is not zfit.constraint.GaussianConstraint:
             return False
-        parameters, covariance = list(constraint.params.values()), np.asarray(constraint.covariance)
+        parameters = list(constraint.params.values())
+        covariance = np.asarray(constraint.covariance)
         plain = all(
             isinstance(p, zfit.Parameter) and p.name not in self.gaussian for p in parameters
         )
@@ -189,7 +191,9 @@ class ZfitConstraints:
     def other_terms(self, values: Values) -> float:
         """Twice the constraints that are not independent Gaussians."""
         formulas = map(formula_of, self.others)
-        return 2 * sum(float(own.at(np.array(own.key(values)), NO_POINTS)) for own in formulas)
+        return 2 * sum(
+            float(formula.at(np.array(formula.key(values)), NO_POINTS)) for formula in formulas
+        )
 
     def gaussian_terms(self, values: Values) -> float:
         """Twice the others, for the parameters that are given."""

@@ -42,11 +42,10 @@ class ModelFamily:
         method: str | Sequence[Sequence[int]] = "aic-o",
         penalty: float | str = 2.0,
     ) -> None:
-        self._model, self._minimizer = (
-            model,
-            EnvelopeMinimizer(poi=poi, method=method, penalty=penalty),
-        )
-        self._floating, legendre = list(model.get_params()), ZfitModel(model).legendre
+        self._model = model
+        self._minimizer = EnvelopeMinimizer(poi=poi, method=method, penalty=penalty)
+        self._floating = list(model.get_params())
+        legendre = ZfitModel(model).legendre
         if legendre is None or legendre.pdf._chooses:
             raise InputError(
                 "A ModelFamily needs a model with one lb.BinnedLegendre, and a number as its lmax."
@@ -54,11 +53,15 @@ class ModelFamily:
         empty = zfit.data.BinnedData.from_tensor(
             model.space, np.zeros(len(edges_of(model.space)) - 1)
         )
-        found = self._minimizer.translate(zfit.loss.ExtendedBinnedNLL(model, empty), self._floating)
-        (own,), self.poi = found.channels, found.roles.poi
-        assert own.legendre
-        family, self._optional = own.channel.family, set(own.legendre.free)
-        self.submodels = tuple(map(own.legendre.all_modes, family.submodels[: family.competing]))
+        translation = self._minimizer.translate(
+            zfit.loss.ExtendedBinnedNLL(model, empty), self._floating
+        )
+        (part,) = translation.channels
+        self.poi = translation.roles.poi
+        assert part.legendre
+        family = part.channel.family
+        self._optional = set(part.legendre.free)
+        self.submodels = tuple(map(part.legendre.all_modes, family.submodels[: family.competing]))
 
     def _reduced(self, pdf: Any, modes: tuple[int, ...]) -> list[Any]:
         """The terms of the sum, with the background's other modes left out."""
@@ -69,7 +72,7 @@ class ModelFamily:
             return [pdf._like(modes=kept)] if kept else []
         if not holds_legendre(pdf):
             return [pdf]
-        terms = [term for own in pdf.pdfs for term in self._reduced(own, modes)]
+        terms = [term for inner in pdf.pdfs for term in self._reduced(inner, modes)]
         return (
             terms
             if isinstance(pdf, SUMS)

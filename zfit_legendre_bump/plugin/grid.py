@@ -27,7 +27,8 @@ class Grid:
     """Bins, cut into pieces wherever a term's range ends. For events, cells are the bins that hold them."""
 
     def __init__(self, edges: Floats, ends: Floats, cells: Floats | None = None) -> None:
-        self.edges, self.cells = edges, cells
+        self.edges = edges
+        self.cells = cells
         apart = np.abs(ends[:, None] - edges).min(axis=1) > 1e-9 * np.ptp(edges)
         self.pieces = np.union1d(edges, ends[apart])
         self._middles = 0.5 * (self.pieces[1:] + self.pieces[:-1])
@@ -54,7 +55,8 @@ class Grid:
         )
 
     def _integrated(self, pdf: Any, key: tuple[float, ...], norm: Ranges, quickly: bool) -> Floats:
-        name, formula = f"The PDF {pdf.name!r}", formula_of(pdf)
+        name = f"The PDF {pdf.name!r}"
+        formula = formula_of(pdf)
         start, stop = self._middles.searchsorted([norm[0][0], norm[-1][1]])
 
         def density(masses: Floats) -> Floats:
@@ -81,7 +83,9 @@ class Grid:
         if isinstance(term.pdf, zfit.pdf.BaseBinnedPDF):
             return _relative_counts(term.pdf, key)
         if floats and term.pdf not in self._suits_rule:
-            quick, exact = (self._integrals(term.pdf, key, term.norm, own) for own in (True, False))
+            quick, exact = (
+                self._integrals(term.pdf, key, term.norm, by_rule) for by_rule in (True, False)
+            )
             self._suits_rule[term.pdf] = np.abs(quick - exact).max() <= AGREEMENT * exact.max()
         pieces = self._integrals(term.pdf, key, term.norm, floats and self._suits_rule[term.pdf])
         if not (total := self.binned(pieces, term.norm).sum()) > 0:
@@ -105,16 +109,17 @@ class Grid:
     def roughness(self, term: Term, values: Values) -> Floats:
         """How far a polynomial is from following the shape in each piece, beside the largest share."""
         key = formula_of(term.pdf).key(values)
-        exact, halves = self._integrals(term.pdf, key, term.norm, False), 0.5 * np.diff(self.pieces)
+        exact = self._integrals(term.pdf, key, term.norm, False)
+        halves = 0.5 * np.diff(self.pieces)
         kept = np.flatnonzero(within(term.norm, self._middles))
         nodes = self._middles[kept, None] + halves[kept, None] * _NODES
-        found = exact.copy()
-        found[kept] = (
+        estimate = exact.copy()
+        estimate[kept] = (
             formula_of(term.pdf).at(np.array(key), nodes.ravel()).reshape(-1, 3)
             @ _WEIGHTS
             * halves[kept]
         )
-        return np.abs(found - exact) / exact.max()
+        return np.abs(estimate - exact) / exact.max()
 
 
 @lru_cache(maxsize=300)

@@ -28,7 +28,8 @@ class ZfitShape(Shape):
     """An unbinned zfit PDF, normalised over its norm range. Its floating parameters float."""
 
     def __init__(self, pdf: Any) -> None:
-        self.pdf, self.support = pdf, limits_of(pdf.norm)
+        self.pdf = pdf
+        self.support = limits_of(pdf.norm)
         self._floating = [parameter for parameter in independent(pdf) if parameter.floating]
         self._nuisances = tuple(map(as_nuisance, self._floating))
         self._nominal = np.array([nuisance.value for nuisance in self._nuisances])
@@ -84,7 +85,8 @@ class ZfitSignal(ZfitShape, Signal):
         """Its position, and the σ of a Gaussian with the same full width at half maximum."""
         low, high = self.support
         steps = (high - low) * np.geomspace(1e-8, 1, 1000)
-        grid, top = np.linspace(low, high, 20001 if self._made_for is None else 201), self._made_for
+        grid = np.linspace(low, high, 20001 if self._made_for is None else 201)
+        top = self._made_for
         for _ in range(3 if top is None else 1):
             if top is not None:
                 grid = np.unique(
@@ -142,7 +144,8 @@ def floating_component(component: Component, events: Nuisance) -> Component:
 
 def with_own_yield(component: Component, constraints: Sequence[Any]) -> Component:
     """An extended PDF brings its yield, be it fixed, free or constrained."""
-    events, known = component.shape.get_yield(), ZfitConstraints(constraints)
+    events = component.shape.get_yield()
+    known = ZfitConstraints(constraints)
     if not any(parameter.floating for parameter in independent(events)):
         return replace(component, events=number(events))
     if not isinstance(events, zfit.Parameter) or events.name in known.entangled:
@@ -163,14 +166,14 @@ class HuntConstraints:
     def described(self) -> list[dict[str, Any]]:
         """For the stored settings."""
         gaussian = ZfitConstraints(self.constraints).gaussian
-        found = []
+        described = []
         for constraint in self.constraints:
             names = [parameter.name for parameter in independent(constraint)]
             values = {name: list(map(float, gaussian[name])) for name in names if name in gaussian}
-            found.append(
+            described.append(
                 {"type": type(constraint).__name__, "parameters": names, "value_and_error": values}
             )
-        return found
+        return described
 
     def __call__(
         self, nuisances: Sequence[Nuisance]
@@ -182,7 +185,9 @@ class HuntConstraints:
 
 
 def binned_counts(data: Any) -> Spectrum:
-    edges, values, variances = edges_of(data.space), np.asarray(data.values()), data.variances()
+    edges = edges_of(data.space)
+    values = np.asarray(data.values())
+    variances = data.variances()
     values = np.where(
         values > -1e-9 * np.abs(values).max(), np.abs(values), values
     )  # an Asimov set's rounding

@@ -103,10 +103,12 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         name: str | None = None,
         **minuit: Any,
     ) -> None:
-        self._poi, self._selection = poi, Selection.checked(method, penalty)
+        self._poi = poi
+        self._selection = Selection.checked(method, penalty)
         self._minuit = zfit.minimize.Minuit(tol=tol, verbosity=verbosity, **minuit)
         self._translations: OrderedDict[Any, Translation] = OrderedDict()
-        self._samples, self._warned = Samples(), set[Any]()
+        self._samples = Samples()
+        self._warned = set[Any]()
         super().__init__(tol=tol, verbosity=verbosity, name=name or "EnvelopeMinimizer")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -137,7 +139,7 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
             self._samples.of(model, data, values)
             for model, data in zip(models, loss.data, strict=True)
         ]
-        found = Translation(
+        translation = Translation(
             models,
             samples,
             ZfitConstraints(users_constraints(loss)),
@@ -146,47 +148,48 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
             self._poi,
             self._selection,
         )
-        found = settled(found, choices_in(loss, models))
+        translation = settled(translation, choices_in(loss, models))
         # The profile is a function of the strength, so it holds whether that floats or not.
-        strength = found.roles.strength
+        strength = translation.roles.strength
         start_matters = _nonlinear_names(models) | (parameters.keys() - floating.keys())
         state = (
             loss,
             getattr(strength, "name", None),
             tuple(
-                (name in floating and limits(p), name in start_matters and found.values[name])
+                (name in floating and limits(p), name in start_matters and translation.values[name])
                 for name, p in parameters.items()
                 if p is not strength
             ),
             tuple((sample.key, sample.grid) for sample in samples),
-            tuple(found.choices),
-            found.constraints.state(),
+            tuple(translation.choices),
+            translation.constraints.state(),
         )
-        self._translations[state] = found = self._translations.pop(state, found)
+        self._translations[state] = translation = self._translations.pop(state, translation)
         if len(self._translations) > REMEMBERED:
             self._translations.popitem(last=False)
-        leave_penalty(loss, found)
-        return found
+        leave_penalty(loss, translation)
+        return translation
 
     def _minimum(self, loss: Any, params: Any) -> tuple[Translation, Minimum]:
         while True:
-            found = self.translate(loss, params)
-            strength, span = found.roles.strength, (-np.inf, np.inf)
+            translation = self.translate(loss, params)
+            strength = translation.roles.strength
+            span = (-np.inf, np.inf)
             if strength is not None:
                 span = (
                     limits(strength)
                     if any(p is strength for p in params)
                     else (number(strength),) * 2
                 )
-            minimum = found.minimum(span)
-            values = found.starting_at(minimum.values).values
-            moving = [own.model for own in found.channels if own.channel.nuisances]
+            minimum = translation.minimum(span)
+            values = translation.starting_at(minimum.values).values
+            moving = [part.model for part in translation.channels if part.channel.nuisances]
             if not [model for model in moving if self._samples.refine(model, values)]:
-                return found, minimum
+                return translation, minimum
 
     def _warn(self, result: EnvelopeResult) -> None:
         """Once for each data set, which hepstats fits many times and also in bins, and once for all toys."""
-        translation = result._found
+        translation = result._translation
         kinds = {sample.kind for sample in translation.samples}
         key: tuple[Any, ...] = tuple(
             (model.legendre and model.legendre.pdf, len(model.others))
@@ -214,7 +217,7 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
     def _minimize(self, loss: Any, params: Any, init: Any) -> Any:
         if not any(map(holds_legendre, loss.model or ())):
             return self._minuit.minimize(loss, params, init)
-        found, minimum = self._minimum(loss, params)
+        translation, minimum = self._minimum(loss, params)
         minimum = minimum._replace(values={p: _settable(p, v) for p, v in minimum.values.items()})
         before = [parameter.read_value() for parameter in params]
         try:
@@ -222,7 +225,7 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
                 parameter.assign(
                     minimum.values[parameter]
                 )  # Asimov sets and toys are made from these
-            result = EnvelopeResult(loss, params, self, found, minimum)
+            result = EnvelopeResult(loss, params, self, translation, minimum)
             self._warn(result)
         except BaseException:
             for parameter, value in zip(params, before, strict=True):

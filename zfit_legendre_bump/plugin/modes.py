@@ -134,7 +134,7 @@ class LegendreTerm:
     def _columns(self) -> tuple[dict[int, Floats], dict[int, float]]:
         """What each mode puts in each bin, and in the range over which the term is normalised."""
         pieces = self.series.columns(self._edges)
-        norm, columns = (self._grid.binned(pieces, own) for own in self._ranges)
+        norm, columns = (self._grid.binned(pieces, ranges) for ranges in self._ranges)
         return dict(zip(self.series.degrees, columns, strict=True)), dict(
             zip(self.series.degrees, norm.sum(axis=1), strict=True)
         )
@@ -144,7 +144,9 @@ class LegendreTerm:
         factors = {mode: value_of(self.coefficients[mode], values) for mode in modes}
         if self._log_link:
             return self._exponential(factors)
-        counts, total = (sum(a * own[mode] for mode, a in factors.items()) for own in self._columns)
+        counts, total = (
+            sum(a * by_mode[mode] for mode, a in factors.items()) for by_mode in self._columns
+        )
         return np.asarray(counts), float(total)
 
     def base(self, values: Values) -> Floats:
@@ -187,7 +189,9 @@ class LegendreTerm:
         elif method.submodels and self.series.stored:
             needed |= {mode for mode in modes if mode <= self.series.stored.kept}
         dropped = set(self.held) - ({0} if self.exponent else set())
-        kept = tuple(tuple(sorted(set(own) - dropped)) for own in subsets if needed <= set(own))
+        kept = tuple(
+            tuple(sorted(set(subset) - dropped)) for subset in subsets if needed <= set(subset)
+        )
         return replace(method, name=kept, submodels=None)
 
     def all_modes(self, submodel: tuple[int, ...]) -> tuple[int, ...]:
@@ -200,31 +204,36 @@ class LegendreTerm:
 
     @property
     def sure_held(self) -> int:
+        """How many modes of the base are charged whatever their values."""
         return len(self._always) if self.has_base else 0
 
     @property
     def held_charges(self) -> int:
+        """How many are charged at the present values."""
         values = [value_of(self.coefficients[mode], self._values) for mode in self.optional_held]
         return self.sure_held + int(np.count_nonzero(values))
 
-    def fitted(self, found: dict[int, float], values: Values, lift: float) -> dict[Any, float]:
+    def fitted(self, modes: dict[int, float], values: Values, lift: float) -> dict[Any, float]:
         """The parameters, from the engine's coefficients. lift is the share of it all to add to mode 0."""
         unused = {self.coefficients[mode]: 0.0 for mode in self.unused}
         if self.exponent:
-            found[0] += lift
+            modes[0] += lift
             if not self.counts_events:
-                unused[self.term.factors[0]] = self._exponential(found)[1]
+                unused[self.term.factors[0]] = self._exponential(modes)[1]
         elif self.counts_events:
-            found |= {0: found[0] + lift * max(map(abs, found.values()))} if 0 in found else {}
-        elif found:
+            if 0 in modes:
+                modes[0] += lift * max(map(abs, modes.values()))
+        elif modes:
             events = self.term.events(values)
-            in_base = events * (1 + lift) - sum(
-                a * self._columns[1][mode] for mode, a in found.items()
-            )
-            scale = self._sum(self.held, values)[1] / in_base if in_base else 0.0
-            found = {mode: a * scale for mode, a in found.items()}
-        fitted = {a: found[mode] for mode, a in self.free.items()} | unused
-        for parameter, value in fitted.items() if not self.counts_events else ():
+            _, totals = self._columns
+            in_base = events * (1 + lift) - sum(a * totals[mode] for mode, a in modes.items())
+            _, held_total = self._sum(self.held, values)
+            scale = held_total / in_base if in_base else 0.0
+            modes = {mode: a * scale for mode, a in modes.items()}
+        fitted = {a: modes[mode] for mode, a in self.free.items()} | unused
+        if self.counts_events:  # the engine has kept to their limits
+            return fitted
+        for parameter, value in fitted.items():
             low, high = limits(parameter)
             if not low <= value <= high:
                 raise InputError(

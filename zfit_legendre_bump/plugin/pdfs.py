@@ -65,7 +65,8 @@ def _starts(series: Series, edges: Floats, counts: Floats | None) -> tuple[Float
     if counts is not None and len(counts) != design.shape[1]:
         raise InputError(f"The data have {len(counts)} bins, and the space has {design.shape[1]}.")
     counts = 500 * np.abs(design[0]) if counts is None else np.maximum(counts, 0.0)
-    errors, step = np.sqrt(counts + 1.0), float(np.sqrt(counts.sum() + 1.0))
+    errors = np.sqrt(counts + 1.0)
+    step = float(np.sqrt(counts.sum() + 1.0))
     if series.background.link == "log":
         logarithms = np.log((counts + 0.5) / design[0])
         return np.linalg.lstsq((design / design[0] * errors).T, logarithms * errors)[0], 1 / step
@@ -105,7 +106,8 @@ class LegendrePDF:
         self.link = background.link
         stored = lmax if isinstance(lmax, StoredFactor) else None
         self._series = Series(background, _degrees(modes, lmax), (edges[0], edges[-1]), stored)
-        degrees, self._own_yield = self._series.degrees, extended is None or extended is True
+        degrees = self._series.degrees
+        self._own_yield = extended is None or extended is True
         if self._chooses and degrees != _degrees(None, lmax):
             raise InputError(f"lmax='auto' needs the modes 0 to {HIGHEST_ORDER}: drop modes.")
         if degrees[0] != 0 and (background.link == "log" or not self._own_yield):
@@ -119,7 +121,11 @@ class LegendrePDF:
             prefix = self.coefficients[degrees[-1]].name.removesuffix(f"_a{degrees[-1]}")
         else:
             names = (f"{name}{k}" if k > 1 else name for k in count(1))
-            prefix = next(own for own in names if name != DEFAULT_NAME or own not in _NAMES_IN_USE)
+            prefix = next(
+                candidate
+                for candidate in names
+                if name != DEFAULT_NAME or candidate not in _NAMES_IN_USE
+            )
             fitted = degrees[:FREE] if self._chooses else degrees
             starts, step = _starts(replace(self._series, degrees=fitted), edges, counts)
             starts = np.pad(starts, (0, len(degrees) - len(fitted)))
@@ -163,7 +169,8 @@ class LegendrePDF:
     def _set_yield(self, value: Any) -> None:
         """Scripts extend their background after making it, and this one is born with a yield."""
         if self._yield is not None and self._own_yield and 0 in self.coefficients:
-            self._yield, self._own_yield = None, False
+            self._yield = None
+            self._own_yield = False
             if isinstance(self.coefficients[0], zfit.Parameter):
                 self.coefficients[0].floating = False
         super()._set_yield(value)  # type: ignore[misc]
@@ -200,7 +207,10 @@ class LegendrePDF:
         zfit PDF
             It shares the coefficients, except that of mode 0.
         """
-        modes = {mode: own if mode else number(own) for mode, own in self.coefficients.items()}
+        modes = {
+            mode: coefficient if mode else number(coefficient)
+            for mode, coefficient in self.coefficients.items()
+        }
         return self._like(
             modes=modes, extended=yield_, name=name or f"{self._options()['name']}_ext"
         )
@@ -248,7 +258,8 @@ class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
         extended: Any = None,
         label: str | None = None,
     ) -> None:
-        edges, self._shape = edges_of(obs), shape
+        edges = edges_of(obs)
+        self._shape = shape
         self._ranges = ((edges[0], edges[-1]),)
         background = LegendreBackground(
             link=link, shape=fixed_shape(shape, edges[0]), coordinate=coordinate
@@ -339,7 +350,8 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
             raise InputError(
                 f"The modes end at {low:g} and {high:g}, so norm must lie between them."
             )
-        edges, counts = np.linspace(low, high, 4 * _degrees(modes, lmax)[-1] + 5), None
+        edges = np.linspace(low, high, 4 * _degrees(modes, lmax)[-1] + 5)
+        counts = None
         if data is not None:
             data = data if isinstance(data, zfit.Data) else zfit.Data(data, obs=obs)
             counts = np.histogram(np.ravel(data.value(obs.obs)), edges, weights=data.weights)[0]
@@ -383,15 +395,18 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
         )
 
     def _between(self, ends: Any) -> Any:
-        unit, degrees = self._unit(ends)[0], list(self._series.degrees)
+        unit = self._unit(ends)[0]
+        degrees = list(self._series.degrees)
         modes = np.eye(degrees[-1] + 1)[degrees]
         if self.link == "linear" and not self._series.stored:
             primitive = summed_inside(unit, self._values(), legendre.legint(modes, axis=1))
             return primitive[1] - primitive[0]
-        (nodes, weights), half = legendre.leggauss(128), 0.5 * (unit[1] - unit[0])
+        nodes, weights = legendre.leggauss(128)
+        half = 0.5 * (unit[1] - unit[0])
         points = unit[0] + half * (nodes + 1)
         return half * tf.reduce_sum(
-            weights * self._density(lambda own, _: summed_inside(points, own, modes))
+            weights
+            * self._density(lambda coefficients, _: summed_inside(points, coefficients, modes))
         )
 
 

@@ -5,7 +5,7 @@ import re
 from functools import cached_property
 from itertools import product
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zfit
@@ -27,6 +27,12 @@ from .pdfs import DEFAULT_NAME
 from .translation import Minimum, Translation
 
 
+class _Wide(NamedTuple):
+    value: float
+    error: float
+    significance: float
+
+
 class _Parameters(ParamHolder):
     """legendre_a0 also finds legendre2_a0, if that is the only background with the default name."""
 
@@ -35,9 +41,9 @@ class _Parameters(ParamHolder):
             key: re.sub(rf"^{DEFAULT_NAME}\d+_", f"{DEFAULT_NAME}_", getattr(key, "name", key))
             for key in self.data
         }
-        if len(found := [key for key, own in plain.items() if own == name]) != 1:
+        if len(keys := [key for key, plain_name in plain.items() if plain_name == name]) != 1:
             raise KeyError(name)
-        return self.data[found[0]]
+        return self.data[keys[0]]
 
 
 class EnvelopeResult(zfit.result.FitResult):
@@ -49,27 +55,28 @@ class EnvelopeResult(zfit.result.FitResult):
     """
 
     def __init__(
-        self, loss: Any, parameters: Any, minimizer: Any, found: Translation, minimum: Minimum
+        self, loss: Any, parameters: Any, minimizer: Any, translation: Translation, minimum: Minimum
     ) -> None:
         # The base class would compute fmin from the loss: seconds of tracing, and no penalty.
-        fmin, values = 0.5 * minimum.value, {p: minimum.values[p] for p in parameters}
-        stand_in, criterion = (
-            SimpleNamespace(value=lambda full: fmin),
-            SimpleNamespace(name="exact"),
-        )
+        fmin = 0.5 * minimum.value
+        values = {p: minimum.values[p] for p in parameters}
+        stand_in = SimpleNamespace(value=lambda full: fmin)
+        criterion = SimpleNamespace(name="exact")
         super().__init__(stand_in, values, minimizer, True, 0.0, fmin, criterion)
-        self._loss, self._found, self._minimum = loss, found, minimum
+        self._loss = loss
+        self._translation = translation
+        self._minimum = minimum
         self._params: ParamHolder = _Parameters(self._params.data)
         self.modes: tuple[tuple[int, ...], ...] = tuple(
-            own.legendre.all_modes(own.channel.family.submodels[fit.submodel])
-            if own.legendre
+            part.legendre.all_modes(part.channel.family.submodels[fit.submodel])
+            if part.legendre
             else ()
-            for own, fit in zip(found.channels, minimum.fits, strict=True)
+            for part, fit in zip(translation.channels, minimum.fits, strict=True)
         )
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
-        return diagnose(self._found, self._minimum)
+        return diagnose(self._translation, self._minimum)
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -89,7 +96,7 @@ class EnvelopeResult(zfit.result.FitResult):
         """
         floating = {parameter.name for parameter in self.params}
         count = float(len(floating))
-        for channel, modes in zip(self._found.channels, self.modes, strict=True):
+        for channel, modes in zip(self._translation.channels, self.modes, strict=True):
             if not (term := channel.legendre):
                 continue
             free = {mode for mode, a in term.coefficients.items() if a.name in floating}
@@ -111,36 +118,36 @@ class EnvelopeResult(zfit.result.FitResult):
         return Approximations(list(self.params), gradient=gradient, inv_hessian=covariance)
 
     @cached_property
-    def _wide(self) -> tuple[float, float, float]:
-        if (poi := self._found.roles.poi) is None:
-            return math.nan, math.nan, math.nan
-        profile = self._found.testing(poi, self._minimum.values).profile
+    def _wide(self) -> _Wide:
+        if (poi := self._translation.roles.poi) is None:
+            return _Wide(math.nan, math.nan, math.nan)
+        profile = self._translation.testing(poi, self._minimum.values).profile
         row = profile.only([-1] * len(profile.channels)).rows(Quantities(level=1.0))[0]
         z = row[field.SIGNIFICANCE] if math.isfinite(row[field.SIGNIFICANCE]) else math.nan
-        return row[field.YIELD], 0.5 * (row[field.HIGH] - row[field.LOW]), z
+        return _Wide(row[field.YIELD], 0.5 * (row[field.HIGH] - row[field.LOW]), z)
 
     @property
     def wide_yield(self) -> float:
         """The poi in the wide model, which has no selection. It is NaN if there is no signal."""
-        return self._wide[0]
+        return self._wide.value
 
     @property
     def wide_error(self) -> float:
-        """Its error."""
-        return self._wide[1]
+        """The error of the poi in the wide model."""
+        return self._wide.error
 
     @property
     def wide_significance(self) -> float:
-        """Its z."""
-        return self._wide[2]
+        """The z of the poi in the wide model."""
+        return self._wide.significance
 
     def _floating(self, parameter: Any) -> Any:
         name = parameter if isinstance(parameter, str) else getattr(parameter, "name", None)
-        if not (found := [p for p in self.params if p.name == name]):
+        if not (matching := [p for p in self.params if p.name == name]):
             raise InputError(
                 f"{name!r} did not float in this fit. These did: {[p.name for p in self.params]}."
             )
-        return found[0]
+        return matching[0]
 
     def profile(self, values: ArrayLike, param: Any = None) -> Floats:
         """ΔΛ, the rise of the envelope above the fit. It is quicker than a scan of fits.
@@ -157,11 +164,11 @@ class EnvelopeResult(zfit.result.FitResult):
         ndarray
             ΔΛ at each value, with all the other parameters and the submodel fitted anew.
         """
-        parameter = self._floating(self._found.roles.poi if param is None else param)
-        found = self._found.testing(parameter, self._minimum.values)
+        parameter = self._floating(self._translation.roles.poi if param is None else param)
+        translation = self._translation.testing(parameter, self._minimum.values)
         rises = (
-            found.profile.values(as_vector("values", np.atleast_1d(values)))
-            + found.constant
+            translation.profile.values(as_vector("values", np.atleast_1d(values)))
+            + translation.constant
             - self._minimum.value
         )
         return np.maximum(rises, 0.0)
@@ -174,13 +181,13 @@ class EnvelopeResult(zfit.result.FitResult):
 
     @cached_property
     def _curvature(self) -> Curvature:
-        return Curvature(self._found, self._minimum, list(self.params), True)
+        return Curvature(self._translation, self._minimum, list(self.params), True)
 
     def _covariance(self, method: Any, *, weightcorr: Any = None) -> dict[Any, float]:
         checked_choice("method", method, self._hesse_methods)  # they differ only in their means
         raw = self.loss.is_weighted and weightcorr == type(weightcorr).FALSE
         matrix = (
-            Curvature(self._found, self._minimum, list(self.params), False)
+            Curvature(self._translation, self._minimum, list(self.params), False)
             if raw
             else self._curvature
         ).covariance()
@@ -198,58 +205,60 @@ class EnvelopeResult(zfit.result.FitResult):
     ) -> tuple[dict[Any, Any], None]:
         """The envelope's intervals in the form of MINOS errors, with zfit's arguments."""
         if sigma is not None and cl is None:
-            cl, sigma = erf(checked_number("sigma", sigma, above=0.0) / math.sqrt(2)), None
+            cl = erf(checked_number("sigma", sigma, above=0.0) / math.sqrt(2))
+            sigma = None
         return super().errors(params, method, error_name or name, cl, sigma=sigma)
 
     def _error(self, params: Any, method: Any, cl: float) -> tuple[dict[Any, Any], None]:
         checked_choice("method", method, self._error_methods)
-        found = {}
+        errors = {}
         for parameter in params:
-            best, (low, high) = self.params[parameter]["value"], limits(parameter)
+            best = self.params[parameter]["value"]
+            low, high = limits(parameter)
             ends = np.clip(self._interval(parameter, interval_level(cl)), low, high).tolist()
-            found[parameter] = {"lower": ends[0] - best, "upper": ends[1] - best}
-            found[parameter] |= {
-                "lower_valid": math.isfinite(ends[0]),
-                "upper_valid": math.isfinite(ends[1]),
+            lower, upper = ends
+            tolerance = {"rel_tol": 1e-6, "abs_tol": 1e-6 * abs(best)}
+            errors[parameter] = {
+                "lower": lower - best,
+                "upper": upper - best,
+                "lower_valid": math.isfinite(lower),
+                "upper_valid": math.isfinite(upper),
+                "is_valid": math.isfinite(upper - lower),
+                "at_lower_limit": math.isclose(lower, low, **tolerance),
+                "at_upper_limit": math.isclose(upper, high, **tolerance),
             }
-            found[parameter] |= {"is_valid": math.isfinite(ends[1] - ends[0])}
-            found[parameter] |= {
-                "at_lower_limit": math.isclose(
-                    ends[0], low, rel_tol=1e-6, abs_tol=1e-6 * abs(best)
-                ),
-                "at_upper_limit": math.isclose(
-                    ends[1], high, rel_tol=1e-6, abs_tol=1e-6 * abs(best)
-                ),
-            }
-        return found, None
+        return errors, None
 
     def _has_profile(self, parameter: Any) -> bool:
         """The coefficients are too many for one each. The engine cannot hold the yield of a log link."""
-        for term in filter(None, (channel.legendre for channel in self._found.channels)):
+        for term in filter(None, (channel.legendre for channel in self._translation.channels)):
             without = list(term.coefficients.values())
             if term.exponent and not term.choice:
                 without += term.term.factors
             if any(parameter is other for other in without):
                 return False
-        return parameter.name in self._found.roles.uses
+        return parameter.name in self._translation.roles.uses
 
     def _interval(self, parameter: Any, level: float) -> list[float]:
         best = self.params[parameter]["value"]
-        if parameter is self._found.roles.strength:
-            found, step = self._found, self._found.profile.scale * math.sqrt(level)
+        if parameter is self._translation.roles.strength:
+            translation = self._translation
+            step = self._translation.profile.scale * math.sqrt(level)
         else:
             place = [p.name for p in self.params].index(parameter.name)
             rough = self._curvature.interval(level)[:, place]
             if not self._has_profile(parameter):
                 return rough.tolist()
-            found = self._found.testing(parameter, self._minimum.values)
+            translation = self._translation.testing(parameter, self._minimum.values)
             step = min(np.ptp(rough) / 2, np.ptp(limits(parameter)))
         # The fit may lie above this profile's minimum, at a limit.
-        least, _, centre, _ = found.profile.lowest(*EVERYWHERE)
-        level += self._minimum.value - found.constant - least
+        least, _, centre, _ = translation.profile.lowest(*EVERYWHERE)
+        level += self._minimum.value - translation.constant - least
+        if not level > 0:
+            return [best, best]
         ends = [best]
-        for side in (-1, 1) if level > 0 else ():
-            end = crossing(found.profile, centre, least, level, centre + side * step)
+        for side in (-1, 1):
+            end = crossing(translation.profile, centre, least, level, centre + side * step)
             ends.append(side * math.inf if math.isnan(end) else end)
         return [min(ends), max(ends)]
 
@@ -257,11 +266,11 @@ class EnvelopeResult(zfit.result.FitResult):
         if not self._is_frozen:
             _ = self._diagnosis, self._wide, self.effective_parameters
             super().freeze()
-            for name in ("_found", "_minimum", "_curvature"):
+            for name in ("_translation", "_minimum", "_curvature"):
                 self.__dict__.pop(name, None)
 
     def __str__(self) -> str:
-        modes = " | ".join(" ".join(map(str, own)) or "none" for own in self.modes)
+        modes = " | ".join(" ".join(map(str, submodel)) or "none" for submodel in self.modes)
         lines = [f"selected modes: {modes}", f"goodness of fit: p = {self.gof_pvalue:.3g}"]
         return "\n".join(
             [super().__str__(), "", *lines, f"flags: {' '.join(self.flags) or 'none'}"]

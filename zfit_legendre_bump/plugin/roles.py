@@ -22,8 +22,10 @@ def _signal_terms(model: ZfitModel, grid: Grid, poi: Any, values: Values) -> lis
     """
     if not (model.legendre and model.others):
         return []
-    if poi is not None and (own := [term for term in model.others if poi.name in term.yield_names]):
-        return own
+    if poi is not None and (
+        of_poi := [term for term in model.others if poi.name in term.yield_names]
+    ):
+        return of_poi
     candidates = [term for term in model.others if term.yield_names] or model.others
     widths = (
         np.array([grid.width(term, values) for term in candidates])
@@ -61,15 +63,19 @@ class Roles:
         poi: Any,
         tested: str | None = None,
     ) -> None:
-        self.floating, self.tested, self.constraints = floating, tested, constraints
-        self.signals = [_signal_terms(*own, poi, values) for own in zip(models, grids, strict=True)]
+        self.floating = floating
+        self.tested = tested
+        self.constraints = constraints
+        self.signals = [
+            _signal_terms(*pair, poi, values) for pair in zip(models, grids, strict=True)
+        ]
         self.uses = Counter(
             name for model in models for term in model.terms for name in self.names_of(term)
         )
         if poi is not None and not (isinstance(poi, zfit.Parameter) and poi.name in self.uses):
             raise InputError(f"poi must be a zfit.Parameter that the model is made of: {poi!r}.")
         self.uses.update(constraints.entangled.keys())
-        found = {
+        in_yields = {
             p.name: p
             for terms in self.signals
             for term in terms
@@ -78,7 +84,7 @@ class Roles:
         }
         constrained = {*constraints.gaussian, *constraints.entangled}
         ranked = sorted(
-            found.values(),
+            in_yields.values(),
             key=lambda p: (p is not poi, p.name in constrained, p.name not in floating),
         )
         units = (
@@ -86,20 +92,21 @@ class Roles:
         )
         self.strength: Any
         self.strength, self.unit = next(((p, unit) for p, unit in units if unit), (None, 1.0))
-        self.poi = next((own for own in (poi, self.strength, *ranked) if own is not None), None)
+        self.poi = next(
+            (parameter for parameter in (poi, self.strength, *ranked) if parameter is not None),
+            None,
+        )
 
     @staticmethod
     def names_of(term: Term) -> list[str]:
-        """Once for each use."""
+        """The names of a term's parameters, once for each use."""
         own_yield = isinstance(term.pdf, LegendrePDF) and term.pdf._own_yield and term.has_own_yield
         shapes = term.pdf.coefficients.values() if isinstance(term.pdf, LegendrePDF) else [term.pdf]
-        return [
-            name
-            for part in (*shapes, *term.factors * (not own_yield))
-            for name in sorted(names_in(part))
-        ]
+        factors = () if own_yield else term.factors
+        return [name for part in (*shapes, *factors) for name in sorted(names_in(part))]
 
     def _unit(self, parameter: Any, values: Values) -> float | None:
+        """A value at which to read the signal, if the parameter only scales it; else None."""
         scaled = [
             terms for terms in self.signals if any(parameter.name in t.yield_names for t in terms)
         ]

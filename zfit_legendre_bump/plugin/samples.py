@@ -16,12 +16,15 @@ from .inputs import binned_counts
 from .spaces import edges_of, within
 from .terms import ZfitModel
 
-FEWEST_CELLS, MOST_CELLS = 256, 2**14
+FEWEST_CELLS = 256
+MOST_CELLS = 2**14
 SIGNED_CELLS = 2048  # events with negative weights are simply binned
 CELLS_PER_SIGMA = 6
 ROUGH = 1e-5  # a cell in which a shape has a step or a kink of this size is divided
 REMEMBERED = 128
-MEASURED, TOY, ASIMOV = "measured", "toy", "Asimov"
+MEASURED = "measured"
+TOY = "toy"
+ASIMOV = "Asimov"
 
 
 class Sample(NamedTuple):
@@ -67,8 +70,11 @@ def cells_needed(model: ZfitModel, values: Values, count: int = FEWEST_CELLS) ->
 
 
 def _cells(model: ZfitModel, values: Values, count: int) -> Floats:
+    """Even cells, of which those where a shape is rough are cut in eight, three times over."""
     cells = _even_cells(model, count)
-    for _ in range(3 if model.others else 0):
+    if not model.others:
+        return cells
+    for _ in range(3):
         grid = grid_of(cells, model.ends)
         roughness = np.max([grid.roughness(term, values) for term in model.others], axis=0)
         rough = np.argsort(-roughness)[: min(np.sum(roughness > ROUGH), 200)]
@@ -77,7 +83,8 @@ def _cells(model: ZfitModel, values: Values, count: int) -> Floats:
 
 
 def _check_toy_size(model: Any, spectrum: Spectrum) -> None:
-    events, bins = spectrum.counts.sum(), len(spectrum.counts)
+    events = spectrum.counts.sum()
+    bins = len(spectrum.counts)
     if not model.is_extended or abs(events - bins) > 6 * math.sqrt(bins):
         return
     expected = number(model.get_yield())
@@ -137,7 +144,8 @@ class Samples:
         return self._remembered((model.pdf, key, count), sample)
 
     def _binned(self, model: ZfitModel, data: Any) -> Sample:
-        spectrum, toy = binned_counts(data), hasattr(data, "resample")
+        spectrum = binned_counts(data)
+        toy = hasattr(data, "resample")
         edges = edges_of(model.pdf.space)
         if edges.shape != spectrum.edges.shape or not np.allclose(
             edges, spectrum.edges, rtol=0, atol=1e-6 * np.diff(edges).min()

@@ -92,7 +92,7 @@ class Total:
 
 
 def stacked(parameters: Iterable[Any]) -> Any:
-    return tf.stack([znp.reshape(own.value(), ()) for own in parameters])
+    return tf.stack([znp.reshape(parameter.value(), ()) for parameter in parameters])
 
 
 def legendre_values(x: Any, top: int) -> list[Any]:
@@ -126,7 +126,9 @@ class UnitMap:
     """The map from masses onto [-1, 1] and its slope, for tensors."""
 
     def __init__(self, coordinate: Any, low: float, high: float) -> None:
-        self._log, self._ends, self._series = coordinate == "log", (low, high), None
+        self._log = coordinate == "log"
+        self._ends = (low, high)
+        self._series = None
         if callable(coordinate):  # it is written for NumPy, so a Legendre series stands in for it
             x = -np.cos(np.linspace(0, np.pi, 400))
             unit = to_unit_interval(in_coordinate(coordinate, low + (high - low) * (x + 1) / 2))
@@ -139,10 +141,12 @@ class UnitMap:
         if self._log:
             scale = 2 / np.log(high / low)
             return scale * znp.log(mass / low) - 1, scale / mass
-        x, scale = (mass - low) * (2 / (high - low)) - 1, 2 / (high - low)
+        x = (mass - low) * (2 / (high - low)) - 1
+        scale = 2 / (high - low)
         if self._series is None:
             return x, scale
         value, slope = (
-            summed(x, own, range(len(own))) for own in (self._series, legendre.legder(self._series))
+            summed(x, terms, range(len(terms)))
+            for terms in (self._series, legendre.legder(self._series))
         )
         return value, slope * scale

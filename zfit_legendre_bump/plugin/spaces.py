@@ -21,7 +21,7 @@ def ranges_of(space: Any) -> Ranges:
     """There are several for a sum of spaces."""
     if not (isinstance(space, zfit.core.space.BaseSpace) and space.has_limits and space.n_obs == 1):
         raise InputError(f"A one-dimensional zfit.Space with limits is needed, not {space!r}.")
-    ends = [[float(np.ravel(limit)[0]) for limit in own.v1.limits] for own in space]
+    ends = [[float(np.ravel(limit)[0]) for limit in piece.v1.limits] for piece in space]
     return tuple(sorted((low, high) for low, high in ends))
 
 

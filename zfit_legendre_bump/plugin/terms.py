@@ -50,31 +50,32 @@ def _range(pdf: Any) -> Ranges:
 
 
 def _same_range(pdf: Any, ranges: Ranges) -> bool:
-    own = np.array(_range(pdf))
-    return own.shape == np.shape(ranges) and np.allclose(
-        own, ranges, rtol=0, atol=1e-9 * np.ptp(own)
+    its_ranges = np.array(_range(pdf))
+    return its_ranges.shape == np.shape(ranges) and np.allclose(
+        its_ranges, ranges, rtol=0, atol=1e-9 * np.ptp(its_ranges)
     )
 
 
 def _parts_of_sum(term: Term) -> list[Term] | None:
     pdf = term.pdf
     binned = isinstance(pdf, zfit.pdf.BinnedSumPDF)
-    if not all(_same_range(own, term.norm) for own in pdf.pdfs):
+    if not all(_same_range(part, term.norm) for part in pdf.pdfs):
         return None
     # That is how zfit computes their counts.
     adds_yields = (
-        all(own.is_extended for own in pdf.pdfs) if binned else pdf._automatically_extended
+        all(part.is_extended for part in pdf.pdfs) if binned else pdf._automatically_extended
     )
     if adds_yields and term.has_own_yield:
-        return [term.of(own, own.get_yield()) for own in pdf.pdfs]
+        return [term.of(part, part.get_yield()) for part in pdf.pdfs]
     if not holds_legendre(pdf):
         return None
     pairs = zip(pdf.pdfs, pdf.params.values(), strict=True)
-    return [term.of(own, *term.factors, fraction) for own, fraction in pairs]
+    return [term.of(part, *term.factors, fraction) for part, fraction in pairs]
 
 
 def _parts_of_truncated(term: Term) -> list[Term] | None:
-    (inner,), kept = term.pdf.pdfs, tuple(sorted(map(limits_of, term.pdf.limits)))
+    (inner,) = term.pdf.pdfs
+    kept = tuple(sorted(map(limits_of, term.pdf.limits)))
     scaled = inner.is_extended and term.pdf.hs3.original_init["extended"] is None
     scaled |= inner.is_extended and term.pdf.hs3.original_init["extended"] is True
     if scaled and term.has_own_yield and _same_range(inner, term.norm):
@@ -98,12 +99,14 @@ def _parts(term: Term) -> list[Term] | None:
     (inner,) = pdf.pdfs
     if rebinned and holds_legendre(inner) and not _same_range(inner, term.norm):
         return None
-    found = (
+    unwrapped = (
         term.of(inner, inner.get_yield())
         if inner.is_extended and term.has_own_yield
         else term.of(inner)
     )
-    return [found if rebinned else found._replace(norm=_range(inner), support=_range(inner))]
+    return [
+        unwrapped if rebinned else unwrapped._replace(norm=_range(inner), support=_range(inner))
+    ]
 
 
 def _split(term: Term) -> list[Term]:
@@ -127,7 +130,8 @@ class ZfitModel:
     def __init__(self, model: Any, events: float | None = None) -> None:
         if events is None and not model.is_extended:
             raise InputError(f"The loss is extended, and the model {model.name!r} has no yield.")
-        self.pdf, whole = model, _range(model)
+        self.pdf = model
+        whole = _range(model)
         self.terms = _split(
             Term(model, (model.get_yield() if events is None else events,), whole, whole)
         )
@@ -145,10 +149,10 @@ class ZfitModel:
         self.ranges = (
             (whole,)
             if self.mapped
-            else tuple({own: None for t in self.terms for own in (t.norm, t.support)})
+            else tuple({ranges: None for t in self.terms for ranges in (t.norm, t.support)})
         )
         self.live = (
-            whole if self.mapped else tuple(own for term in self.terms for own in term.support)
+            whole if self.mapped else tuple(span for term in self.terms for span in term.support)
         )
         ends = np.concatenate(
             [

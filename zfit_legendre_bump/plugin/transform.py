@@ -34,7 +34,8 @@ class MappedPDF(zfit.pdf.BaseFunctor):
     """The part of a PDF on a stretch of its observable, stretched onto another space."""
 
     def __init__(self, pdf: Any, stretch: tuple[float, float], obs: Any) -> None:
-        self._start, self._origin = stretch[0], limits_of(obs)[0]
+        self._start = stretch[0]
+        self._origin = limits_of(obs)[0]
         self._scale = (stretch[1] - stretch[0]) / (limits_of(obs)[1] - self._origin)
         events = pdf.get_yield() if pdf.is_extended else None
         if not np.allclose(stretch, limits_of(pdf.norm), rtol=1e-12):
@@ -98,8 +99,10 @@ class WindowTransform:
         masses = np.array([checked_number("mass", mass)])
         sigmas = np.array([checked_number("sigma", sigma, above=0.0)])
         check_inside(frame, masses)
-        found = find_windows(frame, masses, sigmas, checked_number("window", window, above=0.0), 1)
-        self._edges = found.edges(frame)[0]
+        windows = find_windows(
+            frame, masses, sigmas, checked_number("window", window, above=0.0), 1
+        )
+        self._edges = windows.edges(frame)[0]
         self._unit_edges = np.append(to_unit_interval(self._edges)[:-1], 1.0)
         self.space = binned_space(obs.obs[0], self._edges)
         self.unit_space = binned_space(obs.obs[0], self._unit_edges)
@@ -151,10 +154,13 @@ class WindowTransform:
 
 
 def _bins_of(space: Any, edges: Floats) -> slice:
-    own = edges_of(space)
-    start = int(np.abs(own - edges[0]).argmin())
-    found = own[start : start + len(edges)]
-    if found.shape != edges.shape or np.abs(found - edges).max() > 1e-6 * np.diff(edges).min():
+    all_edges = edges_of(space)
+    start = int(np.abs(all_edges - edges[0]).argmin())
+    matching = all_edges[start : start + len(edges)]
+    if (
+        matching.shape != edges.shape
+        or np.abs(matching - edges).max() > 1e-6 * np.diff(edges).min()
+    ):
         raise InputError(f"The bins of {space!r} are not those of the window.")
     return slice(start, start + len(edges) - 1)
 
@@ -170,7 +176,8 @@ def _carry(thing: Any, source: Floats, target: Floats, space: Any) -> Any:
             return space
         return zfit.Space(thing.obs, *map(moved, limits_of(thing)))
     if isinstance(thing, zfit.data.BinnedData):
-        bins, variances = _bins_of(thing.space, source), thing.variances()
+        bins = _bins_of(thing.space, source)
+        variances = thing.variances()
         variances = None if variances is None else variances[bins]
         return zfit.data.BinnedData.from_tensor(space, thing.values()[bins], variances)
     if isinstance(thing, zfit.Data):

@@ -51,7 +51,7 @@ def check_loss(loss: Any) -> None:
         raise InputError(
             f"The envelope needs one of zfit's likelihoods ({names}), not {type(loss).__name__}."
         )
-    if any(own is not None for own in loss.fit_range or ()):
+    if any(fit_range is not None for fit_range in loss.fit_range or ()):
         raise InputError(
             "The envelope takes no fit_range. Give the models and the data that range."
         )
@@ -136,14 +136,14 @@ class Translation:
 
     @cached_property
     def profile(self) -> Profile:
-        return profile_of([own.channel for own in self.channels], self.tested)
+        return profile_of([part.channel for part in self.channels], self.tested)
 
     @cached_property
     def _unfitted(self) -> dict[Any, float]:
         """The floating parameters that only a Gaussian constraint has, at their best."""
         centres = {
-            self.floating[n]: own[0]
-            for n, own in self.constraints.gaussian.items()
+            self.floating[n]: centre_and_error[0]
+            for n, centre_and_error in self.constraints.gaussian.items()
             if n in self.floating and n not in self.roles.uses
         }
         return {p: float(np.clip(centre, *limits(p))) for p, centre in centres.items()}
@@ -157,7 +157,7 @@ class Translation:
         )
         if not self.channels[0].channel.other_constraints:
             total += self.constraints.other_terms(self.values)
-        return total + sum(own.constant for own in self.channels)
+        return total + sum(part.constant for part in self.channels)
 
     def strengths(self, values: Values) -> tuple[float, float]:
         """The range of the profile in which the minimum lies."""
@@ -167,12 +167,12 @@ class Translation:
 
     def minimum(self, strengths: tuple[float, float]) -> Minimum:
         fits = self.profile.solutions(*strengths)
-        found = {
+        fitted = {
             parameter: self.values[name] for name, parameter in self.floating.items()
         } | self._unfitted
         for channel, fit in zip(self.channels, fits, strict=True):
-            found |= channel.fitted(fit)
-        return Minimum(sum(fit.value for fit in fits) + self.constant, found, fits)
+            fitted |= channel.fitted(fit)
+        return Minimum(sum(fit.value for fit in fits) + self.constant, fitted, fits)
 
     def starting_at(self, values: Mapping[Any, float]) -> "Translation":
         return replace(

@@ -21,7 +21,8 @@ class Check(Table):
     _hard_edges: list[tuple[float, float]]
 
     def _described(self) -> tuple[str, Lines]:
-        mass, gof = self["mass"], self["gof_pvalue"]
+        mass = self["mass"]
+        gof = self["gof_pvalue"]
         lines = flag_counts(self._columns) or [("flags", "none")]
         lines += edge_lines(self._hard_edges, mass, self["sigma"])
         if np.isfinite(gof).any():

@@ -5,28 +5,20 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
-from ..errors import FitError, InputError, checked_choice, checked_number
-from ..execution.streams import Seed, entropy
-from ..inference.adapt.answers import blended, with_adapt_answers
+from ..errors import FitError, InputError
+from ..execution.streams import Seed
 from ..inference.columns import (
     DENSITY,
     ONE_SIGMA,
-    UNDER_SIGNAL,
-    answers_in,
     interval_level,
     limit_quantities,
 )
-from ..inference.flags import events_under_signal, with_flag
-from ..inference.ghosts import ghosts_in
-from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
-from ..inference.methods import TOYS, require
-from ..inference.own_position import judged_at_the_peak
+from ..inference.joint import JointModel, ModelAtMass
 from ..inference.profile import EVERYWHERE, EnvelopeProfile, Profile, Quantities, Solution
 from ..io.exports import write_table
 from ..io.records import ProfileRecord
@@ -35,29 +27,17 @@ from ..model.families import PATCH
 from ..model.systematics import PULLS
 from ..solver import problem as row
 from ..spectrum import Columns, Floats, Immutable
-from ..toys.calibration import (
-    CALCULATIONS,
-    ToyOptions,
-    asimov_bands,
-    calculation_word,
-    calibrated,
-    toy_share,
-    uses_convolution,
-)
-from ..toys.drawing import checked_toys
-from ..toys.expected import BANDS, DEFAULT_TOYS, ToySpectra, expected_limits
-from ..toys.null_spectrum import null_spectra
+from ..toys.expected import BANDS, DEFAULT_TOYS
 from ..zfit_objects import plugin
 from .hepstats_answers import HepstatsAnswers
-from .impacts import Impacts, impacts_at
+from .impacts import Impacts
 from .text import Described, Lines, describe_fit, edge_lines
-from .workspace import workspace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_CURVES = 40  # of submodels, in a plot
-USUAL_LIMIT = limit_quantities(0.95, True)
+HIGHEST_CURVE = 9.0  # in Λ: a submodel whose minimum lies higher is off the plot
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +81,33 @@ class WindowFit(Immutable):
         )
 
 
+class FitCalculations(Protocol):
+    """What a fit is handed for the answers that take more fits or toys. search/at_mass.py has them."""
+
+    @property
+    def model(self) -> JointModel: ...
+
+    @property
+    def local(self) -> ModelAtMass: ...
+
+    @property
+    def profile(self) -> Profile: ...
+
+    def columns(self, rows: Floats, answers: Mapping[str, Any]) -> Columns: ...
+
+    def upper_limit(self, wanted: Quantities) -> float: ...
+
+    def expected_limits(
+        self, columns: Columns, wanted: Quantities, toys: int, rng: Seed, null: Any
+    ) -> Floats: ...
+
+    def asimov_limits(self, wanted: Quantities) -> Floats: ...
+
+    def impacts(self) -> Impacts: ...
+
+    def workspace(self, modes: Any, unit: float) -> dict[str, Any]: ...
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult(Described):
     """The answers at one test mass. The significance and the p-value are local."""
@@ -110,10 +117,7 @@ class FitResult(Described):
     calculation: str  # of the p-value and the limit: "asymptotic", "toys", "convolution" or "blend"
     _limit: float
     _rows: Floats
-    _local: ModelAtMass
-    _model: JointModel
-    _options: ToyOptions
-    _share: float  # of the toys or the convolution in the p-value and the limit
+    _calculations: FitCalculations
     _: KW_ONLY
     signal_yield: float
     significance: float
@@ -124,27 +128,28 @@ class FitResult(Described):
 
     __getstate__ = Immutable.__getstate__  # without what is cached, which holds closures
 
-    @cached_property
+    @property
+    def _model(self) -> JointModel:
+        return self._calculations.model
+
+    @property
+    def _local(self) -> ModelAtMass:
+        return self._calculations.local
+
+    @property
     def _profile(self) -> Profile:
-        return self._local.profile(self._options.seed)
+        return self._calculations.profile
 
     @cached_property
     def _columns(self) -> Columns:
         """The row of a scan. Making it takes as long as the fit, so it waits until it is read."""
-        columns = self._local.columns(self._profile, self._rows)
-        del columns[UNDER_SIGNAL]
         answers = {
             "significance": self.significance,
             "pvalue": self.pvalue,
             "upper_limit": self._limit,
             "calculation": self.calculation,
         }
-        columns |= {name: np.array([answer]) for name, answer in answers.items()}
-        columns = judged_at_the_peak(self._model, columns)
-        columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(self._model, columns))
-        columns[DENSITY] = columns.pop(DENSITY)  # newer columns come last
-        calculation = self._options.calculation
-        return with_adapt_answers(self._model, columns, USUAL_LIMIT, calculation, calibrate=False)
+        return self._calculations.columns(self._rows, answers)
 
     @property
     def gof_pvalue(self) -> float:
@@ -165,12 +170,12 @@ class FitResult(Described):
 
     @property
     def narrow_error(self) -> float:
-        """Its error."""
+        """The error of the yield in that narrow window."""
         return self._of_narrow_window("narrow_error")
 
     @property
     def narrow_significance(self) -> float:
-        """Its z."""
+        """The z in that narrow window."""
         return self._of_narrow_window("narrow_significance")
 
     @property
@@ -252,11 +257,7 @@ class FitResult(Described):
         """
         if cl == 0.95 and cls:
             return self._limit
-        wanted = limit_quantities(cl, cls)
-        if uses_convolution(self._model, self._options.calculation):
-            z, limit = self._numbers(self._profile, wanted, row.SIGNIFICANCE, row.LIMIT)
-            return blended(self._model, self._local, self._share, z, limit, wanted)[1]
-        return calibrated(self._local, self._profile, wanted, self._share, self._options.seed)[1]
+        return self._calculations.upper_limit(limit_quantities(cl, cls))
 
     def expected_limits(
         self,
@@ -289,14 +290,8 @@ class FitResult(Described):
             The limits, under the keys expected_m2, expected_m1, expected, expected_p1 and
             expected_p2.
         """
-        require(self._model.method, TOYS)
-        options = self._options._replace(seed=entropy(rng))
-        nulls = null_spectra(self._model, self._columns, null)
-        spectra = ToySpectra(nulls, options.seed, given=null is not None)
         wanted = limit_quantities(cl, cls)
-        bands = expected_limits(
-            self._model, self.mass, spectra, wanted, options, checked_toys(toys)
-        )
+        bands = self._calculations.expected_limits(self._columns, wanted, toys, rng, null)
         return dict(zip(BANDS, bands.tolist(), strict=True))
 
     def asimov_limits(self, *, cl: float = 0.95, cls: bool = True) -> dict[str, float]:
@@ -316,9 +311,8 @@ class FitResult(Described):
             The limits, under the keys expected_m2, expected_m1, expected, expected_p1 and
             expected_p2.
         """
-        return dict(
-            zip(BANDS, asimov_bands(self._profile, limit_quantities(cl, cls)).tolist(), strict=True)
-        )
+        bands = self._calculations.asimov_limits(limit_quantities(cl, cls))
+        return dict(zip(BANDS, bands.tolist(), strict=True))
 
     def profile(self, yields: ArrayLike) -> Floats:
         """ΔΛ, the rise of the envelope above its minimum, at each yield.
@@ -370,7 +364,7 @@ class FitResult(Described):
         Impacts
             A table with the columns name, pull, pull_error, impact_up and impact_down, and a plot.
         """
-        return impacts_at(self._local)
+        return self._calculations.impacts()
 
     def to_pyhf(self, *, modes: Any = "wide", unit: float = 1.0) -> dict[str, Any]:
         """The likelihood of one submodel, since a workspace cannot hold the envelope.
@@ -391,7 +385,7 @@ class FitResult(Described):
         dict
             A workspace, for pyhf.Workspace or json.dump.
         """
-        return workspace(self._local, modes, unit)
+        return self._calculations.workspace(modes, unit)
 
     @property
     def hepstats(self) -> HepstatsAnswers:
@@ -444,8 +438,8 @@ class FitResult(Described):
         from ..plotting.fit import plot_fit
 
         labels = [
-            ", ".join(filter(None, (own.spectrum.label or "mass", own.name)))
-            for own in self._local.categories
+            ", ".join(filter(None, (category.spectrum.label or "mass", category.name)))
+            for category in self._local.categories
         ]
         flags = f", flagged: {' '.join(self.flags)}" if self.flags else ""
         title = f"mass {self.mass:g}: local z = {self.significance:.2f}{flags}"
@@ -456,49 +450,24 @@ class FitResult(Described):
         )
 
     def _curves(self) -> ProfileRecord:
-        (low, high), profile = self.interval(cl=0.99), self._profile
-        points = 161 if all(channel.arrays for channel in profile.channels) else 25
-        yields, curves = np.linspace(1.15 * low - 0.15 * high, 1.15 * high - 0.15 * low, points), []
+        """The envelope and the best submodels, a little beyond the 99% interval."""
+        low, high = self.interval(cl=0.99)
+        margin = 0.15 * (high - low)
+        profile = self._profile
+        is_compiled = all(channel.arrays for channel in profile.channels)
+        yields = np.linspace(low - margin, high + margin, 161 if is_compiled else 25)
+        curves = []
         if isinstance(profile, EnvelopeProfile) and len(profile.channels) == 1:
             minima = profile.each_minimum()
-            for k in np.argsort(minima)[: min(MOST_CURVES, sum(minima < minima.min() + 9))]:
-                curves.append(profile.only([k]).values(yields) - minima.min())
+            least = minima.min()
+            for submodel in np.argsort(minima)[:MOST_CURVES]:
+                if minima[submodel] < least + HIGHEST_CURVE:
+                    curves.append(profile.only([submodel]).values(yields) - least)
         wide = self.wide_yield, self.wide_error
         return ProfileRecord(yields, self.profile(yields), curves, self.interval(), wide)
 
     def _described(self) -> tuple[str, Lines]:
         title, lines = describe_fit(self._columns)
-        edges = self._model.hard_edges * ("hard_edge" in self.flags)
-        return title, lines + edge_lines(edges, self.mass, self.sigma)
-
-
-def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> FitResult:
-    options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
-    mass = checked_number("mass", mass)
-    local, profile = model.at(mass), None
-    if model.batched:
-        local, answers = local.solved(local.complete(USUAL_LIMIT))
-        rows = answers.rows[0]
-    else:
-        profile = local.profile(options.seed)
-        rows = profile.rows(local.complete(USUAL_LIMIT))
-    found: dict[str, Any] = answers_in(rows[0].tolist())
-    if not math.isfinite(sum(found.values())):
-        raise FitError(NOT_CONVERGED.format(mass))
-    del found["yield_low"], found["yield_high"]
-    share = toy_share(calculation, events_under_signal(local.categories, rows).item())
-    convolved = uses_convolution(model, calculation)
-    limit = found.pop("upper_limit")
-    if convolved:
-        z = found["significance"]
-        found["significance"], limit = blended(model, local, share, z, limit, USUAL_LIMIT)
-    pvalue = float(ndtr(-found["significance"]))
-    if share and not convolved:
-        profile = profile or local.profile(options.seed)
-        pvalue, limit = calibrated(local, profile, USUAL_LIMIT, share, options.seed)
-    sigma = min([windows.sigmas.item() for windows in local.windows])
-    state = calculation_word(share, convolved), limit, rows, local, model, options, share
-    fit = FitResult(mass, sigma, *state, pvalue=pvalue, **found)
-    if profile:
-        vars(fit)["_profile"] = profile  # it remembers its fits
-    return fit
+        if "hard_edge" in self.flags:
+            lines += edge_lines(self._model.hard_edges, self.mass, self.sigma)
+        return title, lines

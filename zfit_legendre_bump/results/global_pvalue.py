@@ -1,29 +1,17 @@
-"""The look-elsewhere effect: from the scans of background-only toys to a global p-value."""
+"""The look-elsewhere effect: a global p-value, from what the scans of background-only toys have found."""
 
 import math
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain
-from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
-from ..errors import InputError, checked_number
-from ..execution.runner import Runner
-from ..inference.columns import joined
-from ..inference.flags import SKIPPED, UNTESTED, has_flag, with_role
-from ..inference.joint import JointModel
-from ..inference.methods import FRACTIONS, TOYS, require
-from ..spectrum import Columns, Floats, Immutable
-from ..toys.drawing import check_losses
-from ..toys.null_spectrum import common_nulls
-from ..toys.runs import identity, origin_of
-from ..toys.whole_spectra import ENOUGH_CROSSINGS, LEVELS, SPECTRA_PER_PIECE, Line, SpectrumToys
+from ..errors import checked_number
+from ..spectrum import Floats, Immutable
+from ..toys.whole_spectra import ENOUGH_CROSSINGS, LEVELS
 from .text import Described, Lines, pvalue_text
 
-NOTABLE_P = 0.05
+NOTABLE_P = 0.05  # a flagged excess with a smaller global p-value must not go unmentioned
 ENOUGH_TOYS = 10  # above the observed z, for their count to be the answer
 
 
@@ -51,19 +39,21 @@ class GlobalPValue(Immutable, Described):
         return f"{self.mass:.{digits}g}" + (f", {self.axis} {self.value:g}" if self.axis else "")
 
     def _direct(self, z: float) -> tuple[float, float]:
+        """The p-value from the count of the toys that reach z, and its error."""
         toys = len(self.highest)
         pvalue = ((self.highest >= z).sum() + 1) / (toys + 1)
         return pvalue, math.sqrt(max(pvalue * (1 - pvalue), 1 / toys) / toys)
 
     def _extrapolated(self, z: float, below: float) -> tuple[float, float]:
         """log p and its relative error, from the highest well-filled level under below."""
-        toys, (first, second) = len(self.highest), self._crossings
-        usable = np.flatnonzero((first >= ENOUGH_CROSSINGS) & (below >= LEVELS))
+        toys = len(self.highest)
+        crossings, squares = self._crossings  # summed over the toys, for each level
+        usable = np.flatnonzero((crossings >= ENOUGH_CROSSINGS) & (below >= LEVELS))
         k = usable[-1] if usable.size else 0
-        mean = (first[k] + 1) / toys
+        mean = (crossings[k] + 1) / toys
         log_count = math.log(mean) - 0.5 * (z**2 - LEVELS[k] ** 2)
         log_p = log_count if log_count < -30 else math.log(-math.expm1(-math.exp(log_count)))
-        spread = math.sqrt(max(second[k] / toys - mean**2, 1 / toys) / toys)
+        spread = math.sqrt(max(squares[k] / toys - mean**2, 1 / toys) / toys)
         return max(log_p, float(log_ndtr(-z))), spread / mean
 
     def _counts_directly(self, z: float) -> bool:
@@ -145,7 +135,7 @@ class GlobalPValue(Immutable, Described):
 
     @property
     def _hides_an_excess(self) -> bool:
-        """Would a flagged mass be significant, if it counted?"""
+        """True if a flagged mass has the largest z, and would be significant if it counted."""
         larger = self.left_out > self.local_significance
         return larger and self.pvalue_at(self.left_out) < NOTABLE_P
 
@@ -178,84 +168,3 @@ class GlobalPValue(Immutable, Described):
             text = f"the background model finds |z| = {self.spurious:.1f} in the smooth null"
             lines.append(("warning", text))
         return f"Global significance from {len(self.highest):,} toys (seed {self.seed})", lines
-
-
-def global_pvalue(
-    scans: Sequence[tuple[JointModel, Columns]],
-    axis: str,
-    calculation: str,
-    toys: int,
-    seed: int,
-    null: Any,
-    runner: Runner,
-) -> GlobalPValue:
-    """The statistic is the largest z among the masses that count, in data and toys alike.
-
-    Masses with a flag that no toy can imitate never count; a poor fit does not, where it occurs.
-    """
-    scans = [
-        (
-            model,
-            {name: column[np.argsort(own["mass"], kind="stable")] for name, column in own.items()},
-        )
-        for model, own in scans
-    ]
-    for model, _ in scans:
-        require(model.method, TOYS)
-    columns, ends = (
-        joined([own for _, own in scans]),
-        np.cumsum([len(own["mass"]) for _, own in scans])[:-1],
-    )
-    tested, z = ~with_role(columns["flags"], UNTESTED), columns["significance"]
-    counted = tested & ~with_role(columns["flags"], SKIPPED)
-    if not counted.any():
-        raise InputError("Every mass is flagged, so there is no excess whose significance to find.")
-    nulls, places = common_nulls(scans, null)
-
-    def work_at(where: np.ndarray) -> SpectrumToys:
-        pieces = zip(scans, np.split(where, ends), places, strict=True)
-        return SpectrumToys(
-            [Line(model, own["mass"][kept], at, calculation) for (model, own), kept, at in pieces],
-            nulls,
-            seed,
-            toys,
-        )
-
-    work, biases = work_at(tested), np.zeros(len(z))
-    if all(FRACTIONS in model.method.supports for model, _ in scans):
-        biases[tested] = np.abs(np.nan_to_num(work.without_noise(), neginf=0.0))
-    # Where the modes run out in the null spectrum too, every toy would have a false signal.
-    if (biased := has_flag(columns["flags"], "steep") & (biases > 1)).any():
-        work = work_at(tested := tested & ~biased)
-    tasks = [
-        (k, min(SPECTRA_PER_PIECE, toys - done))
-        for k, done in enumerate(range(0, toys, SPECTRA_PER_PIECE))
-    ]
-    fewer = biased.any() or has_flag(columns["flags"], "hard_edge").any()
-    settings = toys, *nulls, *[columns["mass"][tested]] * bool(fewer)
-    identities = chain(*(identity(*own) for own in scans), settings)
-    pieces = runner.resumable(
-        "Global toys", work, tasks, seed, identities, origin_of([model for model, _ in scans])
-    )
-    check_losses(int(sum(piece["lost"] for piece in pieces)), toys * int(tested.sum()))
-    top = np.flatnonzero(counted)[z[counted].argmax()]
-    found = GlobalPValue(
-        mass=float(columns["mass"][top]),
-        local_significance=float(z[top]),
-        flags=tuple(columns["flags"][top].split()),
-        left_out=float(np.fmax.reduce(z[~counted], initial=-np.inf)),
-        spurious=float(biases[counted].max(initial=0.0)),
-        seed=seed,
-        tested=int(tested.sum()),
-        highest=np.concatenate([piece["highest"] for piece in pieces]),
-        _crossings=np.sum([piece["crossings"] for piece in pieces], axis=0),
-        axis=axis,
-        value=float(columns[axis][top]) if axis else None,
-    )
-    if found._hides_an_excess:
-        warnings.warn(
-            f"The largest excess, with local z = {found.left_out:.2f}, is at a flagged mass, and the "
-            "global p-value is not about it. Mend the cause of that flag, and scan again.",
-            stacklevel=3,
-        )
-    return found

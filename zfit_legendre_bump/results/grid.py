@@ -36,35 +36,40 @@ def checked_axis_name(name: Any) -> str:
 
 
 def _settings(axis: str, scans: Mapping[float, Any]) -> dict[str, Any]:
-    each = [own() for own in scans.values()]
+    """Those of the whole grid, given the function that makes each section's."""
+    each = [provenance() for provenance in scans.values()]
     grid = {
         "name": axis,
         "values": list(scans),
-        "categories": [len(own["categories"]) for own in each],
+        "categories": [len(settings["categories"]) for settings in each],
     }
-    return each[0] | {"categories": [c for own in each for c in own["categories"]], "grid": grid}
+    return each[0] | {
+        "categories": [c for settings in each for c in settings["categories"]],
+        "grid": grid,
+    }
 
 
 def stacked(axis: str, scans: Mapping[float, Scan]) -> Scan:
+    """One table with the axis as its first column. A column that some scans lack is filled in."""
     parts = list(scans.values())
     columns = {axis: np.repeat(list(scans), list(map(len, parts)))}
-    for name in dict.fromkeys(name for own in parts for name in own):
+    for name in dict.fromkeys(name for scan in parts for name in scan):
         missing = {"background": "as given", SHARE: 1.0}.get(name, np.nan)
         columns[name] = np.concatenate(
-            [own[name] if name in own else np.full(len(own), missing) for own in parts]
+            [scan[name] if name in scan else np.full(len(scan), missing) for scan in parts]
         )
     return replace(
         parts[0],
         _columns=columns,
         failures={
             m: f"At {axis} {value:g}: {why}"
-            for value, own in scans.items()
-            for m, why in own.failures.items()
+            for value, scan in scans.items()
+            for m, why in scan.failures.items()
         },
-        spectra=tuple(spectrum for own in parts for spectrum in own.spectra),
+        spectra=tuple(spectrum for scan in parts for spectrum in scan.spectra),
         _provenance=partial(
-            _settings, axis, {value: own._provenance for value, own in scans.items()}
+            _settings, axis, {value: scan._provenance for value, scan in scans.items()}
         ),
-        _models=tuple(own._models[0] for own in parts),
+        _models=tuple(scan._models[0] for scan in parts),
         axis=axis,
     )

@@ -15,7 +15,8 @@ from ..inference.dips import lowest_dips
 from ..spectrum import Floats
 from .text import as_text, to_precision
 
-GRID = 41
+GRID = 41  # positions, over the whole range and again near the best
+RELEVANT = 25.0  # in Λ: a dip further above the best lies outside even a 5σ interval
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,15 +38,16 @@ class MassMeasurement:
         flags_at: Callable[[float], tuple[str, ...]],
     ) -> "MassMeasurement":
         """lowest gives the envelope's least value, and the yield there, at a position."""
-        envelope, grid = cache(lambda at: lowest(at)[0]), np.linspace(low, high, GRID)
+        envelope = cache(lambda at: lowest(at)[0])
+        grid = np.linspace(low, high, GRID)
         best = lowest_dips(envelope, grid, 0.0)[0]
         # Each submodel has its own dip near the best, on the scale of the error and not of the grid.
         reach = grid[1] - grid[0]
-        while envelope(min(best + reach / 2, high)) > envelope(best) + 25:
+        while envelope(min(best + reach / 2, high)) > envelope(best) + RELEVANT:
             reach /= 2
         fine = np.union1d(grid, np.clip(best + reach * np.linspace(-1, 1, GRID), low, high))
         fine = fine[np.diff(fine, prepend=-math.inf) > 1e-6 * reach]
-        dips = lowest_dips(envelope, fine, 25.0)
+        dips = lowest_dips(envelope, fine, RELEVANT)
         if not low + 1e-3 * (high - low) < dips[0] < high - 1e-3 * (high - low):
             raise InputError(
                 f"The peak is not confined to the range searched, {low:g} to {high:g}."
@@ -80,7 +82,8 @@ class MassMeasurement:
         (float, float)
             The low and the high end.
         """
-        level, points = interval_level(cl), self._points
+        level = interval_level(cl)
+        points = self._points
         first, last = np.flatnonzero(self.profile(points) < level)[[0, -1]]
         if first == 0 or last == len(points) - 1:
             raise InputError(

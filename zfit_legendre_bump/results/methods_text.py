@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..model.plan import SOFT_MODES
+from ..toys.expected import FEWEST_ORDERED
 
 PAPER = "M. Williams, arXiv:1705.03578"
 SHAPES = {
@@ -10,6 +11,7 @@ SHAPES = {
     "CrystalBall": "a Crystal Ball function",
     "DoubleCrystalBall": "a double-sided Crystal Ball function",
     "Voigt": "a Voigt profile",
+    "Mixture": "a sum of shapes",
     "Template": "a simulated histogram that is moved to each mass",
     "MorphedSignal": "an interpolation between the quantiles of simulated histograms",
 }
@@ -62,6 +64,25 @@ CONVOLUTION = (
     "come instead from the distribution of a weighted sum of the events there, with the sidebands' level "
     "and any nuisance parameters integrated out. From 20 to 30 events the two calculations are blended."
 )
+# The approximations, each with its size. docs/method.md lists the same.
+CONVOLVED_SYSTEMATICS = (
+    "There, the nuisance parameters of the signal act together as one skewed log-normal factor."
+)
+LIGHTER_TOYS = (
+    "Those leave out systematic uncertainties that could move the significance by less than 0.2, "
+    "and the limit is scaled by their asymptotic effect, which is right to 4%."
+)
+ORDERED_TOYS = (
+    "Where asymptotic formulae apply, they are ordered by a linear approximation of the fit, and if that "
+    "is close enough only those near each quantile are fitted, which leaves a noise of up to 4% in a band."
+)
+MERGED_BINS = "Their fits merge the bins far from the peak, which raises the error by 0.3% and is corrected for."
+MERGED_BINS_IF_ALL = "If all are fitted, fine bins are merged, which moves a band by under 3%."
+SCREENED_TOYS = (
+    "In each, only the masses whose linear approximation is near the largest excess are fitted."
+)
+NO_SYSTEMATICS = "No systematic uncertainty is added to the signal's model."
+COORDINATES = {None: "the mass", "linear": "the mass", "log": "the logarithm of the mass"}
 UNCERTAIN = {
     "efficiency": "the efficiency",
     "resolution": "the resolution",
@@ -76,55 +97,54 @@ def _listed(items: Any) -> str:
     return f"{', '.join(most)} and {last}" if most else last
 
 
-def _signal(own: dict[str, Any]) -> str:
-    kind = own["signal"].get("type", "") if isinstance(own["signal"], dict) else ""
+def _signal(category: dict[str, Any]) -> str:
+    kind = category["signal"].get("type", "") if isinstance(category["signal"], dict) else ""
     return f"The signal is {SHAPES.get(kind, 'a shape that the analysis supplies')}."
 
 
-def _background(own: dict[str, Any]) -> str:
-    model = own["background"]
-    if own["method"] == "true":
+def _background(category: dict[str, Any]) -> str:
+    model = category["background"]
+    if category["method"] == "true":
         return "The background has a given shape, and its yield floats."
     if model["adapt"]:
-        return (
-            f"{ADAPT_RULES[own.get('adapt_rule', 0)][0]} That is an extension of the cited method."
-        )
+        return f"{ADAPT_RULES[category.get('adapt_rule', 0)][0]} That is an extension of the cited method."
     subject = "The logarithm of the background" if model["link"] == "log" else "The background"
-    coordinate = {None: "the mass", "linear": "the mass", "log": "the logarithm of the mass"}.get(
-        model.get("coordinate"), "a function of the mass"
-    )
+    coordinate = COORDINATES.get(model.get("coordinate"), "a function of the mass")
     odd = f" (odd ones up to {model['odd_lmax']})" if model["odd_lmax"] else ""
+    shape = "times a given shape, " if model["shape"] else ""
     return (
         f"{subject} is a series of Legendre modes in {coordinate} up to order {model['lmax']}{odd}, "
-        f"{'times a given shape, ' * bool(model['shape'])}in a window of {own['window']:g} "
-        "times the resolution."
+        f"{shape}in a window of {category['window']:g} times the resolution."
     )
 
 
-def _selection(own: dict[str, Any]) -> str:
-    if (name := str(own["method"])) in (*OTHER_METHODS, "true"):
+def _selection(category: dict[str, Any]) -> str:
+    if (name := str(category["method"])) in (*OTHER_METHODS, "true"):
         return OTHER_METHODS.get(name, "")
     submodels = ENVELOPES.get(name, "The submodels are given subsets of the modes.")
-    if own["background"]["adapt"]:
-        submodels = ADAPT_RULES[own.get("adapt_rule", 0)][1]
+    if category["background"]["adapt"]:
+        submodels = ADAPT_RULES[category.get("adapt_rule", 0)][1]
     return (
         f"{submodels} Each floating parameter adds "
-        f"{PENALTIES.get(own['penalty'], own['penalty'])} to the deviance, and the choice "
+        f"{PENALTIES.get(category['penalty'], category['penalty'])} to the deviance, and the choice "
         "of submodel is profiled "
         "as a discrete nuisance parameter."
     )
 
 
-def _additions(own: dict[str, Any]) -> str:
-    text = "Further background components are in every submodel. " * bool(
-        own["background"]["components"]
-    )
+def _additions(category: dict[str, Any]) -> str:
+    sentences = []
+    if category["background"]["components"]:
+        sentences.append("Further background components are in every submodel.")
     ranges = [
         f"{low:g} to {high:g}"
-        for low, high in own["vetoes"]
-        if not isinstance(low, str) and not isinstance(high, str)
+        for low, high in category["vetoes"]
+        if not isinstance(low, str)
+        and not isinstance(high, str)  # an infinite end is stored as text
     ]
-    return (text + (f"Masses from {_listed(ranges)} are vetoed." if ranges else "")).strip()
+    if ranges:
+        sentences.append(f"Masses from {_listed(ranges)} are vetoed.")
+    return " ".join(sentences)
 
 
 def _uncertainties(categories: list[dict[str, Any]]) -> str:
@@ -135,7 +155,7 @@ def _uncertainties(categories: list[dict[str, Any]]) -> str:
     ]
     uncertain = [words for name, words in UNCERTAIN.items() if any(p.get(name) for p in pulls)]
     if not uncertain:
-        return "No systematic uncertainty is added to the signal's model."
+        return NO_SYSTEMATICS
     sentences = [f"Nuisance parameters with Gaussian constraints describe {_listed(uncertain)}."]
     if any(isinstance(pull.get(name), list) for pull in pulls for name in UNCERTAIN):
         sentences.append("Changes at ±1σ are interpolated with HistFactory's polynomial.")
@@ -144,57 +164,97 @@ def _uncertainties(categories: list[dict[str, Any]]) -> str:
     return " ".join(sentences)
 
 
-def _inference(scan: Any, settings: dict[str, Any]) -> list[str]:
+def _has_systematics(categories: list[dict[str, Any]]) -> bool:
+    return _uncertainties(categories) != NO_SYSTEMATICS
+
+
+def _expected_limits(scan: Any, soft: bool) -> list[str]:
+    """How the bands were made where they come from toys. soft is True if every category has soft modes."""
+    toys = scan.settings["expected_toys"]
+    sentences = [
+        f"The expected limits come from {toys:,} background-only pseudo-experiments, "
+        "which repeat the selection."
+    ]
+    methods = [category["method"] for category in scan.settings["categories"]]
+    takes_envelope = not any(method in ("step", "avg", "ridge", "lasso") for method in methods)
+    if (
+        toys > FEWEST_ORDERED
+        and scan.cls
+        and takes_envelope
+        and "asymptotic" in scan["calculation"]
+    ):
+        sentences.append(ORDERED_TOYS)
+        sentences.append(MERGED_BINS if soft else MERGED_BINS_IF_ALL)
+    return sentences
+
+
+def _global_pvalue(scan: Any, soft: bool) -> list[str]:
+    result = scan.look_elsewhere
+    beyond = ", extrapolated by counting upcrossings" if result.method == "upcrossings" else ""
+    sentences = [
+        f"The global p-value comes from scans of {len(result.highest):,} background-only spectra{beyond}.",
+        SCREENED_TOYS,
+    ]
+    if soft:
+        sentences.append("Those fits merge the bins far from the peak.")
+    return sentences
+
+
+def _inference(scan: Any) -> list[str]:
+    settings = scan.settings
+    categories = settings["categories"]
     kinds = set(scan["calculation"].tolist()) - {""}
-    rules = [category.get("adapt_rule", 0) for category in settings["categories"]]
-    convolved = settings["calculation"] == "auto" and min(rules) >= SOFT_MODES
-    if kinds == {"asymptotic"} or convolved:
+    soft = min(category.get("adapt_rule", 0) for category in categories) >= SOFT_MODES
+    convolved = soft and settings["calculation"] == "auto"
+    uses_toys = kinds != {"asymptotic"} and not convolved
+    if not uses_toys:
         how = "asymptotic formulae"
     elif kinds == {"toys"}:
         how = "pseudo-experiments"
     else:
         how = "asymptotic formulae or, where events are few, pseudo-experiments"
-    text = [f"Local p-values and {scan._record().kind_of_limit} upper limits come from {how}."]
-    if any(own["pvalue_from"] == "wide" for own in settings["categories"]):
-        text.append("The p-values are those of the model with all the modes.")
-    if toys := settings["expected_toys"]:
-        text.append(
-            f"The expected limits come from {toys:,} background-only pseudo-experiments, "
-            "which repeat the selection."
-        )
+    sentences = [f"Local p-values and {scan._record().kind_of_limit} upper limits come from {how}."]
+    if uses_toys and _has_systematics(categories):
+        sentences.append(LIGHTER_TOYS)
+    if any(category["pvalue_from"] == "wide" for category in categories):
+        sentences.append("The p-values are those of the model with all the modes.")
+    if settings["expected_toys"] and not (convolved and kinds == {"convolution"}):
+        sentences += _expected_limits(scan, soft)
     if convolved and kinds != {"asymptotic"}:
-        text.append(CONVOLUTION)
-    if found := scan.look_elsewhere:
-        beyond = ", extrapolated by counting upcrossings" * (found.method == "upcrossings")
-        text.append(
-            f"The global p-value comes from scans of {len(found.highest):,} background-only spectra{beyond}."
+        sentences.append(CONVOLUTION)
+        if _has_systematics(categories):
+            sentences.append(CONVOLVED_SYSTEMATICS)
+    if scan.look_elsewhere:
+        sentences += _global_pvalue(scan, soft)
+    draws_toys = uses_toys or settings["expected_toys"] or scan.look_elsewhere
+    if draws_toys and any(category["background"]["adapt"] for category in categories):
+        sentences.append(
+            "Pseudo-experiments keep the background model that was chosen for the data."
         )
-    return text
+    return sentences
 
 
 def methods_paragraph(scan: Any) -> str:
     settings = scan.settings
-    categories, grid = settings["categories"], settings.get("grid")
-    most = max(grid["categories"]) if grid else len(categories)
+    categories = settings["categories"]
     sentences = [
         f"We search for a resonance at masses from {scan['mass'].min():.5g} to "
-        f"{scan['mass'].max():.5g} with binned "
-        f"likelihood fits, following {PAPER}, as implemented in zfit-legendre-bump "
-        f"{settings['versions']['zfit-legendre-bump']}.",
-        f"The search is repeated for {len(grid['values'])} values of the {grid['name']}."
-        if grid
-        else "",
-        f"The fit is simultaneous in {most} categories, which share the signal strength."
-        * (most > 1),
-        "Weighted events enter through a scaled Poisson likelihood."
-        * any(own.variances is not None for own in scan.spectra),
+        f"{scan['mass'].max():.5g} with binned likelihood fits, following {PAPER}, "
+        f"as implemented in zfit-legendre-bump {settings['versions']['zfit-legendre-bump']}."
     ]
+    count = len(categories)
+    if grid := settings.get("grid"):
+        count = max(grid["categories"])
+        values = len(grid["values"])
+        sentences.append(f"The search is repeated for {values} values of the {grid['name']}.")
+    if count > 1:
+        sentences.append(
+            f"The fit is simultaneous in {count} categories, which share the signal strength."
+        )
+    if any(spectrum.variances is not None for spectrum in scan.spectra):
+        sentences.append("Weighted events enter through a scaled Poisson likelihood.")
     for describe in (_signal, _background, _selection, _additions):
-        first, *others = [text for text in dict.fromkeys(map(describe, categories)) if text] or [""]
-        sentences += [
-            first,
-            *(f"In other categories, {text[0].lower()}{text[1:]}" for text in others),
-        ]
-    return " ".join(
-        filter(None, [*sentences, _uncertainties(categories), *_inference(scan, settings)])
-    )
+        distinct = [text for text in dict.fromkeys(map(describe, categories)) if text]
+        sentences += distinct[:1]
+        sentences += [f"In other categories, {text[0].lower()}{text[1:]}" for text in distinct[1:]]
+    return " ".join([*sentences, _uncertainties(categories), *_inference(scan)])

@@ -21,7 +21,7 @@ SETTINGS += ["systematics", "vetoes", "efficiency"]
 def checksum(spectrum: Spectrum) -> str:
     """SHA-256 of the edges, the counts and any variances, as little-endian doubles."""
     parts = [
-        own for own in (spectrum.edges, spectrum.counts, spectrum.variances) if own is not None
+        part for part in (spectrum.edges, spectrum.counts, spectrum.variances) if part is not None
     ]
     return hashlib.sha256(np.concatenate(parts).astype("<f8").tobytes()).hexdigest()
 
@@ -51,31 +51,33 @@ def described(setting: Any) -> Any:
 
 def _adapt_rule(adapt: Any) -> int:
     """The version of the plan that holds such choices, or 0 without adapt."""
-    return adapt._rule if isinstance(adapt, Plan) else PLAN_VERSION * bool(adapt)
+    if isinstance(adapt, Plan):
+        return adapt._rule
+    return PLAN_VERSION if adapt else 0
 
 
-def _found(category: Category) -> dict[str, Any]:
-    """Only what there is."""
+def _extras(category: Category) -> dict[str, Any]:
+    """The settings that only some categories have."""
     constraints: list[Any] = getattr(category.constraints, "described", list)()
-    found = {
+    extras = {
         "hard_edges": described(category.survey and category.survey.edges),
         "constraints": constraints,
         "name": category.name,
         "adapt_rule": _adapt_rule(category.background.adapt),
         "nuisances": [
-            described(own.systematics)
-            | {"name": own.name, "shared": own.shared, "common": own.common}
-            for own in category.named_pulls
+            described(pull.systematics)
+            | {"name": pull.name, "shared": pull.shared, "common": pull.common}
+            for pull in category.named_pulls
         ],
     }
-    return {name: value for name, value in found.items() if value}
+    return {name: value for name, value in extras.items() if value}
 
 
 def provenance(categories: Sequence[Category], settings: Mapping[str, Any]) -> dict[str, Any]:
     stored = [
-        {"sha256": checksum(d.spectrum)}
-        | _found(d)
-        | {name: described(getattr(d, name)) for name in SETTINGS}
-        for d in categories
+        {"sha256": checksum(category.spectrum)}
+        | _extras(category)
+        | {name: described(getattr(category, name)) for name in SETTINGS}
+        for category in categories
     ]
     return {**settings, "categories": stored, "versions": {p: version(p) for p in PACKAGES}}

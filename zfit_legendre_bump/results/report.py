@@ -12,7 +12,7 @@ import numpy as np
 from ..inference.columns import excesses
 from ..inference.flags import FLAG_COLOURS, POOR_FIT
 from ..io.files import replacing
-from .fit import FitResult, fit_with
+from .fit import FitResult
 from .methods_text import methods_paragraph
 from .provenance import checksum
 from .validation import Validation
@@ -29,22 +29,20 @@ pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; }
 
 def _top_fits(scan: Any, most: int) -> Iterator[FitResult]:
     """Of the largest excesses without a flag, then of the largest with one."""
-    peaks, settings = excesses(dict(scan)), scan.settings
+    if not scan._calculations:
+        return
+    peaks = excesses(dict(scan))
     plain = [k for k in peaks if not scan["flags"][k]][:most]
     flagged = [k for k in peaks if scan["flags"][k] and "failed" not in scan["flags"][k]][:1]
-    if not scan._models:
-        return
     for k in plain + flagged:
-        yield fit_with(
-            scan._models[0], float(scan["mass"][k]), settings["calculation"], settings["seed"]
-        )
+        yield scan._calculations.fit(scan, float(scan["mass"][k]))
 
 
 def _fit_sections(fit: FitResult, with_impacts: bool) -> Iterator[str]:
     from ..plotting.canvas import as_html_image as image
 
     yield fit._repr_html_() + image(fit.plot, "The fit")
-    if with_impacts and any(own.pulls for own in fit._local.categories):
+    if with_impacts and any(category.pulls for category in fit._local.categories):
         impacts = fit.impacts()
         yield f"<h3>Pulls and impacts</h3>{image(impacts.plot, 'Pulls and impacts')}{impacts._repr_html_()}"
 
@@ -54,25 +52,26 @@ def _sections(scan: Any) -> Iterator[str]:
     from ..plotting.scan import plot_adequacy, plot_spectra
 
     yield f"<h1>Bump hunt</h1>{scan._repr_html_()}"
-    spectra = list({checksum(own): own for own in scan.spectra}.values())
-    yield f"<h2>Spectrum</h2><p>{escape('; '.join(repr(own)[1:-1] for own in spectra))}</p>"
+    spectra = list({checksum(spectrum): spectrum for spectrum in scan.spectra}.values())
+    yield f"<h2>Spectrum</h2><p>{escape('; '.join(repr(spectrum)[1:-1] for spectrum in spectra))}</p>"
     yield image(partial(plot_spectra, spectra, dict(scan)), "The spectrum")
     yield "<h2>p-values and limits</h2>"
     yield image(scan.plot, "Local p-values and upper limits")
     missing = "<p>The p-values are local. The global one was not computed.</p>"
     yield scan.look_elsewhere._repr_html_() if scan.look_elsewhere else missing
-    for value, own in scan._sections().items():
-        where = f" at {escape(scan.axis)} {value:g}" * bool(scan.axis)
+    for value, section in scan._sections().items():
+        where = f" at {escape(scan.axis)} {value:g}" if scan.axis else ""
         if scan.axis:
-            yield f"<h2>p-values and limits{where}</h2>{image(own.plot, 'Local p-values and upper limits')}"
+            yield f"<h2>p-values and limits{where}</h2>"
+            yield image(section.plot, "Local p-values and upper limits")
         yield f"<h2>Adequacy of the background model{where}</h2>"
         yield image(
-            partial(plot_adequacy, dict(own), own.spectra[0].label, FLAG_COLOURS, POOR_FIT),
+            partial(plot_adequacy, dict(section), section.spectra[0].label, FLAG_COLOURS, POOR_FIT),
             "Goodness of fit",
         )
         yield f"<h2>Largest excesses{where}</h2>"
-        fits = _top_fits(own, 1 if scan.axis else MOST_EXCESSES)
-        highest = np.nanmax(own["significance"]) == np.nanmax(scan["significance"])
+        fits = _top_fits(section, 1 if scan.axis else MOST_EXCESSES)
+        highest = np.nanmax(section["significance"]) == np.nanmax(scan["significance"])
         parts = [
             part for k, fit in enumerate(fits) for part in _fit_sections(fit, highest and k == 0)
         ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -15,21 +15,19 @@ from ..errors import InputError, checked_choice, checked_count
 from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed
-from ..inference.columns import DENSITY, SHARE, joined
+from ..inference.columns import DENSITY, SHARE
 from ..inference.flags import FLAG_COLOURS, SKIPPED, UNTESTED, is_doubtful, with_role
 from ..inference.joint import JointModel
-from ..inference.profile import Quantities
 from ..io.counting import unit_of
 from ..io.exports import WRITERS
 from ..io.files import check_output
 from ..io.records import ScanRecord
 from ..model.parameters import at_masses
 from ..model.tables import against_mass, check_units
-from ..solver.problem import FIELDS
 from ..spectrum import Columns, Floats, Spectrum
-from ..toys.drawing import checked_toys
 from ..toys.expected import BANDS
-from .global_pvalue import GlobalPValue, global_pvalue
+from .fit import FitResult
+from .global_pvalue import GlobalPValue
 from .report import write_report
 from .stored import read_scan, write_scan
 from .table import Table
@@ -40,7 +38,6 @@ if TYPE_CHECKING:
 
 FINE_STRUCTURE = 1 / 137.035999
 UNITS = ("eV", "keV", "MeV", "GeV", "TeV")
-PROFILE_POINTS = 41
 # The columns in events, and their names once normalised.
 NORMALISED = {
     "signal_yield": "value",
@@ -48,6 +45,18 @@ NORMALISED = {
     "yield_high": "value_high",
     "upper_limit": "value_limit",
 } | {band: f"value_{band}" for band in BANDS}
+
+
+class ScanCalculations(Protocol):
+    """What a scan is handed for the answers that take more fits or toys. search/of_scan.py has them."""
+
+    def global_pvalue(
+        self, scan: "Scan", toys: int, seed: int, null: Any, runner: Runner
+    ) -> GlobalPValue: ...
+
+    def fit(self, scan: "Scan", mass: float) -> FitResult: ...
+
+    def profiles(self, scan: "Scan") -> Columns: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +74,7 @@ class Scan(Table):
     validation: Table | None = None
     axis: str = ""  # the name of a grid's second column
     _gev: float | None = None  # for a dark photon, the masses' unit in GeV, or NaN
+    _calculations: ScanCalculations | None = None  # None after a file
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -107,24 +117,19 @@ class Scan(Table):
         GlobalPValue
             The p-value, its error and the trials factor.
         """
-        if not self._models:
+        if not self._calculations:
             raise InputError("A scan read from a file has no model to fit toys with. Scan again.")
         runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
         seed = run_seed(rng, checkpoint)
-        toys = checked_toys(toys)
         if self.axis and isinstance(null, Mapping):
             null = dict(self._by_value("null", null))
-        scans = [(own._models[0], dict(own._columns)) for own in self._sections().values()]
-        return global_pvalue(
-            scans, self.axis, self.settings["calculation"], toys, seed, null, runner
-        )
+        return self._calculations.global_pvalue(self, toys, seed, null, runner)
 
     def _sections(self) -> dict[float, "Scan"]:
-        return (
-            {value: self.section(value) for value in np.unique(self[self.axis]).tolist()}
-            if self.axis
-            else {0.0: self}
-        )
+        """The scan in the mass at each value of a grid. Any other scan is its own only section."""
+        if not self.axis:
+            return {0.0: self}
+        return {value: self.section(value) for value in np.unique(self[self.axis]).tolist()}
 
     def _by_value(self, name: str, given: Mapping[float, Any]) -> list[tuple[float, Any]]:
         if set(given) != set(values := np.unique(self[self.axis]).tolist()):
@@ -149,11 +154,11 @@ class Scan(Table):
             raise InputError(
                 f"The scan has no section at {value!r}. Only a grid has them, at its own values."
             )
-        k, rows = grid["values"].index(value), self[self.axis] == value
-        part, prefix = (
-            slice(sum(grid["categories"][:k]), sum(grid["categories"][: k + 1])),
-            f"At {self.axis} {value:g}: ",
-        )
+        k = grid["values"].index(value)
+        rows = self[self.axis] == value
+        first_category = sum(grid["categories"][:k])
+        part = slice(first_category, first_category + grid["categories"][k])
+        prefix = f"At {self.axis} {value:g}: "
         return replace(
             self,
             _columns={name: column[rows] for name, column in self._columns.items()},
@@ -211,16 +216,18 @@ class Scan(Table):
         if self.axis and isinstance(events_per_unit, Mapping):
             each = self._by_value("events_per_unit", events_per_unit)
             scale = np.concatenate(
-                [self.section(at)._factor("events_per_unit", own) for at, own in each]
+                [self.section(at)._factor("events_per_unit", factor) for at, factor in each]
             )
         else:
             scale = self._factor("events_per_unit", events_per_unit)
         return self._scaled(scale, quantity, 1 / checked_count("power", power, least=1))
 
     def _factor(self, name: str, given: Any, unit: float | None = None) -> Floats:
+        """A number, a function or a table, at each fitted mass. unit is that of the masses, in eV."""
         curve = against_mass(name, given)
         check_units(curve, unit or unit_of(self.spectra[0].label))
-        fitted, factor = np.isfinite(self["signal_yield"]), np.full(len(self), np.nan)
+        fitted = np.isfinite(self["signal_yield"])
+        factor = np.full(len(self), np.nan)
         factor[fitted] = at_masses(name, curve, self["mass"][fitted], above=0.0)
         return factor
 
@@ -267,8 +274,8 @@ class Scan(Table):
                     f"{name} reaches {np.nanmax(factor):g}, and is a fraction: 8% is 0.08."
                 )
             scale *= factor
-        found = self._scaled(np.where(scale > 0, scale, np.nan), "ε²", 1.0)
-        return replace(found, _gev=(electronvolts or math.nan) / 1e9)
+        normalised = self._scaled(np.where(scale > 0, scale, np.nan), "ε²", 1.0)
+        return replace(normalised, _gev=(electronvolts or math.nan) / 1e9)
 
     def _scaled(self, scale: Floats, quantity: str, exponent: float) -> "Scan":
         values = {
@@ -300,9 +307,10 @@ class Scan(Table):
         elif path.suffix.lower() == ".html":
             write_report(path, self)
         else:
-            WRITERS[path.suffix.lower()](
-                path, self._record()._replace(profiles=self._profiles() if profiles else None)
-            )
+            record = self._record()
+            if profiles and self._calculations:
+                record = record._replace(profiles=self._calculations.profiles(self))
+            WRITERS[path.suffix.lower()](path, record)
 
     def plot(
         self,
@@ -355,26 +363,6 @@ class Scan(Table):
             figure = plot_scan(record, FLAG_COLOURS, title, figure, only)
         return with_experiment(figure, experiment, caption)
 
-    def _profiles(self) -> Columns:
-        """From three errors below the estimate or below 0 to beyond the limit, at each fitted row."""
-        pieces = []
-        for value, own in self._sections().items():
-            for k in np.flatnonzero(np.isfinite(own["upper_limit"])).tolist():
-                best, error = own["signal_yield"][k], own["wide_error"][k]
-                ends = (
-                    min(best - 3 * error, 0.0),
-                    max(best + 3 * error, 1.5 * own["upper_limit"][k]),
-                )
-                yields = np.union1d(np.linspace(*ends, PROFILE_POINTS), [0.0, best])
-                profile = own._models[0].at(own["mass"].item(k)).profile(self.settings["seed"])
-                rises = profile.rows(Quantities(probes=yields))[0, FIELDS:]
-                places = {"mass": own["mass"][k]} | ({self.axis: value} if self.axis else {})
-                pieces.append(
-                    {name: np.full(len(yields), at) for name, at in places.items()}
-                    | {"yield": yields, "rise": rises}
-                )
-        return joined(pieces)
-
     def _record(self) -> ScanRecord:
         published = {old: self[new] for old, new in NORMALISED.items() if new in self._columns}
         return ScanRecord(
@@ -393,14 +381,17 @@ class Scan(Table):
         title, lines = describe_scan(self._columns, self.failures)
         if self.axis:
             title, lines = describe_grid(
-                self.axis, {v: own._columns for v, own in self._sections().items()}, self.failures
+                self.axis,
+                {v: section._columns for v, section in self._sections().items()},
+                self.failures,
             )
-        each = (own.get("hard_edges", ()) for own in self.settings["categories"])
-        edges = sorted({tuple(edge) for own in each for edge in own})
+        each = (category.get("hard_edges", ()) for category in self.settings["categories"])
+        edges = sorted({tuple(edge) for category_edges in each for edge in category_edges})
         lines += edge_lines(edges, self["mass"], self["sigma"])
-        return title, lines + (
-            self.look_elsewhere._described()[1][1:] if self.look_elsewhere else []
-        )
+        if self.look_elsewhere:
+            _, (_largest_excess, *global_lines) = self.look_elsewhere._described()
+            lines += global_lines
+        return title, lines
 
 
 def check_scan_path(path: Path) -> None:
@@ -420,4 +411,4 @@ def load(path: str | PathLike[str]) -> Scan:
     Scan
         The scan, without the means to fit again.
     """
-    return Scan(*read_scan(path))
+    return Scan(**read_scan(path))

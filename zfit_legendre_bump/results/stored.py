@@ -14,78 +14,86 @@ from .global_pvalue import GlobalPValue
 from .provenance import checksum
 from .validation import Validation
 
-FORMAT, VERSION = "zfit-legendre-bump scan", 2
+FORMAT = "zfit-legendre-bump scan"
+VERSION = 2
 GLOBAL_NUMBERS = ("mass", "local_significance", "left_out", "spurious")
+
+
+def _encoded_global(result: GlobalPValue) -> dict[str, Any]:
+    fields = (*GLOBAL_NUMBERS, "flags", "seed", "tested", "highest", "_crossings", "axis", "value")
+    derived = ("pvalue", "error", "significance", "trials_factor", "method")  # for other readers
+    return {name.lstrip("_"): encoded(getattr(result, name)) for name in fields + derived}
+
+
+def _decoded_global(stored: dict[str, Any]) -> GlobalPValue:
+    fields: dict[str, Any] = {name: float(stored[name]) for name in GLOBAL_NUMBERS}
+    fields |= {
+        name: stored[name] for name in ("axis", "value") if name in stored
+    }  # since version 2
+    return GlobalPValue(
+        **fields,
+        flags=tuple(stored["flags"]),
+        seed=stored["seed"],
+        tested=stored["tested"],
+        highest=np.array(stored["highest"], float),
+        _crossings=np.array(stored["crossings"]),
+    )
+
+
+def _decoded_validation(stored: dict[str, Any]) -> Validation:
+    columns = decoded_columns(stored["columns"])
+    return Validation(columns, stored["cl"], stored["penalty"], tuple(stored["skipped"]))
 
 
 def write_scan(path: str | PathLike[str], scan: Any) -> None:
     content = {name: getattr(scan, name) for name in ("cl", "cls", "quantity", "settings")}
-    content["gev"] = None if scan._gev is None else scan._gev if scan._gev > 0 else "unknown"
-    content["columns"], content["failures"] = encoded_columns(scan), list(scan.failures.items())
+    content["gev"] = scan._gev if scan._gev is None or scan._gev > 0 else "unknown"
+    content["columns"] = encoded_columns(scan)
+    content["failures"] = list(scan.failures.items())
     content["spectra"] = [
-        {name: encoded(getattr(own, name)) for name in ("label", "edges", "counts", "variances")}
-        for own in scan.spectra
+        {
+            name: encoded(getattr(spectrum, name))
+            for name in ("label", "edges", "counts", "variances")
+        }
+        for spectrum in scan.spectra
     ]
-    if found := scan.look_elsewhere:
-        kept = (
-            *GLOBAL_NUMBERS,
-            "flags",
-            "seed",
-            "tested",
-            "highest",
-            "_crossings",
-            "axis",
-            "value",
-        )
-        # For other readers of the file.
-        derived = ("pvalue", "error", "significance", "trials_factor", "method")
-        content["look_elsewhere"] = {
-            n.lstrip("_"): encoded(getattr(found, n)) for n in kept + derived
-        }
-    if isinstance(checked := scan.validation, Validation):
-        content["validation"] = {
-            name: getattr(checked, name) for name in ("cl", "penalty", "skipped")
-        }
-        content["validation"]["columns"] = encoded_columns(checked)
+    if scan.look_elsewhere:
+        content["look_elsewhere"] = _encoded_global(scan.look_elsewhere)
+    if isinstance(validation := scan.validation, Validation):
+        fields = {name: getattr(validation, name) for name in ("cl", "penalty", "skipped")}
+        content["validation"] = fields | {"columns": encoded_columns(validation)}
     write_document(path, FORMAT, VERSION, content)
 
 
-def _scan(stored: dict[str, Any]) -> tuple[Any, ...]:
-    spectra = tuple(Spectrum(**own) for own in stored["spectra"])
-    if [own["sha256"] for own in stored["settings"]["categories"]] != list(map(checksum, spectra)):
+def _scan_fields(stored: dict[str, Any]) -> dict[str, Any]:
+    """read_document reports a KeyError or a ValueError as a damaged file."""
+    settings = stored["settings"]
+    spectra = tuple(Spectrum(**fields) for fields in stored["spectra"])
+    if [category["sha256"] for category in settings["categories"]] != list(map(checksum, spectra)):
         raise ValueError("its spectrum does not match the checksum")
-    found, checked = stored.get("look_elsewhere"), stored.get("validation")
     columns = decoded_columns(stored["columns"])
-    _ = [columns[name] for name in ("mass", "sigma", "significance", "flags", "calculation")]
-    if found:
-        kept: dict[str, Any] = {name: float(found[name]) for name in GLOBAL_NUMBERS}
-        kept |= {"flags": tuple(found["flags"]), "seed": found["seed"], "tested": found["tested"]}
-        kept |= {name: found[name] for name in ("axis", "value") if name in found}
-        highest, crossings = np.array(found["highest"], float), np.array(found["crossings"])
-        found = GlobalPValue(**kept, highest=highest, _crossings=crossings)
-    if checked:
-        rows = decoded_columns(checked["columns"])
-        checked = Validation(rows, checked["cl"], checked["penalty"], tuple(checked["skipped"]))
-    limits, failures = (stored["cl"], stored["cls"]), dict(stored["failures"])
-    settings = partial(copy.deepcopy, stored["settings"])
-    axis, gev = stored["settings"].get("grid", {"name": ""})["name"], stored.get("gev")
-    _ = axis and columns[axis]
-    gev = math.nan if gev == "unknown" else gev
-    return (
-        columns,
-        *limits,
-        failures,
-        spectra,
-        settings,
-        (),
-        stored["quantity"],
-        found,
-        checked,
-        axis,
-        gev,
-    )
+    axis = settings["grid"]["name"] if "grid" in settings else ""
+    for name in ("mass", "sigma", "significance", "flags", "calculation", axis or "mass"):
+        if name not in columns:
+            raise KeyError(name)
+    look_elsewhere = stored.get("look_elsewhere")
+    validation = stored.get("validation")
+    return {
+        "_columns": columns,
+        "cl": stored["cl"],
+        "cls": stored["cls"],
+        "failures": dict(stored["failures"]),
+        "spectra": spectra,
+        "_provenance": partial(copy.deepcopy, settings),
+        "_models": (),
+        "quantity": stored["quantity"],
+        "look_elsewhere": _decoded_global(look_elsewhere) if look_elsewhere else None,
+        "validation": _decoded_validation(validation) if validation else None,
+        "axis": axis,
+        "_gev": math.nan if stored.get("gev") == "unknown" else stored.get("gev"),
+    }
 
 
-def read_scan(path: str | PathLike[str]) -> tuple[Any, ...]:
-    """The fields of a Scan."""
-    return read_document(path, FORMAT, VERSION, _scan)
+def read_scan(path: str | PathLike[str]) -> dict[str, Any]:
+    """The fields of a Scan, by name."""
+    return read_document(path, FORMAT, VERSION, _scan_fields)

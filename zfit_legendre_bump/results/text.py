@@ -63,12 +63,12 @@ def table_text(columns: Columns) -> str:
 
 
 def table_html(columns: Columns) -> str:
-    rows = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for k, row in enumerate(_cells(columns))
-        for tag in ["td" if k else "th"]
-    )
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    rows = []
+    for k, cells in enumerate(_cells(columns)):
+        tag = "td" if k else "th"
+        row = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
+        rows.append(f"<tr>{row}</tr>")
+    return f"<table>{''.join(rows)}</table>"
 
 
 def to_precision(value: float, error: float, sign: str = "") -> str:
@@ -88,12 +88,14 @@ def _explained(flags: Sequence[str]) -> str:
 
 def describe_fit(columns: Columns) -> tuple[str, Lines]:
     row = {name: column[0] for name, column in columns.items()}
-    best, flags = row["signal_yield"], row["flags"].split()
+    best = row["signal_yield"]
+    flags = row["flags"].split()
     error = 0.5 * (row["yield_high"] - row["yield_low"])
     up, down = (to_precision(row[end] - best, error, "+") for end in ("yield_high", "yield_low"))
     wide = " ± ".join(to_precision(row[name], error) for name in ("wide_yield", "wide_error"))
     doubt = f"  [FLAGGED: {row['flags']}]" if flags else ""
-    gof, z = row["gof_pvalue"], row["significance"]
+    gof = row["gof_pvalue"]
+    z = row["significance"]
     lines = [
         ("signal yield", f"{to_precision(best, error)} {up} {down}"),
         ("local significance", f"z = {z:.2f}, {pvalue_text(row['pvalue'])}{doubt}"),
@@ -136,7 +138,8 @@ def _excess_text(columns: Columns, k: int) -> str:
 
 
 def flag_counts(columns: Columns) -> Lines:
-    words, total = Counter(" ".join(columns["flags"].tolist()).split()), len(columns["flags"])
+    words = Counter(" ".join(columns["flags"].tolist()).split())
+    total = len(columns["flags"])
     raised = {name: flag for name, flag in FLAGS.items() if words[name]}
     lines = [(name, f"{words[name]} of {total} masses: {f.meaning}") for name, f in raised.items()]
     advice = {flag.advice for name, flag in raised.items() if words[name] > MANY * total} - {""}
@@ -149,10 +152,14 @@ def edge_lines(edges: Sequence[Sequence[float]], masses: Any, sigmas: Any) -> Li
     reach = EDGE_REACH * np.nan_to_num(sigmas)
     low, high = np.min(masses - reach), np.max(masses + reach)
     near = [(a, b) for a, b in edges if a <= high and b >= low]
-    found = [f"a step at {a:.5g}" if a == b else f"a gap from {a:.5g} to {b:.5g}" for a, b in near]
-    more = f" and {len(found) - MOST_LISTED} more" * (len(found) > MOST_LISTED)
+    if not near:
+        return []
+    words = [f"a step at {a:.5g}" if a == b else f"a gap from {a:.5g} to {b:.5g}" for a, b in near]
+    text = ", ".join(words[:MOST_LISTED])
+    if len(words) > MOST_LISTED:
+        text += f" and {len(words) - MOST_LISTED} more"
     remedy = "Veto a gap, to search beside it; --adapt keeps clear of both kinds"
-    return [("hard edges", f"{', '.join(found[:MOST_LISTED])}{more}. {remedy}")] * bool(found)
+    return [("hard edges", f"{text}. {remedy}")]
 
 
 def _is_listed(flags: str) -> bool:
@@ -160,7 +167,9 @@ def _is_listed(flags: str) -> bool:
 
 
 def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str, Lines]:
-    mass, flags, z = columns["mass"], columns["flags"], columns["significance"]
+    mass = columns["mass"]
+    flags = columns["flags"]
+    z = columns["significance"]
     peaks = excesses(columns)
     results = is_result(columns)
     plain = [k for k in peaks if results[k]]
@@ -186,6 +195,7 @@ def describe_grid(
         for value, columns in sections.items()
         for name, text in describe_scan(columns, {})[1]
     ]
-    lines += [("first failure", why) for why in list(failures.values())[:1]]
+    if failures:
+        lines.append(("first failure", next(iter(failures.values()))))
     points = sum(len(columns["mass"]) for columns in sections.values())
     return f"Scan of {points} points in mass and {axis}", lines

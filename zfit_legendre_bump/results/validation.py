@@ -31,9 +31,9 @@ class Validation(Table):
         """By penalty, averaged over the masses: the interval's length against its worst coverage."""
         rows = []
         for penalty in np.unique(self["penalty"]):
-            own = (self["penalty"] == penalty) & (self["injected"] == 0)
-            fitted = own & (self["background"] == "fitted")
-            worst = own & (self["background"] == "worst")
+            without_signal = (self["penalty"] == penalty) & (self["injected"] == 0)
+            fitted = without_signal & (self["background"] == "fitted")
+            worst = without_signal & (self["background"] == "worst")
             # The coverage is worst for either sign, so a mean over masses is of like quantities.
             rows.append(
                 {
@@ -65,7 +65,8 @@ class Validation(Table):
             The penalty.
         """
         coverage = checked_number("coverage", coverage, above=0.0, below=1.0)
-        trade, worst = self.trade(), (self["background"] == "worst") & (self["injected"] == 0)
+        trade = self.trade()
+        worst = (self["background"] == "worst") & (self["injected"] == 0)
         short = worst & (self["coverage"] + 3 * self["coverage_error"] < coverage)
         good = (trade["worst_coverage"] >= coverage) & ~np.isin(
             trade["penalty"], self["penalty"][short]

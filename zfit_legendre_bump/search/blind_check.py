@@ -14,6 +14,7 @@ SIDEBAND = 2.0  # in σ: how near to the end of its window a free peak may come
 
 
 def _with_free_peak(local: ModelAtMass, cells: int) -> Floats:
+    """The wide model's row, with the peak wherever in the window it fits best."""
 
     def row_at(position: float) -> Floats:
         return local.profile(position=position).describe_wide(cells)
@@ -21,9 +22,9 @@ def _with_free_peak(local: ModelAtMass, cells: int) -> Floats:
     def misfit(position: float) -> float:
         return float(np.nan_to_num(row_at(position)[field.CHI2], nan=1e300))
 
-    sigma = min(float(own.sigmas[0]) for own in local.windows)
+    sigma = min(float(windows.sigmas[0]) for windows in local.windows)
     pairs = zip(local.categories, local.windows, strict=True)
-    ends = np.array([own.edges(category.spectrum)[0, [0, -1]] for category, own in pairs])
+    ends = np.array([windows.edges(category.spectrum)[0, [0, -1]] for category, windows in pairs])
     low, high = ends[:, 0].max() + SIDEBAND * sigma, ends[:, 1].min() - SIDEBAND * sigma
     allowed = np.arange(low, high, 0.5 * sigma)
     for veto in (veto for category in local.categories for veto in category.vetoes):
@@ -36,7 +37,8 @@ def _with_free_peak(local: ModelAtMass, cells: int) -> Floats:
 def check_at(
     model: JointModel, free_position: bool, mass: float
 ) -> tuple[Columns, Exception | None]:
-    found = {
+    """The row of one mass, and the error if it could not be fitted."""
+    place = {
         "mass": np.array([mass]),
         "sigma": np.array([model.categories[0].signal.sigma_at(mass)]),
     }
@@ -57,6 +59,6 @@ def check_at(
             raise FitError(NOT_CONVERGED.format(mass))
     except (InputError, FitError) as error:
         flag = "vetoed" if isinstance(error, VetoedError) else "failed"
-        return found | {"gof_pvalue": np.array([np.nan]), "flags": np.array([flag])}, error
+        return place | {"gof_pvalue": np.array([np.nan]), "flags": np.array([flag])}, error
     flags = flag_words(raised_flags(local.categories, local.windows, rows))
-    return found | {"gof_pvalue": gof_pvalue(rows), "flags": flags}, None
+    return place | {"gof_pvalue": gof_pvalue(rows), "flags": flags}, None

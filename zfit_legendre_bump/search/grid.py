@@ -39,13 +39,15 @@ class GridHunt:
         if not (
             isinstance(hunts, Mapping)
             and hunts
-            and all(isinstance(own, Search) for own in hunts.values())
+            and all(isinstance(hunt, Search) for hunt in hunts.values())
         ):
             raise InputError(
                 "GridHunt takes a dict from each value to its BumpHunt or CombinedHunt."
             )
         self.name = checked_axis_name(name)
-        checked = {checked_number(f"A value of {name}", value): own for value, own in hunts.items()}
+        checked = {
+            checked_number(f"A value of {name}", value): hunt for value, hunt in hunts.items()
+        }
         self.hunts = dict(sorted(checked.items()))
 
     def masses(self, low: float | None = None, high: float | None = None) -> dict[float, Floats]:
@@ -106,13 +108,23 @@ class GridHunt:
             One row for each value and mass. Its global p-value covers both axes.
         """
         runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
-        seed, scans = run_seed(rng, checkpoint), {}
-        masses, nulls = self._for_each("masses", masses), self._for_each("null", null)
+        seed = run_seed(rng, checkpoint)
+        scans = {}
+        masses = self._for_each("masses", masses)
+        nulls = self._for_each("null", null)
         for value, hunt in self.hunts.items():
-            own = replace(runner, stage=f", {self.name} {value!r}")
+            stage_runner = replace(runner, stage=f", {self.name} {value!r}")
             try:
                 scans[value] = hunt._scan(
-                    masses[value], cl, cls, calculation, expected, toys, nulls[value], seed, own
+                    masses[value],
+                    cl,
+                    cls,
+                    calculation,
+                    expected,
+                    toys,
+                    nulls[value],
+                    seed,
+                    stage_runner,
                 )
             except (InputError, FitError) as error:
                 raise type(error)(f"At {self.name} {value:g}: {error}") from error

@@ -46,7 +46,8 @@ def _checked_background(
         raise InputError(f"background must be an lb.LegendreBackground, not {background!r}.")
     if method == "true" and not background.components:
         raise InputError("method='true' has no modes, and needs the shape: background=shape.")
-    shape, adapt = fixed_shape(background.shape, mass), background.adapt
+    shape = fixed_shape(background.shape, mass)
+    adapt = background.adapt
     if isinstance(adapt, str | PathLike):
         adapt = read_plan(adapt)
     components = [as_component(component, mass, constraints) for component in background.components]
@@ -80,7 +81,8 @@ def peak_reaches(peak: Component, spectrum: Spectrum) -> bool:
 
 def _check_within_reach(category: Category) -> None:
     """A veto or a resonance that could change nothing is a mistake, most likely of units."""
-    spectrum, edges = category.spectrum, category.spectrum.edges
+    spectrum = category.spectrum
+    edges = category.spectrum.edges
     stray = [
         f"veto {a:g} to {b:g}" for a, b in category.vetoes if not veto_reaches((a, b), spectrum)
     ]
@@ -100,8 +102,8 @@ def _check_units(category: Category) -> None:
 
 def _check_overlap(categories: Sequence[Category]) -> None:
     """Ranges that share no mass are most likely in different units."""
-    spans = sorted((*own.spectrum.edges[[0, -1]], own.name) for own in categories)
-    reached = spans[0][1]
+    spans = sorted((*category.spectrum.edges[[0, -1]], category.name) for category in categories)
+    _, reached, _ = spans[0]
     for low, high, name in spans[1:]:
         if low > reached:
             raise InputError(
@@ -185,7 +187,7 @@ class BumpHunt(Search):
             constraints=as_constraints(constraints, background.components),
         )
         if named:
-            category = category.with_pulls([pull for own in named for pull in pulls_of(own)])
+            category = category.with_pulls([pull for source in named for pull in pulls_of(source)])
         _check_units(category)
         _check_within_reach(category)
         check_supported(category := category.surveyed())
@@ -221,10 +223,10 @@ class BumpHunt(Search):
         return Plan({mass: c for mass in made for c in self._model.choices(mass) if c})
 
     def __repr__(self) -> str:
-        d = self._model.categories[0]
+        category = self._model.categories[0]
         return (
-            f"BumpHunt({d.spectrum!r}, {d.signal!r}, background={d.background!r}, "
-            f"method={d.method!r}, penalty={d.penalty!r}, window={d.window!r})"
+            f"BumpHunt({category.spectrum!r}, {category.signal!r}, background={category.background!r}, "
+            f"method={category.method!r}, penalty={category.penalty!r}, window={category.window!r})"
         )
 
 
@@ -284,7 +286,7 @@ class CombinedHunt(Search):
             raise InputError(f"{len(hunts)} categories need as many different names: {names!r}.")
         first = hunts[0]._model.categories[0]
         unnamed, named = _with_shapes(systematics, float(np.median(first.spectrum.centres)))
-        common = [pull for own in (unnamed, *named) for pull in pulls_of(own, common=True)]
+        common = [pull for source in (unnamed, *named) for pull in pulls_of(source, common=True)]
         has_shapes = any(pull.systematics.shapes for pull in common)
         if has_shapes and any(hunt._model.categories[0].signal != first.signal for hunt in hunts):
             raise InputError(
@@ -301,7 +303,7 @@ class CombinedHunt(Search):
             for k, (hunt, share, name) in enumerate(zip(hunts, efficiencies, names, strict=True))
         )
         if common or own_names:
-            categories = tuple(own.with_pulls(common) for own in categories)
+            categories = tuple(category.with_pulls(common) for category in categories)
         _check_overlap(categories)
         for category in categories:
             require(category.method, CATEGORIES)

@@ -15,14 +15,12 @@ from ..execution.runner import Runner, worker_count
 from ..execution.streams import Seed
 from ..inference.adapt.answers import with_adapt_answers
 from ..inference.columns import joined, limit_quantities
-from ..inference.flags import with_flag
-from ..inference.ghosts import ghosts_in
 from ..inference.joint import NOT_CONVERGED, Errors, JointModel
 from ..inference.methods import MEASURE_MASS, TOYS, require
-from ..inference.own_position import judged_at_the_peak
+from ..model.category import Category
 from ..model.windows import default_range, mass_steps
 from ..results.check import Check
-from ..results.fit import FitResult, fit_with
+from ..results.fit import FitResult
 from ..results.provenance import provenance
 from ..results.scan import Scan
 from ..spectrum import Columns, Floats, as_vector
@@ -31,7 +29,9 @@ from ..toys.drawing import checked_toys
 from ..toys.expected import DEFAULT_TOYS
 from ..toys.null_spectrum import null_spectra
 from ..toys.runs import MassToys
+from .at_mass import fit_with, with_peak_flags
 from .blind_check import check_at
+from .of_scan import OfScan
 
 if TYPE_CHECKING:
     from ..results.mass_measurement import MassMeasurement
@@ -76,12 +76,12 @@ class Search:
             The masses.
         """
         categories = self._model.categories
-        if not (default := low is None or high is None):
-            spans = np.array([own.spectrum.edges[[0, -1]] for own in categories])
+        default = low is None or high is None
+        if default:
+            ranges = [default_range(c.filled, c.signal.sigma_at, c.window) for c in categories]
+            spans = np.array(ranges)
         else:
-            spans = np.array(
-                [default_range(c.filled, c.signal.sigma_at, c.window) for c in categories]
-            )
+            spans = np.array([category.spectrum.edges[[0, -1]] for category in categories])
         low = checked_number("low", spans.min() if low is None else low)
         high = checked_number("high", spans.max() if high is None else high)
         if len(categories) == 1:
@@ -89,34 +89,31 @@ class Search:
             masses = mass_steps(categories[0].spectrum, categories[0].signal.sigma_at, low, high)
         else:
             masses = self._common_masses(low, high)
-        return (
-            masses[[any(c.has_data_at(m) for c in categories) for m in masses.tolist()]]
-            if default and any(c.gaps for c in categories)
-            else masses
-        )
+        if default and any(category.gaps for category in categories):
+            return masses[[any(c.has_data_at(m) for c in categories) for m in masses.tolist()]]
+        return masses
+
+    def _covering(self, low: float, high: float) -> list[Category]:
+        """The categories whose bins reach over all this range."""
+        categories = self._model.categories
+        return [
+            c for c in categories if c.spectrum.edges[0] <= low and c.spectrum.edges[-1] >= high
+        ]
 
     def _common_masses(self, low: float, high: float) -> Floats:
         """Between the ends of any categories, the steps are those of the sharpest that is there."""
         categories = self._model.categories
-        ends = np.unique([own.spectrum.edges[[0, -1]] for own in categories])
+        ends = np.unique([category.spectrum.edges[[0, -1]] for category in categories])
         if not ends[0] <= low <= high <= ends[-1]:
             raise InputError(
                 f"The masses {low:g} to {high:g} must rise, within {ends[0]:g} to {ends[-1]:g}."
             )
         masses = [low]
         for stop in [*ends[(ends > low) & (ends < high)].tolist(), high]:
-            there = [
-                c
-                for c in categories
-                if c.spectrum.edges[0] <= masses[-1] and c.spectrum.edges[-1] >= stop
-            ]
+            there = self._covering(masses[-1], stop)
             if not there:  # the last step fell short of the next category
                 masses.append(max(end for end in ends.tolist() if end < stop))
-                there = [
-                    c
-                    for c in categories
-                    if c.spectrum.edges[0] <= masses[-1] and c.spectrum.edges[-1] >= stop
-                ]
+                there = self._covering(masses[-1], stop)
             for category in there:
                 category.check_some_window(masses[-1], stop)
             steps = (mass_steps(c.spectrum, c.signal.sigma_at, masses[-1], stop) for c in there)
@@ -209,9 +206,12 @@ class Search:
         seed: int,
         runner: Runner,
     ) -> Scan:
-        masses, wanted, model = self._chosen(given), limit_quantities(cl, cls), self._model
+        masses = self._chosen(given)
+        wanted = limit_quantities(cl, cls)
+        model = self._model
         options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), seed)
-        require(model.method, *[TOYS] * (expected or calculation == "toys"))
+        if expected or calculation == "toys":
+            require(model.method, TOYS)
         toys = checked_toys(toys)
         size = min(MOST_MASSES, math.ceil(len(masses) / worker_count(runner.workers)))
         size = size if model.batched else 1
@@ -223,14 +223,13 @@ class Search:
             return with_adapt_answers(model, columns, wanted, calculation), errors
 
         pieces = local.map("Scanning", rows_of, chunks)
-        columns = joined([piece[0] for piece in pieces])
-        known = {mass: error for piece in pieces for mass, error in piece[1].items()}
+        columns = joined([rows for rows, _ in pieces])
+        known = {mass: error for _, errors in pieces for mass, error in errors.items()}
         missing = masses[np.isnan(columns["signal_yield"])].tolist()
         errors = {mass: known.get(mass) or FitError(NOT_CONVERGED.format(mass)) for mass in missing}
         if len(missing) == len(masses):
             raise errors[missing[len(missing) // 2]]
-        columns = judged_at_the_peak(model, columns)
-        columns["flags"] = with_flag(columns["flags"], "ghost", ghosts_in(model, columns))
+        columns = with_peak_flags(model, columns)
         nulls = null_spectra(model, columns, null) if expected else None
         columns, failures = MassToys(model, wanted, options, toys, nulls, null is not None).apply(
             columns, runner
@@ -238,10 +237,14 @@ class Search:
         failures |= {
             m: str(error) for m, error in errors.items() if not isinstance(error, VetoedError)
         }
-        settings = {"calculation": calculation, "expected_toys": toys * expected, "seed": seed}
+        settings = {
+            "calculation": calculation,
+            "expected_toys": toys if expected else 0,
+            "seed": seed,
+        }
         spectra = tuple(category.spectrum for category in model.categories)
         origin = partial(provenance, model.categories, settings)
-        return Scan(columns, cl, cls, failures, spectra, origin, (model,))
+        return Scan(columns, cl, cls, failures, spectra, origin, (model,), _calculations=OfScan())
 
     def check(
         self,

@@ -19,28 +19,39 @@ LEAST_EXPECTED = 4.0  # events in a cell, for the chi-square distribution to hol
 
 @kernel
 def _choose_cells(w: Workspace, cells: int) -> None:
-    total, remaining = w.centre_total, 0.0
+    total = w.centre_total
+    remaining = 0.0
     for i in range(w.bins):
         remaining += total[i]
     separate = w.bins < 1.5 * cells  # merging so few bins would only cost degrees of freedom
-    used, expected, mark, width = 0, 0.0, -1.0, 2 / cells
+    used = 0
+    expected = 0.0
+    mark = -1.0
+    width = 2 / cells
     for i in range(w.bins - 1):
         expected += total[i]
         remaining -= total[i]
         wide_enough = separate or 0.5 * (w.lows[i + 1] + w.highs[i + 1]) > mark + width
         if wide_enough and min(expected, remaining) >= LEAST_EXPECTED:
-            w.cell_ends[used], mark = i + 1, max(mark + width, w.highs[i] - width / 2)
-            used, expected = used + 1, 0.0
-    w.cell_ends[used], w.cell_count = w.bins, used + 1
+            w.cell_ends[used] = i + 1
+            mark = max(mark + width, w.highs[i] - width / 2)
+            used += 1
+            expected = 0.0
+    w.cell_ends[used] = w.bins
+    w.cell_count = used + 1
 
 
 @kernel
 def _merge(w: Workspace, values: Floats, out: Floats) -> int:
     """Sum into cells and divide by their errors; a constraint is one more. Return how many."""
-    ends, scales, used, start = w.cell_ends, w.cell_scales, w.cell_count, np.uint64(0)
+    ends = w.cell_ends
+    scales = w.cell_scales
+    used = w.cell_count
+    start = np.uint64(0)
     fill(out, 0.0, used + w.rows - w.bins)
     for cell in range(used):
-        summed, stop = 0.0, np.uint64(ends[cell])
+        summed = 0.0
+        stop = np.uint64(ends[cell])
         while start < stop:
             summed += values[start]
             start += np.uint64(1)
@@ -55,7 +66,8 @@ def _merge(w: Workspace, values: Floats, out: Floats) -> int:
 @kernel
 def _remove_model(w: Workspace, vector: Floats, used: int) -> float:
     """Project out the columns found so far, and return the squared norm that is left."""
-    overlaps, columns = w.dual_step, w.cell_columns
+    overlaps = w.dual_step
+    columns = w.cell_columns
     for k in range(w.cell_rank):
         overlaps[k] = dot(columns[k], vector, used)
     for k in range(w.cell_rank):
@@ -64,17 +76,9 @@ def _remove_model(w: Workspace, vector: Floats, used: int) -> float:
 
 
 @kernel
-def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
-    """The chi-square and its degrees of freedom, which are none if there are too few events."""
-    fresh, scales, residuals = w.cell_count == 0, w.cell_scales, w.cell_columns[w.size + 2]
-    if fresh:  # toys that share a whitening share the cells and their columns too
-        _choose_cells(w, cells)
-        w.cell_rank = 0
-    fill(scales, 1.0, w.cell_count)
-    used = _merge(w, w.centre_total, residuals)
-    for cell in blocks(w.cell_count):
-        scales[cell] = 1 / np.sqrt(max(LEAST_EXPECTED, residuals[cell]))
-    for j in range(w.size if fresh else 0):
+def _set_cell_columns(w: Workspace, used: int) -> None:
+    """An orthonormal basis of the model on the cells."""
+    for j in range(w.size):
         column = w.cell_columns[w.cell_rank]
         _merge(w, w.basis[j], column)
         norm = _remove_model(w, column, used)
@@ -83,6 +87,23 @@ def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
         if norm > 1e-8 and w.cell_rank < used:  # else its side row holds it, and not the data
             rescale(column, 1 / math.sqrt(norm), used)
             w.cell_rank += 1
+
+
+@kernel
+def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
+    """The chi-square and its degrees of freedom, which are none if there are too few events."""
+    fresh = w.cell_count == 0
+    scales = w.cell_scales
+    residuals = w.cell_columns[w.size + 2]
+    if fresh:  # toys that share a whitening share the cells and their columns too
+        _choose_cells(w, cells)
+        w.cell_rank = 0
+    fill(scales, 1.0, w.cell_count)
+    used = _merge(w, w.centre_total, residuals)
+    for cell in blocks(w.cell_count):
+        scales[cell] = 1 / np.sqrt(max(LEAST_EXPECTED, residuals[cell]))
+    if fresh:
+        _set_cell_columns(w, used)
     for i in blocks(w.rows):
         w.scratch[i] = w.counts[i] - w.centre_total[i]
     _merge(w, w.scratch, residuals)
@@ -90,39 +111,46 @@ def goodness_of_fit(w: Workspace, cells: int) -> tuple[float, int]:
 
 
 @kernel
-def _gain_of_mode(w: Workspace, column: int, found: int) -> float:
-    """The deviance that is lost by dropping a column, after the found others have been dropped.
+def _gain_of_mode(w: Workspace, column: int, dropped: int) -> float:
+    """The deviance that is lost by dropping a column, after so many others have been dropped.
 
     A parameter is the product of the point with a row of the triangle's inverse.
     """
-    own, size = w.directions[found], w.size
-    fill(own, 0.0, size)
+    direction = w.directions[dropped]
+    size = w.size
+    fill(direction, 0.0, size)
     for j in range(column, size):
         rest = 1.0 if j == column else 0.0
         for k in range(column, j):
-            rest -= own[k] * w.triangle[k, j]
-        own[j] = rest / w.triangle[j, j]
-    for k in range(found):
-        add_multiple(own, -dot(w.directions[k], own, size), w.directions[k], size)
-    rescale(own, 1 / math.sqrt(dot(own, own, size)), size)
-    return dot(own, w.centre, size) ** 2
+            rest -= direction[k] * w.triangle[k, j]
+        direction[j] = rest / w.triangle[j, j]
+    for k in range(dropped):
+        add_multiple(direction, -dot(w.directions[k], direction, size), w.directions[k], size)
+    rescale(direction, 1 / math.sqrt(dot(direction, direction, size)), size)
+    return dot(direction, w.centre, size) ** 2
 
 
 @kernel
 def _gain_of_next(w: Workspace, degree: int, flat: int) -> float:
     """What the mode after this degree would gain on the cells, once the goodness of fit is known."""
-    column, start = w.cell_columns[w.cell_rank], 0
+    column = w.cell_columns[w.cell_rank]
+    start = 0
     level = w.centre_total if w.nodes else w.columns[flat]
     for i in range(w.rows):
         w.scratch[i] = level[i] if i < w.bins else 0.0
     used = _merge(w, w.scratch, column)
     for cell in range(w.cell_count):
-        low, high, start = w.lows[start], w.highs[w.cell_ends[cell] - 1], w.cell_ends[cell]
-        x, before, value = 0.5 * (low + high), 0.0, 1.0
+        low = w.lows[start]
+        high = w.highs[w.cell_ends[cell] - 1]
+        start = w.cell_ends[cell]
+        x = 0.5 * (low + high)
+        before = 0.0
+        value = 1.0
         for n in range(degree + 1):
             before, value = value, ((2 * n + 1) * x * value - n * before) / (n + 1)
         column[cell] *= value
-    whole, norm = dot(column, column, used), _remove_model(w, column, used)
+    whole = dot(column, column, used)
+    norm = _remove_model(w, column, used)
     if not (norm > 1e-8 * whole and w.cell_rank < used):
         return 0.0
     rescale(column, 1 / math.sqrt(norm), used)
@@ -136,14 +164,17 @@ def series_gains(w: Workspace, degrees: Integers) -> tuple[float, float, float]:
     top = dropped = flat = int64(0)
     for j in range(len(degrees)):
         top = max(top, degrees[j] if degrees[j] % 2 == 0 else 0)
-        flat = w.first_mode + j if degrees[j] == 0 else flat
+        if degrees[j] == 0:
+            flat = w.first_mode + j
     earlier_gain = last_gain = 0.0
     for below in range(4):
         for j in range(len(degrees)):
             if degrees[j] == top - below:
                 gain = _gain_of_mode(w, w.first_mode + j, dropped)
-                last_gain += gain * (below < 2)
-                earlier_gain += gain * (below >= 2)
+                if below < 2:
+                    last_gain += gain
+                else:
+                    earlier_gain += gain
                 dropped += 1
     rank = w.cell_rank
     next_gain = _gain_of_next(w, top, flat) + _gain_of_next(w, top + 1, flat)

@@ -22,13 +22,15 @@ PREDICTABLE = 0.1  # the least curvature at which the quadratic prediction gives
 @kernel
 def background_under_signal(w: Workspace) -> float:
     """The wide fit's background in the signal's effective width, 3.5 sigma for a Gaussian."""
-    signal, total, strength = w.signal, w.centre_total, w.free_yield[len(w.members) - 1]
+    signal = w.signal
+    total = w.centre_total
+    strength = w.free_yield[len(w.members) - 1]
     overlap = content = square = repeated(0.0)
     for i in blocks(w.bins):
-        own = np.where(live(i), signal[i], 0.0)
-        overlap += own * np.where(live(i), total[i] - max(strength, 0.0) * own, 0.0)
-        content += own
-        square += own * own
+        share = np.where(live(i), signal[i], 0.0)
+        overlap += share * np.where(live(i), total[i] - max(strength, 0.0) * share, 0.0)
+        content += share
+        square += share * share
     return np.sum(overlap) * np.sum(content) / np.sum(square)
 
 
@@ -80,7 +82,8 @@ def _set_background(w: Workspace, middle: int, row: Floats) -> None:
         settle(w)
     point = w.recent_point[model]
     for k in range(2):
-        i, total = middle - 1 + k, 0.0
+        i = middle - 1 + k
+        total = 0.0
         for j in range(w.size):
             total += w.basis[j, i] * point[j]
         row[field.BELOW + k] = total + w.offset[i] - best * w.signal[i]
@@ -113,13 +116,15 @@ def _describe_wide(w: Workspace, request: Request, degrees: Integers, row: Float
         w.first = w.last - 1
         best, minimum, _, row[field.WIDE_SIGNIFICANCE], _ = _estimate(w)
         low, high = _interval(w, best, minimum, 1.0)
-        row[field.WIDE_YIELD], row[field.WIDE_ERROR] = best, 0.5 * (high - low)
+        row[field.WIDE_YIELD] = best
+        row[field.WIDE_ERROR] = 0.5 * (high - low)
 
 
 @kernel
 def _answer(w: Workspace, asimov: Workspace, request: Request, row: Floats) -> None:
     best, minimum, row[field.SUBMODEL], row[field.SIGNIFICANCE], null_model = _estimate(w)
-    row[field.YIELD], row[field.MINIMUM] = best, minimum
+    row[field.YIELD] = best
+    row[field.MINIMUM] = minimum
     if not minimum < math.inf:
         return
     if request.limit_level > 0:
@@ -138,7 +143,8 @@ def _answer(w: Workspace, asimov: Workspace, request: Request, row: Floats) -> N
 def _solve(
     problems: Problems, data: Data, request: Request, one: Memory, other: Memory, rows: Floats
 ) -> None:
-    w, asimov = new_workspace(), new_workspace()
+    w = new_workspace()
+    asimov = new_workspace()
     attach(w, one, problems)
     attach(asimov, other, problems)
     degrees = problems.curves.degrees[: 0 if len(data.counts) > 1 else w.size]  # toys need no flags
@@ -156,16 +162,18 @@ def _solve(
                 prepare(w)
             if not w.failed:
                 _describe_wide(w, request, degrees, answers[0])
-            for k in range(len(answers) if request.last > request.first else 0):
-                w.first = request.first + k
-                w.last = w.first + 1 if request.each else request.last
-                if not w.failed and request.wide and k == 0:
-                    _set_background(w, problems.middle[index], answers[0])
-                if not w.failed:
-                    _answer(w, asimov, request, answers[k])
-            for k in range(len(answers) if w.failed else 0):
-                for j in range(answers.shape[1]):
-                    answers[k, j] = math.nan
+            if request.last > request.first:
+                for k in range(len(answers)):
+                    w.first = request.first + k
+                    w.last = w.first + 1 if request.each else request.last
+                    if not w.failed and request.wide and k == 0:
+                        _set_background(w, problems.middle[index], answers[0])
+                    if not w.failed:
+                        _answer(w, asimov, request, answers[k])
+            if w.failed:
+                for k in range(len(answers)):
+                    for j in range(answers.shape[1]):
+                        answers[k, j] = math.nan
 
 
 def solve(problems: Problems, data: Data, request: Request) -> Floats:

@@ -30,18 +30,25 @@ def yield_at(w: Workspace, point: Floats) -> float:
 
 @unit()
 def take_trial(w: Workspace, share: float) -> None:
-    trial, point, step = w.trial, w.point, w.step
+    trial = w.trial
+    point = w.point
+    step = w.step
     for j in blocks(w.size):
         trial[j] = point[j] + share * step[j]
     expectation(w, trial, w.trial_total)
-    part, signal, strength = w.signal_part, w.signal, yield_at(w, trial)
+    part = w.signal_part
+    signal = w.signal
+    strength = yield_at(w, trial)
     for i in blocks(w.bins):
         part[i] = strength * signal[i]
 
 
 @kernel
 def trial_is_inside(w: Workspace) -> bool:
-    total, lower, part, slack = w.trial_total, w.lower, w.signal_part, w.tolerance
+    total = w.trial_total
+    lower = w.lower
+    part = w.signal_part
+    slack = w.tolerance
     for i in blocks(w.bins):
         if np.any(live(i) & (total[i] + slack < max(part[i], lower[i]))):
             return False
@@ -54,29 +61,39 @@ def trial_is_inside(w: Workspace) -> bool:
 @kernel
 def _most_violated(w: Workspace, slack: float) -> tuple[int, float]:
     """Among the suspects, if any of them is violated. It is -1 if no constraint is."""
-    total, margins, rows = w.trial_total, w.margins, w.rows
+    total = w.trial_total
+    margins = w.margins
+    rows = w.rows
     for i in blocks(rows):
-        margins[0, i], margins[1, i] = total[i] - w.lower[i], total[i] - w.signal_part[i]
+        margins[0, i] = total[i] - w.lower[i]
+        margins[1, i] = total[i] - w.signal_part[i]
     for i in range(w.bins, rows):
         margins[1, i] = w.upper[i] - total[i]
     for k in range(w.active_count):
         margins[w.active[k] & 1, w.active[k] >> 1] = math.inf
-    worst, violation = -1, slack
+    worst = -1
+    violation = slack
     for k in range(w.suspects[0]):
         constraint = w.suspects[k + 1]
         if -margins[constraint & 1, constraint >> 1] > violation:
-            worst, violation = constraint, -margins[constraint & 1, constraint >> 1]
-    for kind in range(2 if worst < 0 else 0):
+            worst = constraint
+            violation = -margins[constraint & 1, constraint >> 1]
+    if worst >= 0:
+        return worst, violation
+    for kind in range(2):
         margin, row = least(margins[kind], rows)
         if -margin > violation:
-            worst, violation = 2 * row + kind, -margin
+            worst = 2 * row + kind
+            violation = -margin
     return worst, violation
 
 
 @kernel
 def set_normal(w: Workspace, constraint: int) -> None:
     """The gradient of a constraint, pointing into the domain."""
-    row, second, last = constraint // 2, constraint % 2 == 1, w.size - 1
+    row = constraint // 2
+    second = constraint % 2 == 1
+    last = w.size - 1
     sign = -1.0 if second and row >= w.bins else 1.0
     for j in range(w.size):
         w.normal[j] = sign * w.basis[j, row]
@@ -87,16 +104,22 @@ def set_normal(w: Workspace, constraint: int) -> None:
 @kernel
 def _rotate(matrix: Floats, row: int, cosine: float, sine: float, size: int) -> None:
     for j in blocks(size):
-        upper, lower = matrix[row, j], matrix[row + 1, j]
+        upper = matrix[row, j]
+        lower = matrix[row + 1, j]
         matrix[row, j] = cosine * upper + sine * lower
         matrix[row + 1, j] = cosine * lower - sine * upper
 
 
 @kernel
-def _activate(w: Workspace, constraint: int, multiplier: float, own: float, free: int) -> None:
+def _activate(
+    w: Workspace, constraint: int, multiplier: float, idle_norm: float, free: int
+) -> None:
     """Reflect the idle directions, so that only the first of them moves this constraint."""
-    count, rotated, directions, size = w.active_count, w.rotated, w.directions, w.size
-    length = math.copysign(math.sqrt(own), rotated[count])
+    count = w.active_count
+    rotated = w.rotated
+    directions = w.directions
+    size = w.size
+    length = math.copysign(math.sqrt(idle_norm), rotated[count])
     rotated[count] += length
     scale = 1 / (length * rotated[count])
     for j in blocks(size):
@@ -108,7 +131,8 @@ def _activate(w: Workspace, constraint: int, multiplier: float, own: float, free
     rotated[count] = -length
     for k in range(free):
         w.active_triangle[k, count] = rotated[k] if k <= count else 0.0
-    w.active[count], w.multipliers[count] = constraint, multiplier
+    w.active[count] = constraint
+    w.multipliers[count] = multiplier
     w.active_count = count + 1
 
 
@@ -117,12 +141,14 @@ def _release(w: Workspace, position: int) -> None:
     triangle = w.active_triangle
     w.active_count -= 1
     for k in range(position, w.active_count):
-        w.active[k], w.multipliers[k] = w.active[k + 1], w.multipliers[k + 1]
+        w.active[k] = w.active[k + 1]
+        w.multipliers[k] = w.multipliers[k + 1]
         for j in range(w.active_count + 1):
             triangle[j, k] = triangle[j, k + 1]
     for k in range(position, w.active_count):
         length = math.sqrt(triangle[k, k] ** 2 + triangle[k + 1, k] ** 2)
-        cosine, sine = triangle[k, k] / length, triangle[k + 1, k] / length
+        cosine = triangle[k, k] / length
+        sine = triangle[k + 1, k] / length
         _rotate(triangle, k, cosine, sine, w.size)
         _rotate(w.directions, k, cosine, sine, w.size)
 
@@ -130,38 +156,44 @@ def _release(w: Workspace, position: int) -> None:
 @kernel
 def _enforce(w: Workspace, constraint: int, violation: float, free: int) -> bool:
     """Move w.step onto one constraint, releasing the active ones that are in the way."""
-    directions, rotated, dual_step, normal = w.directions, w.rotated, w.dual_step, w.normal
+    directions = w.directions
+    rotated = w.rotated
+    dual_step = w.dual_step
+    normal = w.normal
     set_normal(w, constraint)
     multiplier = 0.0
     while True:
         count = w.active_count
-        own = whole = 0.0
+        idle_norm = whole = 0.0
         for k in range(free):
             overlap = dot(directions[k], normal, w.size)
             rotated[k] = overlap
             whole += overlap**2
-            own += overlap**2 if k >= count else 0.0
-        blocking, room = -1, math.inf
+            if k >= count:
+                idle_norm += overlap**2
+        blocking = -1
+        room = math.inf
         for k in range(count - 1, -1, -1):
             rest = rotated[k]
             for j in range(k + 1, count):
                 rest -= w.active_triangle[k, j] * dual_step[j]
             dual_step[k] = rest / w.active_triangle[k, k]
             if dual_step[k] > 0 and w.multipliers[k] < room * dual_step[k]:
-                blocking, room = k, w.multipliers[k] / dual_step[k]
-        needed = violation / own if own > PARALLEL * whole else math.inf
+                blocking = k
+                room = w.multipliers[k] / dual_step[k]
+        needed = violation / idle_norm if idle_norm > PARALLEL * whole else math.inf
         length = min(needed, room)
         if not length < math.inf:
             return False
         if needed < math.inf:
             for k in range(count, free):
                 add_multiple(w.step, length * rotated[k], directions[k], w.size)
-            violation -= length * own
+            violation -= length * idle_norm
         for k in range(count):
             w.multipliers[k] = max(w.multipliers[k] - length * dual_step[k], 0.0)
         multiplier += length
         if needed <= room:
-            _activate(w, constraint, multiplier, own, free)
+            _activate(w, constraint, multiplier, idle_norm, free)
             return True
         _release(w, blocking)
 

@@ -43,7 +43,9 @@ def _try(w: Workspace, share: float) -> float:
 @kernel
 def _start_flat(w: Workspace, strength: float) -> None:
     """A constant exponent, high enough to fill any dip that a negative signal makes."""
-    strength, measure, dip = 0.0 if math.isnan(strength) else strength, 0.0, 0.0
+    strength = 0.0 if math.isnan(strength) else strength
+    measure = 0.0
+    dip = 0.0
     for i in range(w.bins):
         measure += w.columns[w.first_mode, i]
         dip = max(dip, -strength * w.signal[i] / w.columns[w.first_mode, i])
@@ -74,7 +76,8 @@ def _start(w: Workspace, strength: float) -> float:
 def _set_exponent_weights(w: Workspace) -> None:
     """The curvature along the exponent, exactly, unless a positive signal could make it negative."""
     for i in range(w.bins):
-        mu, part = w.total[i], w.signal_part[i]
+        mu = w.total[i]
+        part = w.signal_part[i]
         dip = -w.counts[i] * part / mu**2 if part < 0 < w.counts[i] else 0.0
         w.weights[i] = (1 + dip) / max(mu - min(part, 0.0), 1e-12 * min(w.mean_count, 1.0))
     for i in range(w.bins, w.rows):
@@ -95,12 +98,16 @@ def _set_confined_step(w: Workspace, floating: bool) -> int:
 @unit("curves")
 def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     """NaN if it does not converge."""
-    floating, w.abandoned, w.smooth = math.isnan(strength), False, False
+    floating = math.isnan(strength)
+    w.abandoned = False
+    w.smooth = False
     set_span(w, model)
     value = _start(w, strength)
     if value == math.inf:
         return value, 0.0
-    outside, price, quick = _excursion(w, w.total), 4.0, True
+    outside = _excursion(w, w.total)
+    price = 4.0
+    quick = True
     for steps in range(MOST_STEPS + 3 * w.bins):
         w.active_count = 0
         quick = quick and steps < 8 and outside == 0 and metric_mismatch(w) < math.inf
@@ -120,18 +127,22 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
             for j in range(w.size):
                 w.point[j] += w.step[j]
             return value - gain, slope
-        share, merit, fall = 1.0, value + price * outside + rounding, gain + price * outside
+        share = 1.0
+        merit = value + price * outside + rounding
+        fall = gain + price * outside
         reached = _try(w, share)
         outside = _excursion(w, w.trial_total)
         while not reached + price * outside <= merit - 0.1 * share * fall and share > 1e-10:
-            share, quick = 0.5 * share, False
+            share = 0.5 * share
+            quick = False
             reached = _try(w, share)
             outside = _excursion(w, w.trial_total)
         accept_trial(w)
         hopeless = steps > 50 and reached > w.centre_deviance + 1e3
         if hopeless and abs(value - reached) < 1e-5 * reached:
             return reached, slope
-        value, quick = reached, (quick or gain > 1) and share == 1
+        value = reached
+        quick = (quick or gain > 1) and share == 1
     return math.nan, math.nan
 
 
@@ -142,7 +153,9 @@ def _along_yield(w: Workspace, model: int) -> float:
     Where an exponent can nearly imitate the signal, as beside a veto, the two form a long curved
     valley in which Newton steps crawl. At a fixed yield there is no valley.
     """
-    at, step, w.cutoff = yield_at(w, w.point), 0.1 / w.triangle[w.size - 1, w.size - 1], math.inf
+    at = yield_at(w, w.point)
+    step = 0.1 / w.triangle[w.size - 1, w.size - 1]
+    w.cutoff = math.inf
     low, high = -math.inf, math.inf
     for _ in range(100):
         copy(w.point, w.trial, w.size)
@@ -162,7 +175,8 @@ def fit_curved(w: Workspace, model: int, strength: float) -> tuple[float, float]
     """As fit_submodel; but w.total and the basis are up to date only after settle()."""
     value, slope = _descend(w, model, strength)
     if math.isnan(value) and math.isnan(strength):
-        value, slope = _along_yield(w, model), 0.0
+        value = _along_yield(w, model)
+        slope = 0.0
     elif math.isnan(value):  # with few events, the last fit's exponent can be a hopeless start
         _start_flat(w, strength)
         copy(w.point, w.trial, w.size)

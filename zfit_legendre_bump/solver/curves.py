@@ -22,44 +22,63 @@ SERIES_REACH = 0.25  # of the change of an exponent; the first term left out is 
 
 @kernel
 def load_curves(w: Workspace, problems: Problems, index: int) -> None:
-    curves, bins, lows, highs = problems.curves, problems.bins[index], problems.lows, problems.highs
-    w.columns, w.fixed = problems.columns[index], problems.offset[index]
-    w.side_rows, w.lows, w.highs = problems.side_rows[index], lows[index], highs[index]
+    curves = problems.curves
+    bins = problems.bins[index]
+    lows = problems.lows
+    highs = problems.highs
+    w.columns = problems.columns[index]
+    w.fixed = problems.offset[index]
+    w.side_rows = problems.side_rows[index]
+    w.lows = lows[index]
+    w.highs = highs[index]
     w.first_mode = curves.first_mode
     w.nodes = 0
     if not curves.exponent:
         return
-    widest, top = 0.0, 0
+    widest = 0.0
+    top = 0
     for i in range(bins):
         widest = max(widest, highs[index, i] - lows[index, i])
     for degree in curves.degrees:
         top = max(top, degree)
     w.nodes = 2 if widest < 1 / 40 else 3 if widest < 1 / 20 else MOST_NODES
-    x, before, current = w.node_values, w.node_reference, w.node_scratch
+    x = w.node_values
+    before = w.node_reference
+    current = w.node_scratch
     for node in range(w.nodes):
         share = 0.5 * (1 + _NODES[w.nodes, node])
         for i in range(bins):
             k = node * bins + i
             x[k] = lows[index, i] + share * (highs[index, i] - lows[index, i])
             w.node_weights[k] = 0.5 * _WEIGHTS[w.nodes, node] * w.columns[w.first_mode, i]
-            before[k], current[k] = 0.0, 1.0
+            before[k] = 0.0
+            current[k] = 1.0
     for degree in range(top + 1):
         for j in range(len(curves.degrees)):
             if curves.degrees[j] == degree:
                 copy(current, w.node_modes[j], w.nodes * bins)
-        rise, fall = (2 * degree + 1) / (degree + 1), degree / (degree + 1)
+        rise = (2 * degree + 1) / (degree + 1)
+        fall = degree / (degree + 1)
         for k in range(w.nodes * bins):
             before[k], current[k] = current[k], rise * x[k] * current[k] - fall * before[k]
 
 
 @kernel
 def _sum_modes(w: Workspace, coefficients: Floats, out: Floats) -> None:
-    modes, count, points = w.node_modes, w.size - 1 - w.first_mode, w.nodes * w.bins
+    modes = w.node_modes
+    count = w.size - 1 - w.first_mode
+    points = w.nodes * w.bins
     for k in range(points):
         out[k] = 0.0
     for j in range(0, count, 4):  # the rows of node_modes are padded with zeros
-        a, b, c, d = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
-        one, two, three, four = modes[j], modes[j + 1], modes[j + 2], modes[j + 3]
+        a = coefficients[j]
+        b = coefficients[j + 1]
+        c = coefficients[j + 2]
+        d = coefficients[j + 3]
+        one = modes[j]
+        two = modes[j + 1]
+        three = modes[j + 2]
+        four = modes[j + 3]
         for k in range(points):
             out[k] += a * one[k] + b * two[k] + c * three[k] + d * four[k]
 
@@ -67,8 +86,12 @@ def _sum_modes(w: Workspace, coefficients: Floats, out: Floats) -> None:
 @kernel
 def _set_node_values(w: Workspace) -> None:
     """Near the last reference exp() is a short series, which vectorises where the library's cannot."""
-    count, points, change = w.size - 1 - w.first_mode, w.nodes * w.bins, w.node_scratch
-    coefficients, values, reference = w.coefficients, w.node_values, w.node_reference
+    count = w.size - 1 - w.first_mode
+    points = w.nodes * w.bins
+    change = w.node_scratch
+    coefficients = w.coefficients
+    values = w.node_values
+    reference = w.node_reference
     for j in range(len(coefficients)):
         coefficients[j] = w.parameters[w.first_mode + j] - w.reference[j] if j < count else 0.0
     _sum_modes(w, coefficients, change)
@@ -90,18 +113,25 @@ def _set_node_values(w: Workspace) -> None:
 @unit("curves")
 def evaluate(w: Workspace, point: Vector, total: Vector) -> None:
     """The exact expectation. Gradients and linearisations are at the point last evaluated."""
-    parameters, triangle, bins, last = w.parameters, w.triangle, w.bins, w.size - 1
+    parameters = w.parameters
+    triangle = w.triangle
+    bins = w.bins
+    last = w.size - 1
     for j in range(last, -1, -1):
         rest = point[j]
         for k in range(j + 1, w.size):
             rest -= triangle[j, k] * parameters[k]
         parameters[j] = rest / triangle[j, j]
-    strength, signal, part, fixed = parameters[last], w.signal, w.signal_part, w.fixed
+    strength = parameters[last]
+    signal = w.signal
+    part = w.signal_part
+    fixed = w.fixed
     for i in range(bins):
         part[i] = strength * signal[i]
         total[i] = fixed[i] + part[i]
     for j in range(w.first_mode):
-        value, column = parameters[j], w.columns[j]
+        value = parameters[j]
+        column = w.columns[j]
         for i in range(bins):
             total[i] += value * column[i]
     _set_node_values(w)
@@ -118,9 +148,13 @@ def evaluate(w: Workspace, point: Vector, total: Vector) -> None:
 @kernel
 def set_exponent_gradient(w: Workspace) -> None:
     """w.gradient from w.residual without forming the basis."""
-    gradient, residual, weighted, bins = w.gradient, w.residual, w.node_scratch, w.bins
+    gradient = w.gradient
+    residual = w.residual
+    weighted = w.node_scratch
+    bins = w.bins
     for node in range(w.nodes):
-        values, out = w.node_values[node * bins :], weighted[node * bins :]
+        values = w.node_values[node * bins :]
+        out = weighted[node * bins :]
         for i in range(bins):
             out[i] = residual[i] * values[i]
     for j in range(w.size):
@@ -128,7 +162,8 @@ def set_exponent_gradient(w: Workspace) -> None:
         column = w.node_modes[j - w.first_mode] if in_exponent else w.columns[j]
         if j == w.size - 1:
             column = w.signal
-        values, slope = weighted if in_exponent else residual, 0.0
+        values = weighted if in_exponent else residual
+        slope = 0.0
         for k in range(w.nodes * bins if in_exponent else bins):
             slope += column[k] * values[k]
         for i in range(bins, w.rows):
@@ -143,7 +178,11 @@ def set_exponent_gradient(w: Workspace) -> None:
 @unit("curves")
 def linearise(w: Workspace) -> None:
     """Make basis and offset the tangent of the expectation at w.point, just evaluated."""
-    basis, offset, bins, rows, last = w.basis, w.offset, w.bins, w.rows, w.size - 1
+    basis = w.basis
+    offset = w.offset
+    bins = w.bins
+    rows = w.rows
+    last = w.size - 1
     copy(w.total, offset, rows)
     for j in range(w.size):
         row = basis[j]
@@ -160,10 +199,12 @@ def linearise(w: Workspace) -> None:
         for i in range(bins, rows):
             row[i] = w.side_rows[i - bins, j]
         for k in range(j):
-            overlap, earlier = w.triangle[k, j], basis[k]
+            overlap = w.triangle[k, j]
+            earlier = basis[k]
             for i in range(rows):
                 row[i] -= overlap * earlier[i]
-        scale, coordinate = 1 / w.triangle[j, j], w.point[j]
+        scale = 1 / w.triangle[j, j]
+        coordinate = w.point[j]
         for i in range(rows):
             row[i] *= scale
             offset[i] -= coordinate * row[i]

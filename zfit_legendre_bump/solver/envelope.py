@@ -29,14 +29,19 @@ def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
     if not math.isnan(w.recent_yield[m]):
         copy(w.recent_suspects[m], w.suspects, w.recent_suspects[m, 0] + 1)
     value, slope = fit(w, m, strength)
-    value, w.cutoff = value + w.cost[m], math.inf
+    value = value + w.cost[m]
+    w.cutoff = math.inf
     copy(w.suspects, w.recent_suspects[m], w.suspects[0] + 1)
     if math.isnan(strength):
-        strength, slope, w.free_value[m] = yield_at(w, w.point), 0.0, value
+        strength = yield_at(w, w.point)
+        slope = 0.0
+        w.free_value[m] = value
         if not w.abandoned:
             w.free_yield[m] = strength
     if value < math.inf:
-        w.recent_yield[m], w.recent_value[m], w.recent_slope[m] = strength, value, slope
+        w.recent_yield[m] = strength
+        w.recent_value[m] = value
+        w.recent_slope[m] = slope
         assign(w.point, w.recent_point[m], w.size)
         w.recent_smooth[m] = w.smooth
     return value, slope
@@ -57,8 +62,10 @@ def _lowest_of(
             return w.free_value[m], 0.0, at
         if not low < at < high and not math.isinf(at):
             side = 0.0 if known or low == high else 1.0 if at == low else -1.0
-            w.cutoff, w.cutoff_side = best - w.cost[m], side
-            move, precision = at - w.recent_yield[m], w.predicted_precision[m]
+            w.cutoff = best - w.cost[m]
+            w.cutoff_side = side
+            move = at - w.recent_yield[m]
+            precision = w.predicted_precision[m]
             if precision * move**2 < NEXT_TO**2 and w.recent_smooth[m]:
                 slope = w.recent_slope[m] + 2 * precision * move
                 value = w.recent_value[m] + 0.5 * (w.recent_slope[m] + slope) * move
@@ -67,7 +74,8 @@ def _lowest_of(
                 value, slope = fit_at(w, m, at)
             if side == 0 or (value < math.inf and side * slope >= 0):
                 return value, slope, at
-        w.cutoff, w.cutoff_side = best - w.cost[m], 0.0
+        w.cutoff = best - w.cost[m]
+        w.cutoff_side = 0.0
         fit_at(w, m, math.nan)
         w.failed |= math.isnan(w.free_yield[m]) and not w.free_value[m] >= best
     return math.nan, math.nan, math.nan
@@ -103,7 +111,9 @@ def _tangent_bound(w: Workspace, m: Block, low: float, high: float) -> Lanes:
 
 @kernel
 def _set_bounds(w: Workspace, low: float, high: float) -> None:
-    base, curvature, skew = w.centre_deviance - 10 * MARGIN**2, w.curvature, 2 / 3 * w.skew
+    base = w.centre_deviance - 10 * MARGIN**2
+    curvature = w.curvature
+    skew = 2 / 3 * w.skew
     convex = w.nodes == 0 or curvature > 0
     for m in blocks(w.last):
         squared, _ = _predicted(w, m, low, high)
@@ -120,7 +130,10 @@ def lowest(w: Workspace, low: float, high: float) -> tuple[float, float, float, 
     if not w.exact:
         return _lowest_predicted(w, low, high)
     _set_bounds(w, low, high)
-    best, best_slope, best_at, best_model = math.inf, 0.0, low, w.first
+    best = math.inf
+    best_slope = 0.0
+    best_at = low
+    best_model = w.first
     while not w.failed:
         bound, m = least(w.bounds, w.last)
         if not bound < best:
@@ -128,5 +141,8 @@ def lowest(w: Workspace, low: float, high: float) -> tuple[float, float, float, 
         w.bounds[m] = math.inf
         value, slope, at = _lowest_of(w, m, low, high, best)
         if value < best:
-            best, best_slope, best_at, best_model = value, slope, at, m
+            best = value
+            best_slope = slope
+            best_at = at
+            best_model = m
     return math.nan, math.nan, math.nan, w.first

@@ -9,19 +9,25 @@ from .problem import Floats, Integers
 @kernel
 def _integrate(values: Floats, degrees: Integers, columns: Floats) -> None:
     """The last row of values holds the edges. Row l + 1 is given P_l there, with P_-1 = 0."""
-    edges, bins = values[len(values) - 1], columns.shape[1]
+    edges = values[len(values) - 1]
+    bins = columns.shape[1]
     for i in blocks(bins + 1):
         values[1, i] = 1.0
     for degree in range(len(values) - 3):
-        rise, fall = (2 * degree + 1) / (degree + 1), degree / (degree + 1)
+        rise = (2 * degree + 1) / (degree + 1)
+        fall = degree / (degree + 1)
         for i in blocks(bins + 1):
             values[degree + 2, i] = (
                 rise * edges[i] * values[degree + 1, i] - fall * values[degree, i]
             )
     for j in range(len(degrees)):
         # (2 l + 1) P_l is the derivative of P_(l+1) - P_(l-1).
-        before, after, out = values[degrees[j]], values[degrees[j] + 2], columns[j]
-        next_before, next_after, scale = before[1:], after[1:], 1 / (2 * degrees[j] + 1)
+        before = values[degrees[j]]
+        after = values[degrees[j] + 2]
+        out = columns[j]
+        next_before = before[1:]
+        next_after = after[1:]
+        scale = 1 / (2 * degrees[j] + 1)
         whole = bins - bins % WIDTH  # the columns have no padding
         for i in blocks(whole):
             out[i] = scale * ((next_after[i] - after[i]) - (next_before[i] - before[i]))
@@ -33,14 +39,19 @@ def _integrate(values: Floats, degrees: Integers, columns: Floats) -> None:
 def _fill(
     edges: Floats, degrees: Integers, first: int, columns: Floats, ends: Floats, values: Floats
 ) -> None:
-    unit, bins = values[len(values) - 1], columns.shape[2]
+    unit = values[len(values) - 1]
+    bins = columns.shape[2]
     for k in range(len(edges)):
-        own, lows, highs = edges[k], ends[0, k], ends[1, k]
-        low, scale = own[0], 2 / (own[bins] - own[0])
+        row = edges[k]
+        lows = ends[0, k]
+        highs = ends[1, k]
+        low = row[0]
+        scale = 2 / (row[bins] - row[0])
         for i in range(bins + 1):
-            unit[i] = (own[i] - low) * scale - 1
+            unit[i] = (row[i] - low) * scale - 1
         for i in range(bins):
-            lows[i], highs[i] = unit[i], unit[i + 1]
+            lows[i] = unit[i]
+            highs[i] = unit[i + 1]
         _integrate(values, degrees, columns[k, first:])
 
 

@@ -23,10 +23,18 @@ MOST_STEPS = 300
 
 @kernel
 def expectation(w: Workspace, point: Floats, total: Floats) -> None:
-    basis, so_far, rows = w.basis, w.offset, w.rows
+    basis = w.basis
+    so_far = w.offset
+    rows = w.rows
     for k in range(0, w.size, SWEEP):
-        a, b, c, d = point[k], point[k + 1], point[k + 2], point[k + 3]
-        one, two, three, four = basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
+        a = point[k]
+        b = point[k + 1]
+        c = point[k + 2]
+        d = point[k + 3]
+        one = basis[k]
+        two = basis[k + 1]
+        three = basis[k + 2]
+        four = basis[k + 3]
         for i in blocks(rows):
             total[i] = so_far[i] + a * one[i] + b * two[i] + c * three[i] + d * four[i]
         so_far = total
@@ -35,16 +43,23 @@ def expectation(w: Workspace, point: Floats, total: Floats) -> None:
 @kernel
 def project(w: Workspace, values: Floats, first: int, out: Floats) -> None:
     """out[k] = basis[k] @ values, for k from first on."""
-    basis, rows = w.basis, w.rows
+    basis = w.basis
+    rows = w.rows
     for k in range(first, w.size, SWEEP):
         a = b = c = d = repeated(0.0)
-        one, two, three, four = basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
+        one = basis[k]
+        two = basis[k + 1]
+        three = basis[k + 2]
+        four = basis[k + 3]
         for i in blocks(rows):
             a += values[i] * one[i]
             b += values[i] * two[i]
             c += values[i] * three[i]
             d += values[i] * four[i]
-        out[k], out[k + 1], out[k + 2], out[k + 3] = np.sum(a), np.sum(b), np.sum(c), np.sum(d)
+        out[k] = np.sum(a)
+        out[k + 1] = np.sum(b)
+        out[k + 2] = np.sum(c)
+        out[k + 3] = np.sum(d)
 
 
 @kernel
@@ -53,11 +68,13 @@ def poisson_terms(counts: Floats, total: Floats, residual: Floats, bins: int) ->
     terms = repeated(0.0)
     for i in blocks(bins):
         # With v = (n - mu) / (n + mu), log(n / mu) = 2 atanh(v): no cancellation and no log.
-        n, mu = counts[i], total[i]
+        n = counts[i]
+        mu = total[i]
         v = (n - mu) / (n + mu)
         u = v * v
         term = (n - mu) * v + 2 * n * v * u * atanh_tail(u)
-        slope, near = (mu - n) / mu, u < SERIES_REACH**2
+        slope = (mu - n) / mu
+        near = u < SERIES_REACH**2
         if np.any(live(i) & ~near):
             logs = np.where(mu > 0, n * logarithm(n / mu), math.inf)
             term = np.where(near, term, mu - n + np.where(n > 0, logs, 0.0))
@@ -70,7 +87,8 @@ def poisson_terms(counts: Floats, total: Floats, residual: Floats, bins: int) ->
 @kernel
 def deviance(w: Workspace, total: Floats) -> float:
     """Twice those terms plus the constraints; it leaves d/dmu in w.residual."""
-    counts, residual = w.counts, w.residual
+    counts = w.counts
+    residual = w.residual
     half = poisson_terms(counts, total, residual, w.bins)
     for i in range(w.bins, w.rows):
         residual[i] = w.metric[i] * (total[i] - counts[i])
@@ -81,7 +99,10 @@ def deviance(w: Workspace, total: Floats) -> float:
 @kernel
 def set_weights(w: Workspace, damping: float) -> None:
     """Put each row's second derivative at w.total, damped, into w.weights."""
-    counts, total, weights, mean = w.counts, w.total, w.weights, w.mean_count
+    counts = w.counts
+    total = w.total
+    weights = w.weights
+    mean = w.mean_count
     for i in blocks(w.bins):
         exact = np.where(counts[i] > 0, counts[i] / (total[i] * total[i]), 0.0)
         weights[i] = np.where(live(i), max(exact, damping / (total[i] + mean)), 0.0)
@@ -91,7 +112,11 @@ def set_weights(w: Workspace, damping: float) -> None:
 
 @kernel
 def set_hessian(w: Workspace) -> None:
-    basis, weights, scratch, hessian, size = w.basis, w.weights, w.scratch, w.hessian, w.size
+    basis = w.basis
+    weights = w.weights
+    scratch = w.scratch
+    hessian = w.hessian
+    size = w.size
     for j in range(size):
         for i in blocks(w.rows):
             scratch[i] = weights[i] * basis[j, i]
@@ -106,7 +131,10 @@ def metric_mismatch(w: Workspace) -> float:
 
     That is when any bin's second derivative is not within IDENTITY_REACH of its metric.
     """
-    counts, total, metric, squares = w.counts, w.total, w.metric, repeated(0.0)
+    counts = w.counts
+    total = w.total
+    metric = w.metric
+    squares = repeated(0.0)
     for i in blocks(w.bins):
         off = np.where(live(i), counts[i] / (metric[i] * total[i] * total[i]) - 1, 0.0)
         if np.any(~(abs(off) < IDENTITY_REACH)):

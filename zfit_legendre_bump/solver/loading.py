@@ -14,7 +14,8 @@ NEGLIGIBLE_COUNT = 1e-7
 @kernel
 def reset(w: Workspace) -> None:
     """Start afresh on the counts in w.counts."""
-    counts, bins = w.counts, w.bins
+    counts = w.counts
+    bins = w.bins
     events = repeated(0.0)
     for i in blocks(bins):
         events += np.where(live(i), counts[i], 0.0)
@@ -23,7 +24,9 @@ def reset(w: Workspace) -> None:
     negligible = min(NEGLIGIBLE_COUNT + 100 * w.tolerance, 0.5)
     for i in blocks(bins):
         counts[i] = np.where(live(i) & (counts[i] <= negligible), 0.0, counts[i])
-    w.failed, w.cutoff, w.suspects[0] = False, np.inf, 0
+    w.failed = False
+    w.cutoff = np.inf
+    w.suspects[0] = 0
     w.reference[0] = np.nan
 
 
@@ -39,24 +42,29 @@ def clear(w: Workspace) -> None:
 @kernel
 def load_data(w: Workspace, problems: Problems, index: int, data: Data, toy: int) -> None:
     bins = problems.bins[index]
-    w.bins, w.rows = bins, bins + problems.side_rows.shape[1]
-    counts, source, own = data.counts[toy], problems.source[index], w.counts
+    w.bins = bins
+    w.rows = bins + problems.side_rows.shape[1]
+    counts = data.counts[toy]
+    source = problems.source[index]
+    loaded = w.counts
     for i in range(bins):
-        own[i] = counts[np.uint64(source[i])]
+        loaded[i] = counts[np.uint64(source[i])]
     for i in range(bins, w.rows):
         terms = problems.side_terms[index, i - bins]
-        own[i] = terms[CENTRE] + terms[SPREAD] * data.pulls[toy, i - bins]
+        loaded[i] = terms[CENTRE] + terms[SPREAD] * data.pulls[toy, i - bins]
     reset(w)
 
 
 @kernel
 def load_model(w: Workspace, problems: Problems, index: int) -> None:
     """Take one problem of the batch, not yet whitened."""
-    bins, size = w.bins, w.size
+    bins = w.bins
+    size = w.size
     clear(w)
     copy(problems.offset[index], w.offset, bins)
     copy(problems.columns[index, size - 1], w.signal, bins)
-    basis, triangle = w.basis, w.triangle
+    basis = w.basis
+    triangle = w.triangle
     for j in range(size):
         triangle[j, j] = 1.0
         column = problems.columns[index, j]
@@ -66,8 +74,11 @@ def load_model(w: Workspace, problems: Problems, index: int) -> None:
             basis[j, i] = column[i] if i < bins else 0.0
     for i in range(bins, w.rows):
         terms = problems.side_terms[index, i - bins]
-        w.metric[i], w.spread[i], w.offset[i] = terms[WEIGHT], terms[SPREAD], 0.0
-        w.lower[i], w.upper[i] = terms[LOWER], terms[UPPER]
+        w.metric[i] = terms[WEIGHT]
+        w.spread[i] = terms[SPREAD]
+        w.offset[i] = 0.0
+        w.lower[i] = terms[LOWER]
+        w.upper[i] = terms[UPPER]
         for j in range(size):
             basis[j, i] = problems.side_rows[index, i - bins, j]
 

@@ -29,7 +29,10 @@ QUICK_PRECISION = 1e-6  # the same without a Hessian, where the estimate of the 
 @kernel
 def set_directions(w: Workspace, floating: bool) -> int:
     """Orthonormal directions for all that is free in the spanned submodel; return their number."""
-    directions, shared, size, depth = w.directions, w.shared, w.size, w.depth
+    directions = w.directions
+    shared = w.shared
+    size = w.size
+    depth = w.depth
     for k in range(shared):
         for j in blocks(size):
             directions[k, j] = np.where(indices(j) == k, 1.0, 0.0)
@@ -52,7 +55,10 @@ def along_signal(w: Workspace, vector: Floats) -> float:
 @kernel
 def restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: Floats) -> None:
     """out = the point of the submodel with this yield that is nearest to sign * vector."""
-    span, left, shared, size = w.span, w.signal_left[w.depth], w.shared, w.size
+    span = w.span
+    left = w.signal_left[w.depth]
+    shared = w.shared
+    size = w.size
     if math.isnan(strength):
         strength = sign * along_signal(w, vector) / along_signal(w, left)
     for j in blocks(size):
@@ -63,7 +69,8 @@ def restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: Fl
 
 @kernel
 def _apply_hessian(w: Workspace, vector: Floats, out: Floats) -> None:
-    hessian, size = w.hessian, w.size
+    hessian = w.hessian
+    size = w.size
     for j in blocks(size):
         image = repeated(0.0)
         for k in range(size):
@@ -75,30 +82,37 @@ def _apply_hessian(w: Workspace, vector: Floats, out: Floats) -> None:
 def set_newton_step(w: Workspace, floating: bool) -> int:
     """The step for w.weights, with directions orthonormal under its Hessian; return their number."""
     set_hessian(w)
-    free, diagonal = set_directions(w, floating), w.normal
-    directions, images, step, size = w.directions, w.factor, w.step, w.size
+    free = set_directions(w, floating)
+    diagonal = w.normal
+    directions = w.directions
+    images = w.factor
+    step = w.step
+    size = w.size
     for j in range(size):
         diagonal[j] = w.hessian[j, j]
     fill(step, 0.0, size)
     for k in range(free):
-        own, image, rounding = directions[k], images[k], repeated(0.0)
-        _apply_hessian(w, own, image)
+        direction = directions[k]
+        image = images[k]
+        rounding = repeated(0.0)
+        _apply_hessian(w, direction, image)
         for j in blocks(size):
-            rounding += diagonal[j] * own[j] * own[j]
-        norm = max(dot(image, own, size), 1e-15 * np.sum(rounding))
+            rounding += diagonal[j] * direction[j] * direction[j]
+        norm = max(dot(image, direction, size), 1e-15 * np.sum(rounding))
         inverse = 1 / norm
-        add_multiple(step, -inverse * dot(w.gradient, own, size), own, size)
+        add_multiple(step, -inverse * dot(w.gradient, direction, size), direction, size)
         for later in range(k + 1, free):
             add_multiple(
-                directions[later], -inverse * dot(image, directions[later], size), own, size
+                directions[later], -inverse * dot(image, directions[later], size), direction, size
             )
-        rescale(own, math.sqrt(inverse), size)
+        rescale(direction, math.sqrt(inverse), size)
     return free
 
 
 @kernel
 def set_floor(w: Workspace, total: Floats, share: float) -> None:
-    counts, lower = w.counts, w.lower
+    counts = w.counts
+    lower = w.lower
     least = 1e-9 + 10 * w.tolerance  # binds only in an Asimov set, whose counts may be tiny
     for i in blocks(w.bins):
         floor = max(min(0.1 * counts[i], least), share * total[i])
@@ -132,7 +146,10 @@ def enter(w: Workspace, strength: float) -> int:
 @kernel
 def promise(w: Workspace, identity: bool) -> tuple[float, float]:
     """The fall in deviance that the step promises, and d(deviance)/dS where it ends."""
-    step, gradient, force, size = w.step, w.gradient, w.rotated, w.size
+    step = w.step
+    gradient = w.gradient
+    force = w.rotated
+    size = w.size
     if identity:
         assign(step, force, size)
     else:
@@ -152,7 +169,9 @@ def promise(w: Workspace, identity: bool) -> tuple[float, float]:
 @kernel
 def _is_far_inside(w: Workspace, gain: float) -> bool:
     """Can no step of this gain reach the boundary? It moves a bin by √gain of its error at most."""
-    total, part, metric = w.total, w.signal_part, w.metric
+    total = w.total
+    part = w.signal_part
+    metric = w.metric
     for i in blocks(w.bins):
         room = total[i] - max(0.0, part[i])
         if np.any(live(i) & ~(room * room * metric[i] > 1e4 * gain)):
@@ -170,17 +189,19 @@ def _newton_errors(w: Workspace) -> tuple[float, float, float]:
     The forces at the end of the step solve the dual problem, once they are divided by the third
     number returned so that none exceeds the slope of an empty bin. The bound is the duality gap.
     """
-    counts, total, trial_total, weights = w.counts, w.total, w.trial_total, w.weights
+    counts = w.counts
+    total = w.total
+    trial_total = w.trial_total
+    weights = w.weights
     estimate = gap = excess = repeated(0.0)
     for i in blocks(w.bins):
-        n, change = (
-            np.where(live(i), counts[i], 0.0),
-            np.where(live(i), trial_total[i] - total[i], 0.0),
-        )
+        n = np.where(live(i), counts[i], 0.0)
+        change = np.where(live(i), trial_total[i] - total[i], 0.0)
         t = np.where(n > 0, change / total[i], 0.0)
         exact = (n > 0) & (weights[i] * total[i] * total[i] <= (1 + 1e-9) * n)
         force = np.where(exact, 0.0, weights[i] * change)
-        cubic, safe = n * abs(t * t * t), exact & (t > 1.01 * KEPT_SHARE - 1) & (t < 1)
+        cubic = n * abs(t * t * t)
+        safe = exact & (t > 1.01 * KEPT_SHARE - 1) & (t < 1)
         estimate += cubic + force * change
         gap += np.where(change > 0, cubic / (1.5 - 1.5 * t), 0.0)
         gap += np.where(live(i), force * (change - 2 * trial_total[i]), 0.0)
@@ -197,7 +218,9 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
     It starts from w.trial and leaves the optimum in w.point; settle() then sets w.total. The
     deviance is infinite if the submodel has no point in the domain. Not converging sets w.failed.
     """
-    floating, w.abandoned, w.smooth = math.isnan(strength), False, False
+    floating = math.isnan(strength)
+    w.abandoned = False
+    w.smooth = False
     set_span(w, model)
     status = enter(w, strength)
     if status == INFEASIBLE:

@@ -18,7 +18,9 @@ def _project_out(w: Workspace, direction: int, vectors: Floats, first: int) -> N
 
     The size of that part is left in w.bounds.
     """
-    units, overlaps, start = w.units, w.bounds, direction * (w.size - w.shared)
+    units = w.units
+    overlaps = w.bounds
+    start = direction * (w.size - w.shared)
     for m in blocks(len(w.members)):
         overlap = repeated(0.0)
         for j in range(direction + 1):  # the triangle leaves the later coordinates zero
@@ -31,8 +33,12 @@ def _project_out(w: Workspace, direction: int, vectors: Floats, first: int) -> N
 @unit()
 def factorise(w: Workspace) -> None:
     """A unit vector for each optional column and the signal; zero where a submodel lacks it."""
-    units, present, shared, models = w.units, w.present, w.shared, len(w.members)
-    count, precision = w.size - shared, w.predicted_precision
+    units = w.units
+    present = w.present
+    shared = w.shared
+    models = len(w.members)
+    count = w.size - shared
+    precision = w.predicted_precision
     for k in range(count):
         first = k * count
         for j in range(k + 1):
@@ -50,7 +56,9 @@ def factorise(w: Workspace) -> None:
 
 @unit()
 def predict(w: Workspace) -> None:
-    left, count, models = w.left, w.size - w.shared, len(w.members)
+    left = w.left
+    count = w.size - w.shared
+    models = len(w.members)
     for j in range(count):
         fill(left[j], w.centre[w.shared + j], models)
     for direction in range(count):

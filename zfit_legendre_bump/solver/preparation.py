@@ -47,13 +47,20 @@ def _set_leverage(w: Workspace) -> None:
 @kernel
 def _set_bound(w: Workspace) -> None:
     """Damped bins, and those that could change many times over, are left out of the sum."""
-    leverage, counts, total, metric = w.leverage, w.counts, w.total, w.metric
-    skew, least, lost = repeated(0.0), repeated(1.0), repeated(0.0)
+    leverage = w.leverage
+    counts = w.counts
+    total = w.total
+    metric = w.metric
+    skew = repeated(0.0)
+    least = repeated(1.0)
+    lost = repeated(0.0)
     for i in blocks(w.bins):
         inverse = 1 / (total[i] * total[i])
-        swing, ratio = leverage[i] * inverse, counts[i] * inverse / metric[i]
+        swing = leverage[i] * inverse
+        ratio = counts[i] * inverse / metric[i]
         kept = live(i) & (swing < 4) & (ratio > 1 - IDENTITY_REACH)
-        skew, least = max(skew, np.where(kept, swing, 0.0)), min(least, np.where(kept, ratio, 1.0))
+        skew = max(skew, np.where(kept, swing, 0.0))
+        least = min(least, np.where(kept, ratio, 1.0))
         lost += np.where(live(i) & ~kept, metric[i] * leverage[i], 0.0)
     w.curvature = (1 - MARGIN) * np.min(least) * max(1 - np.sum(lost), 0.0)
     w.skew = math.sqrt(np.max(skew))
@@ -66,7 +73,9 @@ def _loosen_for_exponent(w: Workspace) -> None:
     The residuals add a matrix to the Hessian, no larger than its Frobenius norm; the bend itself
     acts as more skew. Further out it relies, as the fits do, on there being a single minimum.
     """
-    basis, last, scale = w.basis, w.size - 1, 1 / w.triangle[w.size - 1, w.size - 1]
+    basis = w.basis
+    last = w.size - 1
+    scale = 1 / w.triangle[w.size - 1, w.size - 1]
     copy(basis[last], w.trial_total, w.bins)
     signal = swing = components = 0.0
     for i in range(w.bins):
@@ -88,7 +97,8 @@ def _loosen_for_exponent(w: Workspace) -> None:
             norm += w.hessian[j, k] ** 2
     remaining = w.curvature - 2 * math.sqrt(norm)
     if components == 0 and remaining > 0:
-        w.curvature, w.skew = remaining, w.skew + 1.5 * math.sqrt(swing) * (1 + math.sqrt(signal))
+        w.curvature = remaining
+        w.skew = w.skew + 1.5 * math.sqrt(swing) * (1 + math.sqrt(signal))
     else:
         w.curvature = 0.0
 
@@ -115,13 +125,17 @@ def _centre_here(w: Workspace, rewhiten: bool) -> None:
     wide = len(w.members) - 1
     w.free_yield[wide] = yield_at(w, w.centre)
     w.free_value[wide] = w.centre_deviance + w.cost[wide]
-    w.first, w.last, w.exact = 0, wide + 1, True
+    w.first = 0
+    w.last = wide + 1
+    w.exact = True
 
 
 @unit()
 def prepare(w: Workspace) -> None:
     """Fit the wide model to a freshly loaded problem, starting from least squares."""
-    counts, weights, sparse = w.counts, w.weights, min(w.mean_count, 1.0)
+    counts = w.counts
+    weights = w.weights
+    sparse = min(w.mean_count, 1.0)
     for i in blocks(w.bins):
         weights[i] = np.where(live(i), 1 / max(1.0, counts[i]), 0.0)
         w.centre_total[i] = sparse * max(1.0, counts[i])
@@ -181,9 +195,11 @@ def recentre(w: Workspace) -> None:
 @kernel
 def prepare_asimov(w: Workspace, source: Workspace) -> None:
     """Take the source's last fit as the data, and as the centres of the constraints."""
-    rows, size = source.rows, source.size
+    rows = source.rows
+    size = source.size
     settle(source)
-    w.bins, w.rows = source.bins, rows
+    w.bins = source.bins
+    w.rows = rows
     clear(w)
     assign(source.total, w.counts, rows)
     reset(w)
@@ -192,7 +208,8 @@ def prepare_asimov(w: Workspace, source: Workspace) -> None:
     assign(source.signal, w.signal, rows)
     assign(source.metric, w.metric, rows)
     for i in range(w.bins, rows):
-        w.lower[i], w.upper[i] = source.lower[i], source.upper[i]
+        w.lower[i] = source.lower[i]
+        w.upper[i] = source.upper[i]
     for j in range(size):
         assign(source.basis[j], w.basis[j], rows)
         assign(source.triangle[j], w.triangle[j], size)
@@ -206,8 +223,10 @@ def prepare_asimov(w: Workspace, source: Workspace) -> None:
     else:
         assign(source.leverage, w.leverage, w.bins)
         assign(source.predicted_precision, w.predicted_precision, len(w.members))
-        own, w.units = w.units, source.units
+        units = w.units
+        w.units = source.units
         forget_span(w)
         _centre_here(w, False)
-        w.units = own
-    w.first, w.last = source.first, source.last
+        w.units = units
+    w.first = source.first
+    w.last = source.last

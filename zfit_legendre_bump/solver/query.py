@@ -30,15 +30,20 @@ class Minima(NamedTuple):
 @kernel
 def _set_parameters(w: Workspace, strength: float, values: Floats) -> None:
     """Undo the whitening of w.point, within the submodel so that dropped columns are exactly 0."""
-    rest, last = w.trial, w.size - 1
+    rest = w.trial
+    last = w.size - 1
     for j in range(w.size):
         values[j] = 0.0
         rest[j] = w.point[j] - strength * w.triangle[j, last]
     values[last] = strength
     for k in range(w.shared + w.depth - 1, -1, -1):
-        column, overlap, norm = k, rest[k], w.triangle[k, k]
+        column = k
+        overlap = rest[k]
+        norm = w.triangle[k, k]
         if k >= w.shared:
-            column, overlap, norm = w.span_columns[k - w.shared], 0.0, 0.0
+            column = w.span_columns[k - w.shared]
+            overlap = 0.0
+            norm = 0.0
             for j in range(w.shared, w.size):
                 overlap += w.span[k - w.shared, j] * rest[j]
                 norm += w.span[k - w.shared, j] * w.triangle[j, column]
@@ -49,7 +54,7 @@ def _set_parameters(w: Workspace, strength: float, values: Floats) -> None:
 
 @entry
 def _query(
-    problems: Problems, data: Data, questions: Floats, memory: Memory, found: Minima
+    problems: Problems, data: Data, questions: Floats, memory: Memory, minima: Minima
 ) -> None:
     w = new_workspace()
     attach(w, memory, problems)
@@ -61,27 +66,31 @@ def _query(
     for k in range(len(questions)):
         if w.failed:
             return
-        w.first, w.last = int(questions[k, 0]), int(questions[k, 1])
+        w.first = int(questions[k, 0])
+        w.last = int(questions[k, 1])
         value, slope, at, model = lowest(w, questions[k, 2], questions[k, 3])
-        found.value[k], found.slope[k], found.strength[k] = value, slope, at
-        found.submodel[k] = model
-        if value < math.inf and found.total.shape[1]:
+        minima.value[k] = value
+        minima.slope[k] = slope
+        minima.strength[k] = at
+        minima.submodel[k] = model
+        if value < math.inf and minima.total.shape[1]:
             fit_at(w, model, at)
             settle(w)
             for i in range(w.rows):
-                found.total[k, i] = max(w.total[i], 0.0) if i < w.bins else w.total[i]
+                minima.total[k, i] = max(w.total[i], 0.0) if i < w.bins else w.total[i]
             for i in range(w.bins):
-                found.signal[k, i] = at * w.signal[i]
-            _set_parameters(w, at, found.parameters[k])
+                minima.signal[k, i] = at * w.signal[i]
+            _set_parameters(w, at, minima.parameters[k])
 
 
 def query(problems: Problems, data: Data, questions: Floats, *, fits: bool) -> Minima:
     """Minimise the first problem over each (first submodel, last, low yield, high yield)."""
-    count, size = len(questions), problems.columns.shape[1]
+    count = len(questions)
+    size = problems.columns.shape[1]
     value, slope, strength, submodel = np.full((4, count), math.nan)
     parameters = np.full((count, size), math.nan)
     total = np.full((count, problems.bins[0] + data.pulls.shape[1] if fits else 0), math.nan)
     signal = np.full((count, problems.bins[0] if fits else 0), math.nan)
-    found = Minima(value, slope, strength, submodel, parameters, total, signal)
-    _query(problems, uniform(data), questions, allocate(problems), found)
-    return found
+    minima = Minima(value, slope, strength, submodel, parameters, total, signal)
+    _query(problems, uniform(data), questions, allocate(problems), minima)
+    return minima

@@ -64,7 +64,9 @@ def _root_of(rise: float, slope: float) -> tuple[float, float]:
 def crossing(envelope: Envelope, best: float, minimum: float, level: float, guess: float) -> float:
     """The outermost yield with a rise of level, on the side of best on which guess lies."""
     side = 1.0 if guess > best else -1.0
-    x, inner, outer = abs(guess - best), 0.0, math.inf
+    x = abs(guess - best)
+    inner = 0.0
+    outer = math.inf
     for steps in range(MAX_STEPS):
         at = best + side * x
         low, high = (at, math.inf) if side > 0 else (-math.inf, at)
@@ -103,11 +105,15 @@ def cls_limit(
     CLs falls with both q and q_A, so their least values on [S, top] exclude all of that range.
     If either is reached away from S, the root only lowers top, and the search goes on below it.
     """
-    start, top = max(best, 0.0), math.inf
+    start = max(best, 0.0)
+    top = math.inf
     target = math.sqrt(-2 * math.log(alpha))
     x = guess - start
     for _ in range(MAX_STEPS):
-        inner, outer, done, touching = 0.0, top - start, False, False
+        inner = 0.0
+        outer = top - start
+        done = False
+        touching = False
         for steps in range(MAX_STEPS):
             at = min(start + x, top)
             value, slope, where, _ = observed.lowest(at, top)
@@ -115,7 +121,8 @@ def cls_limit(
             touching = where == at and expected_where == at
             root, rate = _root_of(value - minimum, slope)
             shift, shift_rate = _root_of(expected - asimov_null, expected_slope)
-            gap, gap_rate = math.inf, 0.0
+            gap = math.inf
+            gap_rate = 0.0
             if root + shift != math.inf:
                 signal, signal_hazard = _log_tail(root)
                 background, background_hazard = _log_tail(root - shift)

@@ -54,10 +54,12 @@ def rescale(target: Floats, factor: float, length: int) -> None:
 @kernel
 def least(values: Floats, length: int) -> tuple[float, int]:
     """The least value, and the first index that has it."""
-    lowest, places = repeated(math.inf), repeated(0.0)
+    lowest = repeated(math.inf)
+    places = repeated(0.0)
     for i in blocks(length):
         lower = live(i) & (values[i] < lowest)
-        lowest, places = np.where(lower, values[i], lowest), np.where(lower, indices(i), places)
+        lowest = np.where(lower, values[i], lowest)
+        places = np.where(lower, indices(i), places)
     value = np.min(lowest)
     return value, int(np.min(np.where(lowest == value, places, math.inf)))
 

@@ -8,13 +8,18 @@ from .problem import Floats
 from .vectors import add_multiple, assign, dot, rescale
 from .workspace import Workspace
 
-DEPENDENT = 1e-26  # of its squared norm: a column with less of its own is a sum of the others
+DEPENDENT = 1e-26  # of its squared norm: a column with less left is a sum of the others
 
 
 @kernel
 def forget_span(w: Workspace) -> None:
-    w.spanned, w.depth, w.cell_count = -1, 0, 0
-    triangle, columns, shared, size = w.triangle, w.optional_columns, w.shared, w.size
+    w.spanned = -1
+    w.depth = 0
+    w.cell_count = 0
+    triangle = w.triangle
+    columns = w.optional_columns
+    shared = w.shared
+    size = w.size
     for column in range(shared, size):
         for j in range(shared, column + 1):
             columns[column, j] = triangle[j, column]
@@ -24,21 +29,27 @@ def forget_span(w: Workspace) -> None:
 @unit()
 def whiten(w: Workspace) -> None:
     """Make the basis orthonormal under w.weights by modified Gram-Schmidt; carry w.point along."""
-    basis, weights, scratch, size, rows = w.basis, w.weights, w.scratch, w.size, w.rows
-    factor, triangle, point = w.factor, w.triangle, w.point
+    basis = w.basis
+    weights = w.weights
+    scratch = w.scratch
+    size = w.size
+    rows = w.rows
+    factor = w.factor
+    triangle = w.triangle
+    point = w.point
     assign(weights, w.metric, rows)
     for j in range(size):
         for i in blocks(rows):
             scratch[i] = weights[i] * basis[j, i]
         project(w, scratch, j, factor[j])
-        own = factor[j, j]
-        whole = own
+        left = factor[j, j]
+        whole = left
         for k in range(j):
             whole += factor[k, j] ** 2
-        if not own > DEPENDENT * whole:
+        if not left > DEPENDENT * whole:
             w.failed = True
             return
-        scale = 1 / math.sqrt(own)
+        scale = 1 / math.sqrt(left)
         rescale(basis[j], scale, rows)
         factor[j, j] *= scale
         for k in range(j + 1, size):
@@ -58,7 +69,9 @@ def whiten(w: Workspace) -> None:
 def replace_signal(w: Workspace, signal: Floats) -> None:
     """Take another signal, which is zero beyond the bins. The rest of the basis stays as it is."""
     last = w.size - 1
-    row, weighted, overlaps = w.basis[last], w.scratch, w.gradient
+    row = w.basis[last]
+    weighted = w.scratch
+    overlaps = w.gradient
     assign(signal, w.signal, w.rows)
     assign(signal, row, w.rows)
     for i in blocks(w.rows):
@@ -78,18 +91,22 @@ def replace_signal(w: Workspace, signal: Floats) -> None:
 
 @kernel
 def _extend_span(w: Workspace, depth: int, column: int) -> None:
-    span, own, left, size = w.span, w.span[depth], w.signal_left[depth + 1], w.size
-    assign(w.optional_columns[column], own, size)
-    norm = dot(own, own, size)
+    span = w.span
+    direction = w.span[depth]
+    left = w.signal_left[depth + 1]
+    size = w.size
+    assign(w.optional_columns[column], direction, size)
+    norm = dot(direction, direction, size)
     for _ in range(3 if depth else 0):  # again if most of it cancelled, to restore orthogonality
         for k in range(depth):
-            add_multiple(own, -dot(span[k], own, size), span[k], size)
-        before, norm = norm, dot(own, own, size)
+            add_multiple(direction, -dot(span[k], direction, size), span[k], size)
+        before = norm
+        norm = dot(direction, direction, size)
         if norm > 1e-2 * before:
             break
     assign(w.signal_left[depth], left, size)
-    add_multiple(left, -dot(own, left, size) / norm, own, size)
-    rescale(own, 1 / math.sqrt(norm), size)
+    add_multiple(left, -dot(direction, left, size) / norm, direction, size)
+    rescale(direction, 1 / math.sqrt(norm), size)
     w.span_columns[depth] = column
 
 
@@ -109,4 +126,5 @@ def set_span(w: Workspace, model: int) -> None:
                 _extend_span(w, depth, column)
                 valid = 0
             depth += 1
-    w.spanned, w.depth = model, depth
+    w.spanned = model
+    w.depth = depth

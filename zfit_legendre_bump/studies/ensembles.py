@@ -61,7 +61,8 @@ def expected_spectrum(background: Any, edges: ArrayLike | None, events: float | 
         plain = (
             callable(background) and not is_from_zfit(background) and not is_histogram(background)
         )
-        source, bins = Density(background) if plain else as_shape(background), checked_edges(edges)
+        source = Density(background) if plain else as_shape(background)
+        bins = checked_edges(edges)
         shape = Spectrum(source.fractions(bins[None], bins[:1])[0], bins)
     if not shape.counts.any():
         raise InputError("The background is zero everywhere.")
@@ -74,9 +75,9 @@ def expected_spectrum(background: Any, edges: ArrayLike | None, events: float | 
 def _selected_only(profile: Profile, data: Data, rows: Floats, wanted: Quantities) -> Floats:
     """Each toy's answer from the submodel that it selected, as if there had been no choice."""
     for submodel in np.unique(rows[np.isfinite(rows[:, 0]), field.SUBMODEL]):
-        own = rows[:, field.SUBMODEL] == submodel
-        toys = Data(data.counts[own], data.pulls[own])
-        rows[own] = profile.only([int(submodel)]).many([toys], wanted)[:, 0]
+        selected = rows[:, field.SUBMODEL] == submodel
+        toys = Data(data.counts[selected], data.pulls[selected])
+        rows[selected] = profile.only([int(submodel)]).many([toys], wanted)[:, 0]
     return rows
 
 
@@ -87,14 +88,16 @@ def _toy_answers(profile: Profile, data: Data, levels: Sequence[float], selectio
         rows = profile.many([data], Quantities(level=level))[:, 0]
         return rows if selection else _selected_only(profile, data, rows, Quantities(level=level))
 
-    first = answers(levels[0])
-    best, ends = first[:, [field.YIELD]], first[:, [field.LOW, field.HIGH]]
+    first_level, second_level = levels
+    first = answers(first_level)
+    best = first[:, [field.YIELD]]
+    ends = first[:, [field.LOW, field.HIGH]]
     if isinstance(profile, Parabola):  # its other interval follows, without a second bootstrap
-        wider = best + (ends - best) * math.sqrt(levels[1] / levels[0])
+        wider = best + (ends - best) * math.sqrt(second_level / first_level)
     else:
-        wider = answers(levels[1])[:, [field.LOW, field.HIGH]]
-    found = np.hstack([best, first[:, [field.SIGNIFICANCE]], ends, wider])
-    return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.nan)
+        wider = answers(second_level)[:, [field.LOW, field.HIGH]]
+    table = np.hstack([best, first[:, [field.SIGNIFICANCE]], ends, wider])
+    return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
 
 
 def ensemble(
@@ -147,8 +150,10 @@ def ensemble(
     Ensemble
         The bias, the length of the 68% interval, the coverage at cl and the false alarms.
     """
-    truth, seed = expected_spectrum(background, edges, events), entropy(rng)
-    toys, levels = checked_toys(toys, 2), (1.0, interval_level(cl))
+    truth = expected_spectrum(background, edges, events)
+    seed = entropy(rng)
+    toys = checked_toys(toys, 2)
+    levels = (1.0, interval_level(cl))
     named: Mapping[str, Mapping[str, Any]] = (
         methods if isinstance(methods, Mapping) else {name: {"method": name} for name in methods}
     )
@@ -181,20 +186,25 @@ def ensemble(
         data = data._replace(counts=data.counts[:, channel.source])
         return _toy_answers(profiles[label], data, levels, named[label].get("selection", True))
 
-    cases, starts = list(product(named, sizes)), range(0, toys, BLOCK)
+    cases = list(product(named, sizes))
+    starts = range(0, toys, BLOCK)
     tasks = [(label, size, start) for label, size in cases for start in starts]
     blocks = iter(Runner(workers=workers, progress=progress).map("Ensembles", block, tasks))
-    rows, kept = [], ({}, {}, {})  # type: ignore[var-annotated]
+    rows = []
+    estimates = {}
+    lengths = {}
+    significances = {}
     for label, strength in cases:
-        found = np.vstack([next(blocks) for _ in starts])
-        best, z, low, high, lowest, highest = found[succeeded(found)].T
+        answers = np.vstack([next(blocks) for _ in starts])
+        best, z, low, high, lowest, highest = answers[succeeded(answers)].T
         noise_free = (
             profiles[label].rows(Quantities())[0]
             if FRACTIONS in models[label].method.supports
             else None
         )
-        for store, values in zip(kept, (best / root_b, (high - low) / root_b, z), strict=True):
-            store[label, strength] = values
+        estimates[label, strength] = best / root_b
+        lengths[label, strength] = (high - low) / root_b
+        significances[label, strength] = z
         rows.append(
             {"method": label, "strength": strength}
             | mean_and_error("bias", best / root_b - strength)
@@ -206,4 +216,4 @@ def ensemble(
             | mean_and_error("significance", z)
             | {"spurious": math.nan if noise_free is None else noise_free[field.YIELD] / root_b}
         )
-    return Ensemble(as_columns(rows), root_b, *kept)
+    return Ensemble(as_columns(rows), root_b, estimates, lengths, significances)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +31,23 @@ from ..toys.runs import identity, origin_of
 from .ensembles import mean_and_error
 
 SIZES = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)  # of the imitation, in standard deviations
+ALARM_COLUMNS = ("false_alarms", "false_alarms_error", "power", "power_error")  # a row has one pair
+DOUBTFUL = 5.0  # in Λ: a mode that gains less than this beyond its penalty could be dropped
 Truth = list[Floats]  # the expected counts of each category
+
+
+class _Toys(NamedTuple):
+    """The answers of the toys that could be fitted."""
+
+    low: Floats
+    high: Floats
+    best: Floats
+    z: Floats
+
+    @classmethod
+    def of(cls, rows: Floats) -> "_Toys":
+        answers = rows[:, [field.LOW, field.HIGH, field.YIELD, field.SIGNIFICANCE]]
+        return cls(*answers[succeeded(answers)].T)
 
 
 def _imitations(profile: Profile) -> list[tuple[Truth, Truth]]:
@@ -40,17 +56,19 @@ def _imitations(profile: Profile) -> list[tuple[Truth, Truth]]:
     That sum is what the wide model makes of a signal, less what the submodel makes of it. It is
     scaled to one standard deviation, so the data show it only at the level at which selection errs.
     """
-    channels, best = profile.channels, profile.solutions(*EVERYWHERE)
+    channels = profile.channels
+    best = profile.solutions(*EVERYWHERE)
     bases = {tuple(fit.submodel for fit in best)}
     if len(channels) == 1:
         each = profile.rows(Quantities(each=True))
         sizes = channels[0].family.members[: len(each)].sum(axis=1)
-        without_doubtful_modes = int(np.argmin(each[:, field.MINIMUM] + 5 * sizes))
+        without_doubtful_modes = int(np.argmin(each[:, field.MINIMUM] + DOUBTFUL * sizes))
         bases.add((without_doubtful_modes,))
-    found = []
+    imitations = []
     for base in sorted(bases):
         fits = profile.only(base).solutions(*EVERYWHERE)
-        background, pulls = [fit.background for fit in fits], [fit.pulls for fit in fits]
+        background = [fit.background for fit in fits]
+        pulls = [fit.pulls for fit in fits]
         bumped = profile.on(
             [b + s for b, s in zip(background, _signal(profile, profile.scale), strict=True)], pulls
         )
@@ -59,17 +77,12 @@ def _imitations(profile: Profile) -> list[tuple[Truth, Truth]]:
         size = math.sqrt(
             sum((d**2 / np.maximum(b, 0.01)).sum() for d, b in zip(change, background, strict=True))
         )
-        found.append((background, [d / size if size > 1e-3 else 0 * d for d in change]))
-    return found
+        imitations.append((background, [d / size if size > 1e-3 else 0 * d for d in change]))
+    return imitations
 
 
 def _signal(profile: Profile, strength: float) -> Truth:
     return [strength * c.nominal_problems.columns[0, -1] for c in profile.channels]
-
-
-def _ends_yield_and_z(rows: Floats) -> Floats:
-    found = rows[:, [field.LOW, field.HIGH, field.YIELD, field.SIGNIFICANCE]]
-    return found[succeeded(found)].T
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +97,10 @@ class _AtMass:
 
     def _toys(
         self, profile: Profile, truth: Truth, strength: float, count: int, *keys: float
-    ) -> Floats:
-        rng, rows = stream(self.seed, *keys), []
+    ) -> _Toys:
+        """Toys of one window, from this background and signal. keys pick the random stream."""
+        rng = stream(self.seed, *keys)
+        rows = []
         parts = zip(truth, _signal(profile, strength), profile.channels, strict=True)
         expected = [Data(np.maximum(b + s, 0)[None], c.data.pulls) for b, s, c in parts]
         for done in range(0, count, BATCH):
@@ -93,24 +108,37 @@ class _AtMass:
             pairs = zip(data, profile.channels, strict=True)
             data = [Data(counts, channel.remeasured(pulls)) for (counts, pulls), channel in pairs]
             rows.append(profile.many(data, Quantities(level=self.level))[:, 0])
-        return _ends_yield_and_z(np.vstack(rows))
+        return _Toys.of(np.vstack(rows))
 
     def _own_choices(
         self, local: ModelAtMass, penalty: float, changes: Truth, strength: float, *keys: float
-    ) -> Floats:
-        """The same for whole spectra: the smooth null, with these changes in the window."""
-        mass, rng, rows = keys[0], stream(self.seed, *keys), []
-        categories = [replace(own, penalty=penalty) for own in self.search._model.categories]
+    ) -> _Toys:
+        """Whole toy spectra, each with its own choice: the smooth null, with these changes in the window."""
+        mass = keys[0]
+        rng = stream(self.seed, *keys)
+        rows = []
+        categories = [
+            replace(each_category, penalty=penalty)
+            for each_category in self.search._model.categories
+        ]
         truths = [null.copy() for null in self.nulls or ()]
         for change, channel in zip(changes, local.profile().channels, strict=True):
-            own, truth = categories[channel.index], truths[channel.index]
-            signal = own.nominal().signal.fractions(own.spectrum.edges[None], np.array([mass]))[0]
-            truth += strength * own.efficiencies(np.array([mass])) * signal / own.spectrum.weights
+            category = categories[channel.index]
+            truth = truths[channel.index]
+            signal = category.nominal().signal.fractions(
+                category.spectrum.edges[None], np.array([mass])
+            )[0]
+            truth += (
+                strength
+                * category.efficiencies(np.array([mass]))
+                * signal
+                / category.spectrum.weights
+            )
             truth[channel.source] += change
         for _ in range(self.toys):
             toy = [
-                own.with_counts(rng.poisson(truth.clip(0)).astype(float))
-                for own, truth in zip(categories, truths, strict=True)
+                toy_category.with_counts(rng.poisson(truth.clip(0)).astype(float))
+                for toy_category, truth in zip(categories, truths, strict=True)
             ]
             try:
                 profile = JointModel(tuple(toy)).at(mass).profile(self.seed)
@@ -121,10 +149,10 @@ class _AtMass:
                 rows.append(profile.many(data, Quantities(level=self.level))[0, 0])
             except (InputError, FitError):
                 rows.append(np.full(field.FIELDS, math.nan))
-        return _ends_yield_and_z(np.array(rows))
+        return _Toys.of(np.array(rows))
 
     def _worst(self, profile: Profile, rivals: list[Truth], mass: float) -> Truth:
-        """Chosen with toys of its own, so that its coverage is then measured without that bias."""
+        """The rival with the least coverage. It has toys of its own, lest that choice bias the result."""
 
         def coverage(truth: Truth, count: int) -> float:
             low, high, _, _ = self._toys(profile, truth, 0.0, max(count, 50), mass, 0, count)
@@ -135,15 +163,13 @@ class _AtMass:
 
     def _rows(self, mass: float) -> list[dict[str, Any]]:
         local = self.search._model.at(mass)
-        own = local.profile(self.seed)
-        check_can_draw(own)
-        error, fitted = (
-            own.rows(Quantities(wide=True))[0, field.WIDE_ERROR],
-            own.solutions(*EVERYWHERE),
-        )
+        as_given = local.profile(self.seed)
+        check_can_draw(as_given)
+        error = as_given.rows(Quantities(wide=True))[0, field.WIDE_ERROR]
+        fitted = as_given.solutions(*EVERYWHERE)
         rivals = [
             [b + size * d for b, d in zip(*imitation, strict=True)]
-            for imitation in _imitations(own)
+            for imitation in _imitations(as_given)
             for size in SIZES
         ]
         rows = []
@@ -159,25 +185,23 @@ class _AtMass:
                 for size in self.injected:
                     if self.nulls:
                         changes = [a - b for a, b in zip(truth, truths["fitted"], strict=True)]
-                        found = self._own_choices(
+                        measured = self._own_choices(
                             local, penalty, changes, size * error, mass, 1, size
                         )
                     else:
-                        found = self._toys(profile, truth, size * error, self.toys, mass, 1, size)
-                    low, high, best, z = found
+                        measured = self._toys(
+                            profile, truth, size * error, self.toys, mass, 1, size
+                        )
+                    low, high, best, z = measured
                     rows.append(
                         {"mass": mass, "penalty": penalty, "background": name, "injected": size}
                         | mean_and_error("bias", best / error - size)
                         | mean_and_error("length", (high - low) / error)
                         | mean_and_error("coverage", (low <= size * error) & (size * error <= high))
+                        | dict.fromkeys(ALARM_COLUMNS, math.nan)
                         | mean_and_error("false_alarms" if size == 0 else "power", z > ALARM)
                     )
-        blank = dict.fromkeys(
-            ("false_alarms", "false_alarms_error", "power", "power_error"), math.nan
-        )
-        return [
-            {name: row.get(name, math.nan) for name in [*list(row)[:10], *blank]} for row in rows
-        ]
+        return rows
 
     def __call__(self, mass: float) -> Piece:
         try:
@@ -246,9 +270,9 @@ def validate(
     scan = hunt.scan(masses, calculation="asymptotic", workers=workers)
     usable = ~has_flag(scan["flags"], "failed", "vetoed")
     channel = hunt._model.at(float(scan["mass"][usable][0])).profile().channels[0]
-    own = float(channel.nominal_problems.penalty[0])
+    its_penalty = float(channel.nominal_problems.penalty[0])
     tried = sorted(
-        {own, *(float(checked_penalty(checked_number("A penalty", p))) for p in penalties)}
+        {its_penalty, *(float(checked_penalty(checked_number("A penalty", p))) for p in penalties)}
     )
     sizes = sorted({0.0, *as_vector("injected", injected).tolist()})
     seed = run_seed(rng, checkpoint)
@@ -256,7 +280,9 @@ def validate(
     work = _AtMass(hunt, tried, sizes, interval_level(cl), checked_toys(toys), seed, nulls)
     runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
     tasks = scan["mass"][usable].tolist()
-    settings = tried, sizes, cl, toys, *["repeat_choice"] * repeat_choice
+    settings: list[Any] = [tried, sizes, cl, toys]
+    if repeat_choice:
+        settings.append("repeat_choice")
     pieces = runner.resumable(
         "Validating",
         work,
@@ -272,7 +298,7 @@ def validate(
     if not (pieces := [piece for piece in pieces if piece]):
         raise FitError("The toys could not be fitted at any mass.")
     columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-    return Validation(columns, cl, own, tuple(skipped))
+    return Validation(columns, cl, its_penalty, tuple(skipped))
 
 
 def spread_over(scan: Table, count: int) -> Floats:

@@ -15,7 +15,7 @@ from ..spectrum import Floats
 
 BINS = 2000  # so fine that sums over them are integrals
 SMALL = 0.1  # odd moments below this share of the even ones cost little precision
-HIGHEST = 30
+HIGHEST = 30  # further modes would imitate the signal itself
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,21 +89,24 @@ def project(
     Projection
         The shape and its Legendre moments.
     """
-    mass, lmax = checked_number("mass", mass), checked_count("lmax", lmax, most=HIGHEST_MODE)
-    own = as_signal(shape, mass).resolution(np.array([mass]))[0] if sigma is None else sigma
+    mass = checked_number("mass", mass)
+    lmax = checked_count("lmax", lmax, most=HIGHEST_MODE)
+    width = as_signal(shape, mass).resolution(np.array([mass]))[0] if sigma is None else sigma
     half_width = (
-        0.5 * checked_number("window", window, above=0.0) * checked_number("sigma", own, above=0.0)
+        0.5
+        * checked_number("window", window, above=0.0)
+        * checked_number("sigma", width, above=0.0)
     )
     density = _shares(shape, mass, half_width) * BINS / 2
     moments = (np.arange(lmax + 1) + 0.5) * (_mode_integrals(lmax) @ density)
-    found = Projection((2 * np.arange(BINS) + 1) / BINS - 1, density, moments)
-    if sigma is None and found.odd_to_even > SMALL:
+    projection = Projection((2 * np.arange(BINS) + 1) / BINS - 1, density, moments)
+    if sigma is None and projection.odd_to_even > SMALL:
         warnings.warn(
-            f"The signal's odd moments are {found.odd_to_even:.0%} of its even ones, so the odd modes "
+            f"The signal's odd moments are {projection.odd_to_even:.0%} of its even ones, so the odd modes "
             "that aic-o always keeps will cost precision. Compare with method='full'.",
             stacklevel=2,
         )
-    return found
+    return projection
 
 
 def lmax_for_peak(
@@ -134,19 +137,18 @@ def lmax_for_peak(
     """
     half = 0.5 * checked_number("window", window, above=4.0)
     peak = Gaussian(checked_number("width", width, above=0.0))
-    strength, tolerance = (
-        checked_number("strength", strength, above=0.0),
-        checked_number("tolerance", tolerance, above=0.0),
-    )
-    signal, edges = _shares(Gaussian(1.0), 0.0, half), np.linspace(-half, half, BINS + 1)
+    strength = checked_number("strength", strength, above=0.0)
+    tolerance = checked_number("tolerance", tolerance, above=0.0)
+    signal = _shares(Gaussian(1.0), 0.0, half)
+    edges = np.linspace(-half, half, BINS + 1)
     places = np.linspace(0, min(3 * width, half), 31)
     peaks = peak.fractions(np.tile(edges, (len(places), 1)), places)
     basis = np.linalg.qr(_mode_integrals(HIGHEST).T)[0]
     # On a flat background, B is 4σ of it and the fit is a projection.
     scale = strength * np.sqrt(4 * BINS / window)
     for lmax in range(0, HIGHEST + 1, 2):
-        own = signal - basis[:, : lmax + 2] @ (basis[:, : lmax + 2].T @ signal)
-        if scale * np.abs(peaks @ own).max() / np.linalg.norm(own) < tolerance:
+        left = signal - basis[:, : lmax + 2] @ (basis[:, : lmax + 2].T @ signal)
+        if scale * np.abs(peaks @ left).max() / np.linalg.norm(left) < tolerance:
             return lmax
     raise InputError(
         f"No lmax up to {HIGHEST} tolerates a peak of width {width:g} σ. Add it as a component."

@@ -27,8 +27,12 @@ from .stand_in import StandIn, stand_in
 
 CALCULATIONS = ("auto", "asymptotic", "toys")
 # With more events a toy is cheaper and the statistic less discrete, so that more toys are needed.
-FEWEST_TOYS, TOYS_PER_EVENT, MOST_TOYS = 700, 400, 6000
+FEWEST_TOYS = 700
+TOYS_PER_EVENT = 400
+MOST_TOYS = 6000
 DEFICIT = -1.5  # below this z, CLs is a ratio of two small tails, which takes more toys
+FEWEST_BEYOND = 5  # toys in a tail, for it to be estimated
+MOST_ATTEMPTS = 6  # at yields that bracket the limit; each halves or doubles their range
 TIE = 1e-5  # statistics closer than this are equal: with few events many toys are the data
 
 
@@ -56,9 +60,9 @@ def uses_convolution(model: JointModel, calculation: str) -> bool:
 
 def _log_likelihood(data: Sequence[Data], truth: Sequence[Solution]) -> Floats:
     total = np.zeros(len(data[0].counts))
-    for own, fit in zip(data, truth, strict=True):
-        poisson = own.counts * np.log(np.maximum(fit.total, 1e-300)) - fit.total
-        total += poisson.sum(axis=1) - 0.5 * ((own.pulls - fit.pulls) ** 2).sum(axis=1)
+    for toys, fit in zip(data, truth, strict=True):
+        poisson = toys.counts * np.log(np.maximum(fit.total, 1e-300)) - fit.total
+        total += poisson.sum(axis=1) - 0.5 * ((toys.pulls - fit.pulls) ** 2).sum(axis=1)
     return total
 
 
@@ -89,20 +93,21 @@ class ToySet:
         The truth at each yield is the selected submodel's fit there. With another submodel for each,
         the hypotheses would overlap too little to share their toys.
         """
-        check_can_draw(profile := model.profile)
+        profile = model.profile
+        check_can_draw(profile)
         yields = [0.0, *tested.tolist(), *others]
         selected = profile.only([fit.submodel for fit in profile.solutions(*EVERYWHERE)])
         fits = {at: selected.solutions(at, at) for at in yields}
         each = math.ceil(count / len(yields))
         batches = zip(*(draw(fits[at], each, rng) for at in yields), strict=True)
-        data = [Data(*map(np.vstack, zip(*own, strict=True))) for own in batches]
+        data = [Data(*map(np.vstack, zip(*pieces, strict=True))) for pieces in batches]
         rows = profile.many(data, Quantities(probes=tested))[:, 0]
         good = succeeded(rows)
         likelihoods = np.array([_log_likelihood(data, fits[at]) for at in yields])[:, good]
         log_weights = (likelihoods - logsumexp(likelihoods, axis=0))[: len(tested) + 1]
         log_weights -= logsumexp(log_weights, axis=1, keepdims=True)
         from_null = np.repeat(np.equal(yields, 0), each) & good
-        null_data = [Data(own.counts[from_null], own.pulls[from_null]) for own in data]
+        null_data = [Data(channel.counts[from_null], channel.pulls[from_null]) for channel in data]
         return cls(tested, rows[good], log_weights, from_null[good], null_data)
 
     def significance(self, observed: float) -> float:
@@ -117,19 +122,23 @@ class ToySet:
 
     def limits(self, rows: Floats, alpha: float, cls: bool) -> Floats:
         """For each data set. Where the tested yields do not bracket it, it is extrapolated."""
-        tails = []
-        own, theirs = (_limit_statistics(r, self.tested) for r in (self.rows, rows))
+        tails = []  # log CLs at each tested yield
+        of_toys = _limit_statistics(self.rows, self.tested)
+        observed = _limit_statistics(rows, self.tested)
         for k in range(len(self.tested)):
-            order = np.argsort(own[k])
+            order = np.argsort(of_toys[k])
             weights = np.pad(np.exp(self.log_weights[[k + 1, 0]][:, order]), ((0, 0), (0, 1)))
             beyond = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
             # Beyond every toy, the most extreme few stand in.
-            place = np.minimum(own[k][order].searchsorted(theirs[k] - TIE), len(order) - 5)
+            place = np.minimum(
+                of_toys[k][order].searchsorted(observed[k] - TIE), len(order) - FEWEST_BEYOND
+            )
             with_signal, without = np.maximum(beyond[:, place], 1e-300)
             tails.append(np.log(with_signal / without if cls else with_signal))
         gaps = np.array(tails) - math.log(alpha)
         allowed = np.where(gaps >= 0, np.arange(len(gaps))[:, None], 0).max(axis=0)
-        k, sets = np.minimum(allowed, len(gaps) - 2), np.arange(len(rows))
+        k = np.minimum(allowed, len(gaps) - 2)
+        sets = np.arange(len(rows))
         fall = np.maximum(gaps[k, sets] - gaps[k + 1, sets], 0.05)
         return self.tested[k] + gaps[k, sets] / fall * np.diff(self.tested)[k]
 
@@ -144,11 +153,14 @@ def observed_by_toys(
     model: StandIn, wanted: Quantities, seed: int, mass: float
 ) -> tuple[float, float]:
     """The significance of the p-value, and the upper limit."""
-    row = (profile := model.profile).rows(wanted.limit_only())[0]
-    best, guess = row[field.YIELD], row[field.LIMIT]
-    start, count = max(best, 0.0), _toys_needed(row, wanted.alpha)
+    profile = model.profile
+    row = profile.rows(wanted.limit_only())[0]
+    best = row[field.YIELD]
+    guess = row[field.LIMIT]
+    start = max(best, 0.0)
+    count = _toys_needed(row, wanted.alpha)
     reach = max(guess - start, 0.0) + 0.25 * profile.scale
-    for attempt in range(6):
+    for attempt in range(MOST_ATTEMPTS):
         tested = start + reach * np.array([0.5, 0.8, 1.1, 1.5])
         toys = ToySet.of(model, tested, [0.0, best], count, stream(seed, mass, attempt))
         limit = toys.limits(
@@ -190,23 +202,22 @@ def calibrated(
     local: ModelAtMass, profile: Profile, wanted: Quantities, share: float, seed: int
 ) -> tuple[float, float]:
     """The p-value and the limit, moved by this share towards the toys' where those are more cautious."""
-    answers, mass = (
-        profile.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]],
-        local.windows[0].masses.item(),
-    )
-    if not np.isfinite(answers).all():
+    z, limit = profile.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]]
+    mass = local.windows[0].masses.item()
+    if not np.isfinite([z, limit]).all():
         raise FitError(f"The profile at mass {mass:g} could not be followed to the limit.")
     if share > 0:
         # Toys take a noisy fit for the truth, and alone gave too many false alarms at 30 events.
-        z, limit = observed_by_toys(stand_in(local, profile, wanted), wanted, seed, mass)
-        answers[0] += share * min(z - answers[0], 0.0)
-        answers[1] = _cautious(profile, wanted, answers[1], limit, share)
-    return float(ndtr(-answers[0])), float(answers[1])
+        toy_z, toy_limit = observed_by_toys(stand_in(local, profile, wanted), wanted, seed, mass)
+        z += share * min(toy_z - z, 0.0)
+        limit = _cautious(profile, wanted, limit, toy_limit, share)
+    return float(ndtr(-z)), float(limit)
 
 
 def asimov_bands(profile: Profile, wanted: Quantities) -> Floats:
     """The expected limits of the Asimov formula. Selection makes the true ones some 20% higher."""
-    asimov, limits = profile.asimov(0.0), []
+    asimov = profile.asimov(0.0)
+    limits = []
     offset = asimov.lowest(0.0, 0.0)[0] - asimov.lowest(-math.inf, math.inf)[0]
     for n in SIGMAS:
         root = n - ndtri(wanted.alpha * (1 if wanted.limit_level else ndtr(n)))

@@ -9,9 +9,9 @@ from ..inference.profile import Profile, Quantities, Solution
 from ..solver.problem import Data
 from ..spectrum import Floats
 
-BATCH = 1000
+BATCH = 1000  # toys in one call of the solver
 TOYS_LIMIT = 10**8  # each leaves a number in memory, and in a stored scan
-MOST_LOST = 0.002
+MOST_LOST = 0.002  # a share of failed toys that cannot move a 2σ quantile
 
 
 def checked_toys(toys: int, least: int = 50) -> int:
@@ -30,10 +30,10 @@ def draw_around(truth: Sequence[Data], count: int, rng: np.random.Generator) -> 
     """Poisson counts, and a new measurement for each constraint."""
     return [
         Data(
-            rng.poisson(own.counts[0], (count, own.counts.shape[1])).astype(float),
-            own.pulls + rng.standard_normal((count, own.pulls.shape[1])),
+            rng.poisson(data.counts[0], (count, data.counts.shape[1])).astype(float),
+            data.pulls + rng.standard_normal((count, data.pulls.shape[1])),
         )
-        for own in truth
+        for data in truth
     ]
 
 

@@ -29,7 +29,8 @@ DEFAULT_TOYS = 1000
 BLOCK = 64  # bins that are drawn together
 REMEMBERED = 128  # blocks, of half a megabyte each
 FITTED_SHARE = 0.02  # of the toys, around each quantile
-FEWEST_FITTED = 16
+FEWEST_FITTED = 16  # around each quantile, to measure their scatter
+FEWEST_ORDERED = 10 * FEWEST_FITTED  # with fewer toys, half of them would be fitted anyway
 MOST_PREDICTORS = 6  # whose effect on the limit is measured from the fitted toys
 # Of the fitted limits about the first-order ones, over the limits' spread. More would bias a band by 3%.
 MOST_SCATTER = 0.4
@@ -269,7 +270,7 @@ def _by_toys(
             null_limits(light, wanted, options.calculation, count, rng), ndtr(SIGMAS)
         )
     fine = own_bins(local, profile)
-    if count <= 10 * FEWEST_FITTED or wanted.limit_level or local.categories[0].method.profile:
+    if count <= FEWEST_ORDERED or wanted.limit_level or local.categories[0].method.profile:
         return _all_fitted(fine, spectra, wanted, count)
     binning = coarse(fine) if has_wide_windows(local) else fine
     bands = _near_quantiles(binning, spectra, wanted, count)

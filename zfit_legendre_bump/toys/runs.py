@@ -22,8 +22,13 @@ from .expected import BANDS, ToySpectra, expected_limits
 
 def identity(model: JointModel, columns: Columns, *settings: Any) -> Iterator[Any]:
     """What a checkpoint must match. The scan's numbers stand for settings that are functions."""
-    for own in model.categories:
-        yield from (own.spectrum.counts, own.spectrum.edges, own.method.name, own.penalty)
+    for category in model.categories:
+        yield from (
+            category.spectrum.counts,
+            category.spectrum.edges,
+            category.method.name,
+            category.penalty,
+        )
     yield from (columns[name] for name in ("mass", "sigma"))
     yield np.round(np.log(columns["yield_high"] - columns["yield_low"]), 4)
     yield np.round(np.abs(columns["significance"]), 3)
@@ -56,25 +61,30 @@ class MassToys:
         return ToySpectra(self.nulls or (), self.options.seed, self.null_is_given)
 
     def __call__(self, task: tuple[float, float]) -> Piece:
-        (mass, share), seed = task, self.options.seed
-        found = {"observed": np.full(2, np.nan), "bands": np.full(len(BANDS), np.nan)}
+        """The task is a mass, and the share of the toys in its observed answers."""
+        mass, share = task
+        seed = self.options.seed
+        piece = {"observed": np.full(2, np.nan), "bands": np.full(len(BANDS), np.nan)}
         try:
             if not uses_convolution(self.model, self.options.calculation):
                 local = self.model.at(mass)
-                found["observed"][:] = calibrated(
+                piece["observed"][:] = calibrated(
                     local, local.profile(seed), self.wanted, share, seed
                 )
             if self.nulls is not None:
-                found["bands"] = expected_limits(
+                piece["bands"] = expected_limits(
                     self.model, mass, self._spectra, self.wanted, self.options, self.toys
                 )
         except FitError as error:
-            return found | {"error": np.array(str(error))}
-        return found
+            return piece | {"error": np.array(str(error))}
+        return piece
 
     def apply(self, columns: Columns, runner: Runner) -> tuple[Columns, dict[float, str]]:
-        columns, calculation = dict(columns), self.options.calculation
-        under_signal, fitted = columns.pop(UNDER_SIGNAL), np.isfinite(columns["signal_yield"])
+        """The columns with the toys' answers and the bands, and why any mass failed."""
+        columns = dict(columns)
+        calculation = self.options.calculation
+        under_signal = columns.pop(UNDER_SIGNAL)
+        fitted = np.isfinite(columns["signal_yield"])
         convolved = uses_convolution(self.model, calculation)
         may_be_sparse = fitted & ((under_signal < SPARSE) | (calculation == "toys"))
         shares = np.zeros(len(fitted))
@@ -83,7 +93,12 @@ class MassToys:
         needs_toys = (shares > 0) & (not convolved)
         rows = np.flatnonzero(needs_toys if self.nulls is None else fitted).tolist()
         tasks = [(columns["mass"].item(k), shares.item(k)) for k in rows]
-        settings = self.wanted[:3], self.options, self.toys, *(self.nulls or ())
+        settings = (
+            (self.wanted.level, self.wanted.alpha, self.wanted.limit_level),
+            self.options,
+            self.toys,
+            *(self.nulls or ()),
+        )
         pieces = runner.resumable(
             "Toys",
             self,
@@ -92,11 +107,13 @@ class MassToys:
             identity(self.model, columns, *settings),
             origin_of([self.model]),
         )
-        bands, errors = np.full((len(BANDS), len(fitted)), np.nan), {}
+        bands = np.full((len(BANDS), len(fitted)), np.nan)
+        errors = {}
         words = np.where(
             fitted, in_words(shares, partial(calculation_word, convolved=convolved)), ""
         )
-        pvalues, limits = columns["pvalue"].copy(), columns["upper_limit"].copy()
+        pvalues = columns["pvalue"].copy()
+        limits = columns["upper_limit"].copy()
         for k, piece in zip(rows, pieces, strict=True):
             bands[:, k] = piece["bands"]
             if not convolved:

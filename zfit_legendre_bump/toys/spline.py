@@ -59,7 +59,9 @@ def _fit(
             + ((root @ coefficients) ** 2).sum()
         )
 
-    coefficients, value, penalty = start, cost(start), _banded(root.T @ root)
+    coefficients = start
+    value = cost(start)
+    penalty = _banded(root.T @ root)
     for _ in range(200):
         mu = expected(coefficients)
         share = 1 - offset / mu
@@ -74,7 +76,8 @@ def _fit(
             if (reached := cost(coefficients + step)) <= value:
                 break
             step /= 2
-        coefficients, value = coefficients + step, reached
+        coefficients = coefficients + step
+        value = reached
     raise LinAlgError
 
 
@@ -82,7 +85,8 @@ def _stiffest(
     basis: sparse.sparray, bins: Bins, rough: sparse.sparray, slope: sparse.sparray, start: Floats
 ) -> Floats:
     """The stiffest fit that will do: an excess too weak to be left out must not make it bend."""
-    fits, most = [], 1e5 * (bins.counts.sum() / len(start) + 1)
+    fits = []
+    most = 1e5 * (bins.counts.sum() / len(start) + 1)
     for strength in np.geomspace(most, 1e-2, math.ceil(math.log10(most)) + 3):
         root = sparse.vstack([rough * strength**0.5, slope]).tocsr()
         try:
@@ -129,11 +133,15 @@ def smooth(bins: Bins, used: np.ndarray) -> Floats:
     """The expectation in every bin, fitted to those used."""
     if not bins.counts[used].any():
         return bins.offset
-    everywhere, fitted = _basis(bins.places, used), Bins(*(values[used] for values in bins))
-    basis, size = everywhere[used], everywhere.shape[1]
-    rough, slope = _differences(size, ORDER), _differences(size, 1) * LEAST_SLOPE_PENALTY**0.5
+    everywhere = _basis(bins.places, used)
+    fitted = Bins(*(values[used] for values in bins))
+    basis = everywhere[used]
+    size = everywhere.shape[1]
+    rough = _differences(size, ORDER)
+    slope = _differences(size, 1) * LEAST_SLOPE_PENALTY**0.5
     start = np.full(size, math.log(fitted.counts.sum() / fitted.exposure.sum()))
-    chosen, stiffness = start, np.ones(size - ORDER)
+    chosen = start
+    stiffness = np.ones(size - ORDER)
     for _ in range(ROUNDS):
         root = sparse.diags_array(stiffness) @ rough
         chosen = _stiffest(basis, fitted, root, slope, chosen)

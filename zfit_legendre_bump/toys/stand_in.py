@@ -17,16 +17,16 @@ ALIKE = 0.25, 0.7  # the most by which the logarithms of the limits, and z, may 
 
 
 def _without_small_systematics(local: ModelAtMass, profile: Profile) -> Profile:
-    categories, (rise, shift) = local.categories, allowance(local, profile.scale)
-    if (
-        not any(own.pulls for own in categories)
-        or any(own.shapes_float for own in categories)
-        or rise + 1.5 * shift > SMALL
-    ):
+    """The nominal model on the same data, or the profile itself if its systematics are not small."""
+    categories = local.categories
+    if not any(c.pulls for c in categories) or any(c.shapes_float for c in categories):
+        return profile
+    rise, shift = allowance(local, profile.scale)
+    if rise + 1.5 * shift > SMALL:
         return profile
     nominal = local.nominal().profile()
-    counts = [own.data.counts[0] for own in profile.channels]
-    return nominal.on(counts, [own.data.pulls[0] for own in nominal.channels])
+    counts = [channel.data.counts[0] for channel in profile.channels]
+    return nominal.on(counts, [channel.data.pulls[0] for channel in nominal.channels])
 
 
 class StandIn(NamedTuple):
@@ -36,14 +36,16 @@ class StandIn(NamedTuple):
 
 
 def stand_in(local: ModelAtMass, profile: Profile, wanted: Quantities) -> StandIn:
+    """The model to fit toys with. It is the lighter one only if that answers much as the whole one does."""
     if wanted.limit_level or local.categories[0].method.profile:
         return StandIn(profile)
     light = _without_small_systematics(local, profile)
-    if light is not profile:
-        (z, limit), (own_z, own_limit) = (
-            own.rows(wanted.limit_only())[0, [field.SIGNIFICANCE, field.LIMIT]]
-            for own in (profile, light)
-        )
-        if abs(math.log(limit / own_limit)) < ALIKE[0] and abs(z - own_z) < ALIKE[1]:
-            return StandIn(light, limit / own_limit, z - own_z)
+    if light is profile:
+        return StandIn(profile)
+    fields = [field.SIGNIFICANCE, field.LIMIT]
+    z, limit = profile.rows(wanted.limit_only())[0, fields]
+    light_z, light_limit = light.rows(wanted.limit_only())[0, fields]
+    most_in_limit, most_in_z = ALIKE
+    if abs(math.log(limit / light_limit)) < most_in_limit and abs(z - light_z) < most_in_z:
+        return StandIn(light, limit / light_limit, z - light_z)
     return StandIn(profile)

@@ -61,7 +61,8 @@ def _narrow_answer(model: JointModel, mass: float, share: float) -> Floats:
 
 def _rivals(model: JointModel, mass: float) -> list[tuple[Choice | None, ...]]:
     """The choices that differ from those made in one category, and are nearly as good."""
-    made, rivals = model.choices(mass), []
+    made = model.choices(mass)
+    rivals = []
     for k, choice in enumerate(made):
         if choice and choice.widths:
             others = [other for other in model.chooser(k).nearly_equal(mass) if other != choice]
@@ -100,7 +101,8 @@ def with_adapt_answers(
     """calibrate=False is for rows whose significance and limit have the convolution already."""
     if not model.adapts:
         return columns
-    z, limits = columns["significance"].copy(), columns["upper_limit"].copy()
+    z = columns["significance"].copy()
+    limits = columns["upper_limit"].copy()
     pvalues = columns["pvalue"].copy()
     narrow = np.full((len(NARROW_COLUMNS), len(z)), np.nan)
     ranges = np.full((len(RANGE_COLUMNS), len(z)), np.nan)

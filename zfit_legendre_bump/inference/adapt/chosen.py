@@ -87,7 +87,8 @@ def _stretch(category: Category, choice: Choice, mass: float) -> Stretch:
         background, exponent, under_signal = _soft_background(category, choice, mass)
     else:
         background = _free_background(category, choice, mass)
-        exponent, under_signal = np.empty(0), math.nan
+        exponent = np.empty(0)
+        under_signal = math.nan
     hard_edges = category.survey.edges if category.survey else []
     ends = np.append(category.spectrum.edges[[0, -1]], hard_edges)
     at_end = np.abs(ends - mass).min() < NEAR_END * category.signal.sigma_at(mass)
@@ -101,7 +102,8 @@ def _peak_components(category: Category, choice: Choice, mass: float) -> list[Co
     One beside the signal was fitted to bins that may hold some signal. A shifted and a wider copy of it
     let its position and its width move again, to first order.
     """
-    signal, components = Pinned(category.signal), []
+    signal = Pinned(category.signal)
+    components = []
     peaks = [FoundPeak(at, 1.0) for at in choice.peaks]
     if choice.widths:
         peaks = other_peaks(category, found_peaks(choice), mass)

@@ -19,9 +19,7 @@ from .cells import cell_starts, cells_of
 from .widths import FREE, LOOSE, Evidence, floor_widths, geometric_widths
 
 CORE = 2.25  # in σ: a bin that comes so near to the test mass belongs to the core
-FLANKS = (
-    9.0  # in σ: the reach of the cells that show whether the background is rough beside the core
-)
+FLANKS = 9.0  # in σ: the reach of the cells that show whether it is rough beside the core
 MOST_CELLS = 72  # in a window: nearly three for each mode
 NODES = 4
 SETTLED = 0.2  # if no cell's logarithm moves by more, its noise was known well enough to choose the widths
@@ -76,7 +74,9 @@ class Sidebands:
         near = np.abs(edges[:-1] + edges[1:] - 2 * mass) < 2 * FLANKS * category.signal.sigma_at(
             mass
         )
-        each, cores, flanks = [], [], []
+        each = []
+        cores = []
+        flanks = []
         self.starts = []  # the first bin of each cell
         for bins, coordinate in windows:
             part = slice(bins.start - whole.start, bins.stop - whole.start)
@@ -111,7 +111,9 @@ class Sidebands:
         """The widths that the data choose in each window, up to its order, and the fit with them."""
         widths = geometric_widths(*LOOSE, orders)
         fit = self.fit(widths)
-        for _ in range(2 if orders.max() >= FREE else 0):
+        if orders.max() < FREE:  # no mode is soft
+            return widths, fit
+        for _ in range(2):
             before = fit
             widths = Evidence.of(self.cells, fit, orders).widths()
             widths = np.maximum(widths, floor_widths(self.under_signal(fit), orders))

@@ -77,7 +77,8 @@ class Evidence(NamedTuple):
         design[:, length : length + free_count, :free_count] = weak[:, None] * np.eye(free_count)
         data = np.pad(data * scales, ((0, 0), (0, design.shape[1] - length)))
         basis, triangle = np.linalg.qr(design)
-        free, soft = basis[..., :free_count], basis[..., free_count:]
+        free = basis[..., :free_count]
+        soft = basis[..., free_count:]
         data -= (free @ (data[:, None] @ free).transpose(0, 2, 1))[..., 0]
 
         powers = DECAYS[:, None] ** np.arange(size - FIRST)

@@ -140,14 +140,16 @@ class Experiment:
         changes, probabilities = self._changes_of_sum("signal")
         nominal = self._signal.mean - probabilities @ changes.sum(axis=1)
         down, up = np.log(np.maximum(1 + changes / nominal, 1e-3)).T * np.sqrt(probabilities / 2)
-        odd, even = up - down, up + down
+        odd = up - down
+        even = up + down
         variance = odd @ odd + ABS_VARIANCE * even @ even
         skewed = odd**2 @ even / (odd @ odd) if odd.any() else 0.0
         return math.sqrt(max(variance - ABS_VARIANCE * skewed**2, 0.0)), skewed
 
     def _with_signal(self, strength: float) -> Law:
         odd, even = self._signal_spread
-        pulls, logs = np.zeros(1), np.zeros(1)
+        pulls = np.zeros(1)
+        logs = np.zeros(1)
         if odd:  # the nodes must lie closer than the Poisson noise of the signal
             noise = 1 / math.sqrt(strength * self._signal.rates.sum())
             pulls, logs = _normal_nodes(float(np.clip(noise / (odd + abs(even)), 0.1, 1.0)))
@@ -158,7 +160,8 @@ class Experiment:
     @cached_property
     def _observed(self) -> float:
         """T. The fractions of events that a noise-free spectrum has add their median."""
-        whole, fractions = 0.0, []
+        whole = 0.0
+        fractions = []
         for part, weights in self._weighted_parts:
             fraction = np.zeros(len(weights)) if part.is_weighted else part.counts % 1
             whole += weights @ (part.counts - fraction)
@@ -201,7 +204,8 @@ class Experiment:
 
     def for_toys(self) -> "ToyScorer":
         mean = sum(weights @ part.background for part, weights in self._weighted_parts)
-        windows, variance = [], 0.0
+        windows = []
+        variance = 0.0
         for part, weights in self._weighted_parts:
             weights = part.over_window(weights)
             influence = part.level.influence(weights) / mean

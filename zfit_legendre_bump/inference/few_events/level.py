@@ -20,7 +20,8 @@ class Level:
 
     def __init__(self, category: Category, chosen: Category) -> None:
         assert chosen.stretch
-        choice, mass = chosen.stretch.choice, chosen.stretch.mass
+        choice = chosen.stretch.choice
+        mass = chosen.stretch.mass
         self.bins = chosen.stretch.bins
         self._widths = np.array([choice.widths])
         self._sidebands = sidebands_of(category, choice, mass)
@@ -62,7 +63,8 @@ class Level:
         roots = np.sqrt(np.maximum(deviances - deviances[0], 0.0))
         places = np.arange(0, len(ABOVE) - 1, 1 / BETWEEN)
         logs, roots = (np.interp(places, np.arange(len(ABOVE)), values) for values in (logs, roots))
-        logs, roots = np.append(BELOW * error, logs), np.append(BELOW, roots)
+        logs = np.append(BELOW * error, logs)
+        roots = np.append(BELOW, roots)
         log_probabilities = np.log(np.gradient(logs) + 1e-100) - roots**2 / 2
         factors = (best * np.exp(logs) + self._least) / (best + self._least)
         return factors, log_probabilities - logsumexp(log_probabilities)
@@ -70,7 +72,8 @@ class Level:
     def influence(self, weights: Floats) -> Floats:
         """What one more event in each bin adds to the estimate of weights @ background."""
         direction, error = self._direction(weights)
-        cells, fit = self._sidebands.cells, self._fit
+        cells = self._sidebands.cells
+        fit = self._fit
         design = np.hstack([fit.slopes[0], cells.shapes[0]])
         by_cell = error * (design @ direction) * cells.fitted[0] / fit.total[0]
         return np.repeat(by_cell, np.diff(self._sidebands.starts[0], append=len(weights)))

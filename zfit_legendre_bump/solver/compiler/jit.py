@@ -132,8 +132,10 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
             returned, *taken = map(context.get_value_type, (signature.return_type, *signature.args))
             kind = FunctionType(returned, taken).as_pointer()
-            found = builder.module.globals.get(name) or GlobalVariable(builder.module, kind, name)
-            return builder.call(builder.load(found), arguments)
+            variable = builder.module.globals.get(name) or GlobalVariable(
+                builder.module, kind, name
+            )
+            return builder.call(builder.load(variable), arguments)
 
         _UNLINKED[group].append(fill_pointer)
         type_callable(function)(lambda _: wraps(function)(lambda *given: signature))

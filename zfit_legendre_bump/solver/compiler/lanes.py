@@ -29,8 +29,10 @@ WIDTH = 8
 Lanes: TypeAlias = Any  # eight floats, or eight booleans
 Block: TypeAlias = Any  # an index of eight neighbours, which knows where its loop stops
 
-_WORD, _LANE_NUMBER = ir.IntType(64), ir.IntType(32)
-_FLOATS, _WORDS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(_WORD, WIDTH)
+_WORD = ir.IntType(64)
+_LANE_NUMBER = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_WORDS = ir.VectorType(_WORD, WIDTH)
 
 
 class _Plain(types.Type):
@@ -50,7 +52,8 @@ class _Model(extending.models.PrimitiveModel):
         super().__init__(manager, kind, kind.layout)
 
 
-LANES, MASK = _Plain("Lanes", _FLOATS), _Plain("Mask", ir.VectorType(ir.IntType(1), WIDTH))
+LANES = _Plain("Lanes", _FLOATS)
+MASK = _Plain("Mask", ir.VectorType(ir.IntType(1), WIDTH))
 BLOCK = _Plain("Block", ir.LiteralStructType([_WORD, _WORD]))
 _BLOCKS = _Blocks("Blocks", BLOCK)
 

@@ -163,8 +163,11 @@ def _set_asimov(asimov: General, g: General) -> None:
     copy(g.pulls, asimov.centres, g.pull_count)
     copy(g.pulls, asimov.pulls, g.pull_count)
     copy(g.pulls, asimov.placed, g.pull_count)
-    for c in range(0 if g.failed else len(g.blocks)):
-        b, source = block_in(asimov.blocks[c]), block_in(g.blocks[c])
+    if g.failed:
+        return
+    for c in range(len(g.blocks)):
+        b = block_in(asimov.blocks[c])
+        source = block_in(g.blocks[c])
         if len(b.places):
             vary(b, asimov.pulls)
         prepare_asimov(b.w, source.w)
@@ -216,9 +219,8 @@ def _describe_wide(
             degrees = b.problems.curves.degrees[: 0 if is_toy else b.w.size]  # toys need no flags
             if not g.failed:
                 describe_adequacy(b.w, request.cells, degrees, adequacy[c])
-        for p in range(
-            g.pull_count
-        ):  # a constraint is one more cell, and a pull one more parameter
+        # A constraint is one more cell, and a pull one more parameter.
+        for p in range(g.pull_count):
             adequacy[0, field.CHI2] += g.terms[WEIGHT, p] * (g.pulls[p] - g.centres[p]) ** 2
             if g.terms[WEIGHT, p] == 0 and adequacy[0, field.DEGREES] > 0:
                 adequacy[0, field.DEGREES] -= 1
@@ -235,7 +237,9 @@ def _describe_wide(
 @kernel
 def _set_beside(g: General, index: int, strength: float, beside: Floats) -> None:
     fit_pulls(g, strength)
-    for c in range(0 if g.failed else len(g.blocks)):
+    if g.failed:
+        return
+    for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
         settle(b.w)
         for k in range(2):
@@ -296,8 +300,9 @@ def _solve(
                 _describe_wide(g, request, toys > 1, row, answers.adequacy[toy, index])
             if not g.failed and request.last > request.first:
                 _answer(g, asimov, request, toy, index, answers)
-            for k in range(len(row) if g.failed else 0):
-                row[k] = math.nan
+            if g.failed:
+                for k in range(len(row)):
+                    row[k] = math.nan
 
 
 @entry

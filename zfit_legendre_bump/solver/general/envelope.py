@@ -31,6 +31,7 @@ from .state import (
 TOLERANCE = 3e-5  # of Λ, a little above the precision of the fits
 NARROWEST = 1e-4  # in errors of the strength: a shorter interval is not searched
 LEVEL = 1e-6  # in Λ per error: a smaller slope counts as none
+# A search that needs more than these has failed. A hard one takes some tens.
 MOST_STEPS = 200
 MOST_STRENGTHS = 500
 
@@ -52,7 +53,8 @@ def _predict_choice(g: General, strength: float) -> float:
             if not math.isnan(strength):
                 value += w.predicted_precision[m] * (strength - w.predicted_yield[m]) ** 2
             if value < least:
-                least, b.choice = value, m
+                least = value
+                b.choice = m
         precision += w.predicted_precision[b.choice]
         weighted += w.predicted_precision[b.choice] * w.predicted_yield[b.choice]
     return weighted / precision if precision else 0.0
@@ -62,7 +64,9 @@ def _predict_choice(g: General, strength: float) -> float:
 def _try_limits(g: General, strength: float, value: float) -> float:
     """A pull without a constraint may have a minimum at each of its limits."""
     for p in range(g.pull_count):
-        for term in range(LOW, HIGH + 1 if g.terms[WEIGHT, p] == 0 else LOW):
+        if g.terms[WEIGHT, p] != 0:
+            continue
+        for term in range(LOW, HIGH + 1):
             if g.pulls[p] == g.terms[term, p]:
                 continue
             copy(g.pulls, g.held_pulls, g.pull_count)
@@ -100,14 +104,16 @@ def _least_lines(
     It returns their least value there, the least one step further, the least slope, and the submodel of
     the second.
     """
-    bounds, cost = b.bounds, b.w.cost
+    bounds = b.bounds
+    cost = b.w.cost
     fade = 1 / (1 + b.fading * distance)
     bend = distance * distance * fade
     bend_slope = distance * fade * (1 + fade)
     first, last = competing(g, b)
     wide = len(b.w.members) - 1
     # No submodel's deviance is below the wide model's.
-    wide_value, wide_slope = -math.inf, 0.0
+    wide_value = -math.inf
+    wide_slope = 0.0
     if last - first > 1:
         wide_value = (
             bounds[VALUE, wide] - bounds[LEEWAY, wide] - bounds[VALUE, b.choice] - cost[wide]
@@ -120,12 +126,14 @@ def _least_lines(
         value = bounds[EXCESS, m] + side * bounds[SLOPE, m] * distance + bounds[CURVATURE, m] * bend
         slope = side * bounds[SLOPE, m] + bounds[CURVATURE, m] * bend_slope
         if wide_value + cost[m] > value:
-            value, slope = wide_value + cost[m], wide_slope
+            value = wide_value + cost[m]
+            slope = wide_slope
         here = min(here, value)
         if value < math.inf:
             least_slope = min(least_slope, slope)
         if value + slope * step < there:
-            there, model = value + slope * step, m
+            there = value + slope * step
+            model = m
     return here, there, least_slope, model
 
 
@@ -251,12 +259,17 @@ def _first_intervals(g: General, low: float, high: float) -> int:
     """An unconstrained width suits a peak at one limit and a dip at the other, so each sign is searched."""
     start = _first_strength(g, low, high)
     intervals = g.intervals
-    intervals[0, 0], intervals[0, 1], intervals[0, 2] = low, high, start
+    intervals[0, 0] = low
+    intervals[0, 1] = high
+    intervals[0, 2] = start
     if not (g.has_unconstrained and low < 0 < high):
         return 1
     aside = NARROWEST * g.scale
-    intervals[0, 1], intervals[0, 2] = 0.0, max(min(start, -aside), low)
-    intervals[1, 0], intervals[1, 1], intervals[1, 2] = 0.0, high, min(max(start, aside), high)
+    intervals[0, 1] = 0.0
+    intervals[0, 2] = max(min(start, -aside), low)
+    intervals[1, 0] = 0.0
+    intervals[1, 1] = high
+    intervals[1, 2] = min(max(start, aside), high)
     return 2
 
 
@@ -266,14 +279,18 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
 
     The choice and the pulls are left at that fit's.
     """
-    best, best_slope, best_at = math.inf, 0.0, low
+    best = math.inf
+    best_slope = 0.0
+    best_at = low
     count = 0 if g.failed else _first_intervals(g, low, high)
     get_choice(g, g.best_choice)
     copy(g.pulls, g.best_pulls, g.pull_count)
     looked_at = 0
     while count and not g.failed:
         count -= 1
-        left, right, at = g.intervals[count, 0], g.intervals[count, 1], g.intervals[count, 2]
+        left = g.intervals[count, 0]
+        right = g.intervals[count, 1]
+        at = g.intervals[count, 2]
         looked_at += 1
         g.failed |= looked_at > MOST_STRENGTHS
         value = _first_fit(g, at)
@@ -287,7 +304,8 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
         if value < best:
             value, at = _descend(g, left, right, at, value)
         if value < best:
-            best, best_at = value, at
+            best = value
+            best_at = at
             at_an_end = (at == low and g.slope >= 0) or (at == high and g.slope <= 0)
             best_slope = g.slope if at_an_end or low == high else 0.0
             get_choice(g, g.best_choice)

@@ -47,9 +47,11 @@ def _is_used(b: Block, direction: int) -> bool:
 @kernel
 def _set_gradient(b: Block, strength: float) -> None:
     """Where the fit touches the boundary, that bears a part of the force on a bin."""
-    w, residual = b.w, b.residual
+    w = b.w
+    residual = b.residual
     settle(w)
-    counts, total = w.counts, w.total
+    counts = w.counts
+    total = w.total
     for i in range(w.bins):
         residual[i] = 1 - (counts[i] / total[i] if counts[i] > 0 else 0.0)
     on_background = 0.0
@@ -113,7 +115,9 @@ def _factorise_basis(w: Workspace) -> None:
 @unit("general")
 def set_fishers(b: Block) -> None:
     """The three matrices of the directions. The first is for the submodel that was fitted last."""
-    w, moments, weighted = b.w, b.moments, b.w.scratch
+    w = b.w
+    moments = b.moments
+    weighted = b.w.scratch
     if w.nodes:
         _factorise_basis(w)
     for a in range(len(b.directions)):
@@ -181,11 +185,14 @@ def _set_hessian(g: General, strength: float) -> None:
 @kernel
 def _set_step(g: General) -> float:
     """Newton's step in the pulls that no limit holds, and the curvature. It returns the promised gain."""
-    size, step, free = g.pull_count, g.step, g.free
+    size = g.pull_count
+    step = g.step
+    free = g.free
     for p in range(size):
         free[p] = 1.0
         step[p] = -g.gradient[p]
-    gain, changed = -1.0, True
+    gain = -1.0
+    changed = True
     while True:
         for p in range(size):
             at_low = g.pulls[p] <= g.terms[LOW, p] and step[p] < 0
@@ -230,7 +237,10 @@ def _move(g: General, share: float) -> None:
 @kernel
 def _learn(g: General, share: float) -> None:
     """BFGS, with Powell's damping. It learns the signal's bend and the boundary."""
-    size, hessian, image, change = g.pull_count, g.hessian, g.scratch, g.old_gradient
+    size = g.pull_count
+    hessian = g.hessian
+    image = g.scratch
+    change = g.old_gradient
     expected = seen = 0.0
     for p in range(size):
         image[p] = 0.0
@@ -306,8 +316,12 @@ def fit_strength(
 
     Newton's steps are kept within a bracket. If they leave it, as at a kink, the two tangents give the next.
     """
-    left, left_value, left_slope = low, math.nan, math.nan
-    right, right_value, right_slope = high, math.nan, math.nan
+    left = low
+    left_value = math.nan
+    left_slope = math.nan
+    right = high
+    right_value = math.nan
+    right_slope = math.nan
     curvature = g.curvature
     longest = 4 * g.scale
     for steps in range(MOST_STEPS):
@@ -316,9 +330,13 @@ def fit_strength(
         if is_stationary(low, high, at, value, slope, curvature):
             return value, at
         if slope < 0:
-            left, left_value, left_slope = at, value, slope
+            left = at
+            left_value = value
+            left_slope = slope
         else:
-            right, right_value, right_slope = at, value, slope
+            right = at
+            right_value = value
+            right_slope = slope
         aim = at + min(max(-slope / (2 * curvature), -longest), longest)
         longest *= 3
         if left_slope < right_slope:  # both are known
@@ -344,6 +362,7 @@ def fit_strength(
             return reached, aim
         secant = (g.slope - slope) / (2 * (aim - at))
         curvature = secant if secant > 0 else 0.1 * curvature
-        at, value = aim, reached
+        at = aim
+        value = reached
     g.failed = True
     return math.nan, math.nan

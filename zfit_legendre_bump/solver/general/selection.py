@@ -71,8 +71,9 @@ def _give(g: General, b: Block, strength: float) -> float:
 
     Two fits at one strength differ only along the optional columns.
     """
-    give, lifted = 0.0, g.lifted
-    for a in range(len(b.directions) if len(b.places) else 0):
+    give = 0.0
+    lifted = g.lifted
+    for a in range(len(b.directions)):
         for p in range(g.pull_count):
             lifted[a, p] = 0.0
         for k in range(len(b.places)):
@@ -101,9 +102,10 @@ def _proven_rise(b: Block, model: int, strength: float) -> tuple[float, float, f
 @kernel
 def _set_bounds(g: General, b: Block, strength: float) -> None:
     """Of every submodel without a fit, beside the fit of the chosen one."""
-    w, bounds = b.w, b.bounds
+    w = b.w
+    bounds = b.bounds
     first, last = competing(g, b)
-    give = _give(g, b, strength) if last - first > 1 else 0.0
+    give = _give(g, b, strength) if last - first > 1 and len(b.places) else 0.0
     softening = g.softening / BEND if g.pull_count else 1.0
     base = w.centre_deviance - 10 * MARGIN**2
     wide_rise = _proven_rise(b, len(w.members) - 1, strength)[0]
@@ -134,7 +136,9 @@ def _set_bounds(g: General, b: Block, strength: float) -> None:
 @unit("general")
 def refine(g: General, b: Block, model: int, strength: float) -> None:
     """Replace a submodel's bound by its fit at the held pulls."""
-    w, bounds, move = b.w, b.bounds, b.moves[model]
+    w = b.w
+    bounds = b.bounds
+    move = b.moves[model]
     w.cutoff = bounds[VALUE, b.choice] - w.cost[model] + HOPELESS + bounds[LEEWAY, model]
     if model == len(w.members) - 1:
         w.cutoff = math.inf
@@ -176,7 +180,9 @@ def _survey(g: General, strength: float) -> None:
             g.failed |= b.w.failed
     if g.pull_count and selects and not g.failed:
         _set_weakest(g, strength)
-    for c in range(0 if g.failed else len(g.blocks)):
+    if g.failed:
+        return
+    for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
         first, last = competing(g, b)
         _set_bounds(g, b, strength)
@@ -280,10 +286,13 @@ def _best_switch(g: General, total: float, hope: float) -> tuple[int, int]:
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
         first, last = competing(g, b)
-        for m in range(first, last if g.trial_choice[c] == g.held_choice[c] else first):
+        if g.trial_choice[c] != g.held_choice[c]:
+            continue
+        for m in range(first, last):
             if b.bounds[FITTED, m] and m != g.held_choice[c] and _hope_with(g, c, m, total) < hope:
                 hope = _hope_with(g, c, m, total)
-                category, model = c, m
+                category = c
+                model = m
     return category, model
 
 
@@ -317,7 +326,9 @@ def _follow(g: General, category: int, model: int, strength: float, best: float)
 @kernel
 def _best_rival(g: General, strength: float, best: float) -> float:
     """If a choice beats best once the pulls follow it, the fit is left there. Otherwise it is restored."""
-    slope, curvature, softening = g.slope, g.curvature, g.softening
+    slope = g.slope
+    curvature = g.curvature
+    softening = g.softening
     get_choice(g, g.held_choice)
     copy(g.pulls, g.held_pulls, g.pull_count)
     for c in range(len(g.blocks)):
@@ -338,7 +349,9 @@ def _best_rival(g: General, strength: float, best: float) -> float:
                 return value
     set_choice(g, g.held_choice)
     copy(g.held_pulls, g.pulls, g.pull_count)
-    g.slope, g.curvature, g.softening = slope, curvature, softening
+    g.slope = slope
+    g.curvature = curvature
+    g.softening = softening
     return best
 
 

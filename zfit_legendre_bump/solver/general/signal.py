@@ -33,7 +33,8 @@ def _at_edge(table: Floats, distance: float) -> tuple[float, float]:
     k = int(place)
     t = place - k
     rise = table[0, k + 1] - table[0, k]
-    left, right = table[1, k], table[1, k + 1]
+    left = table[1, k]
+    right = table[1, k + 1]
     square = 3 * rise - 2 * left - right
     cube = left + right - 2 * rise
     value = table[0, k] + t * (left + t * (square + t * cube))
@@ -43,12 +44,20 @@ def _at_edge(table: Floats, distance: float) -> tuple[float, float]:
 @kernel
 def _set_moved_peak(b: Block, stretch: float, shift: float) -> None:
     """The first three directions, before the gain."""
-    table, lows, highs, factors, tails = b.table, b.ends[0], b.ends[1], b.factors, b.tails
-    signal, by_stretch, by_shift = b.directions[GAIN], b.directions[STRETCH], b.directions[SHIFT]
+    table = b.table
+    lows = b.ends[0]
+    highs = b.ends[1]
+    factors = b.factors
+    tails = b.tails
+    signal = b.directions[GAIN]
+    by_stretch = b.directions[STRETCH]
+    by_shift = b.directions[SHIFT]
     narrowing = math.exp(-stretch)
     high = above = at_high = 0.0
     for i in range(b.w.bins):
-        low, below, at_low = high, above, at_high
+        low = high
+        below = above
+        at_low = at_high
         if i == 0 or lows[i] != highs[i - 1]:
             low = (lows[i] - shift) * narrowing
             below, at_low = _at_edge(table, low)
@@ -62,7 +71,8 @@ def _set_moved_peak(b: Block, stretch: float, shift: float) -> None:
 @unit("general")
 def load_variations(b: Block, index: int) -> None:
     """Take one problem of the batch, once the workspace knows its bins."""
-    bins, variations = b.w.bins, b.variations
+    bins = b.w.bins
+    variations = b.variations
     length = len(b.tails)
     for a in range(len(b.directions)):
         fill(b.directions[a], 0.0, length)
@@ -92,7 +102,8 @@ def _amount(b: Block, effect: int, pulls: Floats) -> float:
     total = 0.0
     for k in range(len(b.places)):
         pull = pulls[b.places[k]]
-        odd, even = b.effects[k, effect], b.effects[k, EFFECTS + effect]
+        odd = b.effects[k, effect]
+        even = b.effects[k, EFFECTS + effect]
         if b.terms[k, IS_WIDTH] and effect == STRETCH:
             total += math.log1p(odd * pull)
             b.links[effect, k] = odd / (1 + odd * pull)
@@ -106,7 +117,9 @@ def _amount(b: Block, effect: int, pulls: Floats) -> float:
 @unit("general")
 def vary(b: Block, pulls: Vector) -> None:
     """Set the directions, the links and the offset. The workspace is not touched."""
-    bins, signal, nominal = b.w.bins, b.directions[GAIN], b.directions[SPURIOUS]
+    bins = b.w.bins
+    signal = b.directions[GAIN]
+    nominal = b.directions[SPURIOUS]
     zero = 0 * bins  # so that the effects are not literals, each of which would be compiled
     if b.table.shape[1]:
         _set_moved_peak(b, _amount(b, zero + STRETCH, pulls), _amount(b, zero + SHIFT, pulls))
@@ -115,7 +128,9 @@ def vary(b: Block, pulls: Vector) -> None:
     for j in range(len(b.morph_pulls)):
         pull = pulls[b.places[b.morph_pulls[j]]]
         part, slope = even_part(pull)
-        odd, even, direction = b.morphs[2 * j], b.morphs[2 * j + 1], b.directions[EFFECTS + j]
+        odd = b.morphs[2 * j]
+        even = b.morphs[2 * j + 1]
+        direction = b.directions[EFFECTS + j]
         for i in range(bins):
             signal[i] += pull * odd[i] + part * even[i]
             direction[i] = odd[i] + slope * even[i]

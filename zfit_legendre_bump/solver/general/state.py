@@ -270,7 +270,9 @@ def attach_general(memory: Floats, blocks: Floats, pull_count: int) -> General:
     tries = TRIES_PER_SUBMODEL * submodels
     g.tried_answers, memory = _cut(memory, tries, one * 2)
     choices = view(memory, (tries + 3, len(blocks)), np.int64)
-    g.held_choice, g.trial_choice, g.best_choice = choices[0], choices[1], choices[2]
+    g.held_choice = choices[0]
+    g.trial_choice = choices[1]
+    g.best_choice = choices[2]
     g.tried = choices[3:]
     return g
 

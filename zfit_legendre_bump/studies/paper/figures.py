@@ -44,8 +44,8 @@ def _legend(figure: Figure, ax: Axes, title: str) -> Figure:
 
 def _curves(ax: Axes, table: Mapping[str, np.ndarray], against: str, quantity: str) -> None:
     for method in dict.fromkeys(table["method"].tolist()):
-        own = table["method"] == method
-        values = (table[name][own] for name in (against, quantity, f"{quantity}_error"))
+        rows = table["method"] == method
+        values = (table[name][rows] for name in (against, quantity, f"{quantity}_error"))
         ax.errorbar(*values, marker=".", lw=1.2, **_style(method))
     ax.set(xlabel="S / √B" if against == "strength" else against, ylabel=QUANTITIES[quantity])
     if quantity == "beyond_3_sigma":
@@ -56,40 +56,40 @@ def _curves(ax: Axes, table: Mapping[str, np.ndarray], against: str, quantity: s
         )
 
 
-def results(found: Ensemble, title: str) -> Figure:
+def results(toys: Ensemble, title: str) -> Figure:
     figure, axes = _panels(2, 2)
     for ax, quantity in zip(axes, QUANTITIES, strict=True):
-        _curves(ax, dict(found), "strength", quantity)
+        _curves(ax, dict(toys), "strength", quantity)
     return _legend(figure, axes[0], title)
 
 
-def against_mass(found: Mapping[float, Ensemble], strength: float, title: str) -> Figure:
+def against_mass(ensembles: Mapping[float, Ensemble], strength: float, title: str) -> Figure:
     figure, axes = _panels(1, 3)
     picked = [
         {name: e[name][e["strength"] == strength] for name in e}
         | {"mass": np.full((e["strength"] == strength).sum(), mass)}
-        for mass, e in found.items()
+        for mass, e in ensembles.items()
     ]
-    table = {name: np.concatenate([own[name] for own in picked]) for name in picked[0]}
+    table = {name: np.concatenate([piece[name] for piece in picked]) for name in picked[0]}
     for ax, quantity in zip(axes, QUANTITIES, strict=False):
         _curves(ax, table, "mass", quantity)
     return _legend(figure, axes[0], title)
 
 
-def regularised(found: Mapping[str, Ensemble]) -> Figure:
+def regularised(ensembles: Mapping[str, Ensemble]) -> Figure:
     figure, axes = _panels(2, 2)
-    for row, (events, own) in enumerate(found.items()):
+    for row, (events, toys) in enumerate(ensembles.items()):
         for ax, quantity in zip(axes[2 * row :], ("bias", "length"), strict=False):
-            _curves(ax, dict(own), "strength", quantity)
+            _curves(ax, dict(toys), "strength", quantity)
             ax.set_title(f"{events} events")
     return _legend(figure, axes[0], "Ridge and LASSO")
 
 
-def lengths(found: Ensemble, strength: float) -> Figure:
+def lengths(toys: Ensemble, strength: float) -> Figure:
     figure, axes = _panels(2, 3)
     places = dict(zip(COLOURS, axes, strict=False))
-    for (method, own), values in found.lengths.items():
-        if own == strength:
+    for (method, injected), values in toys.lengths.items():
+        if injected == strength:
             ax = places[method.partition(" ")[0]]
             ax.stairs(*np.histogram(values, np.linspace(1.5, 5.5, 81)), **_style(method))
             ax.set(xlabel=QUANTITIES["length"], ylabel="toys")
@@ -98,9 +98,9 @@ def lengths(found: Ensemble, strength: float) -> Figure:
     return figure
 
 
-def penalties(found: Mapping[str, Floats]) -> Figure:
+def penalties(chosen: Mapping[str, Floats]) -> Figure:
     figure, (ax,) = _panels(1, 1)
-    for events, values in found.items():
+    for events, values in chosen.items():
         ax.stairs(
             *np.histogram(values, np.linspace(0, 4.8, 25)),
             label=f"{events}: mean {values.mean():.2f}",
@@ -113,10 +113,12 @@ def penalties(found: Mapping[str, Floats]) -> Figure:
 def projections() -> Figure:
     figure, axes = _panels(1, 3)
     for ax, width in zip(axes, (1, 2, 3), strict=True):
-        found = project(Gaussian(width), mass=0.0, sigma=1.0)
-        ax.plot(found.x, found.density, "k", lw=2, label="Gaussian")
+        projection = project(Gaussian(width), mass=0.0, sigma=1.0)
+        ax.plot(projection.x, projection.density, "k", lw=2, label="Gaussian")
         for lmax, colour in zip((2, 6, 10, 20), (ORANGE, PURPLE, BLUE, RED), strict=True):
-            ax.plot(found.x, found.truncated(lmax), color=colour, lw=1, label=f"ℓ ≤ {lmax}")
+            ax.plot(
+                projection.x, projection.truncated(lmax), color=colour, lw=1, label=f"ℓ ≤ {lmax}"
+            )
         ax.set(title=f"width {width}σ", xlabel="x")
     return _legend(figure, axes[0], "Gaussians projected on truncated series")
 
@@ -126,7 +128,8 @@ def models(cases: Sequence[tuple[str, Spectrum, Floats]], rng: np.random.Generat
     figure, axes = _panels(len(cases), 3)
     for row, (title, background, signal) in enumerate(cases):
         model, ratio, toy = axes[3 * row : 3 * row + 3]
-        mass, total = background.centres, background.counts + signal
+        mass = background.centres
+        total = background.counts + signal
         model.plot(mass, signal, "k", label="signal")
         model.plot(mass, total, "k--", label="total", zorder=3)
         ratio.plot(mass, signal / background.counts, "k")

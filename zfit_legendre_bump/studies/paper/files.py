@@ -28,23 +28,26 @@ def _exponential(run: Reproduction) -> Items:
     ]
     yield "fig02_exponential_model", draw.models(shown, stream(run.seed))
     for number, (name, events) in enumerate(EVENTS.items(), 3):
-        found = run.exponential(events)
-        yield f"exponential_{name}", found
-        yield f"fig0{number}_exponential_{name}", draw.results(found, f"Exponential, {name} events")
+        toys = run.exponential(events)
+        yield f"exponential_{name}", toys
+        yield f"fig0{number}_exponential_{name}", draw.results(toys, f"Exponential, {name} events")
         if name == "1e6":
-            yield "fig05_lengths", draw.lengths(found, 10)
+            yield "fig05_lengths", draw.lengths(toys, 10)
 
 
 def _cv(run: Reproduction) -> Items:
-    found = {name: run.cross_validated_penalties(events) for name, events in EVENTS.items()}
-    yield "cross_validation", Table({f"penalty_{name}": values for name, values in found.items()})
-    yield "fig06_cross_validation", draw.penalties(found)
+    penalties = {name: run.cross_validated_penalties(events) for name, events in EVENTS.items()}
+    yield (
+        "cross_validation",
+        Table({f"penalty_{name}": values for name, values in penalties.items()}),
+    )
+    yield "fig06_cross_validation", draw.penalties(penalties)
 
 
 def _regularised(run: Reproduction) -> Items:
-    found = {name: run.regularised(events) for name, events in EVENTS.items()}
-    yield from ((f"regularised_{name}", own) for name, own in found.items())
-    yield "fig07_ridge_lasso", draw.regularised(found)
+    ensembles = {name: run.regularised(events) for name, events in EVENTS.items()}
+    yield from ((f"regularised_{name}", toys) for name, toys in ensembles.items())
+    yield "fig07_ridge_lasso", draw.regularised(ensembles)
 
 
 def _peaking(run: Reproduction) -> Items:
@@ -66,11 +69,11 @@ def _apex(run: Reproduction) -> Items:
         "fig09_apex_model",
         draw.models([("APEX, S = 10 √B", whole, np.sum(peaks, axis=0))], stream(run.seed)),
     )
-    found = {mass: run.apex(mass) for mass in scenarios.APEX_MASSES}
-    yield "fig10_apex", draw.against_mass(found, 10, "APEX, S = 10 √B")
-    for number, (mass, own) in enumerate(found.items(), 13):
-        yield f"apex_{mass}", own
-        yield f"fig{number}_apex_{mass}", draw.results(own, f"APEX, m = {mass}")
+    ensembles = {mass: run.apex(mass) for mass in scenarios.APEX_MASSES}
+    yield "fig10_apex", draw.against_mass(ensembles, 10, "APEX, S = 10 √B")
+    for number, (mass, toys) in enumerate(ensembles.items(), 13):
+        yield f"apex_{mass}", toys
+        yield f"fig{number}_apex_{mass}", draw.results(toys, f"APEX, m = {mass}")
 
 
 def _higgs(run: Reproduction) -> Items:
@@ -80,9 +83,9 @@ def _higgs(run: Reproduction) -> Items:
         draw.models([("H→μμ, S = √B", case.background, case.peak())], stream(run.seed)),
     )
     yield "higgs_adequacy", run.higgs_adequacy()
-    found = run.higgs()
-    yield "higgs", found
-    yield "fig12_higgs", draw.results(found, "H→μμ, with three exponentials")
+    toys = run.higgs()
+    yield "higgs", toys
+    yield "fig12_higgs", draw.results(toys, "H→μμ, with three exponentials")
 
 
 _PARTS = {

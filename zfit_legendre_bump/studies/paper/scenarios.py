@@ -27,7 +27,8 @@ class Scenario:
 
     @property
     def root_b(self) -> float:
-        sigma, spectrum = self.signal.sigma_at(self.mass), self.background
+        sigma = self.signal.sigma_at(self.mass)
+        spectrum = self.background
         return float(
             np.sqrt(spectrum.counts[np.abs(spectrum.centres - self.mass) < 2 * sigma].sum())
         )
@@ -66,7 +67,8 @@ def apex_spectrum() -> Spectrum:
 
 
 def apex(mass: float) -> Scenario:
-    whole, edges = apex_spectrum(), _window(mass, APEX_SIGMA)
+    whole = apex_spectrum()
+    edges = _window(mass, APEX_SIGMA)
     events = np.diff(np.interp(edges[[0, -1]], whole.edges, np.append(0, whole.counts.cumsum())))[0]
     return Scenario(expected_spectrum(apex_density, edges, events), Gaussian(APEX_SIGMA), mass)
 

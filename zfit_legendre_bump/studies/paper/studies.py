@@ -55,11 +55,15 @@ class Reproduction:
     def higgs(self) -> Ensemble:
         """With three exponentials beside the modes, as in the paper."""
         extra = {"background": WITH_EXPONENTIALS}
-        methods = {name: own if name == "true" else own | extra for name, own in METHODS.items()}
+        methods = {
+            name: options if name == "true" else options | extra
+            for name, options in METHODS.items()
+        }
         return self._ensemble(scenarios.higgs(), methods, 125)
 
     def higgs_adequacy(self) -> Table:
-        scenario, rows = scenarios.higgs(), []
+        scenario = scenarios.higgs()
+        rows = []
         for name, background in (("modes alone", None), ("three exponentials", WITH_EXPONENTIALS)):
             hunt = BumpHunt(scenario.background, scenario.signal, background=background)
             profile = hunt._model.at(125.0).profile()

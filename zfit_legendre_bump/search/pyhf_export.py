@@ -34,6 +34,8 @@ def _histosys(name: str, nominal: Floats, change: Floats) -> dict[str, Any]:
 
 
 class _Channel:
+    """One category as a channel of the workspace. settings collects its parameters' bounds and starts."""
+
     def __init__(
         self, category: Category, channel: Channel, fit: Solution, name: str, bound: float
     ) -> None:
@@ -52,7 +54,8 @@ class _Channel:
 
     def _parts(self, values: Floats) -> tuple[Floats, Floats]:
         """The signal of unit strength, and the background with the linear parameters as fitted."""
-        there, fitted = self._channel.problems(values), self._channel.problems(self._fit.nuisances)
+        there = self._channel.problems(values)
+        fitted = self._channel.problems(self._fit.nuisances)
         change = (
             there.offset[0]
             - fitted.offset[0]
@@ -61,20 +64,26 @@ class _Channel:
         return there.columns[0, -1], self._fit.total - self._fit.signal + change
 
     def _add_nuisance(self, k: int) -> None:
-        own, centre = self._channel.nuisances[k], self._centre[k]
-        name = own.name if own.shared else f"{self._name}.{own.name}"
+        """A pull is given by its changes at ±1σ, and a floating shape by its derivative."""
+        nuisance = self._channel.nuisances[k]
+        centre = self._centre[k]
+        name = nuisance.name if nuisance.shared else f"{self._name}.{nuisance.name}"
         pull = k >= self._shapes
         step = (
             1.0
             if pull
-            else min(0.01 * own.error, 1e-3 * (own.high - own.low), 1e-2 * (abs(centre) or 1))
+            else min(
+                0.01 * nuisance.error,
+                1e-3 * (nuisance.high - nuisance.low),
+                1e-2 * (abs(centre) or 1),
+            )
         )
-        ends = np.clip([centre - step, centre + step], own.low, own.high)
+        ends = np.clip([centre - step, centre + step], nuisance.low, nuisance.high)
         down, up = (
             self._parts(np.where(np.arange(len(self._centre)) == k, end, self._centre))
             for end in ends
         )
-        width = own.error if own.error < math.inf else LOOSE * step
+        width = nuisance.error if nuisance.error < math.inf else LOOSE * step
         if pull:
             odd, even = self._gains[k - self._shapes]
             factors = {"hi": math.exp(even + odd), "lo": math.exp(even - odd)}
@@ -90,23 +99,24 @@ class _Channel:
                 if pull:
                     modifiers[-1]["data"] = {"hi_data": high.tolist(), "lo_data": low.tolist()}
         if not pull and any(
-            modifier["name"] == name for own_list in self._modifiers for modifier in own_list
+            modifier["name"] == name for modifiers in self._modifiers for modifier in modifiers
         ):
-            measured = float(own.value - centre) / width if own.error < math.inf else 0.0
-            bounds = np.clip((np.array([own.low, own.high]) - centre) / width, -10, 10)
+            measured = float(nuisance.value - centre) / width if nuisance.error < math.inf else 0.0
+            bounds = np.clip((np.array([nuisance.low, nuisance.high]) - centre) / width, -10, 10)
             self.settings.append({"name": name, "auxdata": [measured], "bounds": [bounds.tolist()]})
 
     def _linear_samples(self) -> list[dict[str, Any]]:
-        channel, fit = self._channel, self._fit
-        problems, family, count = (
-            channel.problems(fit.nuisances),
-            channel.family,
-            len(channel.linear_names),
-        )
-        columns, names = (
-            problems.columns[0, :-1].copy(),
-            [*channel.linear_names, *(family.term_name(m, "mode") for m in family.modes.tolist())],
-        )
+        """A sample for each free linear parameter. A constrained one modifies the background instead."""
+        channel = self._channel
+        fit = self._fit
+        problems = channel.problems(fit.nuisances)
+        family = channel.family
+        count = len(channel.linear_names)
+        columns = problems.columns[0, :-1].copy()
+        names = [
+            *channel.linear_names,
+            *(family.term_name(m, "mode") for m in family.modes.tolist()),
+        ]
         if problems.curves.exponent:
             modes = (
                 fit.total - fit.signal - problems.offset[0] - fit.linear[:count] @ columns[:count]
@@ -117,12 +127,14 @@ class _Channel:
         for row, terms in zip(problems.side_rows[0], problems.side_terms[0], strict=True):
             k = int(row.argmax())
             if row[:-1].any() and terms[field.SPREAD] > 0 and free[k]:
-                name, free[k] = f"{self._name}.{names[k]}", False
+                name = f"{self._name}.{names[k]}"
+                free[k] = False
                 spread = terms[field.SPREAD]
                 self._modifiers[1].append(_histosys(name, self._background, spread * columns[k]))
                 measured = float((terms[field.CENTRE] - fit.linear[k]) / spread)
                 self.settings.append({"name": name, "auxdata": [measured]})
-        errors, samples = np.sqrt(fit.total + 0.01 * fit.total.mean() + 1e-3), []
+        errors = np.sqrt(fit.total + 0.01 * fit.total.mean() + 1e-3)
+        samples = []
         templates = np.linalg.qr((columns[free] / errors).T)[0].T * errors
         for k, template in zip(np.flatnonzero(free), templates, strict=True):
             factor = {"name": f"{self._name}.{names[k]}", "type": "normfactor", "data": None}
@@ -200,8 +212,8 @@ def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
     )
     try:
         return [
-            own.family.submodels.index(tuple(sorted(given)))
-            for own, given in zip(channels, each, strict=True)
+            channel.family.submodels.index(tuple(sorted(given)))
+            for channel, given in zip(channels, each, strict=True)
         ]
     except (TypeError, ValueError):
         raise InputError(
@@ -215,7 +227,7 @@ def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
     unit = checked_number("unit", unit, above=0.0)
     categories = local.categories
     channels = local.channels()
-    if any(own.other_constraints for own in channels):
+    if any(channel.other_constraints for channel in channels):
         raise InputError("A workspace can hold only independent Gaussian constraints.")
     envelope = profile_of(channels)
     if isinstance(modes, str) and modes == "selected":
@@ -230,31 +242,36 @@ def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
     best, low, high = profile.rows(Quantities(level=1.0))[
         0, [field.YIELD, field.LOW, field.HIGH]
     ].tolist()
-    error, fits = 0.5 * (high - low), profile.solutions(*EVERYWHERE)
+    error = 0.5 * (high - low)
+    fits = profile.solutions(*EVERYWHERE)
     bound = REACH * (1 + (abs(best) + error) / float(profile.scale))
-    names = [own.name or "spectrum" for own in categories]
-    parts = [_Channel(*own, bound) for own in zip(categories, channels, fits, names, strict=True)]
+    names = [category.name or "spectrum" for category in categories]
+    parts = [
+        _Channel(*pieces, bound) for pieces in zip(categories, channels, fits, names, strict=True)
+    ]
     described = [
-        part.described(c.effects(own)[:, :, 0, 0], unit)
-        for part, c, own in zip(parts, categories, local.windows, strict=True)
+        part.described(c.effects(windows)[:, :, 0, 0], unit)
+        for part, c, windows in zip(parts, categories, local.windows, strict=True)
     ]
     _warn_of_differences(profile, parts, [best, 0.0, max(best, 0.0) + 2 * error])
     reach = [min(best, 0) - REACH * error, max(best, 0) + REACH * error]
     poi = {"name": POI, "inits": [best / unit], "bounds": [[end / unit for end in reach]]}
-    settings = {own["name"]: own for part in parts for own in part.settings}
+    settings = {setting["name"]: setting for part in parts for setting in part.settings}
     shaped = any(
         modifier["type"] == "histosys"
-        for own in described
-        for modifier in own["samples"][0]["modifiers"]
+        for channel in described
+        for modifier in channel["samples"][0]["modifiers"]
     )
     curved = shaped or any(c.shapes_float or c.background.link == "log" for c in categories)
     kind = "wide model" if set(submodels) == {-1} else "one submodel"
-    title = f"{kind} at mass {local.windows[0].masses.item():g}{', linearised at the fit' * curved}"
+    title = f"{kind} at mass {local.windows[0].masses.item():g}"
+    if curved:
+        title += ", linearised at the fit"
     return {
         "channels": described,
         "observations": [
-            {"name": name, "data": own.data.counts[0].tolist()}
-            for name, own in zip(names, channels, strict=True)
+            {"name": name, "data": channel.data.counts[0].tolist()}
+            for name, channel in zip(names, channels, strict=True)
         ],
         "measurements": [
             {"name": title, "config": {"poi": POI, "parameters": [poi, *settings.values()]}}
