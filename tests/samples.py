@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.io.root import write_histogram
+from zfit_legendre_bump.io.root.histograms import write_histogram
 from zfit_legendre_bump.studies import demo
 
 ROOT = Path(__file__).parent.parent
@@ -48,6 +48,22 @@ def toy_hunt(events=1e6, strength=0.0, seed=1, **options):
 def long_spectrum(seed=1, events=1e6, bins=400):
     edges = np.linspace(0.0, 4.0, bins + 1)
     return lb.Spectrum(np.random.default_rng(seed).poisson(falling(edges, events)), edges)
+
+
+def like_public(name):
+    """Simulated counts and edges, with the bins and the size of one of the public spectra."""
+    edges, events, shape = {
+        "fine bins": (np.linspace(170, 260, 1801), 7.7e5, lambda m: np.sin((m - 169) / 30) ** 2),
+        "growing bins": (np.geomspace(4, 70, 835), 5e6, lambda m: m**-2.5),
+        "wide bins": (
+            np.linspace(0.3, 1.0, 71),
+            3e4,
+            lambda m: 1 + np.exp(-(((m - 0.781) / 0.018) ** 2)),
+        ),
+        "tail": (np.linspace(500, 1700, 1201), 1200, lambda m: m**-6.0),
+    }[name]
+    expected = shape(0.5 * (edges[1:] + edges[:-1])) * np.diff(edges)
+    return np.random.default_rng(1).poisson(events * expected / expected.sum()).astype(float), edges
 
 
 def random_window(seed):

@@ -7,7 +7,7 @@ import shlex
 import pytest
 from samples import ROOT, write_demo_file
 
-from zfit_legendre_bump.inference.flags import FLAGS
+from zfit_legendre_bump.inference.flags.raising import FLAGS
 
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text()

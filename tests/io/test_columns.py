@@ -159,7 +159,7 @@ def test_slightly_uneven_centres(read):
 
 
 def test_event_tables(read, monkeypatch):
-    monkeypatch.setattr("zfit_legendre_bump.io.event_table.CHUNK", 5000)
+    monkeypatch.setattr("zfit_legendre_bump.io.text.event_table.CHUNK", 5000)
     pt, passed = 20 + np.arange(3000) % 7, np.arange(3000) % 3 == 0
     table = text(
         "Event,Type,mu pt,ok,M,note", range(3000), ["GT"] * 3000, pt, passed, MASSES, [""] * 3000

@@ -10,7 +10,8 @@ import uproot
 from samples import DATA, long_spectrum, public
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.io import event_table, trees
+from zfit_legendre_bump.io.root import trees
+from zfit_legendre_bump.io.text import event_table
 
 MASSES = np.random.default_rng(1).uniform(1, 2, 5000).round(6)
 

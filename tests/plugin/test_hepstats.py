@@ -7,7 +7,7 @@ from hepstats.hypotests import ConfidenceInterval, Discovery, UpperLimit
 from hepstats.hypotests.calculators import AsymptoticCalculator, FrequentistCalculator
 from hepstats.hypotests.exceptions import POIRangeError
 from hepstats.hypotests.parameters import POI, POIarray
-from samples import EDGES, SIGMA, falling, gaussian, public, toy_counts, toy_hunt
+from samples import EDGES, SIGMA, falling, gaussian, like_public, toy_counts, toy_hunt
 from scipy.optimize import brentq
 from scipy.stats import norm
 from zfit_samples import analysis
@@ -18,16 +18,16 @@ ONE_SIGMA = 2 * norm.sf(1)
 
 
 def window(name):
-    if name != "apex":
+    if name != "fine bins":
         return toy_counts(name, strength=4), EDGES, 1.0, SIGMA
-    (cut,) = (
-        lb.BumpHunt(lb.read(public("apex_2010_binned.txt")), lb.Gaussian(1.0)).fit(224.51).windows
-    )
+    counts, edges = like_public("fine bins")
+    counts += np.rint(500 * gaussian(edges, 224.51, 1.0))
+    (cut,) = lb.BumpHunt((counts, edges), lb.Gaussian(1.0)).fit(224.51).windows
     return cut.counts, cut.edges, 224.51, 1.0
 
 
 @pytest.mark.parametrize("seam", ["minimizer", "calculator", "fit"])
-@pytest.mark.parametrize("name", [1e6, 1e9, "apex"])
+@pytest.mark.parametrize("name", [1e6, 1e9, "fine bins"])
 def test_seams_match_the_hunt(name, seam):
     counts, edges, mass, sigma = window(name)
     fit = lb.BumpHunt((counts, edges), lb.Gaussian(sigma)).fit(mass)

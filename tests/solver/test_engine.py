@@ -7,7 +7,17 @@ import mpmath
 import numpy as np
 import pytest
 from iminuit import Minuit
-from samples import EDGES, SIGMA, falling, gaussian, public, random_window, toy_counts, toy_hunt
+from samples import (
+    EDGES,
+    SIGMA,
+    falling,
+    gaussian,
+    like_public,
+    public,
+    random_window,
+    toy_counts,
+    toy_hunt,
+)
 from scipy.stats import chi2, kstest, norm
 from slow_reference import Exhaustive, aic_o_family, deviance, mode_integrals
 
@@ -51,6 +61,29 @@ def check_against_exhaustive(fit, slow):
     at_limit, *further = slow.cls(start + (limit - start) * np.array([1, 1.1, 1.5]))
     assert at_limit == pytest.approx(0.05, rel=0.005)
     assert max(further) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "mass", "sigma"),
+    [
+        ("fine bins", 224.51, 1.0),
+        ("growing bins", 6.0, 0.06),
+        ("growing bins", 45.0, 0.45),
+        ("wide bins", 0.548, 0.009),
+        ("wide bins", 0.781, 0.013),
+        ("tail", 684.0, 5.07),
+        ("tail", 1400.0, 9.15),
+    ],
+)
+def test_windows_like_the_public_ones(name, mass, sigma):
+    """They need no file. The window is cut here, and the reference fits every submodel."""
+    counts, edges = like_public(name)
+    fit = lb.BumpHunt((counts, edges), lb.Gaussian(sigma)).fit(mass, calculation="asymptotic")
+    inside = np.flatnonzero(np.abs(0.5 * (edges[1:] + edges[:-1]) - mass) < 12.5 * sigma)
+    window = edges[inside[0] : inside[-1] + 2]
+    assert len(fit.background) == len(inside)
+    slow = Exhaustive(counts[inside], window, gaussian(window, mass, sigma), aic_o_family(10))
+    check_against_exhaustive(fit, slow)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -6,7 +6,7 @@ from samples import EDGES, SIGMA, falling, gaussian, long_spectrum, root_b, toy_
 from scipy.stats import kstest, norm
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.inference.profile import Quantities
+from zfit_legendre_bump.inference.profiles.profile import Quantities
 from zfit_legendre_bump.solver import problem as field
 from zfit_legendre_bump.toys.drawing import draw
 

@@ -13,7 +13,7 @@ from .. import __version__
 from ..errors import FitError, InputError
 from .reproduce import reproduce
 from .run import run
-from .search import check, demo, fit, scan, validate
+from .search_commands import check, demo, fit, scan, validate
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

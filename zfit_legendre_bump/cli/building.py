@@ -10,10 +10,10 @@ import numpy as np
 from ..errors import InputError
 from ..io.reading import read
 from ..model.background import LegendreBackground
-from ..model.components import Component
-from ..model.custom_signals import Template
-from ..model.morphing import MorphedSignal
-from ..model.shapes import Signal
+from ..model.shapes.base import Signal
+from ..model.shapes.components import Component
+from ..model.shapes.custom_signals import Template
+from ..model.shapes.morphing import MorphedSignal
 from ..model.systematics import PULLS, Systematics
 from ..search.hunts import BumpHunt, peak_reaches, veto_reaches
 from ..spectrum import Spectrum

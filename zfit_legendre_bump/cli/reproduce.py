@@ -22,7 +22,7 @@ PARTS = ("projections", "exponential", "peaking", "apex", "higgs", "cv", "regula
 def reproduce(output: Path, only: tuple[str, ...], **settings: Any) -> None:
     """Make every figure and table of the paper again."""
     from ..execution.runner import Runner
-    from ..studies.paper.files import write_reproduction
+    from ..studies.paper.output import write_reproduction
     from ..studies.paper.studies import Reproduction
 
     run = Reproduction(

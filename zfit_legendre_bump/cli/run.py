@@ -9,7 +9,7 @@ import click
 
 from ..errors import InputError, checked_choice
 from .options import FILE, PAIR_WORD, TABLES_OR_NUMBERS
-from .search import scan
+from .search_commands import scan
 
 INPUTS = ("source", "null", "plan")
 LISTS_OF_NUMBERS = ("sigma_poly",)

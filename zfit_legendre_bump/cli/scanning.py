@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..model.parameters import Fixed
 from ..results.scan import Scan, check_scan_path
 from ..search.grid import GridHunt
-from ..studies.validation import spread_over, validate
+from ..studies.validating import spread_over, validate
 from . import steps
 from .building import Settings
 from .options import VALIDATED_MASSES

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from ..errors import InputError, checked_choice, checked_number
-from ..io.curves import FRACTIONS
-from ..model.mixture import Mixture
+from ..io.text.curve_table import FRACTIONS
 from ..model.parameters import Fixed
-from ..model.shapes import Signal, Stretched
-from ..model.signals import SHAPES
+from ..model.shapes.base import Signal, Stretched
+from ..model.shapes.mixture import Mixture
+from ..model.shapes.signals import SHAPES
 from ..model.systematics import EFFECTS, Size, Systematics
 from ..model.tables import Interpolated, read_against_mass
 from ..spectrum import Spectrum

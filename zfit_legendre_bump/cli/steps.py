@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ..errors import FitError, InputError
-from ..io.exports import check_table_path
+from ..io.export.writers import check_table_path
 from ..io.files import check_writable
 from ..io.reading import expanded
 from ..search.hunts import BumpHunt

@@ -12,8 +12,8 @@ from ..model.category import Category
 from ..model.windows import Windows
 from ..solver import problem as field
 from ..spectrum import Columns, Floats
-from .flags import events_under_signal, flag_words, gof_pvalue, raised_flags
-from .profile import Quantities
+from .flags.raising import events_under_signal, flag_words, gof_pvalue, raised_flags
+from .profiles.profile import Quantities
 
 ONE_SIGMA = float(ndtr(1) - ndtr(-1))
 _FROM_ROW = {

@@ -10,23 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import FitError, InputError, VetoedError
-from ..model.assembly import channel_for, density_at, problems_for
+from ..model.arrays.assembly import channel_for, density_at, problems_for
+from ..model.arrays.channel import Channel
+from ..model.arrays.variations import arrays_for
 from ..model.category import Category
-from ..model.channel import Channel
 from ..model.families import Method
 from ..model.plan import SOFT_MODES, Choice, Plan
-from ..model.variations import arrays_for
 from ..model.windows import Windows
 from ..solver import problem as row
 from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
-from . import solvers
 from .adapt.chosen import chosen
 from .adapt.rule import Chooser
 from .columns import DENSITY, SHARE, adequacy_cells, failed_columns, joined, mode_words, to_columns
-from .flags import in_words, with_flag
-from .methods import profile_for
-from .profile import EVERYWHERE, Profile, Quantities
+from .flags.raising import in_words, with_flag
+from .methods.catalogue import profile_for
+from .profiles import solvers
+from .profiles.profile import EVERYWHERE, Profile, Quantities
 
 MOST_NUMBERS = 2**21  # in the design matrices of one call of the solver
 REMEMBERED = 8  # models of single masses: each stage of a row asks for its model again

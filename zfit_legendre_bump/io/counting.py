@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..spectrum import Floats, Spectrum, as_spectrum
 from .files import plain
-from .published import PER_HINT
+from .text.published import PER_HINT
 
 _DENSITY = re.compile(
     r"bin.?width|density|divided|normali[sz]ed|\bd\W?(n|sig\w*|σ)\w*\W*/\W*d|\bd[nσ]_?d[a-z]|\ba\.u\.|arb\w*\W+units|ev\s*(\*\*|\^)\W*-1|1\s*/\s*\w?ev\b",

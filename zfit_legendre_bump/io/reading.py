@@ -13,12 +13,12 @@ import numpy as np
 from ..errors import InputError, checked_choice, checked_number
 from ..spectrum import Spectrum
 from .counting import check_weights, without_false_weights
-from .event_table import as_events
 from .events import Events, Selection, binned
 from .files import unpacked
-from .hepdata import read_hepdata
-from .published import GAPS, PER_HINT, Published
-from .text_table import read_table
+from .text.bin_table import read_table
+from .text.event_table import as_events
+from .text.hepdata import read_hepdata
+from .text.published import GAPS, PER_HINT, Published
 from .uhi_json import read_uhi
 
 Source = str | PathLike[str]
@@ -106,7 +106,7 @@ def _read_any(
     if said != Published() and (is_root or reader or events):
         raise InputError("per and gaps are for a table of bins, in text or in HEPData's YAML.")
     if is_root:
-        from .root import read_root
+        from .root.histograms import read_root
 
         return read_root(path, name, asked)
     if events:
@@ -189,6 +189,16 @@ def read(
     -------
     Spectrum
         The counts and their bins. Its `notes` say how the file was understood.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     table = Path(folder) / "spectrum.csv"
+    ...     _ = table.write_text("low,high,counts\\n10,11,53\\n11,12,41\\n12,13,37\\n")
+    ...     spectrum = read(table)
+    >>> spectrum.counts.tolist(), spectrum.edges.tolist()
+    ([53.0, 41.0, 37.0], [10.0, 11.0, 12.0, 13.0])
     """
     if not isinstance(columns, Mapping | None):
         raise InputError(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, checked_choice, checked_count
 from ..spectrum import Floats
-from .components import Component
+from .shapes.components import Component
 
 if TYPE_CHECKING:
     from .plan import Plan

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..spectrum import Floats, Spectrum
+from .arrays.channel import Constraints
 from .background import LegendreBackground
-from .channel import Constraints
-from .components import Component
 from .families import Family, Method, build_family
 from .parameters import Fixed, Nuisance, at_masses
 from .plan import Choice
-from .scatter import Scatter, scatter_of
-from .shapes import Pinned, Signal
-from .survey import Survey, places_in_sigma, survey_of
+from .shapes.base import Pinned, Signal
+from .shapes.components import Component
+from .survey.hard_edges import Survey, places_in_sigma, survey_of
+from .survey.scatter import Scatter, scatter_of
 from .systematics import EFFECTS, Pull, Systematics, pulls_of
 from .windows import Windows, check_inside, filled_range, find_windows
 

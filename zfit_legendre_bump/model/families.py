@@ -20,7 +20,7 @@ AIC = 2.0
 
 @dataclass(frozen=True)
 class Method:
-    """One row of the table in inference/methods.py."""
+    """One row of the table in inference/methods/catalogue.py."""
 
     name: str | tuple[Modes, ...]  # or the user's own submodels
     submodels: Callable[[Modes], Sequence[Modes]] | None  # from all the modes; None if it is named

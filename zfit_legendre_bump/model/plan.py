@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, checked_choice, checked_count, checked_number
-from ..io.documents import read_document, write_document
+from ..io.export.documents import read_document, write_document
 
 PLAN_FORMAT = "zfit-legendre-bump plan"
 PLAN_VERSION = 3

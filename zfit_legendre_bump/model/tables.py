@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.curves import read_curve
 from ..io.reading import split_source
+from ..io.text.curve_table import read_curve
 from ..spectrum import Floats
 from .parameters import Fixed, check_fixed
 

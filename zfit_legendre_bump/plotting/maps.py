@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from ..io.records import ScanRecord
+from ..io.export.records import ScanRecord
 from ..spectrum import Columns
 from .canvas import BLUE, GREY, RED, figure_or_new, plain_log_ticks, printable
-from .scan import set_mass_axis
+from .scan_plot import set_mass_axis
 
 HIGHEST_Z = 6.0  # of the colour scale
 MOST_IMPACTS = 30

@@ -13,7 +13,7 @@ import tensorflow as tf
 import zfit
 
 from ..errors import InputError
-from ..model.channel import Surcharge
+from ..model.arrays.channel import Surcharge
 from ..model.parameters import Nuisance
 from ..spectrum import Floats
 

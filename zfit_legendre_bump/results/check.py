@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..inference.flags import FLAG_COLOURS, POOR_FIT
+from ..inference.flags.raising import FLAG_COLOURS, POOR_FIT
 from .table import Table
 from .text import Lines, edge_lines, flag_counts, pvalue_text
 
@@ -43,6 +43,6 @@ class Check(Table):
         matplotlib.figure.Figure
             The figure.
         """
-        from ..plotting.scan import plot_adequacy
+        from ..plotting.scan_plot import plot_adequacy
 
         return plot_adequacy(dict(self), self._label, FLAG_COLOURS, POOR_FIT, figure)

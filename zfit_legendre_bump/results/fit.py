@@ -19,10 +19,10 @@ from ..inference.columns import (
     limit_quantities,
 )
 from ..inference.joint import JointModel, ModelAtMass
-from ..inference.profile import EVERYWHERE, EnvelopeProfile, Profile, Quantities, Solution
-from ..io.exports import write_table
-from ..io.records import ProfileRecord
-from ..model.channel import Channel
+from ..inference.profiles.profile import EVERYWHERE, EnvelopeProfile, Profile, Quantities, Solution
+from ..io.export.records import ProfileRecord
+from ..io.export.writers import write_table
+from ..model.arrays.channel import Channel
 from ..model.families import PATCH
 from ..model.systematics import PULLS
 from ..solver import problem as row
@@ -435,7 +435,7 @@ class FitResult(Described):
             The figure.
         """
         from ..plotting.canvas import with_experiment
-        from ..plotting.fit import plot_fit
+        from ..plotting.fit_plot import plot_fit
 
         labels = [
             ", ".join(filter(None, (category.spectrum.label or "mass", category.name)))

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from ..errors import InputError
 from ..inference.columns import ONE_SIGMA, interval_level
-from ..inference.dips import lowest_dips
+from ..inference.profiles.dips import lowest_dips
 from ..spectrum import Floats
 from .text import as_text, to_precision
 

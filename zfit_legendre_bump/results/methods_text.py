@@ -76,7 +76,7 @@ ORDERED_TOYS = (
     "Where asymptotic formulae apply, they are ordered by a linear approximation of the fit, and if that "
     "is close enough only those near each quantile are fitted, which leaves a noise of up to 4% in a band."
 )
-MERGED_BINS = "Their fits merge the bins far from the peak, which raises the error by 0.3% and is corrected for."
+MERGED_BINS = "Their fits merge the bins far from the peak, whose effect of 0.3% is corrected."
 MERGED_BINS_IF_ALL = "If all are fitted, fine bins are merged, which moves a band by under 3%."
 SCREENED_TOYS = (
     "In each, only the masses whose linear approximation is near the largest excess are fitted."

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..inference.columns import excesses
-from ..inference.flags import FLAG_COLOURS, POOR_FIT
+from ..inference.flags.raising import FLAG_COLOURS, POOR_FIT
 from ..io.files import replacing
 from .fit import FitResult
 from .methods_text import methods_paragraph
@@ -49,7 +49,7 @@ def _fit_sections(fit: FitResult, with_impacts: bool) -> Iterator[str]:
 
 def _sections(scan: Any) -> Iterator[str]:
     from ..plotting.canvas import as_html_image as image
-    from ..plotting.scan import plot_adequacy, plot_spectra
+    from ..plotting.scan_plot import plot_adequacy, plot_spectra
 
     yield f"<h1>Bump hunt</h1>{scan._repr_html_()}"
     spectra = list({checksum(spectrum): spectrum for spectrum in scan.spectra}.values())

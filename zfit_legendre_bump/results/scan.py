@@ -16,12 +16,12 @@ from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed
 from ..inference.columns import DENSITY, SHARE
-from ..inference.flags import FLAG_COLOURS, SKIPPED, UNTESTED, is_doubtful, with_role
+from ..inference.flags.raising import FLAG_COLOURS, SKIPPED, UNTESTED, is_doubtful, with_role
 from ..inference.joint import JointModel
 from ..io.counting import unit_of
-from ..io.exports import WRITERS
+from ..io.export.records import ScanRecord
+from ..io.export.writers import WRITERS
 from ..io.files import check_output
-from ..io.records import ScanRecord
 from ..model.parameters import at_masses
 from ..model.tables import against_mass, check_units
 from ..spectrum import Columns, Floats, Spectrum
@@ -345,7 +345,7 @@ class Scan(Table):
         """
         from ..plotting.canvas import with_experiment
         from ..plotting.maps import plot_maps
-        from ..plotting.scan import plot_scan
+        from ..plotting.scan_plot import plot_scan
 
         title = self.look_elsewhere._headline() if self.look_elsewhere else ""
         if only is not None:

@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..io.documents import decoded_columns, encoded, encoded_columns, read_document, write_document
+from ..io.export.documents import (
+    decoded_columns,
+    encoded,
+    encoded_columns,
+    read_document,
+    write_document,
+)
 from ..spectrum import Spectrum
 from .global_pvalue import GlobalPValue
 from .provenance import checksum

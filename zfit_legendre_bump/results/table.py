@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.exports import write_table
+from ..io.export.writers import write_table
 from ..spectrum import Columns, Immutable
 from .text import Lines, as_html, as_text, table_html, table_text
 

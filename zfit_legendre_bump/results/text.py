@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..inference.columns import excesses
-from ..inference.flags import FLAGS, is_result
+from ..inference.flags.raising import FLAGS, is_result
 from ..spectrum import Columns
 
 Lines = list[tuple[str, str]]

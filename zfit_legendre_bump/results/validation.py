@@ -91,7 +91,7 @@ class Validation(Table):
         matplotlib.figure.Figure
             The figure.
         """
-        from ..plotting.validation import plot_validation
+        from ..plotting.validation_plot import plot_validation
 
         return plot_validation(dict(self), dict(self.trade()), self.cl, self.penalty, figure)
 

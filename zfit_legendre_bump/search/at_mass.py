@@ -11,14 +11,14 @@ from scipy.special import ndtr
 
 from ..errors import FitError, checked_choice, checked_number
 from ..execution.streams import Seed, entropy
-from ..inference.adapt.answers import blended, with_adapt_answers
+from ..inference.adapt.further_answers import blended, with_adapt_answers
 from ..inference.columns import DENSITY, UNDER_SIGNAL, answers_in, limit_quantities
-from ..inference.flags import events_under_signal, with_flag
-from ..inference.ghosts import ghosts_in
+from ..inference.flags.ghosts import ghosts_in
+from ..inference.flags.peak_position import judged_at_the_peak
+from ..inference.flags.raising import events_under_signal, with_flag
 from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
-from ..inference.methods import TOYS, require
-from ..inference.own_position import judged_at_the_peak
-from ..inference.profile import Profile, Quantities
+from ..inference.methods.catalogue import TOYS, require
+from ..inference.profiles.profile import Profile, Quantities
 from ..results.fit import FitResult
 from ..results.impacts import Impacts
 from ..solver import problem as field

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..errors import FitError, InputError, VetoedError
 from ..inference.columns import adequacy_cells
-from ..inference.dips import lowest_dips
-from ..inference.flags import flag_words, gof_pvalue, raised_flags
+from ..inference.flags.raising import flag_words, gof_pvalue, raised_flags
 from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
+from ..inference.profiles.dips import lowest_dips
 from ..solver import problem as field
 from ..spectrum import Columns, Floats
 

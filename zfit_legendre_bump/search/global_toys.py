@@ -10,9 +10,9 @@ import numpy as np
 from ..errors import InputError
 from ..execution.runner import Runner
 from ..inference.columns import joined
-from ..inference.flags import SKIPPED, UNTESTED, has_flag, with_role
+from ..inference.flags.raising import SKIPPED, UNTESTED, has_flag, with_role
 from ..inference.joint import JointModel
-from ..inference.methods import FRACTIONS, TOYS, require
+from ..inference.methods.catalogue import FRACTIONS, TOYS, require
 from ..results.global_pvalue import GlobalPValue
 from ..spectrum import Columns
 from ..toys.drawing import check_losses

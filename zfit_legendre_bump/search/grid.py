@@ -9,7 +9,7 @@ from ..errors import FitError, InputError, checked_number
 from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed
-from ..results.grid import checked_axis_name, stacked
+from ..results.grid_table import checked_axis_name, stacked
 from ..results.scan import Scan
 from ..spectrum import Floats
 from ..toys.expected import DEFAULT_TOYS

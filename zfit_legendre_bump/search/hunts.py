@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, checked_choice, checked_number
 from ..inference.joint import JointModel
-from ..inference.methods import CATEGORIES, check_supported, checked_method, require
+from ..inference.methods.catalogue import CATEGORIES, check_supported, checked_method, require
 from ..io.counting import unit_of
 from ..model.background import LegendreBackground
 from ..model.category import Category
-from ..model.components import Component
 from ..model.families import checked_penalty
 from ..model.parameters import Fixed, check_fixed
 from ..model.plan import Plan, read_plan
+from ..model.shapes.components import Component
 from ..model.systematics import Systematics, checked_systematics, pulls_of
 from ..model.tables import check_units
 from ..spectrum import Spectrum

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.counting import checked_histogram
-from ..model.channel import Constraints
-from ..model.components import Component, HistogramShape
-from ..model.shapes import BoundShape, Shape, Signal
+from ..model.arrays.channel import Constraints
+from ..model.shapes.base import BoundShape, Shape, Signal
+from ..model.shapes.components import Component, HistogramShape
 from ..spectrum import Floats, Spectrum
 from ..zfit_objects import is_from_zfit, plugin
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..inference.descent import Landscape
-from ..inference.floating import DescentProfile, profile_of
 from ..inference.joint import ModelAtMass
-from ..inference.profile import EVERYWHERE, Quantities
+from ..inference.profiles.descent import Landscape
+from ..inference.profiles.descent_profile import DescentProfile, profile_of
+from ..inference.profiles.profile import EVERYWHERE, Quantities
 from ..model.parameters import Nuisance
 from ..results.impacts import Impacts
 from ..results.table import as_columns

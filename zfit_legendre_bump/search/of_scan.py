@@ -6,7 +6,7 @@ import numpy as np
 
 from ..execution.runner import Runner
 from ..inference.columns import joined
-from ..inference.profile import Quantities
+from ..inference.profiles.profile import Quantities
 from ..results.fit import FitResult
 from ..results.global_pvalue import GlobalPValue
 from ..results.scan import Scan

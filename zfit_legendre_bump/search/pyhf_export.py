@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, checked_number
-from ..inference.floating import profile_of
 from ..inference.joint import ModelAtMass
-from ..inference.profile import EVERYWHERE, Profile, Quantities, Solution
+from ..inference.profiles.descent_profile import profile_of
+from ..inference.profiles.profile import EVERYWHERE, Profile, Quantities, Solution
+from ..model.arrays.channel import Channel
 from ..model.category import Category
-from ..model.channel import Channel
 from ..solver import problem as field
 from ..spectrum import Floats
 

@@ -13,10 +13,10 @@ from ..errors import FitError, InputError, VetoedError, checked_choice, checked_
 from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner, worker_count
 from ..execution.streams import Seed
-from ..inference.adapt.answers import with_adapt_answers
+from ..inference.adapt.further_answers import with_adapt_answers
 from ..inference.columns import joined, limit_quantities
 from ..inference.joint import NOT_CONVERGED, Errors, JointModel
-from ..inference.methods import MEASURE_MASS, TOYS, require
+from ..inference.methods.catalogue import MEASURE_MASS, TOYS, require
 from ..model.category import Category
 from ..model.windows import default_range, mass_steps
 from ..results.check import Check

@@ -7,8 +7,8 @@ import numpy as np
 from . import problem as field
 from .adequacy import goodness_of_fit, series_gains
 from .compiler import blocks, entry, kernel, live, repeated
-from .curves import load_curves, settle
 from .envelope import fit_at, lowest
+from .exponential import load_curves, settle
 from .loading import load_costs, load_data, load_model
 from .memory import Memory, allocate, attach
 from .preparation import prepare, prepare_again, prepare_asimov

@@ -4,7 +4,7 @@ import math
 
 from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside, yield_at
 from .compiler import int64, kernel, unit
-from .curves import evaluate, linearise, set_exponent_gradient
+from .exponential import evaluate, linearise, set_exponent_gradient
 from .likelihood import (
     IDENTITY_REACH,
     MOST_STEPS,

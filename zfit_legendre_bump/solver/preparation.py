@@ -14,7 +14,7 @@ import numpy as np
 from .boundary import yield_at
 from .compiler import blocks, int64, kernel, live, repeated, unit
 from .curved_newton import fit_curved
-from .curves import guess_exponent, settle
+from .exponential import guess_exponent, settle
 from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_hessian, set_weights
 from .loading import clear, reset
 from .newton import fit_submodel

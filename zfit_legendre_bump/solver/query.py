@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import entry, int64, kernel
-from .curves import load_curves, settle
 from .envelope import fit_at, lowest
+from .exponential import load_curves, settle
 from .loading import load_costs, load_data, load_model
 from .memory import Memory, allocate, attach
 from .preparation import prepare

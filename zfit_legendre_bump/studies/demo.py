@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.signals import Gaussian
+from ..model.shapes.signals import Gaussian
 from ..spectrum import Spectrum
 
 SIGNAL = Gaussian(sigma=lambda mass: 0.01 * mass)

@@ -13,10 +13,10 @@ from ..errors import InputError, checked_number
 from ..execution.runner import Runner
 from ..execution.streams import Seed, entropy, stream
 from ..inference.columns import interval_level
-from ..inference.derived import Parabola
-from ..inference.methods import FRACTIONS
-from ..inference.profile import Profile, Quantities
-from ..model.components import Density
+from ..inference.methods.catalogue import FRACTIONS
+from ..inference.methods.derived import Parabola
+from ..inference.profiles.profile import Profile, Quantities
+from ..model.shapes.components import Density
 from ..results.table import Table, as_columns
 from ..search.hunts import BumpHunt
 from ..search.inputs import as_shape, is_histogram

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, checked_count, checked_number
-from ..model.assembly import mode_integrals
+from ..model.arrays.assembly import mode_integrals
 from ..model.background import HIGHEST_MODE, LegendreBackground
-from ..model.signals import Gaussian
+from ..model.shapes.signals import Gaussian
 from ..search.inputs import as_signal
 from ..spectrum import Floats
 

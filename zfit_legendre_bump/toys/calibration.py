@@ -16,9 +16,9 @@ from scipy.special import logsumexp, ndtr, ndtri, ndtri_exp
 from ..errors import FitError
 from ..execution.streams import stream
 from ..inference.few_events.experiment import SIGMAS
-from ..inference.flags import sparse_share
+from ..inference.flags.raising import sparse_share
 from ..inference.joint import JointModel, ModelAtMass
-from ..inference.profile import EVERYWHERE, Profile, Quantities, Solution
+from ..inference.profiles.profile import EVERYWHERE, Profile, Quantities, Solution
 from ..solver import problem as field
 from ..solver.problem import FIELDS, Data
 from ..spectrum import Floats

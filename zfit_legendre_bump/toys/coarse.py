@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..inference.joint import ModelAtMass
-from ..inference.profile import Profile
+from ..inference.profiles.profile import Profile
+from ..model.arrays.channel import Channel
 from ..model.category import Category
-from ..model.channel import Channel
 from ..model.windows import Windows
 from ..spectrum import Floats, Spectrum
 

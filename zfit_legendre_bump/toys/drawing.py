@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import FitError, InputError, checked_count
-from ..inference.profile import Profile, Quantities, Solution
+from ..inference.profiles.profile import Profile, Quantities, Solution
 from ..solver.problem import Data
 from ..spectrum import Floats
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..execution.streams import stream
-from ..inference.adapt.answers import convolution_share
+from ..inference.adapt.further_answers import convolution_share
 from ..inference.few_events.experiment import Experiment
-from ..inference.few_events.variations import variations_of
+from ..inference.few_events.nuisance_nodes import variations_of
 from ..inference.joint import JointModel, ModelAtMass
-from ..inference.profile import Profile, Quantities
+from ..inference.profiles.profile import Profile, Quantities
+from ..model.arrays.channel import Channel
 from ..model.category import Category
-from ..model.channel import Channel
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats

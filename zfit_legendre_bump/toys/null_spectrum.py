@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..inference.columns import excesses
 from ..inference.joint import JointModel
-from ..model.assembly import background_columns
+from ..model.arrays.assembly import background_columns
 from ..model.category import Category
 from ..model.parameters import at_masses
 from ..spectrum import Columns, Floats, Spectrum, as_template

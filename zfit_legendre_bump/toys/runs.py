@@ -11,9 +11,9 @@ from ..errors import FitError
 from ..execution.checkpoint import Origin, Piece, fingerprint
 from ..execution.runner import Runner
 from ..inference.columns import COLUMNS, UNDER_SIGNAL
-from ..inference.flags import SPARSE, in_words, with_flag
+from ..inference.flags.raising import SPARSE, in_words, with_flag
 from ..inference.joint import JointModel
-from ..inference.profile import Quantities
+from ..inference.profiles.profile import Quantities
 from ..model.plan import PLAN_VERSION, Plan
 from ..spectrum import Columns, Floats
 from .calibration import ToyOptions, calculation_word, calibrated, toy_share, uses_convolution

@@ -9,8 +9,8 @@ from scipy.linalg import qr
 from scipy.special import log_ndtr, xlogy
 
 from ..inference.joint import ModelAtMass
-from ..model.channel import Channel
-from ..model.variations import nominal_signal, shape_changes
+from ..model.arrays.channel import Channel
+from ..model.arrays.variations import nominal_signal, shape_changes
 from ..solver import problem as field
 from ..solver.query import query
 from ..spectrum import Floats

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from ..inference.joint import ModelAtMass
-from ..inference.profile import Profile, Quantities
+from ..inference.profiles.profile import Profile, Quantities
 from ..solver import problem as field
 from .screen import allowance
 

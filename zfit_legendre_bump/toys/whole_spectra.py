@@ -14,12 +14,12 @@ import numpy as np
 
 from ..execution.checkpoint import Piece
 from ..execution.streams import stream
-from ..inference.adapt.answers import convolution_share
+from ..inference.adapt.further_answers import convolution_share
 from ..inference.columns import adequacy_cells
 from ..inference.few_events.experiment import Experiment, ToyScorer
-from ..inference.flags import is_poor
+from ..inference.flags.raising import is_poor
 from ..inference.joint import JointModel
-from ..inference.profile import Quantities
+from ..inference.profiles.profile import Quantities
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats

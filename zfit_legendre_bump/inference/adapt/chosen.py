@@ -8,13 +8,13 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.category import Category, Stretch
-from ...model.components import Component, FoundPeak
 from ...model.exponent import Cells, Exponents, side_by_side
 from ...model.plan import Choice
-from ...model.shapes import Pinned, Stretched
+from ...model.shapes.base import Pinned, Stretched
+from ...model.shapes.components import Component, FoundPeak
 from ...spectrum import Floats
-from .cells import cells_of, places_of
 from .sidebands import NODES, Sidebands, core_of, other_peaks
+from .usable_bins import cells_of, places_of
 
 NEAR_END = 3.0  # in σ: a mass so near to an end of the data is flagged
 NEAR_PEAK = 6.0  # in σ: so near to the signal, the position and the width of another peak float too

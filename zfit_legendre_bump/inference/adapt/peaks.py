@@ -12,11 +12,11 @@ from scipy.special import ndtr, xlogy
 
 from ...errors import InputError
 from ...model.category import Category
-from ...model.components import FoundPeak
 from ...model.exponent import Cells, ExponentFit, Exponents, side_by_side
 from ...model.plan import APART
+from ...model.shapes.components import FoundPeak
 from ...spectrum import Floats
-from .cells import cell_starts, cells_of, coordinate_for, places_of, window_in
+from .usable_bins import cell_starts, cells_of, coordinate_for, places_of, window_in
 from .widths import LOOSE, Evidence, floor_widths, geometric_widths, highest_order
 
 TILE = 60.0  # in σ: peaks are sought in windows of this size, each of which reports its middle half

@@ -13,9 +13,9 @@ from ...model.category import Category
 from ...model.plan import Choice, Patch
 from ...model.windows import check_inside
 from ...spectrum import Floats
-from .cells import above_threshold, coordinate_for, places_of, segments_of, window_in
 from .peaks import MARGINAL, STRONG, PeakFinder
 from .sidebands import Sidebands, core_of
+from .usable_bins import above_threshold, coordinate_for, places_of, segments_of, window_in
 from .widths import floor_widths, geometric_widths, highest_order, without_negligible
 
 SIZES = (17.0, 25.0, 36.0, 55.0, 85.0, 130.0, 200.0)  # of the windows, in σ

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from scipy.special import kl_div
 
 from ...model.category import Category
-from ...model.components import FoundPeak
 from ...model.exponent import Cells, ExponentFit, Exponents, side_by_side
 from ...model.plan import signal_among
+from ...model.shapes.components import FoundPeak
 from ...spectrum import Floats
-from .cells import cell_starts, cells_of
+from .usable_bins import cell_starts, cells_of
 from .widths import FREE, LOOSE, Evidence, floor_widths, geometric_widths
 
 CORE = 2.25  # in σ: a bin that comes so near to the test mass belongs to the core

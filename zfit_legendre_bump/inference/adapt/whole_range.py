@@ -6,8 +6,8 @@ import numpy as np
 
 from ...model.category import Category
 from ...spectrum import Floats
-from .cells import coordinate_for, places_of
 from .sidebands import Sidebands
+from .usable_bins import coordinate_for, places_of
 from .widths import FREE, highest_order, without_negligible
 
 POOR = 3.5  # in standard deviations, of the sidebands' χ²

@@ -14,15 +14,15 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr
 
 from ...errors import FitError
-from ...model.assembly import channel_for
+from ...model.arrays.assembly import channel_for
 from ...model.category import Category
 from ...spectrum import Floats
-from ..flags import SPARSE
+from ..flags.raising import SPARSE
 from ..joint import ModelAtMass
-from ..profile import Quantities
+from ..profiles.profile import Quantities
 from .law import Law, Source, significance
 from .level import Level
-from .variations import variations_of
+from .nuisance_nodes import variations_of
 
 STEPS = 32  # of the lattice, in the largest weight
 SIGMAS = (-2, -1, 0, 1, 2)  # of the bands

@@ -19,7 +19,7 @@ from ..compiler import Indices, kernel, unit
 from ..envelope import lowest as linear_lowest
 from ..preparation import MARGIN, recentre
 from ..vectors import copy
-from .newton import (
+from .border import (
     LONG_STEP,
     add_fisher,
     fit_block,

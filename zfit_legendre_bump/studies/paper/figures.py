@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...model.signals import Gaussian
+from ...model.shapes.signals import Gaussian
 from ...plotting.canvas import BLUE, BROWN, GREY, ORANGE, PURPLE, RED, figure_or_new
 from ...spectrum import Floats, Spectrum
 from ..ensembles import Ensemble

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import voigt_profile
 
-from ...model.components import Exponential
-from ...model.shapes import Signal
-from ...model.signals import CrystalBall, Gaussian
+from ...model.shapes.base import Signal
+from ...model.shapes.components import Exponential
+from ...model.shapes.signals import CrystalBall, Gaussian
 from ...spectrum import Floats, Spectrum
 from ..ensembles import expected_spectrum
 

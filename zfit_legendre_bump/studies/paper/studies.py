@@ -8,9 +8,9 @@ import numpy as np
 
 from ...execution.runner import Runner
 from ...execution.streams import stream
-from ...inference.derived import CrossValidated
-from ...inference.flags import POOR_FIT, gof_pvalue
-from ...inference.profile import Quantities
+from ...inference.flags.raising import POOR_FIT, gof_pvalue
+from ...inference.methods.derived import CrossValidated
+from ...inference.profiles.profile import Quantities
 from ...model.background import LegendreBackground
 from ...results.table import Table, as_columns
 from ...search.hunts import BumpHunt

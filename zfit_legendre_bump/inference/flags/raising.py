@@ -1,0 +1,205 @@
+"""The table of flags: what each means, and what it does to the global p-value and the summary."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc, chdtri
+
+from ...model.category import Category
+from ...model.survey.scatter import is_scaled
+from ...model.windows import Windows
+from ...solver import problem as field
+from ...spectrum import Columns, Floats
+
+POOR_FIT = 1e-3  # a lower p-value of the goodness of fit is flagged
+SPARSE = 30.0  # with fewer background events under the signal, the asymptotic formulae fail
+VERY_SPARSE = 20.0  # below this they are not used at all
+WIDE_BINS = 3.0  # in σ: in wider bins, a limit at an edge is a third above that at a centre
+NOTABLE_Z = 3.0  # adapt tests a larger |z| with the models that are nearly as good
+
+# What a flag at a mass means for the global p-value.
+COUNTS = "the mass counts"
+SKIPPED = "the mass is skipped in the data, and in each toy that has a poor fit there"
+UNTESTED = "no toy can raise the flag, so the mass is left out of the data and all the toys"
+
+
+class Flag(NamedTuple):
+    meaning: str
+    in_global_p: str
+    colour: str
+    advice: str = ""  # for the summary, if many masses have the flag
+    listed: bool = True  # may the summary show an excess there, as flagged and not a result?
+
+
+_ADAPT = "try --adapt, or LegendreBackground(adapt=True); veto or declare known resonances"
+FLAGS = {
+    "poor_fit": Flag("the wide model does not describe the data", SKIPPED, "#bd1f01", _ADAPT),
+    "sparse": Flag("too few events for the asymptotic formulae", COUNTS, "#ffa90e"),
+    "edge": Flag("the window meets the end of the spectrum, and is off centre", COUNTS, "#832db6"),
+    "failed": Flag("some or all of its numbers are missing", UNTESTED, "black"),
+    "vetoed": Flag("in a vetoed range, so not tested", UNTESTED, "black"),
+    "near_veto": Flag("part of the signal or its sidebands is vetoed", UNTESTED, "#94a4a2"),
+    "near_resonance": Flag("a known resonance could be taken for the signal", UNTESTED, "#3f90da"),
+    "spurious": Flag(
+        "adapt found no window that vouches for the background there", UNTESTED, "#a96b59"
+    ),
+    "overdispersed": Flag(
+        "bins scatter more than Poisson allows, so errors are too small", UNTESTED, "#a96b59"
+    ),
+    "hard_edge": Flag(
+        "the window holds a gap or a step, which can fake a signal",
+        UNTESTED,
+        "#717581",
+        listed=False,
+    ),
+    "steep": Flag(
+        "the modes run out before the background is described; use --adapt", SKIPPED, "#e76300"
+    ),
+    "ghost": Flag(
+        "its excess or deficit is an echo of a stronger peak nearby",
+        SKIPPED,
+        "#92dadd",
+        listed=False,
+    ),
+    "near_tie": Flag(
+        "a nearly equal background model takes its excess or deficit away", COUNTS, "#964a8b"
+    ),
+    "floating_peak": Flag(
+        "the peak may move, so the local p-value is too small", COUNTS, "#b9ac70"
+    ),
+    "narrow": Flag(
+        "the spectrum is narrower than the window, so there are fewer modes", COUNTS, "#b9ac70"
+    ),
+    "not_counts": Flag(
+        "the values look scaled and have no variances, so errors are wrong", COUNTS, "#a96b59"
+    ),
+    "wide_bins": Flag(
+        "the bins are much wider than σ, so the answer depends on their edges", COUNTS, "#b9ac70"
+    ),
+}
+HARMLESS = {"edge", "sparse", "narrow", "floating_peak"}  # a limit with these can be published
+FLAG_COLOURS = {name: flag.colour for name, flag in FLAGS.items()}
+
+
+def sparse_share(under_signal: float) -> float:
+    """The weight of the answer for few events. It changes smoothly, so that a limit curve has no step."""
+    if not under_signal < SPARSE:
+        return 0.0
+    return min((SPARSE - under_signal) / (SPARSE - VERY_SPARSE), 1.0)
+
+
+def blind_events(categories: Sequence[Category]) -> float:
+    """The background under the signal by the sidebands of soft modes; NaN for any other model.
+
+    For several categories it is that of the one counting experiment that is as skewed as their sum.
+    """
+    information = skew = 0.0
+    for category in categories:
+        if not (stretch := category.stretch):
+            return math.nan
+        efficiency = category.efficiencies(np.array([stretch.mass])).item()
+        weight = np.interp(stretch.mass, category.spectrum.centres, category.spectrum.weights)
+        signal = efficiency / weight
+        information += signal**2 / stretch.under_signal
+        skew += signal**3 / stretch.under_signal**2
+    return information**3 / skew**2
+
+
+def events_under_signal(categories: Sequence[Category], rows: Floats) -> Floats:
+    """For each row. Where the sidebands give it, it does not depend on a signal."""
+    blind = blind_events(categories)
+    return rows[:, field.UNDER_SIGNAL] if math.isnan(blind) else np.full(len(rows), blind)
+
+
+def gof_pvalue(rows: Floats) -> Floats:
+    degrees = rows[..., field.DEGREES]
+    return np.where(degrees > 0, chdtrc(degrees, rows[..., field.CHI2]), np.nan)
+
+
+@cache
+def _poor_chi2(most_degrees: int) -> Floats:
+    return np.append(np.inf, chdtri(np.arange(1, most_degrees + 1), POOR_FIT))
+
+
+def is_poor(rows: Floats) -> NDArray[np.bool_]:
+    degrees = np.fmax(rows[:, field.DEGREES], 0).astype(int)
+    return rows[:, field.CHI2] > _poor_chi2(int(degrees.max()))[degrees]
+
+
+def is_steep(rows: Floats) -> NDArray[np.bool_]:
+    """True where the modes' gains in deviance fall so slowly that the next two would still matter.
+
+    Their own gain shows that only when the bias is already large, so the fall is also extrapolated. A
+    gain of 11 or 12 is a chance of 0.3% for two modes, and one of 50 is far beyond noise.
+    """
+    earlier, last, following = rows[:, field.EARLIER_GAIN : field.FIELDS].T
+    slow = (last > 12) & (last**2 > earlier / np.where(following > 4, 6, 1))
+    return (earlier > 50) & (slow | (following > 11))
+
+
+@cache
+def _words(bits: int) -> str:
+    return " ".join(flag for k, flag in enumerate(FLAGS) if bits >> k & 1)
+
+
+def in_words(codes: NDArray[Any], describe: Callable[[Any], str]) -> NDArray[np.str_]:
+    """Describe each distinct code once: a loop over the rows would keep other threads waiting."""
+    used = np.unique(codes)
+    return np.array(list(map(describe, used.tolist())))[used.searchsorted(codes)]
+
+
+def flag_words(raised: Mapping[str, Any]) -> NDArray[np.str_]:
+    bits = sum(np.asarray(where, int) << list(FLAGS).index(flag) for flag, where in raised.items())
+    return in_words(np.ravel(bits), _words)
+
+
+def with_flag(flags: NDArray[np.str_], name: str, where: Any) -> NDArray[np.str_]:
+    return np.strings.strip(flags + np.where(where, f" {name}", "")) if np.any(where) else flags
+
+
+def has_flag(flags: NDArray[np.str_], *names: str) -> NDArray[np.bool_]:
+    return np.array([not set(names).isdisjoint(words.split()) for words in flags.tolist()])
+
+
+def raised_flags(
+    categories: Sequence[Category], windows: Sequence[Windows], rows: Floats
+) -> dict[str, Any]:
+    """Those that do not depend on the signal's yield."""
+    raised = {
+        "poor_fit": (poor := is_poor(rows)),
+        "steep": is_steep(rows) & ~poor & (not categories[0].stretch),
+        "sparse": (events_under_signal(categories, rows) < SPARSE) | (rows[:, field.DEGREES] == 0),
+    }
+    for category, window in zip(categories, windows, strict=True):
+        of_category = {"edge": window.clipped, "spurious": category.doubtful}
+        of_category |= {
+            "overdispersed": category.scatter.excessive(window),
+            **category.nearness(window),
+        }
+        of_category |= {"narrow": category.narrow, "not_counts": is_scaled(category.spectrum)}
+        edges = category.spectrum.edges
+        above = np.minimum(edges.searchsorted(window.masses, "right"), len(edges) - 1)
+        of_category["wide_bins"] = edges[above] - edges[above - 1] > WIDE_BINS * window.sigmas
+        if category.survey and category.survey.edges and not category.stretch:
+            ends = category.spectrum.edges[[window.first_bin, window.first_bin + window.bins]]
+            of_category["hard_edge"] = category.survey.reached(*ends)
+        raised |= {flag: raised.get(flag, False) | where for flag, where in of_category.items()}
+    return raised
+
+
+def is_result(columns: Columns) -> NDArray[np.bool_]:
+    """For each row: True if it has no flag, or is only sparse and has a calibrated p-value."""
+    calibrated = (columns["flags"] == "sparse") & (columns["calculation"] != "asymptotic")
+    return (columns["flags"] == "") | calibrated
+
+
+def is_doubtful(flags: NDArray[np.str_]) -> NDArray[np.bool_]:
+    return has_flag(flags, *(FLAGS.keys() - HARMLESS))
+
+
+def with_role(flags: NDArray[np.str_], role: str) -> NDArray[np.bool_]:
+    return has_flag(flags, *(name for name, flag in FLAGS.items() if flag.in_global_p == role))

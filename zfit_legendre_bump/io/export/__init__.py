@@ -1,0 +1,1 @@
+"""What is written: records, our own JSON, and the formats of others."""

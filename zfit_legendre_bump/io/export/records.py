@@ -1,0 +1,29 @@
+"""The plain records that files and pictures are made from."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from ...spectrum import Floats
+
+
+class ScanRecord(NamedTuple):
+    columns: Mapping[str, NDArray[Any]]
+    values: Mapping[str, NDArray[Any]]  # the same, with yields and limits in the published unit
+    label: str  # of the mass axis
+    quantity: str  # what the values are; empty for a yield
+    kind_of_limit: str  # such as "95% CLs"
+    settings: Callable[[], dict[str, Any]]
+    axis: str = ""  # the second column of a grid
+    gev: float | None = None  # if the values are a dark photon's ε², the unit of the masses in GeV
+    profiles: Mapping[str, Floats] | None = None  # the columns mass, yield and rise, and the axis
+    doubtful: NDArray[Any] | None = None  # for each row, whether a flag puts its limit in doubt
+
+
+class ProfileRecord(NamedTuple):
+    yields: Floats
+    envelope: Floats
+    submodels: list[Floats]
+    interval: tuple[float, float]
+    wide: tuple[float, float]  # the wide model's yield and error

@@ -1,0 +1,129 @@
+"""Masses from a TTree or an RNTuple, with a cut."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import awkward as ak
+
+from ...errors import InputError
+from ...spectrum import Floats
+from ..cuts import Arrays, Expression, built_ins, check_known
+from ..events import Chunk, Events, Selection
+from ..text.titles import is_named
+
+CHUNK = 2**20  # entries
+
+Address = tuple[str, tuple[str, ...]]  # a key of the tree, and the fields of the record there
+
+
+def _addresses(tree: Any) -> dict[str, Address]:
+    """Each spelling of each branch: its path, with dots for slashes, and its own name if unique."""
+    paths: dict[str, Address] = {key: (key, ()) for key in tree.keys() if "._" not in key}  # noqa: SIM118
+    for key in list(paths):
+        leaves = getattr(
+            getattr(getattr(tree[key], "interpretation", None), "from_dtype", None), "names", None
+        )
+        paths |= {f"{key}/{leaf}": (key, (leaf,)) for leaf in leaves or ()}
+    spellings = defaultdict(set)
+    for path, address in paths.items():
+        parts = path.split("/")
+        for spelling in (
+            ".".join(parts),
+            path.replace(".", "/"),
+            parts[-1],
+            f"{parts[0]}.{parts[-1]}",
+        ):
+            spellings[spelling].add(address)
+    return paths | {
+        name: addresses.pop()
+        for name, addresses in spellings.items()
+        if len(addresses) == 1 and name not in paths
+    }
+
+
+def _numbers(tree: Any, name: str, address: Address, start: int) -> Any:
+    key, fields = address
+    values = tree[key].array(entry_start=start, entry_stop=start + CHUNK)
+    for part in fields:
+        values = values[part]
+    if values.fields:
+        parts = ", ".join(f"{name}.{part}" for part in values.fields[:20])
+        raise InputError(f"{name!r} is a record, and not a number. Name one of its parts: {parts}.")
+    if "string" in str(values.type) or "bytes" in str(values.type):
+        raise InputError(f"The branch {name!r} does not hold numbers.")
+    return ak.from_regular(values, axis=None)  # as lists, a value for the entry applies to each
+
+
+def _for_each_mass(masses: Any, values: Any, what: str) -> tuple[Any, Any]:
+    depth = masses.ndim
+    try:
+        masses, values = ak.broadcast_arrays(masses, values)
+    except ValueError as error:
+        raise InputError(f"The {what} does not suit the masses: {error}") from error
+    if masses.ndim > depth:
+        raise InputError(f"The {what} has several values for each mass. Use x[0], Sum$ or Max$.")
+    return masses, values
+
+
+def _flat(values: Any) -> Floats:
+    return ak.to_numpy(ak.flatten(values, axis=None)).astype(float)
+
+
+def _chunk(
+    arrays: Arrays, mass: Expression, cut: Expression | None, weight: Expression | None
+) -> Chunk:
+    masses = mass(arrays)
+    weights = None
+    if weight:
+        masses, weights = _for_each_mass(masses, weight(arrays), "weight")
+    if cut:
+        masses, passed = _for_each_mass(masses, cut.passed(arrays), "cut")
+        masses = masses[passed]
+        if weights is not None:
+            weights = _for_each_mass(weights, passed, "cut")[0][passed]
+    if weights is None:
+        return Chunk(_flat(masses))
+    masses = _flat(masses)
+    weights = _flat(weights)
+    return Chunk(masses[weights != 0], weights[weights != 0])
+
+
+def tree_events(
+    opened: Callable[[], AbstractContextManager[Any]], source: str, branch: str, asked: Selection
+) -> Events:
+    with opened() as tree:
+        known = _addresses(tree)
+    if not branch:
+        keys = ", ".join(dict.fromkeys(key for key, _ in known.values()))
+        raise InputError(f"Name the branch of the mass, as FILE:TREE/BRANCH. It has: {keys}.")
+    mass = Expression(f"`{branch}`" if branch in known or "[" not in branch else branch)
+    cut = Expression(asked.cut) if asked.cut else None
+    weight = None
+    if asked.weights:
+        weight = Expression(f"`{asked.weights}`" if asked.weights in known else asked.weights)
+    needed = sorted(
+        {
+            name
+            for expression in (mass, cut, weight)
+            if expression
+            for name in expression.needs(known)
+        }
+    )
+    for name in needed:
+        check_known(name, list(known), "branch")
+
+    def chunks() -> Iterator[Chunk]:
+        with opened() as tree:
+            for start in range(0, tree.num_entries, CHUNK):
+                arrays = built_ins(start, min(CHUNK, tree.num_entries - start))
+                arrays |= {name: _numbers(tree, name, known[name], start) for name in needed}
+                yield _chunk(arrays, mass, cut, weight)
+
+    notes = [f"events from the branch {branch!r}"]
+    if weight:
+        notes.append(f"weights from {asked.weights!r}")
+    elif unused := [name for name in known if is_named(name, "weights")]:
+        notes.append(f"the events are unweighted; --weights or weights= would use {unused[0]!r}")
+    return Events(source, branch, chunks, tuple(notes))

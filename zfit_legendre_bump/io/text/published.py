@@ -1,0 +1,96 @@
+"""What published tables do to counts: they divide them by a width, and leave out bins."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...spectrum import Floats, Spectrum
+from ..binning import last_digit
+
+GAPS = ("empty", "veto")
+MOST_MISSING = 1_000_000  # bins in all the gaps
+SLACK = 0.05  # in events: rounded edges and widths move a count by so much
+PER_HINT = "If they are events per W units of mass, say so: --per W, or per=W."
+
+
+class Published(NamedTuple):
+    """What the user has said of a table."""
+
+    per: float | None = None
+    gaps: str | None = None
+
+
+class Filled(NamedTuple):
+    """The bins of a table with those that it leaves out."""
+
+    bounds: Floats  # one row of points, or the rows of the low and the high edges
+    listed: NDArray[np.bool_]  # which of the bins the table has
+
+    def spread(self, values: Floats) -> Floats:
+        """With 0 in the other bins."""
+        whole = np.zeros(len(self.listed))
+        whole[self.listed] = values
+        return whole
+
+
+def _places(missing: Floats) -> NDArray[np.int64]:
+    """Of the listed bins, given how many are missing after each."""
+    if not missing.sum() < MOST_MISSING:
+        raise InputError(f"The gaps would hold over {MOST_MISSING:,} bins. Check the masses.")
+    return np.append(0, np.cumsum(missing + 1)).astype(int)
+
+
+def with_gaps_filled(bounds: Floats, gaps: str | None) -> Filled:
+    """A gap gets bins as wide as its neighbours. Rows that are out of order are left for others to refuse."""
+    steps = np.diff(bounds[0])
+    if gaps is None or not steps.size or not (steps > 0).all():
+        return Filled(bounds, np.ones(bounds.shape[1], bool))
+    if len(bounds) == 1:
+        step = steps[steps < 1.5 * steps.min()].mean()
+        places = _places(np.rint(steps / step) - 1)
+        whole = np.interp(np.arange(places[-1] + 1), places, bounds[0])[None]
+    else:
+        low, high = bounds
+        widths = np.abs(high - low) + 1e-300
+        sizes = (low[1:] - high[:-1]) / (0.5 * (widths[1:] + widths[:-1]))
+        places = _places(np.where(sizes > 1e-3, np.maximum(np.rint(sizes), 1), 0))
+        ends = np.column_stack([places, places + 1]).ravel()
+        edges = np.interp(np.arange(places[-1] + 2), ends, bounds.T.ravel())
+        whole = np.array([edges[:-1], edges[1:]])
+        whole[:, places] = bounds
+    return Filled(whole, np.isin(np.arange(whole.shape[1]), places))
+
+
+def with_gaps_told(spectrum: Spectrum, filled: Filled, gaps: str | None) -> Spectrum:
+    missing = ~filled.listed
+    if not missing.any():
+        return spectrum
+    fate = "vetoed" if gaps == "veto" else "empty"
+    told = spectrum._with_notes(f"{missing.sum():,} bins that the table lacks are {fate}")
+    if gaps != "veto":
+        return told
+    changes = np.flatnonzero(np.diff(missing))
+    return told._with_vetoes(spectrum.edges[changes + 1].reshape(-1, 2).tolist())
+
+
+def events_from_density(values: Floats, edges: Floats, per: float) -> Floats:
+    """They must be whole, as far as the printed digits can tell."""
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The bin from {edges[np.isfinite(values).argmin()]:g} has no finite value."
+        )
+    scales = np.diff(edges) / per
+    events = values * scales
+    whole = np.rint(events)
+    # A value that is printed as a whole number cannot excuse a fraction of an event.
+    rounding = np.where(values % 1 == 0, 0.0, 0.5 * last_digit(values) * scales)
+    wrong = ~(np.abs(events - whole) <= SLACK + rounding + 1e-4 * whole)
+    if wrong.any():
+        i = int(wrong.argmax())
+        raise InputError(
+            f"With per={per:g}, the bin from {edges[i]:g} to {edges[i + 1]:g} has {events[i]:g} "
+            "events, which is not a whole number. Check per, which is in the unit of the masses."
+        )
+    return whole

@@ -1,0 +1,313 @@
+"""The one place where the pieces of a model become the solver's arrays.
+
+A hunt and a zfit loss pass through `assemble`, and the truth of toys is made of the same columns.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, VetoedError
+from ...solver.legendre import fill_legendre
+from ...solver.problem import Data, Problems
+from ...spectrum import Floats, Spectrum
+from ..background import LegendreBackground
+from ..category import Category
+from ..parameters import Nuisance, at_masses
+from ..windows import Windows, in_coordinate
+from . import matrices
+from .channel import Channel, Surcharge, natural_error, side_terms
+from .shares import make_shares, soft_constraints
+from .variations import arrays_for, responses, shape_changes
+
+_PAIR = np.array([1, 0])  # from the bin above a mass, back to the two around it
+LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
+LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
+REMEMBERED = 100  # problems of one channel: enough for the grid of starting points
+
+
+def problems_for(category: Category, windows: Windows, position: float | None = None) -> Problems:
+    """All the windows at once, with any floating shape at its nominal parameters."""
+    edges = windows.edges(category.spectrum)
+    masses = windows.masses
+    placed = windows if position is None else windows._replace(masses=np.array([position]))
+    signal = category.signal.fractions(edges, placed.masses)
+    shapes = component_shapes(category, edges, masses)
+    return assemble(category, placed, edges, _checked(category, signal, masses), shapes)
+
+
+def component_shapes(category: Category, edges: Floats, masses: Floats) -> list[Floats]:
+    return [
+        c.shape.fractions(edges, masses if c.mass is None else np.full_like(masses, c.mass))
+        for c in category.components
+    ]
+
+
+def _floating(
+    category: Category, windows: Windows, position: float
+) -> tuple[tuple[Nuisance, ...], Surcharge | None, Callable[[Floats], Problems]]:
+    """The shapes' parameters, their other constraints, and the problem for any values."""
+    edges = windows.edges(category.spectrum)
+    mass = windows.masses.item()
+    placed = windows._replace(masses=np.array([position]))
+    bound = [category.signal.bind(edges[0], position)]
+    bound += [
+        c.shape.bind(edges[0], mass if c.mass is None else c.mass) for c in category.components
+    ]
+    prefixes = ["", *(f"{name}." for name in category.component_names)]
+    named = [
+        [n if n.shared else n._replace(name=prefix + n.name) for n in shape.nuisances]
+        for shape, prefix in zip(bound, prefixes, strict=True)
+    ]
+    by_name = {nuisance.name: nuisance for of_shape in named for nuisance in of_shape}
+    places = [[list(by_name).index(nuisance.name) for nuisance in of_shape] for of_shape in named]
+    nuisances = tuple(by_name.values())
+    surcharge = None
+    if category.constraints:
+        nuisances, surcharge = category.constraints(nuisances)
+    nuisances += tuple(pull.nuisance() for pull in category.pulls)
+
+    @cache
+    def of_pulls() -> tuple[Floats, dict[int, Floats]]:
+        return category.effects(placed)[..., 0], shape_changes(category, edges, placed.masses)
+
+    def build(values: Floats) -> Problems:
+        pairs = zip(bound, places, strict=True)
+        signal, *shapes = (shape.fractions(values[place])[None] for shape, place in pairs)
+        if not category.pulls:
+            return assemble(category, placed, edges, signal, shapes)
+        effects, changes = of_pulls()
+        amounts = responses(values[-len(effects) :])
+        gain, stretch, shift, spurious = np.einsum("pk,pke->e", amounts, effects)
+        varied = signal[0]
+        if stretch or shift:
+            moved = position + (edges[0] - position - shift) * math.exp(-stretch)
+            varied = category.signal.bind(moved, position).fractions(values[places[0]])
+        varied = varied + sum(amounts[k] @ change[0] for k, change in changes.items())
+        varied = math.exp(gain) * varied[None]
+        return assemble(category, placed, edges, varied, shapes, spurious * signal)
+
+    start = np.array([nuisance.value for nuisance in nuisances])
+    _checked(category, bound[0].fractions(start[places[0]])[None], windows.masses)
+    return nuisances, surcharge, build
+
+
+def channel_for(
+    category: Category,
+    windows: Windows,
+    position: float | None = None,
+    made: Problems | None = None,
+) -> Channel:
+    """The one window given, with its floating shapes, and the signal at position if given.
+
+    made is what problems_for gave for it, if that has been called.
+    """
+    nuisances: tuple[Nuisance, ...] = ()
+    spectrum = category.spectrum
+    surcharge = None
+    at = windows.masses.item() if position is None else position
+    if category.floats or category.constraints:
+        nuisances, surcharge, build = _floating(category, windows, at)
+    if made is None and (category.shapes_float or category.constraints):
+        made = build(np.array([nuisance.value for nuisance in nuisances]))
+    made = made or problems_for(category, windows, position)
+    arrays = arrays_for(category, windows._replace(masses=np.array([at])), made)
+    source = made.source
+    in_order = np.arange(made.source.size)[None]
+    nominal = made._replace(source=in_order)
+
+    @lru_cache(maxsize=REMEMBERED)
+    def built(values: tuple[float, ...]) -> Problems:
+        if values == tuple(nuisance.value for nuisance in nuisances):
+            return nominal
+        return build(np.array(values))._replace(source=in_order)
+
+    rows = nominal.side_rows.shape[1] + sum(n.error < math.inf for n in nuisances)
+    parameters = (category.coefficients or {}).values()
+    shared = [n.name for n in parameters if n.shared]
+    return Channel(
+        windows.edges(spectrum)[0],
+        Data(spectrum.effective_counts.take(source), np.zeros((1, rows))),
+        category.family,
+        category.linear_names,
+        nuisances,
+        lambda values: built(tuple(values.tolist())) if nuisances else nominal,
+        source[0],
+        arrays and arrays._replace(problems=nominal),
+        windows.first_bin.item(),
+        surcharge,
+        frozenset(shared + [c.name for c in category.components if c._shared]),
+        1.0 if spectrum.variances is None else spectrum.weights[source[0]],
+        category.pinned,
+        category.index,
+        category.soft_terms,
+    )
+
+
+def assemble(
+    category: Category,
+    windows: Windows,
+    edges: Floats,
+    signal: Floats,
+    shapes: Sequence[Floats],
+    spurious: Floats | None = None,
+) -> Problems:
+    """Given each shape's share of each bin. windows.masses are the signal's positions."""
+    source = windows.source()
+    spectrum = category.spectrum
+    problems = _modes(category, windows, edges, source)
+    efficiencies = category.efficiencies(windows.masses)[:, None]
+    np.multiply(signal, efficiencies, out=problems.columns[:, -1])
+    if category.components:
+        _add_columns(category, problems, windows.masses, shapes)
+    if spurious is not None:
+        problems.offset[:] += spurious * efficiencies
+    if spectrum.variances is not None:
+        problems = matrices.per_effective_event(problems, spectrum.weights[source])
+    if category.vetoes:
+        problems = matrices.keeping(problems, problems.inside & ~category.vetoed[source])
+        penalties = matrices.penalties(category.penalty, np.maximum(problems.bins, 1))
+        problems = problems._replace(penalty=penalties)
+        if category.coefficients is None:  # a zfit model may have its whole signal in a blinded gap
+            _check_enough_left(category, problems, windows.masses)
+        below = (spectrum.centres[problems.source] < windows.masses[:, None]) & problems.inside
+        return problems._replace(middle=np.clip(below.sum(axis=1), 1, problems.bins - 1))
+    return problems
+
+
+def density_at(spectrum: Spectrum, problems: Problems, masses: Floats, beside: Floats) -> Floats:
+    """Events per unit of mass, from the effective events in the two bins around each mass, (mass, 2)."""
+    bins = problems.source[np.arange(len(masses))[:, None], problems.middle[:, None] - _PAIR]
+    below, above = (beside * spectrum._density_scales[bins]).T
+    low, high = spectrum.centres[bins].T
+    return np.maximum(below + (above - below) * (masses - low) / (high - low), 0.0)
+
+
+def mode_integrals(
+    background: LegendreBackground, modes: Iterable[int], edges: Floats, masses: Floats
+) -> Floats:
+    """What a coefficient of 1 puts in each bin, (window, mode, bin), under the linear link."""
+    degrees = np.array(list(modes), dtype=np.int64)
+    if background.shape is None:
+        columns = np.empty((len(edges), len(degrees), edges.shape[1] - 1))
+        fill_legendre(in_coordinate(background.coordinate, edges), degrees, columns)
+        return columns
+    return matrices.modes_times_shape(
+        edges, degrees, background.shape.quarters(edges, masses), background.coordinate
+    )
+
+
+def background_columns(category: Category, part: slice, masses: Floats) -> tuple[Floats, Floats]:
+    """Over any run of bins, in effective events: mode 0, and each component."""
+    edges = category.spectrum.edges[None, part.start : part.stop + 1]
+    shape = category.background.shape
+    weights = category.spectrum.weights[part]
+    flat = np.diff(edges) if shape is None else np.maximum(shape.fractions(edges, masses), 1e-100)
+    shapes = np.reshape(component_shapes(category, edges, masses), (-1, flat.size))
+    return flat[0] / weights, shapes / weights
+
+
+def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> Problems:
+    """The modes, and the side rows of those with a constraint or a limit."""
+    background = category.background
+    family = category.family
+    masses = windows.masses
+    held = {
+        mode: a
+        for mode, a in (category.coefficients or {}).items()
+        if math.isfinite(min(a.error, -a.low, a.high))
+    }
+    if category.has_soft_modes:
+        held = soft_constraints(category)
+    rows = len(held) + category.pinned + len(category.linear_names)
+    problems = matrices.bare_problems(
+        family,
+        in_coordinate(background.coordinate, edges),
+        source,
+        windows.bins,
+        category.penalty,
+        np.minimum(
+            np.maximum(category.spectrum.centres.searchsorted(masses) - windows.first_bin, 1),
+            windows.bins - 1,
+        ),
+        rows,
+        background.link,
+    )
+    if category.mode_columns:
+        problems.columns[0, family.places] = [
+            category.mode_columns[m] for m in family.modes.tolist()
+        ]
+    elif background.shape is not None and len(family.modes):
+        if not (background.shape.fractions(edges, masses) > 0)[problems.inside].all():
+            raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
+        problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)
+    if category.stretch:
+        make_shares(category, problems)
+    for row, (mode, coefficient) in enumerate(held.items()):
+        problems.side_rows[:, row, family.places[family.modes == mode]] = 1.0
+        problems.side_terms[:, row] = side_terms(coefficient)
+    if category.pinned:  # this keeps the strength defined where the signal vanishes
+        problems.side_rows[:, len(held), -1] = 1.0
+        problems.side_terms[:, len(held)] = (1.0, 1.0, 0.0, -math.inf, math.inf)
+    return problems
+
+
+def _checked(category: Category, signal: Floats, masses: Floats) -> Floats:
+    if category.coefficients is not None:  # a zfit model's signal is in events, which may be few
+        return signal
+    if np.count_nonzero(inside := np.add.reduce(signal, 1) > LEAST_SIGNAL) < len(masses):
+        raise InputError(
+            f"The signal for mass {masses[~inside][0]:g} lies outside its window. "
+            "Check that its peak follows the test mass, and its units."
+        )
+    return signal
+
+
+def _check_distinct(name: str, shape: Floats, signal: Floats, masses: Floats) -> None:
+    overlap = (shape * signal).sum(axis=1)
+    norms = (shape**2).sum(axis=1) * (signal**2).sum(axis=1)
+    if (same := overlap**2 > (1 - 1e-8) * norms + 1e-200).any():
+        raise InputError(
+            f"At mass {masses[same][0]:g} the signal is the same as {name!r}, whose yield is "
+            "free, so the two cannot be told apart."
+        )
+
+
+def _check_enough_left(category: Category, problems: Problems, masses: Floats) -> None:
+    weights = category.spectrum.weights[problems.source] * problems.inside
+    left = (problems.columns[:, -1] * weights).sum(axis=1) / category.efficiencies(masses)
+    if (lost := (problems.bins <= category.free_parameters) | (left < 0.1)).any():
+        raise VetoedError(
+            f"Too much of the window or the signal at mass {masses[lost][0]:g} is vetoed."
+        )
+
+
+def _add_columns(
+    category: Category, problems: Problems, masses: Floats, shapes: Sequence[Floats]
+) -> None:
+    """The components. Those with a column have the last side rows."""
+    counts = category.spectrum.counts
+    count = len(category.linear_names)
+    place = 0
+    events = (counts[problems.source] * problems.inside).sum(axis=1)
+    first_row = problems.side_rows.shape[1] - count
+    terms = problems.side_terms[:, first_row:]
+    for name, part, shape in zip(
+        category.component_names, category.components, shapes, strict=True
+    ):
+        if part.mass is not None:
+            shape = shape * (shape.sum(axis=1, keepdims=True) * counts.sum() > LEAST_REACH)
+        if part.events is not None and not part.has_column:
+            problems.offset[:] += at_masses(name, part.events, masses)[:, None] * shape
+            continue
+        problems.columns[:, place] = shape
+        if part.is_free and not category.pinned:
+            _check_distinct(name, shape, problems.columns[:, -1], masses)
+        for k, mass in enumerate(masses.tolist()):
+            natural = natural_error(events[k], shape[k, : problems.bins[k]].sum())
+            terms[k, place] = side_terms(part.floating_yield(name, mass), natural)
+        place += 1
+    problems.side_rows[:, first_row:, :count] = np.eye(count)

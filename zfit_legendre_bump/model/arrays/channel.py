@@ -1,0 +1,138 @@
+"""One window of one category, as a function of its non-linear parameters."""
+
+import math
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...solver.general.state import NO_VARIATIONS, Variations
+from ...solver.problem import CENTRE, SPREAD, Data, Problems
+from ...spectrum import Floats
+from ..families import Family
+from ..parameters import Nuisance
+
+# A free yield is held within this many times its natural error. That changes no fit that the data
+# determine, and keeps a component that the modes can mimic from fitting its own rounding errors.
+LOOSE = 1e10
+
+Surcharge = Callable[[Floats], float]
+Constraints = Callable[[Sequence[Nuisance]], tuple[tuple[Nuisance, ...], Surcharge | None]]
+
+
+class Arrays(NamedTuple):
+    """All that the compiled solvers need of one category, for one mass or for many."""
+
+    problems: Problems  # at the nominal values of the nuisances, and without their constraints
+    variations: Variations
+    keys: tuple[Hashable, ...]  # of the variations' pulls; categories with the same key share it
+
+
+def side_terms(parameter: Nuisance, natural_error: float = math.inf) -> list[float]:
+    measured = parameter.error < math.inf
+    weight = (parameter.error if measured else LOOSE * natural_error) ** -2
+    spread = parameter.error if measured else 0.0
+    return [parameter.value, weight, spread, parameter.low, parameter.high]
+
+
+def natural_error(events: float, share: float) -> float:
+    """Roughly how well a window fixes the yield of a shape that has this share in it."""
+    return math.sqrt(events + 1) / share if share > 1e-100 else 1 / LOOSE
+
+
+def with_constraints(problems: Problems, nuisances: Sequence[Nuisance], values: Floats) -> Problems:
+    """Add a side row for each constrained non-linear parameter; it has no linear part."""
+    terms = [
+        side_terms(n._replace(value=n.value - value, low=-math.inf, high=math.inf))
+        for n, value in zip(nuisances, values, strict=True)
+        if n.error < math.inf
+    ]
+    if not terms:
+        return problems
+    rows = np.zeros((1, len(terms), problems.columns.shape[1]))
+    return problems._replace(
+        side_rows=np.concatenate([rows, problems.side_rows], axis=1),
+        side_terms=np.concatenate([[terms], problems.side_terms], axis=1),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    edges: Floats
+    data: Data  # one data set, of the window's bins alone
+    family: Family
+    linear_names: tuple[str, ...]  # of the columns before the modes
+    nuisances: tuple[Nuisance, ...]
+    build: Callable[
+        [Floats], Problems
+    ]  # for given values of the nuisances, without their constraints
+    source: NDArray[np.int64]  # the bin of the spectrum behind each count
+    arrays: Arrays | None  # None if only Python can vary its nuisances
+    first_bin: int = 0  # and that behind the first edge; vetoed bins have edges and no count
+    other_constraints: Surcharge | None = None  # those that are not independent Gaussians
+    shared_columns: frozenset[str] = frozenset()  # the names of the linear zfit parameters
+    weights: Floats | float = 1.0  # of an event in each bin
+    pinned: bool = False  # its last column is the whole signal, and the strength there is 1
+    index: int = 0  # of its category
+    soft_terms: int = 0  # so many side rows, just before those of linear_names, hold soft modes
+
+    def problems(self, values: Floats) -> Problems:
+        return with_constraints(self.build(values), self.nuisances, values)
+
+    def frozen(self, values: Floats) -> "Channel":
+        """With its nuisances held at these values."""
+        problems = self.problems(values)
+        return self.with_problems(problems)
+
+    def with_problems(self, problems: Problems) -> "Channel":
+        """With this linear problem in the place of its own, and no nuisances."""
+        arrays = Arrays(problems, NO_VARIATIONS, ())
+        return replace(
+            self, nuisances=(), build=lambda _: problems, arrays=arrays, other_constraints=None
+        )
+
+    def unconstrained(self, names: Collection[str]) -> "Channel":
+        """Without the constraints of these shared nuisances, which another channel counts."""
+        nuisances = [
+            n._replace(error=math.inf) if n.shared and n.name in names else n
+            for n in self.nuisances
+        ]
+        rows = len(self.nominal_problems.side_terms[0])
+        rows -= sum(a.error != b.error for a, b in zip(nuisances, self.nuisances, strict=True))
+        return replace(
+            self, nuisances=tuple(nuisances), data=Data(self.data.counts, np.zeros((1, rows)))
+        )
+
+    def surcharge(self, nuisances: Floats) -> float:
+        return self.other_constraints(nuisances) if self.other_constraints else 0.0
+
+    @property
+    def nominal(self) -> Floats:
+        return np.array([nuisance.value for nuisance in self.nuisances])
+
+    @property
+    def nominal_problems(self) -> Problems:
+        return self.problems(self.nominal)
+
+    def with_data(self, counts: Floats, pulls: Floats) -> "Channel":
+        return replace(self, data=Data(counts[None], pulls[None]))
+
+    def remeasured(self, pulls: Floats) -> Floats:
+        """These draws for each side row, but 0 for a soft mode's.
+
+        Its constraint is a part of the method, and no measurement that a toy spectrum would repeat.
+        """
+        stop = pulls.shape[-1] - len(self.linear_names)
+        pulls = pulls.copy()
+        pulls[..., stop - self.soft_terms : stop] = 0.0
+        return pulls
+
+    def pulls_for(self, nuisances: Floats, fitted_rows: Floats) -> Floats:
+        """The pulls that move each constraint's centre onto its fitted value."""
+        terms = self.problems(nuisances).side_terms[0]
+        spread = terms[:, SPREAD]
+        return np.divide(
+            fitted_rows - terms[:, CENTRE], spread, out=np.zeros(len(terms)), where=spread > 0
+        )

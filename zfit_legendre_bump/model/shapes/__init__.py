@@ -1,0 +1,1 @@
+"""The shapes of signals and of background components."""

@@ -1,0 +1,174 @@
+"""A scan: the local p-value and the upper limit against mass."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtr, ndtri
+
+from ..io.export.records import ScanRecord
+from ..io.labels import as_plain_text
+from ..spectrum import Columns, Spectrum
+from .canvas import (
+    BLUE,
+    BROWN,
+    GREY,
+    RED,
+    enlargement,
+    figure_or_new,
+    label_mass,
+    plain_log_ticks,
+    printable,
+)
+
+GREEN, YELLOW = "#00cc00", "#ffff00"
+LOWEST_GOF = 1e-8
+HIGHEST_Z = 8.0  # a higher one is drawn at the bottom of the plot
+
+
+def in_mass_order(columns: Columns) -> Columns:
+    order = np.argsort(columns["mass"], kind="stable")
+    return {name: column[order] for name, column in columns.items()}
+
+
+def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend: bool) -> None:
+    mass = columns["mass"]
+    words = [flags.split() for flags in columns["flags"].tolist()]
+    bounds = np.concatenate([mass[:1], 0.5 * (mass[:-1] + mass[1:]), mass[-1:]])
+    for flag in dict.fromkeys(flag for flags in words for flag in flags):
+        changes = np.flatnonzero(np.diff([0, *(flag in flags for flags in words), 0]))
+        for k, (start, stop) in enumerate(changes.reshape(-1, 2)):
+            label = flag if legend and k == 0 else None
+            colour = colours.get(flag, BROWN)
+            ax.axvspan(bounds[start], bounds[stop], color=colour, alpha=0.18, lw=0, label=label)
+
+
+def set_mass_axis(ax: Axes, mass: np.ndarray, label: str) -> None:
+    if mass[0] > 0 and mass[-1] > 4.5 * mass[0]:
+        ax.set_xscale("log")
+        plain_log_ticks(ax.xaxis, mass[0], mass[-1])
+    if mass[-1] > mass[0]:
+        ax.set_xlim(mass[0], mass[-1])
+    ax.tick_params(axis="x", pad=5 * enlargement())  # clear of the lowest label on the left
+    label_mass(ax, label)
+
+
+def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
+    mass = columns["mass"]
+    floor = ndtr(-HIGHEST_Z)
+    observed, wide = np.maximum([columns["pvalue"], ndtr(-columns["wide_significance"])], floor)
+    highest = max(-ndtri(np.fmin.reduce([*observed, *wide])), 3.0)
+    ax.plot(mass, wide, color=BLUE, lw=0.8, marker=marker, label="wide model")
+    ax.plot(mass, observed, "k", lw=1.2, marker=marker, label="observed")
+    if (beyond := observed == floor).any():
+        ax.plot(mass[beyond], observed[beyond], "kv", ms=4, label=f"beyond {HIGHEST_Z:g}σ")
+    ax.set(yscale="log", ylim=(ndtr(-highest - 0.3), 1.5), ylabel="local p-value")
+    for sigmas in range(1, int(highest + 0.3) + 1):
+        ax.axhline(ndtr(-sigmas), color=GREY, lw=0.6, ls="--")
+        place = ax.get_yaxis_transform()
+        ax.text(1.005, ndtr(-sigmas), f"{sigmas}σ", transform=place, va="center", fontsize="small")
+
+
+def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> None:
+    mass = columns["mass"]
+    limit = columns["upper_limit"]
+    ax.plot(mass, limit, color="black", lw=1.2, marker=marker, zorder=3, label="observed")
+    if "expected" in columns:
+        lowest, low, median, high, highest = (
+            columns[f"expected{n}"] for n in ("_m2", "_m1", "", "_p1", "_p2")
+        )
+        ax.plot(mass, median, "k--", lw=1, marker=marker, label="expected")
+        ax.fill_between(mass, low, high, color=GREEN, lw=0, zorder=1.6, label="± 1σ")
+        ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
+    title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
+    ax.set_ylabel(printable(as_plain_text(title)), parse_math=False, usetex=False)
+    least = np.nanmin(limit)
+    most = np.nanmax(limit)
+    if least > 0 and (most > 12 * least or not 1e-3 < most < 1e5):  # no factor above the axis
+        ax.set_yscale("log")
+        plain_log_ticks(ax.yaxis, *ax.get_ylim())
+    else:
+        ax.set_ylim(bottom=min(least, 0))
+
+
+def plot_scan(
+    scan: ScanRecord,
+    colours: Mapping[str, str],
+    title: str,
+    figure: Figure | None,
+    only: str | None,
+) -> Figure:
+    columns = in_mass_order(dict(scan.values))
+    marker = "." if len(columns["mass"]) < 20 else ""
+    figure = figure_or_new(figure, *(7.5, 5.2) if only else (9.0, 7.0))
+    axes = figure.subplots(1 if only else 2, sharex=True, squeeze=False)[:, 0]
+    if only != "limit":
+        _draw_pvalues(axes[0], columns, marker)
+        axes[0].set_title(title, fontsize="medium")
+    if only != "pvalue":
+        _draw_limits(axes[-1], scan, columns, marker)
+    set_mass_axis(axes[-1], columns["mass"], scan.label)
+    for ax in axes:
+        for line in ax.lines:
+            line.set_linewidth(enlargement() * line.get_linewidth())
+        mark_flags(ax, columns, colours, legend=ax is axes[0])
+        _legend(ax, "upper" if ax is axes[-1] and only != "pvalue" else "lower")
+    return figure
+
+
+def _legend(ax: Axes, side: str) -> None:
+    """In a strip that is added to the axes, so that it hides nothing."""
+    columns = 4
+    rows = -(-len(ax.get_legend_handles_labels()[0]) // columns)
+    scale = ax.yaxis.get_transform()
+    room = 0.03 + 0.11 * rows
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    ends = (
+        [low, high + room * (high - low)] if side == "upper" else [low - room * (high - low), high]
+    )
+    ax.set_ylim(*scale.inverted().transform(np.array(ends)))
+    ax.legend(
+        loc="upper center" if side == "upper" else "lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
+
+
+def plot_adequacy(
+    columns: Columns,
+    label: str,
+    colours: Mapping[str, str],
+    threshold: float,
+    figure: Figure | None,
+) -> Figure:
+    columns = in_mass_order(columns)
+    figure = figure_or_new(figure, 9.0, 3.6)
+    ax = figure.subplots()
+    ax.plot(columns["mass"], np.maximum(columns["gof_pvalue"], LOWEST_GOF), "k.-", ms=2, lw=0.8)
+    ax.axhline(threshold, color=RED, lw=0.8, ls="--", label="threshold")
+    ax.set(yscale="log", ylim=(0.7 * LOWEST_GOF, 1.5), ylabel="p-value of the goodness of fit")
+    mark_flags(ax, columns, colours, legend=True)
+    set_mass_axis(ax, columns["mass"], label)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+def plot_spectra(spectra: Sequence[Spectrum], scan: Columns, figure: Figure | None) -> Figure:
+    figure = figure_or_new(figure, 9.0, 3.6)
+    mass = np.sort(scan["mass"])
+    ax = figure.subplots()
+    reach = 15 * np.nanmax(scan["sigma"] / np.maximum(np.abs(scan["mass"]), 1e-300))
+    ends = []
+    for spectrum in spectra:
+        start, stop = spectrum.centres.searchsorted(
+            mass[[0, -1]] + np.abs(mass[[0, -1]]) * np.array([-reach, reach])
+        )
+        ax.stairs(spectrum.counts[start:stop], spectrum.edges[start : stop + 1], baseline=None)
+        ends += spectrum.edges[[start, stop]].tolist()
+    if any(spectrum.counts.any() for spectrum in spectra):
+        ax.set_yscale("log")
+    ax.set_ylabel("events per bin")
+    set_mass_axis(ax, np.sort(ends), spectrum.label)
+    return figure

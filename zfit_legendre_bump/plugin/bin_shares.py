@@ -1,0 +1,137 @@
+"""The share of each bin that a zfit PDF has, for any values of its parameters."""
+
+import math
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import zfit
+from numpy.polynomial import legendre
+
+from ..errors import InputError
+from ..model.shapes.quadrature import bin_integrals, evaluated
+from ..spectrum import Floats
+from .evaluation import NO_POINTS, Values, formula_of
+from .loss.terms import Term
+from .spaces import Ranges, within
+
+PANELS = 1024  # of the fixed rule, over the whole range
+AGREEMENT = 1e-6  # of the largest share: the fixed rule must do as well, to be used
+MOST_IN_A_CELL = (
+    0.25  # of a floating shape. A narrower one could tell a cell's nodes from its events
+)
+_NODES, _WEIGHTS = legendre.leggauss(3)
+
+
+class Grid:
+    """Bins, cut into pieces wherever a term's range ends. For events, cells are the bins that hold them."""
+
+    def __init__(self, edges: Floats, ends: Floats, cells: Floats | None = None) -> None:
+        self.edges = edges
+        self.cells = cells
+        apart = np.abs(ends[:, None] - edges).min(axis=1) > 1e-9 * np.ptp(edges)
+        self.pieces = np.union1d(edges, ends[apart])
+        self._middles = 0.5 * (self.pieces[1:] + self.pieces[:-1])
+        self._starts = self.pieces.searchsorted(edges[:-1])
+        self._integrals = lru_cache(maxsize=300)(self._integrated)
+        self._suits_rule: dict[Any, bool] = {}
+
+    def binned(self, pieces: Floats, ranges: Ranges) -> Floats:
+        """What lies within these ranges, by bin."""
+        return np.add.reduceat(pieces * within(ranges, self._middles), self._starts, axis=-1)
+
+    @cached_property
+    def _rule(self) -> tuple[Floats, Floats, np.ndarray]:
+        """The nodes (panel, node), the half width of each panel, and its piece."""
+        widths = np.diff(self.pieces)
+        counts = np.ceil(widths * (PANELS / widths.sum())).astype(int)
+        owners = np.repeat(np.arange(len(widths)), counts)
+        halves = (0.5 * widths / counts)[owners]
+        places = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+        return (
+            (self.pieces[owners] + halves * (2 * places + 1))[:, None] + halves[:, None] * _NODES,
+            halves,
+            owners,
+        )
+
+    def _integrated(self, pdf: Any, key: tuple[float, ...], norm: Ranges, quickly: bool) -> Floats:
+        name = f"The PDF {pdf.name!r}"
+        formula = formula_of(pdf)
+        start, stop = self._middles.searchsorted([norm[0][0], norm[-1][1]])
+
+        def density(masses: Floats) -> Floats:
+            return formula.at(np.array(key), masses)
+
+        if quickly:
+            nodes, halves, owners = self._rule
+            part = slice(*owners.searchsorted([start, stop]))
+            panels = (
+                evaluated(name, density, nodes[part].ravel()).reshape(-1, 3)
+                @ _WEIGHTS
+                * halves[part]
+            )
+            if panels.max() < 0.2 * panels.sum():
+                return np.bincount(owners[part], panels, len(self._middles)).astype(float)
+        return np.pad(
+            bin_integrals(name, density, self.pieces[start : stop + 1]),
+            (start, len(self._middles) - stop),
+        )
+
+    def shares(self, term: Term, values: Values, floats: bool = False) -> Floats:
+        """A shape that floats is wanted many times, and gets the fixed rule if it is smooth."""
+        key = formula_of(term.pdf).key(values)
+        if isinstance(term.pdf, zfit.pdf.BaseBinnedPDF):
+            return _relative_counts(term.pdf, key)
+        if floats and term.pdf not in self._suits_rule:
+            quick, exact = (
+                self._integrals(term.pdf, key, term.norm, by_rule) for by_rule in (True, False)
+            )
+            self._suits_rule[term.pdf] = np.abs(quick - exact).max() <= AGREEMENT * exact.max()
+        pieces = self._integrals(term.pdf, key, term.norm, floats and self._suits_rule[term.pdf])
+        if not (total := self.binned(pieces, term.norm).sum()) > 0:
+            raise InputError(f"The PDF {term.pdf.name!r} is zero all over its range.")
+        if floats and self.cells is not None:
+            by_cell = np.add.reduceat(pieces, self._middles.searchsorted(self.cells[:-1]))
+            if by_cell.max() > MOST_IN_A_CELL * total:
+                raise InputError(
+                    f"The PDF {term.pdf.name!r} is too narrow for its range. Narrow the range."
+                )
+        return self.binned(pieces, term.support) / total
+
+    def width(self, term: Term, values: Values) -> float:
+        """The σ of a Gaussian that is as concentrated."""
+        shares = self.shares(term, values)
+        return float(
+            shares.sum() ** 2
+            / (2 * math.sqrt(math.pi) * shares**2 @ (1 / np.diff(self.edges)) + 1e-300)
+        )
+
+    def roughness(self, term: Term, values: Values) -> Floats:
+        """How far a polynomial is from following the shape in each piece, beside the largest share."""
+        key = formula_of(term.pdf).key(values)
+        exact = self._integrals(term.pdf, key, term.norm, False)
+        halves = 0.5 * np.diff(self.pieces)
+        kept = np.flatnonzero(within(term.norm, self._middles))
+        nodes = self._middles[kept, None] + halves[kept, None] * _NODES
+        estimate = exact.copy()
+        estimate[kept] = (
+            formula_of(term.pdf).at(np.array(key), nodes.ravel()).reshape(-1, 3)
+            @ _WEIGHTS
+            * halves[kept]
+        )
+        return np.abs(estimate - exact) / exact.max()
+
+
+@lru_cache(maxsize=300)
+def _relative_counts(pdf: Any, key: tuple[float, ...]) -> Floats:
+    return formula_of(pdf).at(np.array(key), NO_POINTS)
+
+
+@lru_cache(maxsize=16)
+def _grid(edges: bytes, ends: bytes) -> Grid:
+    return Grid(np.frombuffer(edges), np.frombuffer(ends))
+
+
+def grid_of(edges: Floats, ends: Floats) -> Grid:
+    """The same one for the same bins, since it remembers its integrals."""
+    return _grid(edges.tobytes(), ends.tobytes())

@@ -1,0 +1,1 @@
+"""What hepstats needs."""

@@ -1,0 +1,1 @@
+"""The minimizer, and its result."""

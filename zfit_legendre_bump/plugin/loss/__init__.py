@@ -1,0 +1,1 @@
+"""From a zfit loss to the categories and the profile of the engine."""

@@ -1,0 +1,1 @@
+"""The Legendre background and the window as zfit objects."""

@@ -1,0 +1,355 @@
+"""What Python asks of the general solver: rows of answers, and points of a profile."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import problem as field
+from ..batch import background_under_signal, describe_adequacy
+from ..compiler import Vector, entry, int64, kernel, link, unit
+from ..exponential import load_curves, settle
+from ..loading import load_costs, load_data, load_model
+from ..memory import Memory, allocate, attach
+from ..preparation import prepare, prepare_again, prepare_asimov, recentre
+from ..problem import FIELDS, Data, Floats, Integers, Problems, Request, uniform
+from ..roots import cls_limit, crossing
+from ..vectors import copy
+from .border import fit_pulls, set_pulls
+from .branch_and_bound import lowest
+from .selection import get_choice
+from .signal import load_variations, vary
+from .state import (
+    BLOCK_WORDS,
+    EFFECTS,
+    HIGH,
+    LOW,
+    TERMS,
+    WEIGHT,
+    General,
+    Variations,
+    attach_block,
+    attach_general,
+    block_in,
+    block_words,
+    general_words,
+)
+
+LEAST_BACKGROUND = 1.0  # events under the signal: a category's fit cannot tell fewer from none
+
+
+class Part(NamedTuple):
+    """One category, for a batch of problems and of data sets."""
+
+    problems: Problems
+    variations: Variations
+    data: Data  # its pulls are those of the side rows alone
+    places: Integers  # of the variations' pulls among all
+    first: int  # the submodels first <= m < last compete
+    last: int
+
+
+class Answers(NamedTuple):
+    """The first two axes are the data set and the problem."""
+
+    rows: Floats  # without the wide model's adequacy
+    adequacy: Floats  # (category, field) rows that hold only that
+    submodels: Integers  # (category,)
+    beside: Floats  # (category, 2) the background in the bins around the test mass
+
+
+class Points(NamedTuple):
+    """One entry per question. NaN if a fit failed."""
+
+    value: Floats
+    slope: Floats
+    strength: Floats
+    submodels: Integers  # (question, category)
+    pulls: Floats  # (question, pull)
+
+
+@entry
+def _attach(part: Part, block: Floats, workspace: Memory, memory: Floats, pull_count: int) -> None:
+    b = block_in(block)
+    b.problems = part.problems
+    b.variations = part.variations
+    b.data = part.data
+    b.places = part.places
+    b.first = part.first
+    b.last = part.last
+    attach_block(b, memory, pull_count)
+    attach(b.w, workspace, part.problems)
+
+
+class _Arena:
+    """The memory of one General. Its structs point into these arrays, which must outlive the call."""
+
+    def __init__(self, parts: Sequence[Part], pull_count: int) -> None:
+        self.blocks = np.zeros((len(parts), BLOCK_WORDS))
+        self._kept = []
+        for part, block in zip(parts, self.blocks, strict=True):
+            workspace = allocate(part.problems)
+            link("general")
+            memory = np.zeros(block_words(part.problems, part.variations, pull_count))
+            _attach(part, block, workspace, memory, pull_count)
+            self._kept.append((part, workspace, memory))
+        submodels = sum(len(part.problems.members) for part in parts)
+        directions = EFFECTS + max(len(part.variations.morph_pulls) for part in parts)
+        self.memory = np.zeros(general_words(len(parts), pull_count, submodels, directions))
+
+
+@unit("general")
+def _load_problem(g: General, index: int) -> None:
+    g.has_unconstrained = False
+    for c in range(len(g.blocks) - 1, -1, -1):  # the first category to have a pull sets its terms
+        b = block_in(g.blocks[c])
+        b.w.bins = b.problems.bins[index]
+        load_curves(b.w, b.problems, index)
+        load_costs(b.w, b.problems, index)
+        load_variations(b, index)
+        for k in range(len(b.places)):
+            for term in range(TERMS):
+                g.terms[term, b.places[k]] = b.terms[k, term]
+            g.has_unconstrained |= b.terms[k, WEIGHT] == 0
+
+
+@unit("general")
+def _load_data(g: General, index: int, toy: int, centres: Vector) -> float:
+    """Fit each wide model at the nominal pulls, and return the background under the signal.
+
+    For several categories it is that of the one counting experiment that is as skewed as their sum.
+    """
+    reusable = toy > 0 and not g.failed
+    g.failed = g.wide = False
+    for p in range(g.pull_count):
+        g.centres[p] = centres[p]
+        g.pulls[p] = min(max(centres[p], g.terms[LOW, p]), g.terms[HIGH, p])
+        g.placed[p] = 0.0
+    precision = information = skew = events = 0.0
+    for c in range(len(g.blocks)):
+        b = block_in(g.blocks[c])
+        w = b.w
+        load_data(w, b.problems, index, b.data, toy)
+        if len(b.places):
+            vary(b, g.placed)
+        if not (reusable and not len(b.places) and prepare_again(w)):
+            load_model(w, b.problems, index)
+            prepare(w)
+        g.failed |= w.failed
+        if g.failed:
+            return math.nan
+        b.stale = False
+        b.choice = b.last - 1
+        signal = 0.0
+        for i in range(w.bins):
+            signal += w.signal[i]
+            precision += w.signal[i] ** 2 / (w.counts[i] + 1)
+        events = background_under_signal(w)
+        background = max(events, LEAST_BACKGROUND)
+        information += signal**2 / background
+        skew += signal**3 / background**2
+    g.scale = 1 / math.sqrt(precision)
+    return events if len(g.blocks) == 1 else information**3 / skew**2
+
+
+@unit("general")
+def _set_asimov(asimov: General, g: General) -> None:
+    """From the fit without signal, whose choice and pulls g holds."""
+    fit_pulls(g, 0.0)
+    asimov.failed = g.failed
+    asimov.wide = False
+    asimov.scale = g.scale
+    copy(g.pulls, asimov.centres, g.pull_count)
+    copy(g.pulls, asimov.pulls, g.pull_count)
+    copy(g.pulls, asimov.placed, g.pull_count)
+    if g.failed:
+        return
+    for c in range(len(g.blocks)):
+        b = block_in(asimov.blocks[c])
+        source = block_in(g.blocks[c])
+        if len(b.places):
+            vary(b, asimov.pulls)
+        prepare_asimov(b.w, source.w)
+        b.stale = source.stale
+        b.choice = source.choice
+        asimov.failed |= b.w.failed
+
+
+@kernel
+def _error(g: General) -> float:
+    """A first guess at the error of the strength. With few events Fisher's matrix says little."""
+    return min(1 / math.sqrt(g.curvature), 10 * g.scale)
+
+
+@unit("general")
+def _crossing(g: General, best: float, minimum: float, level: float, step: float) -> float:
+    return crossing(g, best, minimum, level, best + step * math.sqrt(level))
+
+
+@unit("general")
+def _limit(
+    g: General, asimov: General, best: float, minimum: float, error: float, alpha: float
+) -> float:
+    """g must hold the fit without signal."""
+    _set_asimov(asimov, g)
+    null = lowest(asimov, 0.0, 0.0)[0]
+    limit = cls_limit(g, asimov, best, minimum, null, alpha, max(best, 0.0) + 2 * error)
+    g.failed |= asimov.failed
+    return limit
+
+
+@kernel
+def _describe_wide(
+    g: General, request: Request, is_toy: bool, row: Floats, adequacy: Floats
+) -> None:
+    g.wide = True
+    minimum = best = error = 0.0
+    if request.wide or (request.cells and g.pull_count):
+        minimum, _, best, _ = lowest(g, -math.inf, math.inf)
+        error = _error(g)
+    if request.cells and not g.failed:
+        set_pulls(g)
+        for c in range(len(g.blocks)):
+            b = block_in(g.blocks[c])
+            if b.stale:
+                recentre(b.w)
+                b.stale = False
+            g.failed |= b.w.failed
+            degrees = b.problems.curves.degrees[: 0 if is_toy else b.w.size]  # toys need no flags
+            if not g.failed:
+                describe_adequacy(b.w, request.cells, degrees, adequacy[c])
+        # A constraint is one more cell, and a pull one more parameter.
+        for p in range(g.pull_count):
+            adequacy[0, field.CHI2] += g.terms[WEIGHT, p] * (g.pulls[p] - g.centres[p]) ** 2
+            if g.terms[WEIGHT, p] == 0 and adequacy[0, field.DEGREES] > 0:
+                adequacy[0, field.DEGREES] -= 1
+    if request.wide:
+        low = _crossing(g, best, minimum, 1.0, -error)
+        high = _crossing(g, best, minimum, 1.0, error)
+        rise = max(lowest(g, 0.0, 0.0)[0] - minimum, 0.0)
+        row[field.WIDE_YIELD] = best
+        row[field.WIDE_ERROR] = 0.5 * (high - low)
+        row[field.WIDE_SIGNIFICANCE] = math.copysign(math.sqrt(rise), best)
+    g.wide = False
+
+
+@kernel
+def _set_beside(g: General, index: int, strength: float, beside: Floats) -> None:
+    fit_pulls(g, strength)
+    if g.failed:
+        return
+    for c in range(len(g.blocks)):
+        b = block_in(g.blocks[c])
+        settle(b.w)
+        for k in range(2):
+            i = b.problems.middle[index] - 1 + k
+            beside[c, k] = b.w.total[i] - strength * b.w.signal[i]
+
+
+@kernel
+def _answer(
+    g: General, asimov: General, request: Request, toy: int, index: int, answers: Answers
+) -> None:
+    row = answers.rows[toy, index]
+    minimum, _, best, row[field.SUBMODEL] = lowest(g, -math.inf, math.inf)
+    row[field.YIELD] = best
+    row[field.MINIMUM] = minimum
+    if not minimum < math.inf:
+        return
+    error = _error(g)
+    get_choice(g, answers.submodels[toy, index])
+    if request.wide:
+        _set_beside(g, index, best, answers.beside[toy, index])
+    null = lowest(g, 0.0, 0.0)[0]
+    row[field.SIGNIFICANCE] = math.copysign(math.sqrt(max(null - minimum, 0.0)), best)
+    if request.limit_level > 0:
+        row[field.LIMIT] = _crossing(g, best, minimum, request.limit_level, error)
+    elif request.alpha > 0 and null < math.inf:
+        row[field.LIMIT] = _limit(g, asimov, best, minimum, error, request.alpha)
+    if request.level > 0:
+        row[field.LOW] = _crossing(g, best, minimum, request.level, -error)
+        row[field.HIGH] = _crossing(g, best, minimum, request.level, error)
+    for k in range(len(request.probes)):
+        row[FIELDS + k] = max(lowest(g, request.probes[k], request.probes[k])[0] - minimum, 0.0)
+
+
+@entry
+def _solve(
+    memory: Floats,
+    blocks: Floats,
+    asimov_memory: Floats,
+    asimov_blocks: Floats,
+    centres: Floats,
+    request: Request,
+    answers: Answers,
+) -> None:
+    g = attach_general(memory, blocks, centres.shape[1])
+    asimov = (
+        attach_general(asimov_memory, asimov_blocks, centres.shape[1]) if len(asimov_blocks) else g
+    )
+    toys, problems, _ = answers.rows.shape
+    for index in range(problems):
+        _load_problem(g, index)
+        if len(asimov_blocks):
+            _load_problem(asimov, index)
+        for toy in range(toys):
+            row = answers.rows[toy, index]
+            row[field.UNDER_SIGNAL] = _load_data(g, index, toy, centres[toy])
+            if not g.failed:
+                _describe_wide(g, request, toys > 1, row, answers.adequacy[toy, index])
+            if not g.failed and request.last > request.first:
+                _answer(g, asimov, request, toy, index, answers)
+            if g.failed:
+                for k in range(len(row)):
+                    row[k] = math.nan
+
+
+@entry
+def _query(memory: Floats, blocks: Floats, centres: Floats, ranges: Floats, points: Points) -> None:
+    g = attach_general(memory, blocks, centres.shape[1])
+    _load_problem(g, int64(0))
+    _load_data(g, int64(0), int64(0), centres[0])
+    for k in range(len(ranges)):
+        points.value[k], points.slope[k], points.strength[k], _ = lowest(
+            g, ranges[k, 0], ranges[k, 1]
+        )
+        get_choice(g, points.submodels[k])
+        copy(g.pulls, points.pulls[k], g.pull_count)
+
+
+def _uniform(parts: Sequence[Part]) -> list[Part]:
+    return [part._replace(data=uniform(part.data)) for part in parts]
+
+
+def solve(parts: Sequence[Part], centres: Floats, request: Request) -> Answers:
+    """Answer every problem on every data set. centres are those of the pulls, (data set, pull).
+
+    The parts say which submodels compete. The request's own range only says whether any do.
+    """
+    parts = _uniform(parts)
+    shape = len(centres), len(parts[0].problems.bins)
+    answers = Answers(
+        rows=np.full((*shape, FIELDS + len(request.probes)), math.nan),
+        adequacy=np.full((*shape, len(parts), FIELDS), math.nan),
+        submodels=np.zeros((*shape, len(parts)), np.int64),
+        beside=np.full((*shape, len(parts), 2), math.nan),
+    )
+    observed = _Arena(parts, centres.shape[1])
+    needs_asimov = request.alpha > 0 and not request.limit_level
+    asimov = _Arena(parts, centres.shape[1]) if needs_asimov else observed
+    asimov_blocks = asimov.blocks if needs_asimov else observed.blocks[:0]
+    _solve(
+        observed.memory, observed.blocks, asimov.memory, asimov_blocks, centres, request, answers
+    )
+    return answers
+
+
+def query(parts: Sequence[Part], centres: Floats, ranges: Floats) -> Points:
+    """Minimise the first problem on the first data set over each (low, high) of the strength."""
+    arena = _Arena(_uniform(parts), centres.shape[1])
+    value, slope, strength = np.empty((3, len(ranges)))
+    submodels = np.zeros((len(ranges), len(parts)), np.int64)
+    points = Points(value, slope, strength, submodels, np.zeros((len(ranges), centres.shape[1])))
+    _query(arena.memory, arena.blocks, centres, ranges, points)
+    return points
