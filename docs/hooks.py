@@ -1,4 +1,4 @@
-"""What the site generates: the API, the commands' options, and formulas that need no script."""
+"""What the site generates: the first page, the API, the commands, and formulas that need no script."""
 
 import os
 import re
@@ -43,16 +43,24 @@ def _commands():
         yield f"### {name}\n\n```text\n{text}\n```\n"
 
 
+def _readme():
+    """Its introduction, with links that work from inside docs/. The site has its own table of contents."""
+    text, _, _ = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Documentation")
+    yield text.replace("](docs/", "](")
+
+
 def on_page_markdown(markdown, **_):
-    for mark, parts in (("<!-- api -->", _api), ("<!-- commands -->", _commands)):
+    marks = {"<!-- api -->": _api, "<!-- commands -->": _commands, "<!-- readme -->": _readme}
+    for mark, parts in marks.items():
         if mark in markdown:
             markdown = markdown.replace(mark, "\n".join(parts()))
     return markdown
 
 
 def on_page_content(html, **_):
-    def formula(found):
-        display = "block" if found[1] == "div" else "inline"
-        return f"<{found[1]}>{convert(unescape(found[2]), display=display)}</{found[1]}>"
+    def formula(match):
+        tag, latex = match.groups()
+        display = "block" if tag == "div" else "inline"
+        return f"<{tag}>{convert(unescape(latex), display=display)}</{tag}>"
 
     return re.sub(r'<(span|div) class="arithmatex">\\.(.*?)\\.</\1>', formula, html, flags=re.S)

@@ -9,7 +9,7 @@ import operator
 import re
 from collections.abc import Callable, Container, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,25 +82,22 @@ def _chosen(test: Any, one: Any, other: Any) -> Any:
 
 _COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 _COMPARISONS |= {"==": np.equal, "!=": np.not_equal}
-_NOT = 3
-_COMPARE = 6
-_SHIFT = 7
-_SIGN = 10
-_POWER = 11
-# How tightly each operator binds, and what it does.
+# How tightly an operator binds, from the loosest on.
+_OR, _AND, _NOT, _BIT_OR, _BIT_AND, _COMPARE, _SHIFT, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 12)
+# Each operator's level, and what it does.
 _BINARY: dict[str, tuple[int, Callable[..., Any]]] = {
-    **dict.fromkeys(("||", "or"), (1, np.logical_or)),
-    **dict.fromkeys(("&&", "and"), (2, np.logical_and)),
-    "|": (4, _on_integers(np.bitwise_or)),
-    "&": (5, _on_integers(np.bitwise_and)),
+    **dict.fromkeys(("||", "or"), (_OR, np.logical_or)),
+    **dict.fromkeys(("&&", "and"), (_AND, np.logical_and)),
+    "|": (_BIT_OR, _on_integers(np.bitwise_or)),
+    "&": (_BIT_AND, _on_integers(np.bitwise_and)),
     **{symbol: (_COMPARE, _on_reals(test)) for symbol, test in _COMPARISONS.items()},
     "<<": (_SHIFT, _on_integers(np.left_shift)),
     ">>": (_SHIFT, _on_integers(np.right_shift)),
-    "+": (8, _on_reals(np.add)),
-    "-": (8, _on_reals(np.subtract)),
-    "*": (9, _on_reals(np.multiply)),
-    "/": (9, _on_reals(_quotient)),
-    "%": (9, _on_integers(_remainder)),
+    "+": (_SUM, _on_reals(np.add)),
+    "-": (_SUM, _on_reals(np.subtract)),
+    "*": (_PRODUCT, _on_reals(np.multiply)),
+    "/": (_PRODUCT, _on_reals(_quotient)),
+    "%": (_PRODUCT, _on_integers(_remainder)),
     **dict.fromkeys(("^", "**"), (_POWER, _on_reals(np.power))),
 }
 _UNARY: dict[str, tuple[int, Callable[..., Any]]] = {
@@ -161,6 +158,33 @@ def _element(values: Any, place: Any) -> Any:
     return ak.firsts(lists[at], axis=1)
 
 
+class _Token(NamedTuple):
+    kind: str  # the name of its group in _TOKEN, or "end"
+    text: str
+
+
+def _level_of(symbol: str) -> int:
+    """0 for no operator."""
+    level, _ = _BINARY.get(symbol, (0, None))
+    return level
+
+
+def _check_one_order(before: str, symbol: str, after: str) -> None:
+    """Refuse neighbouring operators that ROOT and C++ would apply in different orders."""
+    level = _level_of(symbol)
+    same_level = _level_of(before) == level
+    is_range = same_level and before[0] == symbol[0] in "<>"  # as in a < m <= b
+    if level == _COMPARE and _level_of(before) == _SHIFT:
+        other = before
+    elif level == _COMPARE and _level_of(after) == _SHIFT:
+        other = after
+    elif same_level and (level == _POWER or before == "%" or (level == _COMPARE and not is_range)):
+        other = before
+    else:
+        return
+    raise ValueError(f"{symbol} and {other} can be read in two orders. Add parentheses")
+
+
 class Expression:
     """A formula of branches. `branches` names those that it needs."""
 
@@ -173,28 +197,33 @@ class Expression:
             if len(text) > LONGEST:
                 raise ValueError(f"it is over {LONGEST} characters")
             matches = _TOKEN.finditer(text.replace("\\\n", " "))
-            self._tokens = [
-                ("end", ""),
-                *[(str(m.lastgroup), m[str(m.lastgroup)]) for m in matches][::-1],
+            tokens = [
+                _Token(str(match.lastgroup), match[str(match.lastgroup)]) for match in matches
             ]
+            self._tokens = [_Token("end", ""), *reversed(tokens)]  # the next one is the last
             self._evaluate = self._conditional(0)
             self._expect("")
         except (ValueError, OverflowError, RecursionError) as error:
             raise InputError(f"Cannot read the cut {text[:200]!r}: {error}.") from error
 
     def _takes(self, symbol: str) -> bool:
-        return self._tokens[-1][1] == symbol and bool(self._tokens.pop())
+        """True if the next token is this symbol, which is then consumed."""
+        if self._tokens[-1].text != symbol:
+            return False
+        self._tokens.pop()
+        return True
 
     def _expect(self, symbol: str) -> None:
         if not self._takes(symbol):
-            token = self._tokens[-1][1]
+            token = self._tokens[-1].text
             hint = ". To compare, write ==" if token == "=" else ""
             raise ValueError(
                 f"{token!r} is not arithmetic here{hint}" if token else f"{symbol!r} is missing"
             )
 
     def _conditional(self, depth: int) -> Term:
-        term = self._binary(0, depth)[0]
+        """A whole expression, with any test ? one : other."""
+        term, _ = self._binary(0, depth)
         if not self._takes("?"):
             return term
         elements = self._elements
@@ -214,22 +243,12 @@ class Expression:
         left = self._operand(depth)
         last = ""
         middle = None
-        while (symbol := self._tokens[-1][1]) in _BINARY and _BINARY[symbol][0] > least:
+        while _level_of(symbol := self._tokens[-1].text) > least:
             self._tokens.pop()
             level, function = _BINARY[symbol]
-            before = _BINARY.get(last, (0,))[0]
             right, inner = self._binary(level, depth + 1)
-            chained = before == level == _COMPARE
-            shifted = level == _COMPARE and _SHIFT in (before, _BINARY.get(inner, (0,))[0])
-            if (
-                shifted
-                or before == level == _POWER
-                or (last == "%" and before == level)
-                or (chained and not last[0] == symbol[0] in "<>")
-            ):
-                other = inner if shifted and before != _SHIFT else last
-                raise ValueError(f"{symbol} and {other} can be read in two orders. Add parentheses")
-            if chained and middle:  # a < m < b, which in ROOT is never what was meant
+            _check_one_order(last, symbol, inner)
+            if _level_of(last) == level == _COMPARE and middle:  # a < m < b, which ROOT misreads
                 left = _applied(np.logical_and, left, _applied(function, middle, right))
             else:
                 left = _applied(function, left, right)
@@ -240,6 +259,7 @@ class Expression:
         return left, last
 
     def _operand(self, depth: int) -> Term:
+        """A number, a branch, a call, or an expression after a sign or in parentheses."""
         kind, word = self._tokens[-1]
         if kind == "end":
             raise ValueError("it ends too early")

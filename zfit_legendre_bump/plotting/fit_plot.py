@@ -16,7 +16,8 @@ from .canvas import BLUE, GREY, RED, figure_or_new, label_mass
 
 MOST_POINTS = 100  # finer bins are merged for display
 POINTS: dict[str, Any] = {"histtype": "errorbar", "color": "k", "markersize": 4, "elinewidth": 0.7}
-WIDE, CLOSE_UP = 40, 8  # in σ: a window that gets a close-up, and how far that reaches
+WIDE = 40  # in σ: a wider window gets a close-up
+CLOSE_UP = 8  # in σ: how far that reaches
 HEIGHT = 9.0  # of the profile plot, in ΔΛ
 
 
@@ -95,9 +96,8 @@ def _draw_profiles(ax: Axes, profile: ProfileRecord) -> None:
     for level in (1, 4):
         ax.axhline(level, color="black", lw=0.6, ls=":")
     ax.axvspan(*profile.interval, color=RED, alpha=0.08, lw=0, label="68% interval")
-    ax.errorbar(
-        profile.wide[0], 0.5, xerr=profile.wide[1], fmt="s", ms=4, color=BLUE, label="wide model"
-    )
+    wide_yield, wide_error = profile.wide
+    ax.errorbar(wide_yield, 0.5, xerr=wide_error, fmt="s", ms=4, color=BLUE, label="wide model")
     ax.set(xlabel="signal yield", ylabel="ΔΛ", ylim=(0, HEIGHT), xlim=(yields[0], yields[-1]))
     ax.locator_params(axis="x", nbins=6)
     ax.legend(loc="upper center")

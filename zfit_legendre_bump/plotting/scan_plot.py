@@ -1,5 +1,6 @@
 """A scan: the local p-value and the upper limit against mass."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -120,7 +121,8 @@ def plot_scan(
 def _legend(ax: Axes, side: str) -> None:
     """In a strip that is added to the axes, so that it hides nothing."""
     columns = 4
-    rows = -(-len(ax.get_legend_handles_labels()[0]) // columns)
+    handles, _ = ax.get_legend_handles_labels()
+    rows = math.ceil(len(handles) / columns)
     scale = ax.yaxis.get_transform()
     room = 0.03 + 0.11 * rows
     low, high = scale.transform(np.array(ax.get_ylim()))

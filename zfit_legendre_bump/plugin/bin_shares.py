@@ -17,9 +17,8 @@ from .spaces import Ranges, within
 
 PANELS = 1024  # of the fixed rule, over the whole range
 AGREEMENT = 1e-6  # of the largest share: the fixed rule must do as well, to be used
-MOST_IN_A_CELL = (
-    0.25  # of a floating shape. A narrower one could tell a cell's nodes from its events
-)
+# Of a floating shape. A narrower one could tell a cell's nodes from its events.
+MOST_IN_A_CELL = 0.25
 _NODES, _WEIGHTS = legendre.leggauss(3)
 
 
@@ -55,6 +54,7 @@ class Grid:
         )
 
     def _integrated(self, pdf: Any, key: tuple[float, ...], norm: Ranges, quickly: bool) -> Floats:
+        """Over each piece: by the fixed rule if asked and if that resolves the shape, else adaptively."""
         name = f"The PDF {pdf.name!r}"
         formula = formula_of(pdf)
         start, stop = self._middles.searchsorted([norm[0][0], norm[-1][1]])

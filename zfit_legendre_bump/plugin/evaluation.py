@@ -19,7 +19,7 @@ from ..spectrum import Floats
 
 Values = Mapping[str, float]
 NO_POINTS = np.empty(0)
-EAGER_POINTS = 2
+EAGER_POINTS = 2  # sets of values that are evaluated before a function is traced
 _ZFIT = threading.RLock()  # parameters and the graph mode are global, and a scan has threads
 
 
@@ -128,7 +128,8 @@ def value_of(thing: Any, values: Values) -> float:
         return thing
     if isinstance(thing, zfit.Parameter):
         return values[thing.name]
-    return _composed(formula := formula_of(thing), formula.key(values))
+    formula = formula_of(thing)
+    return _composed(formula, formula.key(values))
 
 
 def names_in(thing: Any) -> set[str]:
@@ -149,6 +150,7 @@ class ZfitConstraints:
         self.entangled = {p.name: p for other in self.others for p in independent(other)}
 
     def _take_gaussian(self, constraint: Any) -> bool:
+        """Note a constraint that is made of independent Gaussians. False for any other."""
         if type(constraint) is not zfit.constraint.GaussianConstraint:
             return False
         parameters = list(constraint.params.values())
@@ -196,7 +198,7 @@ class ZfitConstraints:
         )
 
     def gaussian_terms(self, values: Values) -> float:
-        """Twice the others, for the parameters that are given."""
+        """Twice the independent Gaussian constraints, of the parameters that are given."""
         return sum(
             ((values[name] - centre) / error) ** 2
             for name, (centre, error) in self.gaussian.items()
@@ -206,13 +208,15 @@ class ZfitConstraints:
     def apply(
         self, nuisances: Sequence[Nuisance], held: Values | None = None
     ) -> tuple[tuple[Nuisance, ...], Surcharge | None]:
-        """held has the values of the parameters that are not among the nuisances."""
+        """The nuisances with their Gaussian constraints, and what any others add to Λ.
+
+        held has the values of the parameters that are not among the nuisances.
+        """
         names = [nuisance.name if nuisance.shared else "" for nuisance in nuisances]
         fixed = held or {name: number(parameter) for name, parameter in self.entangled.items()}
 
         def surcharge(values: Floats) -> float:
             return self.other_terms({**fixed, **dict(zip(names, values.tolist(), strict=True))})
 
-        return tuple(map(self.constrained, nuisances)), surcharge if set(names) & set(
-            self.entangled
-        ) else None
+        constrained = tuple(map(self.constrained, nuisances))
+        return constrained, None if self.entangled.keys().isdisjoint(names) else surcharge

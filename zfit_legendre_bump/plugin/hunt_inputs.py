@@ -188,9 +188,8 @@ def binned_counts(data: Any) -> Spectrum:
     edges = edges_of(data.space)
     values = np.asarray(data.values())
     variances = data.variances()
-    values = np.where(
-        values > -1e-9 * np.abs(values).max(), np.abs(values), values
-    )  # an Asimov set's rounding
+    is_rounding = values > -1e-9 * np.abs(values).max()  # as an Asimov set has
+    values = np.where(is_rounding, np.abs(values), values)
     # No variances means counts to zfit; and from_tensor(variances=True) stores their roots.
     if (
         variances is None

@@ -60,6 +60,7 @@ def _even_cells(model: ZfitModel, count: int) -> Floats:
 
 
 def cells_needed(model: ZfitModel, values: Values, count: int = FEWEST_CELLS) -> int:
+    """So many even cells that the narrowest peak has CELLS_PER_SIGMA."""
     while model.others and count < MOST_CELLS:
         grid = grid_of(_even_cells(model, count), model.ends)
         narrowest = min(grid.width(term, values) for term in model.others)
@@ -136,7 +137,7 @@ class Samples:
                 f"one at {outside[0]:g}. Give the data the same range."
             )
         signed = weights is not None and weights.min() < 0
-        cells = _cells(model, values, max(count, SIGNED_CELLS * signed))
+        cells = _cells(model, values, max(count, SIGNED_CELLS) if signed else count)
         made = event_spectrum(masses, weights, cells, _even_cells(model, FEWEST_CELLS))
         grid = Grid(made.spectrum.edges, model.ends, None if signed else cells)
         kind = TOY if hasattr(data, "resample") else MEASURED

@@ -54,9 +54,8 @@ class Series:
         """Gauss's nodes from -1 to 1 and their weights, (bin, node)."""
         unit = to_unit_interval(in_coordinate(self.background.coordinate, edges))
         nodes, weights = legendre.leggauss(int(np.clip(4 + 100 * np.diff(unit).max(), 4, 128)))
-        return unit[:-1, None] + np.diff(unit)[:, None] * (nodes + 1) / 2, np.diff(unit)[
-            :, None
-        ] * weights / 2
+        widths = np.diff(unit)[:, None]
+        return unit[:-1, None] + widths * (nodes + 1) / 2, widths * weights / 2
 
     def at_nodes(self, edges: Floats) -> tuple[Any, Floats]:
         """Each mode, (bin, node, mode), and the weights of the nodes. The edges span the whole range."""
@@ -87,7 +86,8 @@ class Total:
     def __call__(self, params: Mapping[str, Any]) -> Any:
         values = stacked(params[name] for name in sorted(params, key=lambda name: int(name[1:])))
         if self._nodes:
-            return tf.reduce_sum(self._nodes[1] * tf.exp(tf.linalg.matvec(self._nodes[0], values)))
+            modes, weights = self._nodes
+            return tf.reduce_sum(weights * tf.exp(tf.linalg.matvec(modes, values)))
         return tf.reduce_sum(self._yields * values) + NEARLY_NOTHING
 
 
@@ -110,7 +110,7 @@ def summed(x: Any, coefficients: Any, degrees: Sequence[int]) -> Any:
 
 
 def summed_inside(x: Any, coefficients: Any, to_legendre: Any) -> Any:
-    """The same from -1 to 1, where the matrix's rows are Legendre series.
+    """A sum of Legendre series at x from -1 to 1, for tensors. Each row of the matrix is one series.
 
     zfit traces an integral anew for each binning, so this takes few operations at any order.
     """
