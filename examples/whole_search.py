@@ -1,4 +1,4 @@
-"""A whole search on simulated data: three years by two categories, and three widths.
+"""A whole search on simulated data: three years by two categories, and two widths.
 
 It writes a report, a HEPData submission, a pyhf workspace and plots in the current folder.
 """
@@ -14,7 +14,7 @@ rng = np.random.default_rng(1)
 EDGES = np.linspace(60, 190, 391)
 YEARS = {"2016": (36.0, 0.012), "2017": (41.0, 0.023), "2018": (60.0, 0.025)}  # 1/fb, and its error
 REGIONS = {"barrel": (0.012, 0.35), "endcap": (0.020, 0.20)}  # resolution and efficiency
-WIDTHS = (0.0, 0.01, 0.02)  # Γ/m
+WIDTHS = (0.0, 0.02)  # Γ/m
 TRUE_MASS, TRUE_CROSS_SECTION = 125.0, 32.0  # GeV and fb
 
 
@@ -49,7 +49,8 @@ for year, (luminosity, _) in YEARS.items():
 
 def search(width):
     signals = {
-        region: lb.MorphedSignal(templates(own[0], width)) for region, own in REGIONS.items()
+        region: lb.MorphedSignal(templates(resolution, width))
+        for region, (resolution, _) in REGIONS.items()
     }
     hunts = [
         lb.BumpHunt(
@@ -67,15 +68,15 @@ def search(width):
     total = sum(events_per_fb.values())
     return lb.CombinedHunt(
         hunts,
-        efficiencies=[own / total for own in events_per_fb.values()],
+        efficiencies=[events / total for events in events_per_fb.values()],
         systematics=lb.Systematics(efficiency=0.03, mass_scale=0.001),  # common to all
         names=[" ".join(key) for key in data],
     )
 
 
 grid = lb.GridHunt({width: search(width) for width in WIDTHS}, name="width")
-scan = grid.scan(grid.masses(116, 134), expected=True, toys=300, progress=True)
-scan = scan.including(look_elsewhere=scan.global_pvalue(toys=1000, rng=1, progress=True))
+scan = grid.scan(grid.masses(120, 130), expected=True, toys=200, progress=True)
+scan = scan.including(look_elsewhere=scan.global_pvalue(toys=500, rng=1, progress=True))
 scan = scan.normalised(sum(events_per_fb.values()), quantity="σ × B [fb]")
 print(scan)
 scan.save("report.html")

@@ -160,7 +160,8 @@ def _towards_a_line(means: Floats, variance: float) -> Floats:
 
     That brings the noise of a band down to what fits of all the toys would leave.
     """
-    line = np.polyval(np.polyfit(SIGMAS, means, 1), SIGMAS)
+    places = np.array(SIGMAS)
+    line = means.mean() + places * np.sum(places * means) / np.sum(places**2)
     deviations = means - line
     noise = (len(means) - 2) * variance
     return line + deviations * (1 - noise / max(float(deviations @ deviations), noise, 1e-300))

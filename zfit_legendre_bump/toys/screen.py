@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
 from scipy.special import log_ndtr, xlogy
 
 from ..inference.joint import ModelAtMass
@@ -76,7 +75,7 @@ class _Projection(NamedTuple):
         scales = _whitening(truth)
         side_scales = np.sqrt(problems.side_terms[0, :, field.WEIGHT])
         design = np.vstack([(columns * scales).T, problems.side_rows[0] * side_scales[:, None]])
-        whole_basis, triangle = qr(design, mode="economic", check_finite=False)
+        whole_basis, triangle = np.linalg.qr(design)
         basis = whole_basis[:, family.shared :]
         triangle = triangle[family.shared :, family.shared :]
 
