@@ -177,14 +177,16 @@ class Spectrum(Immutable):
             return frozen(scales)
         pending = np.arange(len(scales))
         reach = 0
+        # From each bin to the last. Summed from that end, a falling tail keeps its digits.
         sums = np.pad(
             np.cumsum([self.counts[::-1], self.variances[::-1]], axis=1), ((0, 0), (1, 0))
         )[:, ::-1]
         while len(pending):
             low, high = np.maximum(pending - reach, 0), np.minimum(pending + reach + 1, len(scales))
-            first, second = sums[:, low] - sums[:, high]
-            done = (first > 0) & ((first**2 >= POOLED_EVENTS * second) | (reach >= len(scales)))
-            scales[pending[done]] = second[done] / first[done]
+            events, squares = sums[:, low] - sums[:, high]
+            enough = (events**2 >= POOLED_EVENTS * squares) | (reach >= len(scales))
+            done = (events > 0) & enough
+            scales[pending[done]] = squares[done] / events[done]
             pending = pending[~done]
             reach = 2 * reach + 1
         return frozen(scales)

@@ -44,14 +44,21 @@ def _without(keys: Settings, *names: str) -> Settings:
     return {name: value for name, value in keys.items() if name not in names}
 
 
+class CategorySettings(NamedTuple):
+    name: str
+    efficiency: str
+    given: Settings
+
+
 class MassSearch(NamedTuple):
     """A search in the mass alone. With categories, its own uncertainties are the common ones."""
 
-    given: Settings
-    categories: list[tuple[str, str, Settings]]  # the name, the efficiency and the options
+    given: Settings  # the options of scan, as parsed
+    categories: list[CategorySettings]
 
     @classmethod
     def of(cls, keys: Settings, parse: Parser) -> "MassSearch":
+        """From the keys and values of the file. A category inherits all but the uncertainties."""
         tables = _tables(keys, "category", ("name", "efficiency"))
         keys = _without(keys, "category")
         categories = []
@@ -60,35 +67,39 @@ class MassSearch(NamedTuple):
                 if "efficiency" not in table:
                     raise InputError("It needs an efficiency, which is its share of the signal.")
                 given = parse(_without(keys, *UNCERTAINTIES) | _without(table, "name"))
-                categories.append((name, given["efficiency"], given))
-        return cls(parse({"source": []} | keys if tables else keys), categories)
+                categories.append(CategorySettings(name, given["efficiency"], given))
+        if tables:  # they have the sources, and the whole search needs none
+            keys = {"source": []} | keys
+        return cls(parse(keys), categories)
 
     @property
     def parts(self) -> list[Settings]:
-        return [given for _, _, given in self.categories] or [self.given]
+        return [category.given for category in self.categories] or [self.given]
 
     def _shared_with(self, given: Settings) -> list[str]:
+        """Which of veto and resonance a category has inherited from the whole search."""
         return [key for key in ("veto", "resonance") if given[key] == self.given[key]]
 
     def _check_shared_are_used(self, hunts: list[BumpHunt]) -> None:
-        """One that lies in no category is a mistake, most likely of units."""
+        """A shared veto or resonance that lies in no category is a mistake, most likely of units."""
         models = [hunt._model.categories[0] for hunt in hunts]
         used: dict[str, set[Any]] = {
             "veto": {veto for model in models for veto in model.vetoes},
             "resonance": {peak.mass for model in models for peak in model.components},
         }
-        given = {
+        shared = {
             "veto": self.given["veto"],
             "resonance": [text.partition(":")[0] for text in self.given["resonance"]],
         }
         for key in {key for part in self.parts for key in self._shared_with(part)}:
-            for each in given[key]:
+            for each in shared[key]:
                 if (each if key == "veto" else parse_numbers(key, each)[0]) not in used[key]:
                     raise InputError(
                         f"The {key} {each} is outside every category. Check its units."
                     )
 
-    def build(self) -> tuple[Any, Any]:
+    def build(self) -> tuple[BumpHunt | CombinedHunt, Any]:
+        """The hunt, and the truth of its background-only toys if the file gives that."""
         nulls = [read(part["null"], asimov=True) for part in self.parts if part["null"]]
         if 0 < len(nulls) < len(self.parts):
             raise InputError("Give a null for every category, or for none.")
@@ -102,7 +113,7 @@ class MassSearch(NamedTuple):
                 hunts.append(build_hunt(given, self._shared_with(given)))
                 shares.append(parse_size("efficiency", share))
         self._check_shared_are_used(hunts)
-        names = [name for name, _, _ in self.categories]
+        names = [category.name for category in self.categories]
         return CombinedHunt(
             hunts, efficiencies=shares, systematics=systematics_of(self.given), names=names
         ), nulls or None
@@ -131,9 +142,9 @@ class GridSearch(NamedTuple):
             with _within(f"At {name} {value:g}"):
                 if value in points:
                     raise InputError("Two points have this value.")
-                if "category" not in table and (
-                    both := inherited.intersection(table).difference(UNCERTAINTIES)
-                ):
+                # A category's key would silently override the point's.
+                both = inherited.intersection(table).difference(UNCERTAINTIES)
+                if both and "category" not in table:
                     raise InputError(
                         f"Its {min(both)} is also set in a category. Give it tables [[point.category]]."
                     )
@@ -156,7 +167,8 @@ class GridSearch(NamedTuple):
     def parts(self) -> list[Settings]:
         return [part for search in self.points.values() for part in search.parts]
 
-    def build(self) -> tuple[Any, Any]:
+    def build(self) -> tuple[GridHunt, Any]:
+        """The grid, and the truth of the background-only toys at each point if the file gives that."""
         hunts = {}
         nulls = {}
         for value, search in self.points.items():

@@ -14,7 +14,7 @@ from .options import VALIDATED_MASSES, option
 @options.hunt_options
 @options.range_option
 @option("--cl", default=0.95, help="The confidence level of the limits.")
-@option("--cls/--clsb", default=True, help="The kind of limit.")
+@option("--cls/--clsb", default=True, help="CLs limits, or CLs+b ones.")
 @options.calculation_option
 @option("--expected", is_flag=True, help="Add the expected limits and their bands, from toys.")
 @option("--toys", default=1000, help="Toys at each mass, for --expected and --validate.")
@@ -26,11 +26,13 @@ from .options import VALIDATED_MASSES, option
 @option(
     "--null",
     metavar="FILE[:OBJECT]",
-    help="The truth of those toys.  [default: the data, smoothed]",
+    help="The background from which toys are drawn.  [default: the data, smoothed]",
 )
 @option("--validate", is_flag=True, help=f"Also validate at {VALIDATED_MASSES} of the masses.")
 @option("--normalisation", help="Events per unit of --quantity: a number, or a table against mass.")
-@option("--quantity", help="Its name and unit, such as 'σ B [fb]'.")
+@option(
+    "--quantity", help="The name and unit of the quantity to set limits on, such as 'σ B [fb]'."
+)
 @option(
     "--power",
     type=click.IntRange(1),
@@ -41,7 +43,9 @@ from .options import VALIDATED_MASSES, option
     "--radiative-fraction",
     help="Give limits on a dark photon's ε²: a fraction, or a table against mass.",
 )
-@option("--branching", help="That dark photon's branching fraction, likewise.  [default: 1]")
+@option(
+    "--branching", help="That dark photon's branching fraction: a number, or a table.  [default: 1]"
+)
 @options.long_run_options
 @options.output_options(
     "scan", ".csv, .json, .root, .html, .zip for HEPData or .lmt for DarkCast; may be repeated"
@@ -64,7 +68,7 @@ def scan(**given: Any) -> None:
 @click.command()
 @options.hunt_options
 @option("--mass", type=float, required=True, help="The test mass.")
-@option("--measure-mass", is_flag=True, help="Also let the peak float, and measure its position.")
+@option("--measure-mass", is_flag=True, help="Also let the peak float, and print its position.")
 @options.calculation_option
 @options.seed_option
 @options.output_options("fit")
@@ -109,8 +113,12 @@ def check(**given: Any) -> None:
 @click.command()
 @options.hunt_options
 @options.range_option
-@option("--every", type=click.IntRange(1), default=1, help="Take only every so many of the masses.")
-@option("--penalties", default="0,0.5,1,2", help="Those to compare, besides --penalty.")
+@option("--every", type=click.IntRange(1), default=1, help="Use only every Nth mass.")
+@option(
+    "--penalties",
+    default="0,0.5,1,2",
+    help="The penalties to compare with --penalty, separated by commas.",
+)
 @option(
     "--coverage", type=float, help="Name the largest penalty whose worst coverage is at least this."
 )
@@ -164,7 +172,7 @@ def demo(output: Path, seed: int) -> None:
     click.echo(f"Simulated {output / 'demo.root'}, with a resolution of 1%")
     background = LegendreBackground(adapt=True)
     hunt = BumpHunt(read(output / "demo.root"), demo.SIGNAL, background=background)
-    result = hunt.scan(expected=True, toys=500, progress=True)
+    result = hunt.scan(expected=True, toys=500, rng=seed, progress=True)
     result = result.including(
         look_elsewhere=result.global_pvalue(toys=1000, rng=seed, progress=True)
     )

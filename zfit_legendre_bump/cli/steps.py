@@ -13,7 +13,8 @@ from ..io.files import check_writable
 from ..io.reading import expanded
 from ..search.hunts import BumpHunt
 from .building import Settings
-from .options import TABLES_OR_NUMBERS
+from .options import PAIR_WORD, TABLES_OR_NUMBERS
+from .settings import parse_templates
 
 
 def chosen_masses(hunt: Any, given: Settings) -> Any:
@@ -27,15 +28,22 @@ def chosen_masses(hunt: Any, given: Settings) -> Any:
     return masses
 
 
-def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_table_path) -> None:
-    """Before the work, so that a long run is not lost to a mistyped name."""
+def _input_paths(given: Settings) -> list[Path]:
+    """Every path that the options may name as an input. Some of these texts are only numbers."""
     texts = [given.get(name) for name in (*TABLES_OR_NUMBERS, "plan", "checkpoint")]
-    texts += [
-        part.partition("=")[2] for nuisance in given["nuisance"] for part in nuisance.split(",")
-    ]
+    for nuisance in given["nuisance"]:
+        texts += [part.partition("=")[2] for part in nuisance.split(",")]
+    sides = [side for text in texts if text for side in str(text).split(PAIR_WORD)]
+    templates = [file for side in sides for _, file in parse_templates(side)]
     others = [given.get("null"), *(source for _, source in given["template"])]
     spectra = expanded([*given["source"], *filter(None, others)])
-    inputs = [path for path, _, _ in spectra] + [Path(text) for text in texts if text]
+    tables = [Path(text) for text in (*texts, *sides, *templates) if text]
+    return [path for path, _, _ in spectra] + tables
+
+
+def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_table_path) -> None:
+    """Refuse an output that cannot be written, before a long run is lost to a mistyped name."""
+    inputs = _input_paths(given)
     outputs = [(path, "-o", check_path) for path in given["output"]]
     if given.get("save_plan"):
         outputs.append((given["save_plan"], "--save-plan", check_writable))
@@ -87,10 +95,10 @@ def deliver(
         try:
             if path is plot:
                 _draw(result, path, **looks)
+            elif profiles and path.suffix.lower() == ".zip":
+                result.save(path, profiles=True)
             else:
-                result.save(
-                    path, **{"profiles": True} if profiles and path.suffix.lower() == ".zip" else {}
-                )
+                result.save(path)
             click.echo(f"Wrote {path}")
         except (InputError, FitError) as error:  # the other files are still written
             errors.append(error)

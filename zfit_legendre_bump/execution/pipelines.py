@@ -1,4 +1,4 @@
-"""Answers in turn from threads or from Dask, with only so many tasks under way."""
+"""Answers in the order of their tasks, from threads or from Dask, with only so many tasks under way."""
 
 import sys
 from collections import deque
@@ -11,6 +11,7 @@ from ..errors import FitError, InputError
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
+QUEUED = 4  # tasks for each thread, and for two more that may join, so that none is idle
 PATIENCE = 3.0  # seconds between looks at a silent cluster
 
 
@@ -20,7 +21,10 @@ def pipelined(
     depth: Callable[[], int],
     wait: Callable[[Any], Any] = lambda future: future.result(),
 ) -> Iterator[Any]:
-    """Each answer in turn, with only so many tasks under way."""
+    """Each answer in the order of the tasks, with only so many waiting behind the one that is awaited.
+
+    depth gives that number. It is a function, since a cluster's workers come and go.
+    """
     running: deque[Any] = deque()
     try:
         for task in tasks:
@@ -42,6 +46,7 @@ def _unpack(pickled: bytes) -> Any:
 
 
 def on_dask(client: Any, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> Iterator[Answer]:
+    """work(task) for each task in order, from a Dask cluster. It waits while that has no workers."""
     import cloudpickle
 
     try:
@@ -50,7 +55,8 @@ def on_dask(client: Any, work: Callable[[Task], Answer], tasks: Sequence[Task]) 
         raise InputError(f"The search cannot be sent to the Dask workers: {error}.") from error
     waiting = False
 
-    def threads() -> int:
+    def checked_threads() -> int:
+        """How many the cluster has. It raises if the scheduler is gone, and says once if there is none."""
         nonlocal waiting
         if client.status != "running":
             raise ConnectionError(f"its client is {client.status}")
@@ -67,18 +73,21 @@ def on_dask(client: Any, work: Callable[[Task], Answer], tasks: Sequence[Task]) 
             try:
                 return future.result(timeout=PATIENCE)
             except TimeoutError:
-                threads()
+                if future.done():  # the task itself may have raised that
+                    return future.result()
+                checked_threads()
 
     def submit(task: Task) -> Any:
+        # The task is wrapped, or Dask would look for a graph in its tuples.
         return client.submit(
             lambda work, wrapped: work(wrapped()), shared, lambda: task, pure=False
         )
 
     try:
-        threads()
+        checked_threads()
         # Sent once, as a task: unlike scattered data, the scheduler can redo it if a worker dies.
         shared = client.submit(_unpack, pickled, pure=False)
-        yield from pipelined(submit, tasks, lambda: 8 + 4 * threads(), wait)
+        yield from pipelined(submit, tasks, lambda: QUEUED * (checked_threads() + 2), wait)
     except (InputError, FitError):
         raise
     except Exception as error:  # Dask has many kinds for this

@@ -66,7 +66,7 @@ class Runner:
         settings: Iterable[Any],
         origin: Origin = Origin(),  # noqa: B008 (it is immutable)
     ) -> list[Piece]:
-        """The same, but a piece that is in the checkpoint is not made again."""
+        """The piece of each task, in order. One that is in the checkpoint is not made again."""
         if self.checkpoint is None:
             return self.map(title, work, tasks)
         store = Checkpoint(self.checkpoint, title + self.stage, fingerprint(settings), seed, origin)

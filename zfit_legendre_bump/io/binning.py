@@ -38,7 +38,7 @@ def _even_grid(values: Floats, rounding: Floats, places: Floats) -> Floats | Non
 
 
 def _regular(values: Floats, places: Floats) -> Floats | None:
-    """The same for bins that are even in the mass or in its logarithm."""
+    """The masses at these places on a grid through the values, even in m or in log m; or None."""
     rounding = last_digit(values)
     grid = _even_grid(values, rounding, places)
     if grid is None and values[0] > 0:

@@ -33,7 +33,7 @@ class Windows(NamedTuple):
         return self._places(0)
 
     def edges(self, spectrum: Spectrum) -> Floats:
-        """The same for the edges."""
+        """One row of edges per window. The shorter rows repeat their last."""
         return spectrum.edges.take(self._places(1))
 
 

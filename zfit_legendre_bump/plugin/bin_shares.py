@@ -133,5 +133,5 @@ def _grid(edges: bytes, ends: bytes) -> Grid:
 
 
 def grid_of(edges: Floats, ends: Floats) -> Grid:
-    """The same one for the same bins, since it remembers its integrals."""
+    """The Grid of these bins. Equal bins get one and the same, since it remembers its integrals."""
     return _grid(edges.tobytes(), ends.tobytes())

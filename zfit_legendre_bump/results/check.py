@@ -15,10 +15,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Check(Table):
-    """The columns mass, sigma, gof_pvalue and flags."""
+    """The background's goodness of fit at each mass, with no yield.
+
+    The columns are mass, sigma (the resolution), gof_pvalue and flags.
+    """
 
     _label: str
-    _hard_edges: list[tuple[float, float]]
+    _hard_edges: list[tuple[float, float]]  # the ends of each gap; those of a step are equal
 
     def _described(self) -> tuple[str, Lines]:
         mass = self["mass"]

@@ -1,9 +1,12 @@
 """The envelope over the submodels, with pruning that cannot change an answer.
 
 A submodel goes unfitted only if a lower bound on its penalised deviance is above a value that
-another has reached. There are three bounds: its own free minimum; its last tangent, since a
-profile is convex; and the distance r from the wide optimum, which needs no fit (see
-preparation.py).
+another has reached. There are three bounds:
+
+- its own minimum with the yield free, once that is known;
+- its last tangent, if the profile is convex, which only modes in an exponent can spoil;
+- curvature r² / (1 + ⅔ skew r) above the best fit with all the modes, where r is its distance from that
+  fit in errors. This needs no fit of its own, and preparation.py derives it.
 
 A fit that is under way is abandoned as soon as its dual problem gives such a bound.
 """
@@ -24,7 +27,11 @@ NEXT_TO = 0.005
 
 @kernel
 def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
-    """One submodel's penalised deviance and its slope, remembered for bounds and warm starts."""
+    """One submodel's penalised deviance and its slope, remembered for bounds and warm starts.
+
+    strength is the signal's yield, and NaN leaves it free. A fit that proves to end above w.cutoff is
+    abandoned, and then only a bound comes back. The suspects are the constraints that its last fit touched.
+    """
     assign(w.centre if math.isnan(w.recent_yield[m]) else w.recent_point[m], w.trial, w.size)
     if not math.isnan(w.recent_yield[m]):
         copy(w.recent_suspects[m], w.suspects, w.recent_suspects[m, 0] + 1)
@@ -51,22 +58,28 @@ def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
 def _lowest_of(
     w: Workspace, m: int, low: float, high: float, best: float
 ) -> tuple[float, float, float]:
-    """One submodel's least value, slope and yield; or just a bound, if that is above best."""
+    """One submodel's least value, slope and yield; or just a bound, if that is above best.
+
+    If the minimum seems to lie outside [low, high], it is fitted at that end, which is the answer if the
+    profile rises inwards from there. Otherwise it is fitted with the yield free, and the loop starts again.
+    """
     while not w.failed:
-        known = not math.isnan(w.free_yield[m])
+        has_free_fit = not math.isnan(w.free_yield[m])
         likely = w.predicted_yield[m] if math.isnan(w.recent_yield[m]) else w.recent_yield[m]
         if w.recent_slope[m] != 0 and not math.isnan(w.recent_yield[m]):
             likely = low if w.recent_slope[m] > 0 else high
-        at = min(max(w.free_yield[m] if known else likely, low), high)
-        if w.free_value[m] >= best or (known and at == w.free_yield[m]):
+        at = min(max(w.free_yield[m] if has_free_fit else likely, low), high)
+        if w.free_value[m] >= best or (has_free_fit and at == w.free_yield[m]):
             return w.free_value[m], 0.0, at
         if not low < at < high and not math.isinf(at):
-            side = 0.0 if known or low == high else 1.0 if at == low else -1.0
+            side = 1.0 if at == low else -1.0  # the sign of a slope that rises inwards
+            if has_free_fit or low == high:  # the end is the answer, whatever its slope
+                side = 0.0
             w.cutoff = best - w.cost[m]
             w.cutoff_side = side
             move = at - w.recent_yield[m]
             precision = w.predicted_precision[m]
-            if precision * move**2 < NEXT_TO**2 and w.recent_smooth[m]:
+            if precision * move**2 < NEXT_TO**2 and w.recent_smooth[m]:  # never if abandoned
                 slope = w.recent_slope[m] + 2 * precision * move
                 value = w.recent_value[m] + 0.5 * (w.recent_slope[m] + slope) * move
                 w.cutoff = math.inf
@@ -77,7 +90,7 @@ def _lowest_of(
         w.cutoff = best - w.cost[m]
         w.cutoff_side = 0.0
         fit_at(w, m, math.nan)
-        w.failed |= math.isnan(w.free_yield[m]) and not w.free_value[m] >= best
+        w.failed |= math.isnan(w.free_yield[m]) and not w.free_value[m] >= best  # or NaN
     return math.nan, math.nan, math.nan
 
 
@@ -91,6 +104,7 @@ def _predicted(w: Workspace, m: Block, low: float, high: float) -> tuple[Lanes, 
 
 @kernel
 def _lowest_predicted(w: Workspace, low: float, high: float) -> tuple[float, float, float, int]:
+    """The answer of `lowest` if every profile were a parabola. It serves as a first guess."""
     for m in blocks(w.last):
         value = w.cost[m] + _predicted(w, m, low, high)[0]
         w.bounds[m] = np.where(within(m, w.first, w.last), value, math.inf)
@@ -102,19 +116,21 @@ def _lowest_predicted(w: Workspace, low: float, high: float) -> tuple[float, flo
 
 @kernel
 def _tangent_bound(w: Workspace, m: Block, low: float, high: float) -> Lanes:
+    """The least of each submodel's last tangent in the range, lowered by the slope's numerical error."""
     slope = w.recent_slope[m]
     move = np.where(slope > 0, low, high) - w.recent_yield[m]  # NaN if it has not been fitted
-    doubt = MARGIN * (abs(slope) + np.sqrt(w.predicted_precision[m]))
-    holds = (doubt < abs(slope)) & (abs(move) < math.inf)
-    return np.where(holds, w.recent_value[m] + slope * move - doubt * abs(move), -math.inf)
+    slope_error = MARGIN * (abs(slope) + np.sqrt(w.predicted_precision[m]))
+    holds = (slope_error < abs(slope)) & (abs(move) < math.inf)
+    return np.where(holds, w.recent_value[m] + slope * move - slope_error * abs(move), -math.inf)
 
 
 @kernel
 def _set_bounds(w: Workspace, low: float, high: float) -> None:
-    base = w.centre_deviance - 10 * MARGIN**2
+    """Put the best of the three bounds on each submodel into w.bounds."""
+    base = w.centre_deviance - 10 * MARGIN**2  # below what the wide fit's imprecision could hide
     curvature = w.curvature
     skew = 2 / 3 * w.skew
-    convex = w.nodes == 0 or curvature > 0
+    convex = w.nodes == 0 or curvature > 0  # only an exponent has nodes
     for m in blocks(w.last):
         squared, _ = _predicted(w, m, low, high)
         rise = curvature * squared / (1 + skew * np.sqrt(squared))

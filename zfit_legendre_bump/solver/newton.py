@@ -23,7 +23,9 @@ from .whitening import set_span
 from .workspace import Workspace
 
 KEPT_SHARE = 0.1  # no step takes a filled bin below this share of its expectation
-QUICK_PRECISION = 1e-6  # the same without a Hessian, where the estimate of the error is generous
+QUICK_PRECISION = (
+    1e-6  # of a deviance without a Hessian, where the estimate of the error is generous
+)
 
 
 @kernel
@@ -168,7 +170,7 @@ def promise(w: Workspace, identity: bool) -> tuple[float, float]:
 
 @kernel
 def _is_far_inside(w: Workspace, gain: float) -> bool:
-    """Can no step of this gain reach the boundary? It moves a bin by √gain of its error at most."""
+    """True if no step of this gain can reach the boundary. It moves a bin by √gain errors at most."""
     total = w.total
     part = w.signal_part
     metric = w.metric

@@ -161,7 +161,7 @@ def prepare(w: Workspace) -> None:
 
 @kernel
 def prepare_again(w: Workspace) -> bool:
-    """The same for new data of the last problem, if its whitening still suits them."""
+    """Fit the wide model to new data of the last problem. False if its whitening does not suit them."""
     assign(w.centre_total, w.total, w.rows)
     if w.nodes or metric_mismatch(w) > CLOSE:
         return False

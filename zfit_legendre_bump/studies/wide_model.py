@@ -14,8 +14,8 @@ from ..search.inputs import as_signal
 from ..spectrum import Floats
 
 BINS = 2000  # so fine that sums over them are integrals
-SMALL = 0.1  # odd moments below this share of the even ones cost little precision
-HIGHEST = 30  # further modes would imitate the signal itself
+NEGLIGIBLE_ODD = 0.1  # odd moments below this share of the even ones cost little precision
+HIGHEST_USEFUL = 30  # further modes would imitate the signal itself
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +60,7 @@ def _mode_integrals(lmax: int) -> Floats:
     return mode_integrals(LegendreBackground(), range(lmax + 1), edges, np.zeros(1))[0]
 
 
-def _shares(shape: Any, mass: float, half_width: float) -> Floats:
+def _bin_fractions(shape: Any, mass: float, half_width: float) -> Floats:
     edges = mass + half_width * np.linspace(-1, 1, BINS + 1)
     return as_signal(shape, mass).fractions(edges[None], np.array([mass]))[0]
 
@@ -97,13 +97,13 @@ def project(
         * checked_number("window", window, above=0.0)
         * checked_number("sigma", width, above=0.0)
     )
-    density = _shares(shape, mass, half_width) * BINS / 2
+    density = _bin_fractions(shape, mass, half_width) * BINS / 2
     moments = (np.arange(lmax + 1) + 0.5) * (_mode_integrals(lmax) @ density)
     projection = Projection((2 * np.arange(BINS) + 1) / BINS - 1, density, moments)
-    if sigma is None and projection.odd_to_even > SMALL:
+    if sigma is None and projection.odd_to_even > NEGLIGIBLE_ODD:
         warnings.warn(
             f"The signal's odd moments are {projection.odd_to_even:.0%} of its even ones, so the odd modes "
-            "that aic-o always keeps will cost precision. Compare with method='full'.",
+            "that method='aic-o' always keeps will cost precision. Compare with method='full'.",
             stacklevel=2,
         )
     return projection
@@ -112,7 +112,7 @@ def project(
 def lmax_for_peak(
     width: float, *, strength: float = 50.0, tolerance: float = 0.3, window: float = 25.0
 ) -> int:
-    """The least lmax at which a Gaussian in the background fakes no Gaussian signal.
+    """The least lmax at which a Gaussian in the background fakes a signal smaller than the tolerance.
 
     Parameters
     ----------
@@ -139,17 +139,23 @@ def lmax_for_peak(
     peak = Gaussian(checked_number("width", width, above=0.0))
     strength = checked_number("strength", strength, above=0.0)
     tolerance = checked_number("tolerance", tolerance, above=0.0)
-    signal = _shares(Gaussian(1.0), 0.0, half)
+    signal = _bin_fractions(Gaussian(1.0), 0.0, half)
     edges = np.linspace(-half, half, BINS + 1)
-    places = np.linspace(0, min(3 * width, half), 31)
+    places = np.linspace(0, min(3 * width, half), 31)  # further out, it misses the signal
     peaks = peak.fractions(np.tile(edges, (len(places), 1)), places)
-    basis = np.linalg.qr(_mode_integrals(HIGHEST).T)[0]
-    # On a flat background, B is 4σ of it and the fit is a projection.
+    basis = np.linalg.qr(_mode_integrals(HIGHEST_USEFUL).T)[0]
+    # On a flat background, B is what lies within ±2σ, and the fit is a projection.
     scale = strength * np.sqrt(4 * BINS / window)
-    for lmax in range(0, HIGHEST + 1, 2):
-        left = signal - basis[:, : lmax + 2] @ (basis[:, : lmax + 2].T @ signal)
-        if scale * np.abs(peaks @ left).max() / np.linalg.norm(left) < tolerance:
+    for lmax in range(0, HIGHEST_USEFUL + 1, 2):
+        modes = basis[
+            :, : lmax + 2
+        ]  # with the next odd one, which a symmetric signal does not overlap
+        residual_signal = signal - modes @ (modes.T @ signal)
+        if (
+            scale * np.abs(peaks @ residual_signal).max() / np.linalg.norm(residual_signal)
+            < tolerance
+        ):
             return lmax
     raise InputError(
-        f"No lmax up to {HIGHEST} tolerates a peak of width {width:g} σ. Add it as a component."
+        f"No lmax up to {HIGHEST_USEFUL} tolerates a peak of width {width:g} σ. Add it as a component."
     )

@@ -158,7 +158,7 @@ def _around_quantiles(count: int, each: int) -> np.ndarray:
 def _towards_a_line(means: Floats, variance: float) -> Floats:
     """A mean for each band, with as much of their deviation from a line taken out as their noise explains.
 
-    That brings the noise of a band down to what fits of all the toys would leave.
+    That takes about a third off the noise of a band.
     """
     places = np.array(SIGMAS)
     line = means.mean() + places * np.sum(places * means) / np.sum(places**2)
@@ -193,7 +193,9 @@ def _near_quantiles(
     effects, terms = _effects(_predictors(null, screen, batches), groups, ratios)
     ratios -= effects[groups]
     variance = ratios.var(axis=1, ddof=1).mean() / (1 - terms / ratios.size)
-    corrections = _towards_a_line(ratios.mean(axis=1), variance / each)
+    corrections = ratios.mean(axis=1)
+    if any(channel.nuisances for channel in null.channels):  # without them the noise is negligible
+        corrections = _towards_a_line(corrections, variance / each)
     bands = np.quantile(np.log(rough) + effects, ndtr(SIGMAS)) + corrections
     _, lower, median, upper, _ = bands
     scatter = np.sqrt(variance) / (0.5 * (upper - lower))

@@ -66,7 +66,7 @@ def _soft_background(
 
 
 def _free_background(category: Category, choice: Choice, mass: float) -> Floats:
-    """The same for a plan of version 2, whose modes are free. Its numbers rest on these constants."""
+    """The effective events in each bin for a plan of version 2, whose numbers rest on these constants."""
     bins = bins_of(category, choice)
     edges = category.spectrum.edges[bins.start : bins.stop + 1]
     peaks = [FoundPeak(at, 1.0).fractions(category.signal, edges) for at in (*choice.peaks, mass)]

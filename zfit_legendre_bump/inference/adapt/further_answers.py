@@ -85,7 +85,7 @@ def _range_of_z(model: JointModel, mass: float, z: float, calculation: str) -> t
 
 
 def _is_near_tie(z: Floats, ranges: Floats) -> np.ndarray:
-    """Does a rival take the excess or the deficit away: to below NOTABLE_Z, or to below half of it?"""
+    """True where a rival takes an excess or a deficit to below NOTABLE_Z, or to below half of it."""
     size = np.abs(z)
     least = np.where(z > 0, ranges[0], -ranges[1])
     return (least < size - LEAST_DROP) & (least < np.maximum(NOTABLE_Z, size / 2))

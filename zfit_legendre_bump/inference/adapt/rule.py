@@ -1,6 +1,9 @@
 """The rule of adapt: the most precise window that agrees with the narrower ones.
 
 In each window the sidebands choose the widths of the soft modes. docs/method.md states the rule in full.
+A soft mode is one whose coefficient has a Gaussian constraint, and its width is that constraint's. The core
+is the bins under the signal, the flanks lie beside it, and a place is a position counted in σ. A patch is
+an optional local term of the background, which the envelope may take at a cost.
 """
 
 from collections.abc import Sequence
@@ -30,18 +33,30 @@ TENSION = 3.0
 MOST_MODES = 20
 MODE_PRICE = 1.5
 LEAST_SPREAD = 0.4  # of the difference of two windows' levels, in errors of the wider
-DISCOVERY_EVENTS = 10.0  # the level under so many events matters, even where it holds far fewer
-PATCHES = (Patch(6.0, 4, 5.0, 11.0), Patch(4.0, 1, 100.0, 5.0), Patch(8.0, 1, 100.0, 5.5))
-NARROW_PATCH = Patch(3.0, 4, 5.0, 11.0)
+# The level's relative error counts as at least 1 / √(its events + these), as more precision gains nothing.
+DISCOVERY_EVENTS = 10.0
+PATCHES = (
+    Patch(width=6.0, terms=4, amplitude=5.0, cost=11.0),
+    Patch(width=4.0, terms=1, amplitude=100.0, cost=5.0),
+    Patch(width=8.0, terms=1, amplitude=100.0, cost=5.5),
+)
+NARROW_PATCH = Patch(width=3.0, terms=4, amplitude=5.0, cost=11.0)
 # Beside an end of the data no flank vouches for the background, which may have a threshold there.
 SHORT_SIDE = 4.5  # in σ
-END_PATCH = Patch(3.0, 6, 100.0, 5.0)
-# Nearer still, no patch can follow a sharp threshold. Only a background of few modes is trusted there.
+END_PATCH = Patch(width=3.0, terms=6, amplitude=100.0, cost=5.0)
+# Nearer still, no patch can follow a sharp threshold. Only a background of few modes is trusted there,
+# and with more the mass is flagged spurious.
 BLIND_SIDE = 3.25  # in σ
 SIMPLE_MODES = 6.0
-PATCH_ROOM = 3.0  # a wider patch than this share of the window would only repeat its modes
+PATCH_ROOM = (
+    3.0  # a window must be so many times as wide as a patch, or that would repeat its modes
+)
 NEAR_PRICE = 4.0  # a window that costs less than this above the best is nearly as good
-NARROW = 16.0, 7  # the size and the order of the cautious window
+NARROW_SIZE = 16.0  # of the cautious window, in σ
+NARROW_ORDER = 7  # and its highest mode
+SPARE_BINS = 3  # that it leaves beyond that order: for mode 0, the signal and one degree of freedom
+PAPER_WINDOW = 25.0  # these two are the defaults of a hunt, and set no limit here
+PAPER_LMAX = 10
 LOCAL = 25.0  # the size of the cautious window where events are few
 
 
@@ -53,11 +68,15 @@ class Candidate(NamedTuple):
 def _prices(
     levels: Floats, level_errors: Floats, events: Floats, misfits: Floats, modes: Floats
 ) -> Floats:
-    """For windows from the narrowest on, given the logarithm of the background under the signal."""
+    """Each window's cost above the best, for imprecision, misfit, many modes and tension with narrower ones.
+
+    The windows run from the narrowest on. levels are the logarithms of the events under the signal.
+    """
     errors = np.sqrt(level_errors**2 + 1 / (events[-1] + DISCOVERY_EVENTS))
     prices = ERROR_PRICE * np.log(errors) + np.maximum(misfits, TENSION) ** 2
     prices += MODE_PRICE * np.maximum(modes - MOST_MODES, 0.0)
     for k in range(1, len(levels)):
+        # The windows are nested, so the variance of a difference is the difference of the variances.
         variances = level_errors[:k] ** 2 - level_errors[k] ** 2
         variances = np.maximum(variances, (LEAST_SPREAD * level_errors[k]) ** 2)
         tension = ((levels[k] - levels[:k]) ** 2 / variances).max()
@@ -66,7 +85,10 @@ def _prices(
 
 
 def _patches(flank_misfit: float) -> tuple[Patch, ...]:
-    """The narrow patch can take a fifth of a signal's z, so it is only as large as the flanks are rough."""
+    """The patches to offer, given the flanks' misfit in standard deviations.
+
+    The narrow one can absorb a fifth of a signal's z, so its amplitude grows from 0 as that exceeds 1.
+    """
     amplitude = min(round(3 * (flank_misfit - 1)), NARROW_PATCH.amplitude)
     if amplitude < 1:
         return PATCHES
@@ -81,11 +103,11 @@ class Chooser:
         self._segments = segments_of(category)
         self._finder = PeakFinder(self.category)
         # A window or an lmax other than the paper's is the user's upper limit.
-        widest = SIZES[-1] if category.window == 25 else category.window
+        widest = SIZES[-1] if category.window == PAPER_WINDOW else category.window
         self._sizes = [*(size for size in SIZES if size < widest), widest]
         background = category.background
         self._lmax = max(background.lmax, background.odd_lmax or 0)
-        if background.lmax == 10:
+        if background.lmax == PAPER_LMAX:
             self._lmax = max(self._lmax, highest_order(widest))
 
     def _segment(self, mass: float) -> slice:
@@ -197,8 +219,9 @@ class Chooser:
         """The windows that are nearly as good as the best, also with a marginal peak more or less."""
         segment = self._segment(mass)
         widest = self._windows(mass, self._sizes)[-1]
-        levels = (STRONG - MARGINAL, STRONG + MARGINAL, STRONG)
-        distinct = {tuple(self._finder.within(segment, widest, z)): z for z in levels}
+        # One threshold for each distinct set of peaks. The usual one is last, so that it is kept.
+        thresholds = (STRONG - MARGINAL, STRONG + MARGINAL, STRONG)
+        distinct = {tuple(self._finder.within(segment, widest, z)): z for z in thresholds}
         candidates = [each for z in distinct.values() for each in self.candidates(mass, z)]
         return list(dict.fromkeys(choice for price, choice in candidates if price < NEAR_PRICE))
 
@@ -208,11 +231,16 @@ class Chooser:
         Where events are few, free modes could not be fitted. The local sidebands then give a level, a
         slope and a curvature, and the other modes have the floor of the widths.
         """
-        size, order = NARROW
-        least = LOCAL if sparse else size
+        least = LOCAL if sparse else NARROW_SIZE
         bins = self._windows(mass, [least, *(wider for wider in SIZES if wider > least)])[0]
         usable = self.category.usable[bins]
         span = np.diff(places_of(self.category)[bins.start : bins.stop + 1]) @ usable
-        orders = np.array([max(min(order, round(order * span / size), usable.sum() - 3), 1)])
-        widths = floor_widths(np.zeros(1), orders) if sparse else geometric_widths(3.0, 1.0, orders)
+        order = min(
+            NARROW_ORDER, round(NARROW_ORDER * span / NARROW_SIZE), usable.sum() - SPARE_BINS
+        )
+        orders = np.array([max(order, 1)])
+        if sparse:
+            widths = floor_widths(np.zeros(1), orders)
+        else:  # as good as free
+            widths = geometric_widths(height=3.0, decay=1.0, orders=orders)
         return self._choice(mass, bins, widths[0], patches=())

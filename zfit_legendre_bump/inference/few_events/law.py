@@ -103,7 +103,7 @@ class Law(NamedTuple):
         return np.interp(sums, self._borders, np.append(0.0, self.probabilities.cumsum()))
 
     def above(self, sums: Floats | float) -> Floats:
-        """The same for a larger one."""
+        """The probability of a larger sum, with ties counted as half."""
         tails = self.probabilities[::-1].cumsum()[::-1]
         return np.interp(sums, self._borders, np.append(tails, 0.0))
 

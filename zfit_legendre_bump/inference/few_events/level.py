@@ -12,11 +12,17 @@ from ..adapt.sidebands import NODES, core_of, peak_shapes
 BELOW = np.arange(-4.0, 0.0, 0.5)  # in errors
 # Roughly in errors. They reach far up, since only a much higher level could explain a large excess.
 ABOVE = np.array([0.0, 0.5, 1.0, 1.7, 2.5, 3.5, 5.0, 7.0, 10.0, 14.0])
-BETWEEN = 3  # levels from each of those to the next
+BETWEEN = (
+    3  # steps of interpolation from each of those to the next; the last is only an end for that
+)
 
 
 class Level:
-    """For a category with soft modes, before its own peaks are added. Arrays span the window's bins."""
+    """The sidebands' estimate of the background at one mass. Arrays span the window's bins.
+
+    category is the model as given, and chosen the one that adapt has made of it. The core is the bins
+    under the signal. A small floor of events is added to the estimate, and does not vary with it.
+    """
 
     def __init__(self, category: Category, chosen: Category) -> None:
         assert chosen.stretch
@@ -30,7 +36,7 @@ class Level:
         cells = by_bin(category, choice, peaks)
         smooth, slopes = Exponents(cells, choice.lmax, NODES).integrals(self._fit.coefficients)
         self._slopes = slopes[0]
-        self._shapes = cells.shapes[0]
+        self._shapes = cells.shapes[0].copy()
         self._shapes[:, -1] = 0.0  # the signal's
         least = least_background(cells)
         self.background = smooth[0] + cells.offset[0] + self._shapes @ self._fit.yields[0] + least
@@ -41,32 +47,38 @@ class Level:
         """The change of the parameters that raises weights @ background by its error, and that error."""
         gradient = weights @ np.hstack([self._slopes, self._shapes])
         direction = np.linalg.solve(self._sidebands.precision(self._fit, self._widths)[0], gradient)
-        error = float(np.sqrt(abs(gradient @ direction))) + 1e-100
+        error = float(np.sqrt(abs(gradient @ direction))) + 1e-100  # abs is against rounding
         return direction / error, error
 
     def error(self, weights: Floats) -> float:
-        """Of weights @ background, to first order."""
+        """The standard error of weights @ background, to first order."""
         return self._direction(weights)[1]
 
     def factors(self) -> tuple[Floats, Floats]:
-        """Some possible backgrounds under the signal over its estimate, and their log probabilities.
+        """A grid of ratios of the true background in the core to its estimate, and their log probabilities.
 
         The prior is flat in the logarithm. Above the estimate the likelihood is the sidebands' profile,
-        since empty bins bound it far sooner than a Gaussian would. Below, it is that Gaussian.
+        since empty bins bound the level far sooner than a Gaussian in its logarithm. Below, it is that
+        Gaussian. The tiny numbers here only keep ratios and logarithms finite.
         """
         best = max(self._core @ self.background - self._least, 1e-50)
-        error = max(self.error(self._core) / best, 1e-6)
-        pulls = ABOVE / error + ABOVE**2 / 2
-        events = best * (1 + ABOVE * min(error, 1.0)) + pulls
-        levels, deviances = self._sidebands.raised(self._fit, self._widths, events)
-        logs = np.maximum.accumulate(np.log(levels / levels[0]))
-        roots = np.sqrt(np.maximum(deviances - deviances[0], 0.0))
+        relative_error = max(self.error(self._core) / best, 1e-6)
+
+        # The profile is traced by putting events into the core. To raise the level by k errors takes
+        # what it then expects, k / relative_error more against a Gaussian, and k² / 2 against empty bins.
+        expected = best * (1 + ABOVE * min(relative_error, 1.0))
+        extra = ABOVE / relative_error + ABOVE**2 / 2
+        levels, deviances = self._sidebands.raised(self._fit, self._widths, expected + extra)
+        log_ratios = np.maximum.accumulate(np.log(levels / levels[0]))
+        z = np.sqrt(np.maximum(deviances - deviances[0], 0.0))
+
+        nodes = np.arange(len(ABOVE))
         places = np.arange(0, len(ABOVE) - 1, 1 / BETWEEN)
-        logs, roots = (np.interp(places, np.arange(len(ABOVE)), values) for values in (logs, roots))
-        logs = np.append(BELOW * error, logs)
-        roots = np.append(BELOW, roots)
-        log_probabilities = np.log(np.gradient(logs) + 1e-100) - roots**2 / 2
-        factors = (best * np.exp(logs) + self._least) / (best + self._least)
+        log_ratios = np.append(BELOW * relative_error, np.interp(places, nodes, log_ratios))
+        z = np.append(BELOW, np.interp(places, nodes, z))
+        prior = np.gradient(log_ratios) + 1e-100  # the spacing of the grid
+        log_probabilities = np.log(prior) - z**2 / 2
+        factors = (best * np.exp(log_ratios) + self._least) / (best + self._least)
         return factors, log_probabilities - logsumexp(log_probabilities)
 
     def influence(self, weights: Floats) -> Floats:
@@ -76,4 +88,5 @@ class Level:
         fit = self._fit
         design = np.hstack([fit.slopes[0], cells.shapes[0]])
         by_cell = error * (design @ direction) * cells.fitted[0] / fit.total[0]
+        # Each bin gets the value of the cell into which it was merged.
         return np.repeat(by_cell, np.diff(self._sidebands.starts[0], append=len(weights)))

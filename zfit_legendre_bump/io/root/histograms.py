@@ -57,6 +57,7 @@ def _histogram(histogram: Any) -> Spectrum:
 
 
 def read_root(path: Path, name: str | None, asked: Selection) -> Spectrum | Events:
+    """A histogram, or TREE/BRANCH. Without a name it is the only TH1, or else the only object."""
     with opened(path) as file:
         classes = contents(file)
         if name is None:
@@ -75,6 +76,7 @@ def read_root(path: Path, name: str | None, asked: Selection) -> Spectrum | Even
                 return tree_events(partial(_tree, path, key), f"{path}:{key}", branch, asked)
         if not kind or name not in file:
             raise InputError(f"There is no histogram or tree {name!r}. {listing(classes)}")
+        # Other histograms go on, to be refused with advice that suits them.
         if not kind.startswith(("TH1", "TH2", "TH3", "TProfile")):
             raise InputError(f"{name} is a {kind}, not a histogram or a tree. {listing(classes)}")
         asked.check_none()
@@ -82,6 +84,7 @@ def read_root(path: Path, name: str | None, asked: Selection) -> Spectrum | Even
 
 
 def write_histogram(path: Path, name: str, spectrum: Spectrum) -> None:
+    """A new file with the counts alone, so only for unweighted events."""
     import boost_histogram as bh
 
     axis = bh.axis.Variable(spectrum.edges)

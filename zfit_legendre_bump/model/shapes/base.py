@@ -36,7 +36,7 @@ class Shape(ABC):
         return False
 
     def quarters(self, edges: Floats, masses: Floats) -> Floats:
-        """The same for the quarters of each bin."""
+        """The share of the shape in each quarter of each bin."""
         return self.fractions(quartered(edges), masses)
 
     def bind(self, edges: Floats, mass: float) -> BoundShape:

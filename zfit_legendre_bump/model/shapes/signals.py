@@ -35,7 +35,7 @@ class ParametricSignal(ParametricShape, Signal):
 
     @abstractmethod
     def _fractions(self, distances: Floats, values: Values) -> Floats:
-        """The same for edges measured from the peak, and one row of each parameter per mass."""
+        """The share of the peak in each bin, for edges measured from it and a row of values per mass."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Do neighbouring bins scatter more than Poisson allows? This needs no model of the background.
+"""A test for bins that scatter more than Poisson allows, which needs no model of the background.
 
 A high-order divided difference of the logarithm of the density cancels any smooth shape and leaves
 the noise. Large ones are counted and not summed, so that a narrow peak cannot raise the alarm.

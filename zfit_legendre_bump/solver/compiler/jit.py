@@ -78,7 +78,7 @@ _NOTICE = _CompileNotice()
 
 
 def _cacheable(function: Callable[..., Any]) -> bool:
-    """Can it be cached, beside the source or else in the user's cache folder?"""
+    """True if it can be cached, beside the source or else in the user's cache folder."""
     # numba checks only the function's own file for changes, so the name stands for all the others.
     function.__qualname__ += f"_{_digest(function)}"
     try:

@@ -37,7 +37,7 @@ def forward(factor: Floats, vector: Floats, size: int) -> float:
 
 @kernel
 def backward(factor: Floats, vector: Floats, size: int) -> None:
-    """The same with the transposed factor."""
+    """Replace the vector by the inverse of the transposed factor times it."""
     for p in range(size - 1, -1, -1):
         rest = vector[p]
         for k in range(p + 1, size):
