@@ -6,6 +6,11 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["ZFIT_DISABLE_TF_WARNINGS"] = "1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the tests already run on every core
 
+# Each worker keeps to one core. Otherwise their threads compete, which wastes up to a third of the time.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
 # The files and folders that `pytest -m quick` runs. They import no zfit, and draw few toys.
 QUICK = (
     "io/", "search/", "plotting/", "results/", "cli/test_toml.py", "inference/test_methods.py",

@@ -115,7 +115,11 @@ def test_an_interrupted_command_resumes(command, interruption):
     ]
     program, store = [sys.executable, "-m", "zfit_legendre_bump"], Path("run.jsonl")
     with subprocess.Popen(
-        [*program, *words, "--checkpoint", store], stderr=subprocess.PIPE, text=True
+        [*program, *words, "--checkpoint", store],
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell that runs the tests in the background passes on that interrupts are to be ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         while process.poll() is None and not (store.exists() and store.read_text().count("\n") > 6):
             time.sleep(0.01)
