@@ -17,6 +17,22 @@ QUICK = (
     "model/test_shapes.py", "model/test_morphing.py", "model/test_components.py", "test_docstrings.py",
 )  # fmt: skip
 
+# The longest studies, which only `pytest -m slow` runs. Each is the start of a test's name.
+SLOW = (
+    "test_the_whole_search_finds_its_signal",
+    "test_cms_search_from_its_toml_file",
+    "test_the_whole_atlas_file_as_it_comes",
+    "test_reproduce_writes_every_figure",
+    "test_the_lighter_model_of_sparse_toys",
+    "test_that_comparison_notices_large_systematics_that_are_left_out",
+    "test_edges_gaps_rounding_and_strays_leave_no_false_signal",
+    "test_whole_hard_spectra_give_no_false_signal",
+    "test_goodness_of_fit_is_uniform_under_the_null[500-",
+    "test_no_answer_depends_on_what_came_before[2-",
+    "test_no_answer_depends_on_what_came_before[3-",
+    *(f"test_pruning_changes_nothing[{seed}]" for seed in range(4, 12)),
+)
+
 
 def pytest_sessionstart(session):
     """Compile once, before the workers start. Two compilations may round differently in the last bit."""
@@ -38,6 +54,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.removeprefix("tests/").startswith(QUICK):
             item.add_marker(pytest.mark.quick)
+        if item.name.startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture
