@@ -24,6 +24,18 @@ jobs:
           cache: pip
       - run: .ci/run
 
+  slow:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+          cache: pip
+      - run: pip install -e ".[test]"
+      - run: pytest -m slow
+
   oldest:
     runs-on: ubuntu-latest
     timeout-minutes: 30
