@@ -119,6 +119,7 @@ def test_a_floating_width_is_that_of_the_descent(events):
         for signal in (lb.Gaussian(width), lb.Voigt(width, 1e-9))
     )
     error = (compiled["yield_high"] - compiled["yield_low"]).item() / 2
-    for name in ("signal_yield", "yield_low", "yield_high", "upper_limit"):
+    envelope = ("signal_yield", "yield_low", "yield_high", "upper_limit")
+    for name in (*envelope, "wide_yield", "wide_error"):
         assert compiled[name] == pytest.approx(descended[name], abs=0.01 * error)
     assert compiled["significance"] == pytest.approx(descended["significance"], abs=0.01)
