@@ -37,6 +37,11 @@ def case(name):
         "steep": {"background": lb.LegendreBackground(adapt=True)},
         "systematics": {"systematics": SYSTEMATICS},
         "mass scale": {"systematics": lb.Systematics(mass_scale=0.25 * SIGMA)},
+        "large": {
+            "systematics": lb.Systematics(
+                efficiency=0.3, resolution=0.3, mass_scale=0.6 * SIGMA / 2
+            )
+        },
         "floating": {"sigma": lb.Floating(SIGMA, error=0.1 * SIGMA)},
     }
     return hunt(truth, **options.get(name, {})), [truth]
@@ -95,7 +100,7 @@ def test_bands_from_the_toys_near_the_quantiles(name):
 
 
 def test_bands_that_scatter_too_much_about_the_first_order_are_all_fitted():
-    search, truths = case("mass scale")
+    search, truths = case("large")
     local = search._model.at(2.0)
     binning = coarse.own_bins(local, local.profile())
     assert expected._near_quantiles(binning, expected.ToySpectra(truths, 1), WANTED, 1000) is None

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError, checked_count
+from .blas import one_blas_thread
 from .checkpoint import Checkpoint, Origin, Piece, fingerprint
 from .pipelines import Answer, Task, on_dask, pipelined
 
@@ -55,7 +56,8 @@ class Runner:
     def map(
         self, title: str, work: Callable[[Task], Answer], tasks: Sequence[Task]
     ) -> list[Answer]:
-        return list(self._shown(self._answers(work, tasks), len(tasks), title))
+        with one_blas_thread():
+            return list(self._shown(self._answers(work, tasks), len(tasks), title))
 
     def resumable(
         self,
@@ -72,7 +74,8 @@ class Runner:
         store = Checkpoint(self.checkpoint, title + self.stage, fingerprint(settings), seed, origin)
         missing = [k for k in range(len(tasks)) if k not in store.pieces]
         answers = self._shown(self._answers(work, [tasks[k] for k in missing]), len(missing), title)
-        for piece, k in zip(answers, missing, strict=True):
-            store.add(k, piece)
-            store.pieces[k] = piece
+        with one_blas_thread():
+            for piece, k in zip(answers, missing, strict=True):
+                store.add(k, piece)
+                store.pieces[k] = piece
         return [store.pieces[k] for k in range(len(tasks))]

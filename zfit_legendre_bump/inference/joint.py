@@ -20,9 +20,10 @@ from ..model.windows import Windows
 from ..solver import problem as row
 from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
-from .adapt.chosen import chosen
+from .adapt.chosen import bins_of, chosen
 from .adapt.rule import Chooser
 from .columns import DENSITY, SHARE, adequacy_cells, failed_columns, joined, mode_words, to_columns
+from .few_events.statistic import Statistic, statistic_for
 from .flags.raising import in_words, with_flag
 from .methods.catalogue import profile_for
 from .profiles import solvers
@@ -177,10 +178,11 @@ class JointModel:
     _choices: dict[float, tuple[Choice | None, ...]] = field(default_factory=dict)
     _choosers: dict[int, Chooser] = field(default_factory=dict)
     _recent: dict[float, ModelAtMass] = field(default_factory=dict)
+    _statistics: dict[float, Statistic] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {"categories": self.categories, "_choices": dict(self._choices)}
-        return kept | {"_choosers": {}, "_recent": {}}
+        return kept | {"_choosers": {}, "_recent": {}, "_statistics": {}}
 
     def chooser(self, k: int) -> Chooser:
         return self._choosers.get(k) or self._choosers.setdefault(k, Chooser(self.categories[k]))
@@ -280,21 +282,39 @@ class JointModel:
         self._recent[mass] = local
         return local
 
+    def statistic_in(self, local: ModelAtMass) -> Statistic:
+        """That of the convolution, for any model with soft modes."""
+        return statistic_for(self.categories, local.categories, local.windows)
+
+    def statistic(self, mass: float) -> Statistic:
+        """For the model that was chosen."""
+        if mass not in self._statistics:
+            self._statistics[mass] = self.statistic_in(self.at(mass))
+        return self._statistics[mass]
+
     def bins_used(self, masses: Floats) -> list[slice]:
         """For each category, the run of bins that the windows of these masses reach."""
-        groups: list[list[Windows]] = [[] for _ in self.categories]
+        groups: list[list[slice]] = [[] for _ in self.categories]
         if not self.adapts and len(groups) == 1:
-            groups[0].append(self.categories[0].windows(masses))
+            groups[0].append(self.categories[0].windows(masses).reach())
         else:
-            for local in map(self.at, masses.tolist()):
-                for category, windows in zip(local.categories, local.windows, strict=True):
-                    groups[category.index].append(windows)
-        runs = []
-        for group in groups:
-            start = min((windows.first_bin.min() for windows in group), default=0)
-            stop = max(((windows.first_bin + windows.bins).max() for windows in group), default=0)
-            runs.append(slice(start, stop))
-        return runs
+            for mass in masses.tolist():
+                for category in self.present(mass):
+                    groups[category.index].append(self._bins_at(category, mass))
+        return [
+            slice(min(bins.start for bins in group), max(bins.stop for bins in group))
+            if group
+            else slice(0, 0)
+            for group in groups
+        ]
+
+    def _bins_at(self, category: Category, mass: float) -> slice:
+        """A window that adapt has fixed is known without making its model."""
+        choice = self.choices(mass)[category.index] if self.adapts else None
+        if choice and choice.span:
+            return bins_of(category, choice)
+        made = chosen(category, choice, mass) if choice else category
+        return made.windows(np.array([mass])).reach()
 
     def shares(self, masses: Floats) -> Floats:
         """The sum of the efficiencies of the categories that are present."""

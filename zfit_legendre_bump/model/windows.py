@@ -28,6 +28,10 @@ class Windows(NamedTuple):
         places = self.first_bin[:, None] + np.arange(self.bins.max() + extra)
         return np.minimum(places, (self.first_bin + self.bins + (extra - 1))[:, None], out=places)
 
+    def reach(self) -> slice:
+        """The run of bins that holds them all."""
+        return slice(self.first_bin.min(), (self.first_bin + self.bins).max())
+
     def source(self) -> NDArray[np.int64]:
         """One row of bin numbers per window. The shorter rows repeat their last."""
         return self._places(0)

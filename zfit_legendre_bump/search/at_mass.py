@@ -81,7 +81,7 @@ class AtMass:
         z, limit = self.profile.rows(wanted)[0, [field.SIGNIFICANCE, field.LIMIT]].tolist()
         if not math.isfinite(z + limit):
             raise FitError(f"The profile at mass {self.mass:g} could not be followed that far.")
-        return blended(self.model, self.local, self.share, z, limit, wanted)[1]
+        return blended(self.model, self.mass, self.share, z, limit, wanted)[1]
 
     def expected_limits(
         self, columns: Columns, wanted: Quantities, toys: int, rng: Seed, null: Any
@@ -129,7 +129,7 @@ def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> Fit
     convolved = uses_convolution(model, calculation)
     if convolved:
         z = answers["significance"]
-        answers["significance"], limit = blended(model, local, share, z, limit, USUAL_LIMIT)
+        answers["significance"], limit = blended(model, mass, share, z, limit, USUAL_LIMIT)
     pvalue = float(ndtr(-answers["significance"]))
     if share and not convolved:
         pvalue, limit = calibrated(local, calculations.profile, USUAL_LIMIT, share, options.seed)

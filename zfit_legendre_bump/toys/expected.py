@@ -1,6 +1,6 @@
 """Expected limits: the quantiles of the limit over background-only toys, each with its selection."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -10,10 +10,8 @@ from scipy.special import ndtr
 from ..execution.streams import stream
 from ..inference.adapt.further_answers import convolution_share
 from ..inference.few_events.experiment import Experiment
-from ..inference.few_events.nuisance_nodes import variations_of
 from ..inference.joint import JointModel, ModelAtMass
 from ..inference.profiles.profile import Profile, Quantities
-from ..model.arrays.channel import Channel
 from ..model.category import Category
 from ..solver import problem as field
 from ..solver.problem import Data
@@ -28,12 +26,12 @@ BANDS = ("expected_m2", "expected_m1", "expected", "expected_p1", "expected_p2")
 DEFAULT_TOYS = 1000
 BLOCK = 64  # bins that are drawn together
 REMEMBERED = 128  # blocks, of half a megabyte each
-FITTED_SHARE = 0.02  # of the toys, around each quantile
-FEWEST_FITTED = 16  # around each quantile, to measure their scatter
-FEWEST_ORDERED = 10 * FEWEST_FITTED  # with fewer toys, half of them would be fitted anyway
-MOST_PREDICTORS = 6  # whose effect on the limit is measured from the fitted toys
-# Of the fitted limits about the first-order ones, over the limits' spread. More would bias a band by 3%.
-MOST_SCATTER = 0.4
+FEWEST_ORDERED = 160  # with fewer toys, a third of them would be fitted anyway
+FEWEST_FITTED = 10  # around each quantile, to measure their scatter
+# The share of the toys that is fitted around each quantile, and the most scatter for which that is enough.
+# The scatter is that of the fitted limits about the first-order ones, over the limits' spread. Within
+# these it adds about as much noise as the toys have, and biases no band by 3%.
+ROUNDS = ((0.01, 0.17), (0.02, 0.25), (0.05, 0.4))
 
 
 class ToySpectra:
@@ -87,7 +85,7 @@ def _fitted(
     null: Profile, batches: Iterable[list[Data]], wanted: Quantities, toys: np.ndarray
 ) -> Floats:
     """The limits of these toys, whose numbers are in order."""
-    limits = []
+    limits = [np.empty(0)]
     for batch, data in enumerate(batches):
         chosen = toys[toys // BATCH == batch] % BATCH
         if len(chosen):
@@ -96,75 +94,10 @@ def _fitted(
     return np.concatenate(limits)
 
 
-def _signal_changes(channels: Sequence[Channel]) -> tuple[list[Floats], list[int]]:
-    """How each constrained nuisance changes the signal of each channel, (nuisance, bin).
-
-    It also returns the place of each one's measurement among the pulls of all the channels.
-    """
-    places: dict[Hashable, int] = {}
-    each = []
-    first_place = 0
-    for channel in channels:
-        variations = variations_of(channel)
-        pairs = zip(variations, channel.nuisances, strict=False)
-        measured = [variation.key for variation, nuisance in pairs if nuisance.error < np.inf]
-        places |= {key: first_place + k for k, key in enumerate(measured)}
-        first_place += channel.data.pulls.size
-        each.append({v.key: v.signal[1] - v.signal[0] for v in variations})
-    changes = []
-    for channel, by_key in zip(channels, each, strict=True):
-        rows = [by_key.get(key, np.zeros(len(channel.source))) for key in places]
-        changes.append(np.reshape(rows, (len(places), len(channel.source))))
-    return changes, list(places.values())
-
-
-def _predictors(null: Profile, screen: Screen, batches: Sequence[list[Data]]) -> Floats:
-    """What else may move a toy's limit, (toy, predictor), each with a variance of 1.
-
-    The measurements of the constraints do. A nuisance that changes the signal's shape also follows the
-    noise along that change, and what it gains there is of second order in the two.
-    """
-    pulls = np.vstack([np.hstack([data.pulls for data in batch]) for batch in batches])
-    predictors = [pulls]
-    if any(channel.nuisances for channel in null.channels):
-        changes, places = _signal_changes(null.channels)
-        each = [screen.noise_along([data.counts for data in batch], changes) for batch in batches]
-        noise = np.vstack(each)
-        noise[:, noise.std(axis=0) < 1e-6 * noise.std(axis=0).max(initial=0.0)] = 0.0
-        predictors += [noise, noise**2, noise * pulls[:, places], pulls[:, places] ** 2]
-    varying = np.hstack(predictors)
-    varying = varying[:, varying.any(axis=0)]
-    return varying / varying.std(axis=0)
-
-
-def _effects(predictors: Floats, groups: np.ndarray, ratios: Floats) -> tuple[Floats, int]:
-    """What the predictors do to the logarithm of each toy's limit, and how many of them that took.
-
-    ratios are the logarithms of the fitted limits over the first-order ones, for the toys in groups.
-    """
-    x = predictors[groups] - predictors[groups].mean(axis=1, keepdims=True)
-    x = x.reshape(ratios.size, predictors.shape[1])
-    y = (ratios - ratios.mean(axis=1, keepdims=True)).ravel()
-    strongest = np.argsort(-np.abs(y @ x))[:MOST_PREDICTORS]
-    return predictors[:, strongest] @ np.linalg.lstsq(x[:, strongest], y)[0], len(strongest)
-
-
 def _around_quantiles(count: int, each: int) -> np.ndarray:
     """The ranks of so many toys around each quantile of the bands, (band, toy)."""
     starts = np.clip(np.rint(ndtr(SIGMAS) * count - each / 2).astype(int), 0, count - each)
     return starts[:, None] + np.arange(each)
-
-
-def _towards_a_line(means: Floats, variance: float) -> Floats:
-    """A mean for each band, with as much of their deviation from a line taken out as their noise explains.
-
-    That takes about a third off the noise of a band.
-    """
-    places = np.array(SIGMAS)
-    line = means.mean() + places * np.sum(places * means) / np.sum(places**2)
-    deviations = means - line
-    noise = (len(means) - 2) * variance
-    return line + deviations * (1 - noise / max(float(deviations @ deviations), noise, 1e-300))
 
 
 def _near_quantiles(
@@ -176,32 +109,25 @@ def _near_quantiles(
     None if it is too large for that.
     """
     null = binning.on(spectra.nulls)
-    screen = Screen(binning.local, [channel.data.counts[0] for channel in null.channels])
+    screen = Screen(null.channels)
     batches = list(spectra.batches(binning, count))
-    rough = np.concatenate(
-        [screen.limits([data.counts for data in batch], wanted.alpha) for batch in batches]
-    )
+    rough = np.concatenate([screen.limits(data, wanted.alpha) for data in batches])
     if not (rough > 0).all():
         return None
-    each = max(round(FITTED_SHARE * count), FEWEST_FITTED)
-    groups = np.argsort(rough, kind="stable")[_around_quantiles(count, each)]
-    toys, places = np.unique(groups, return_inverse=True)
-    ratios = np.log(_fitted(null, batches, wanted, toys) / rough[toys])
-    ratios = ratios[places.reshape(groups.shape)]
-    if not np.isfinite(ratios).all():
-        return None
-    effects, terms = _effects(_predictors(null, screen, batches), groups, ratios)
-    ratios -= effects[groups]
-    variance = ratios.var(axis=1, ddof=1).mean() / (1 - terms / ratios.size)
-    corrections = ratios.mean(axis=1)
-    if any(channel.nuisances for channel in null.channels):  # without them the noise is negligible
-        corrections = _towards_a_line(corrections, variance / each)
-    bands = np.quantile(np.log(rough) + effects, ndtr(SIGMAS)) + corrections
-    _, lower, median, upper, _ = bands
-    scatter = np.sqrt(variance) / (0.5 * (upper - lower))
-    if not scatter < MOST_SCATTER:
-        return None
-    return np.exp(median + (bands - median) * np.hypot(1, scatter))
+    order = np.argsort(rough, kind="stable")
+    ratios = np.full(count, np.nan)  # the logarithms of the fitted limits over the rough ones
+    for share, most_scatter in ROUNDS:
+        groups = order[_around_quantiles(count, max(round(share * count), FEWEST_FITTED))]
+        toys = np.unique(groups[np.isnan(ratios[groups])])
+        ratios[toys] = np.log(_fitted(null, batches, wanted, toys) / rough[toys])
+        if not np.isfinite(ratios[groups]).all():
+            return None
+        bands = np.quantile(np.log(rough), ndtr(SIGMAS)) + ratios[groups].mean(axis=1)
+        _, lower, median, upper, _ = bands
+        scatter = np.sqrt(ratios[groups].var(axis=1, ddof=1).mean()) / (0.5 * (upper - lower))
+        if 0 <= scatter < most_scatter:
+            return np.exp(median + (bands - median) * np.hypot(1, scatter))
+    return None
 
 
 def _all_fitted(binning: Binning, spectra: ToySpectra, wanted: Quantities, count: int) -> Floats:
@@ -231,9 +157,10 @@ def _by_convolution(
 ) -> Floats:
     """The background is what the sidebands give: the data's, or those of a null that the user gave."""
     if not spectra.given:
-        return Experiment(model.categories, model.at(mass)).bands(wanted)
+        return Experiment(model.statistic(mass)).bands(wanted)
     null = JointModel(tuple(map(Category.with_counts, model.categories, spectra.nulls)))
-    return Experiment(null.categories, null.with_choices(model.choices(mass), mass)).bands(wanted)
+    local = null.with_choices(model.choices(mass), mass)
+    return Experiment(null.statistic_in(local)).bands(wanted)
 
 
 def expected_limits(

@@ -1,6 +1,9 @@
 """A smooth curve through counts, whose logarithm is a cubic spline with a knot every few σ.
 
 The roughness penalty is chosen by marginal likelihood, so that noise is not followed.
+
+Stored checkpoints hold a fingerprint of the curve. The fit magnifies rounding errors enough to change that,
+so even the order of its sums must stay.
 """
 
 import math
@@ -34,7 +37,30 @@ class Bins(NamedTuple):
 
 
 def _banded(matrix: sparse.sparray) -> Floats:
-    return np.array([np.pad(matrix.diagonal(k), (k, 0)) for k in range(3, -1, -1)])
+    bands = np.zeros((4, matrix.shape[0]))
+    for k in range(4):
+        bands[3 - k, k:] = matrix.diagonal(k)
+    return bands
+
+
+class _Basis:
+    """The splines in the fitted bins. Each row has four neighbours, in order."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix = matrix
+        self.transposed = matrix.T
+        first, second = np.triu_indices(4)
+        values = matrix.data.reshape(-1, 4)
+        self._pairs = values[:, first], values[:, second]
+        columns = matrix.indices.reshape(-1, 4)[:, second]
+        self._places = ((3 - second + first) * matrix.shape[1] + columns).ravel()
+
+    def normal_bands(self, weights: Floats) -> Floats:
+        """Those of matrix' weights matrix."""
+        first, second = self._pairs
+        products = first * (second * weights[:, None])
+        sums = np.bincount(self._places, products.ravel(), 4 * self.matrix.shape[1])
+        return sums.reshape(4, -1).astype(float)
 
 
 def _differences(size: int, order: int) -> sparse.sparray:
@@ -42,15 +68,13 @@ def _differences(size: int, order: int) -> sparse.sparray:
     return sparse.diags_array(weights, offsets=range(order + 1), shape=(size - order, size)).tocsr()
 
 
-def _fit(
-    basis: sparse.sparray, bins: Bins, root: sparse.sparray, start: Floats
-) -> tuple[Floats, float]:
+def _fit(basis: _Basis, bins: Bins, root: sparse.sparray, start: Floats) -> tuple[Floats, float]:
     """The coefficients, and minus twice the log of their evidence but for the prior's norm."""
 
     counts, exposure, offset, _ = bins
 
     def expected(coefficients: Floats) -> Floats:
-        return offset + exposure * np.exp(np.clip(basis @ coefficients, FLOOR, 300))
+        return offset + exposure * np.exp(np.clip(basis.matrix @ coefficients, FLOOR, 300))
 
     def cost(coefficients: Floats) -> float:
         mu = expected(coefficients)
@@ -61,14 +85,13 @@ def _fit(
 
     coefficients = start
     value = cost(start)
-    penalty = _banded(root.T @ root)
+    transposed_root = root.T
+    penalty = _banded(transposed_root @ root)
     for _ in range(200):
         mu = expected(coefficients)
         share = 1 - offset / mu
-        factor = cholesky_banded(
-            _banded(basis.T @ basis.multiply((mu * share**2)[:, None])) + penalty
-        )
-        slope = basis.T @ (share * (counts - mu)) - root.T @ (root @ coefficients)
+        factor = cholesky_banded(basis.normal_bands(mu * share**2) + penalty)
+        slope = basis.transposed @ (share * (counts - mu)) - transposed_root @ (root @ coefficients)
         step = cho_solve_banded((factor, False), slope)
         if step @ slope < 1e-6 + 1e-12 * value:
             return coefficients, value + 2 * np.log(factor[-1]).sum()
@@ -82,7 +105,7 @@ def _fit(
 
 
 def _stiffest(
-    basis: sparse.sparray, bins: Bins, rough: sparse.sparray, slope: sparse.sparray, start: Floats
+    basis: _Basis, bins: Bins, rough: sparse.sparray, slope: sparse.sparray, start: Floats
 ) -> Floats:
     """The stiffest fit that will do: an excess too weak to be left out must not make it bend."""
     fits = []
@@ -135,7 +158,7 @@ def smooth(bins: Bins, used: np.ndarray) -> Floats:
         return bins.offset
     everywhere = _basis(bins.places, used)
     fitted = Bins(*(values[used] for values in bins))
-    basis = everywhere[used]
+    basis = _Basis(everywhere[used])
     size = everywhere.shape[1]
     rough = _differences(size, ORDER)
     slope = _differences(size, 1) * LEAST_SLOPE_PENALTY**0.5

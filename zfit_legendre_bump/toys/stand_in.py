@@ -7,13 +7,35 @@ small systematics.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..inference.joint import ModelAtMass
 from ..inference.profiles.profile import Profile, Quantities
+from ..model.arrays.variations import nominal_signal, shape_changes
 from ..solver import problem as field
-from .screen import allowance
 
 SMALL = 0.2  # the most by which systematics that are left out can raise z
 ALIKE = 0.25, 0.7  # the most by which the logarithms of the limits, and z, may differ
+
+
+def _allowance(local: ModelAtMass, error: float) -> tuple[float, float]:
+    """By how much the other systematics may raise z, and the error of the peak's position in σ.
+
+    error is that of the strength. Each pull is allowed 3σ, at half of which it pays for itself.
+    """
+    each = []
+    for category, windows in zip(local.categories, local.windows, strict=True):
+        # The larger of the changes at -1σ and +1σ.
+        sizes = np.abs(category.effects(windows)[..., 0]).sum(axis=1)
+        gain, stretch, shift, spurious = np.linalg.norm(sizes, axis=0)
+        edges = windows.edges(category.spectrum)
+        for change in shape_changes(category, edges, windows.masses).values():
+            signal = nominal_signal(category).fractions(edges, windows.masses)
+            stretch += 2 * np.linalg.norm(np.abs(change).sum(axis=1)) / np.linalg.norm(signal)
+        rise = 1.5 * (gain + stretch) + 3 * min(spurious / error, 1.0)
+        each.append((rise, shift / windows.sigmas.item()))
+    rise, shift = np.max(each, axis=0).tolist()
+    return rise, shift
 
 
 def _without_small_systematics(local: ModelAtMass, profile: Profile) -> Profile:
@@ -21,7 +43,7 @@ def _without_small_systematics(local: ModelAtMass, profile: Profile) -> Profile:
     categories = local.categories
     if not any(c.pulls for c in categories) or any(c.shapes_float for c in categories):
         return profile
-    rise, shift = allowance(local, profile.scale)
+    rise, shift = _allowance(local, profile.scale)
     if rise + 1.5 * shift > SMALL:
         return profile
     nominal = local.nominal().profile()

@@ -16,7 +16,7 @@ from ..execution.checkpoint import Piece
 from ..execution.streams import stream
 from ..inference.adapt.further_answers import convolution_share
 from ..inference.columns import adequacy_cells
-from ..inference.few_events.experiment import Experiment, ToyScorer
+from ..inference.few_events.toy_scorer import ToyScorer
 from ..inference.flags.raising import is_poor
 from ..inference.joint import JointModel
 from ..inference.profiles.profile import Quantities
@@ -31,10 +31,7 @@ SPECTRA_PER_PIECE = 250  # it is fixed, since each piece has its own stream
 LEVELS = np.arange(0.5, 4.6, 0.25)  # of z, at which upcrossings are counted
 ENOUGH_CROSSINGS = 200  # at the level from which to extrapolate
 CROSSINGS_PER_MASS = 0.04  # times exp(-z² / 2); on the low side for steps of σ/2
-HALF_STEP = 0.25  # in σ: half of the usual distance between test masses
-BETWEEN_MARGIN = 0.25  # in z: by how much a peak between two test masses may exceed both
-FURTHEST_PULL = 3.0  # of the mass scale
-SHIFT_MARGIN = 4.0  # in z, for each σ of its error, if no neighbours show what lies that far away
+SAFETY = 1.2  # a margin grows to this many times the largest excess of a fit over its first order
 LEAST_PULLS = 64  # drawn for each toy even if fewer are needed, so that a seed keeps its toys
 
 
@@ -60,11 +57,12 @@ class Drawn(NamedTuple):
         np.cumsum(counts.T, axis=0, out=sums[1:])
         return cls(counts, sums, pulls)
 
-    def in_cells(self, cells: Cells) -> Floats:
+    def in_cells(self, cells: Cells, toys: np.ndarray | slice) -> Floats:
         """(toy, cell)."""
         if cells.stops[-1] - cells.starts[0] == len(cells.starts):  # they are the bins themselves
-            return self.counts[:, cells.starts[0] : cells.stops[-1]]
-        return (self.sums[cells.stops] - self.sums[cells.starts]).T
+            return self.counts[toys, cells.starts[0] : cells.stops[-1]]
+        sums = self.sums[:, toys]
+        return (sums[cells.stops] - sums[cells.starts]).T
 
 
 class _Point(NamedTuple):
@@ -80,28 +78,30 @@ class _Point(NamedTuple):
     def _blended(self, z: Floats, spectra: Sequence[Drawn], toys: np.ndarray | slice) -> Floats:
         if self.scorer is None:
             return z
-        counted = self.scorer.significances([spectra[k].counts for k in self.places], toys)
+        counted = self.scorer.significances([spectra[k].sums for k in self.places])[toys]
         if self.share == 1:
             return counted
         return z + self.share * (counted - np.where(np.isinf(z), 0, z))
 
-    def rough(self, spectra: Sequence[Drawn]) -> Floats:
-        """z of every toy to first order, or infinity if there is no screen."""
+    def _data(self, spectra: Sequence[Drawn], toys: np.ndarray | slice) -> list[Data]:
+        data = []
+        for cells, channel in zip(self.binning.cells, self.binning.profile.channels, strict=True):
+            drawn = spectra[self.places[cells.category]]
+            pulls = channel.remeasured(drawn.pulls[toys, : channel.data.pulls.size])
+            data.append(Data(drawn.in_cells(cells, toys), pulls))
+        return data
+
+    def rough(self, spectra: Sequence[Drawn]) -> tuple[Floats, Floats]:
+        """z of every toy to first order, or infinity without a screen; and by how much a fit's may be more."""
         z = np.full(len(spectra[0].counts), math.inf)
+        margins = np.zeros(len(z))
         if self.screen:
-            counts = [spectra[self.places[c.category]].in_cells(c) for c in self.binning.cells]
-            z = self.screen.significances(counts)
-        return self._blended(z, spectra, slice(None))
+            z, margins = self.screen.significances(self._data(spectra, slice(None))).T
+        return self._blended(z, spectra, slice(None)), (1 - self.share) * margins
 
     def fitted(self, spectra: Sequence[Drawn], toys: np.ndarray) -> Floats:
         """z of some toys, and -inf where the fit is poor."""
-        profile = self.binning.profile
-        data = []
-        for cells, channel in zip(self.binning.cells, profile.channels, strict=True):
-            drawn = spectra[self.places[cells.category]]
-            pulls = channel.remeasured(drawn.pulls[toys, : channel.data.pulls.size])
-            data.append(Data(drawn.in_cells(cells)[toys], pulls))
-        rows = profile.many(data, self.wanted)[:, 0]
+        rows = self.binning.profile.many(self._data(spectra, toys), self.wanted)[:, 0]
         z = self._blended(rows[:, field.SIGNIFICANCE], spectra, toys)
         return np.where(is_poor(rows), -np.inf, z)
 
@@ -125,15 +125,15 @@ class SpectrumToys:
         local = line.model.at(mass)
         first = local.categories[0]
         share = convolution_share(line.model, local, line.calculation)
-        scorer = Experiment(line.model.categories, local).for_toys() if share else None
+        scorer = ToyScorer(line.model.statistic(mass)) if share else None
         binning = own_bins(local, local.profile(self.seed))
         if has_wide_windows(local):
             binning = coarse(binning)
         screen = None
         floats = any(category.shapes_float for category in local.categories)
         if self.screened and share < 1 and not (first.method.profile or floats):
-            truths = [c.summed(self.nulls[line.places[c.category]]) for c in binning.cells]
-            screen = Screen(binning.local, truths, first.pvalue_from == "wide")
+            null = binning.on([self.nulls[place] for place in line.places])
+            screen = Screen(null.channels, first.pvalue_from == "wide")
         wanted = Quantities(cells=adequacy_cells(local.categories))
         return _Point(binning, wanted, screen, line.places, share, scorer)
 
@@ -146,25 +146,6 @@ class SpectrumToys:
         channels = [c for point in self._points for c in point.binning.profile.channels]
         return max(LEAST_PULLS, *(channel.data.pulls.size for channel in channels))
 
-    @cached_property
-    def _reaches(self) -> list[tuple[np.ndarray, float]]:
-        """For each point, those to which the mass scale can take its peak, and its margin."""
-        reaches: list[tuple[np.ndarray, float]] = []
-        for line in self.lines:
-            first = len(reaches)
-            for mass, point in zip(line.masses.tolist(), self._points[first:], strict=False):
-                shift = point.screen.shift if point.screen else 0.0
-                margin = point.screen.margin if point.screen else 0.0
-                sigma = min(category.signal.sigma_at(mass) for category in line.model.present(mass))
-                distances = (line.masses - mass) / sigma
-                reach = FURTHEST_PULL * shift
-                near = np.flatnonzero(np.abs(distances) <= reach + HALF_STEP)
-                gaps = np.diff(np.sort([-reach, *distances[near], reach]))
-                covered = len(near) > 2 and gaps.max() < 3 * HALF_STEP
-                margin += BETWEEN_MARGIN if covered else SHIFT_MARGIN * shift
-                reaches.append((first + near, margin))
-        return reaches
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_points"}
 
@@ -174,40 +155,24 @@ class SpectrumToys:
         crossings = CROSSINGS_PER_MASS * self.toys * len(self._points) / ENOUGH_CROSSINGS
         return math.sqrt(2 * math.log(max(crossings, 1.0))) - (LEVELS[1] - LEVELS[0])
 
-    def _beyond_reach(self, spectra: Sequence[Drawn]) -> Floats:
-        """A further margin, (toy, mass), for toys whose pulls were measured far out.
-
-        A fit moves a pull by about 1 more, and could take the peak past the neighbours that are looked at.
-        """
-        channels = [c for point in self._points for c in point.binning.profile.channels]
-        count = max(len(channel.nuisances) for channel in channels)
-        pulls = np.hstack([drawn.pulls[:, :count] for drawn in spectra])
-        beyond = np.maximum(np.abs(pulls).max(axis=1, initial=0.0) + 1 - FURTHEST_PULL, 0.0)
-        shifts = [point.screen.shift if point.screen else 0.0 for point in self._points]
-        return SHIFT_MARGIN * np.outer(beyond, shifts)
-
     def scan(self, spectra: Sequence[Drawn]) -> Floats:
         """z by (toy, mass), from a fit wherever it could be a toy's largest or cross a level that is used."""
         points = self._points
-        z = np.transpose([point.rough(spectra) for point in points]).copy()
+        z, margins = np.transpose([point.rough(spectra) for point in points], (1, 2, 0)).copy()
         z[np.isnan(z)] = math.inf
         is_rough = np.tile([point.share < 1 for point in points], (len(z), 1))
-        margins = np.array([margin for _, margin in self._reaches])
-        hopes = np.transpose([z[:, near].max(axis=1) for near, _ in self._reaches])
-        hopes += self._beyond_reach(spectra)
         while True:
-            # A fit often comes out a little lower, and allowing for that saves a round.
-            likely = np.where(np.isfinite(z), z - 0.1 * is_rough, -np.inf).max(axis=1)
-            wanted = is_rough & (hopes + margins > np.minimum(likely, self._lowest_level)[:, None])
+            likely = np.where(np.isfinite(z), z, -np.inf).max(axis=1)
+            wanted = is_rough & (z + margins > np.minimum(likely, self._lowest_level)[:, None])
             if not wanted.any():
                 return z
             for k in np.flatnonzero(wanted.any(axis=0)).tolist():
                 toys = np.flatnonzero(wanted[:, k])
                 fitted = points[k].fitted(spectra, toys)
                 # A margin that a fit has come near to is too small.
-                known = np.isfinite(hopes[toys, k]) & np.isfinite(fitted) & (fitted > 1)
-                gain = (fitted[known] - hopes[toys, k][known]).max(initial=0.0)
-                margins[k] = max(margins[k], 1.2 * gain)
+                known = np.isfinite(z[toys, k]) & np.isfinite(fitted) & (fitted > 1)
+                used = (fitted[known] - z[toys[known], k]) / margins[toys[known], k]
+                margins[:, k] *= max(1.0, SAFETY * used.max(initial=0.0))
                 z[toys, k] = fitted
                 is_rough[toys, k] = False
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.category import Category, Stretch
-from ...model.exponent import Cells, Exponents, side_by_side
+from ...model.exponent import exponents_at, fit_exponents, side_by_side
 from ...model.plan import Choice
 from ...model.shapes.base import Pinned, Stretched
 from ...model.shapes.components import Component, FoundPeak
+from ...solver.quick.scoring import Cells
 from ...spectrum import Floats
 from .sidebands import NODES, Sidebands, core_of, other_peaks
 from .usable_bins import cells_of, places_of
@@ -43,7 +44,7 @@ def found_peaks(choice: Choice) -> list[FoundPeak]:
 
 def sidebands_of(category: Category, choice: Choice, mass: float) -> Sidebands:
     window = bins_of(category, choice), choice.coordinate
-    return Sidebands(category, mass, [window], found_peaks(choice), choice.lmax)
+    return Sidebands(category, mass, [window], found_peaks(choice))
 
 
 def least_background(cells: Cells) -> Floats:
@@ -57,7 +58,7 @@ def _soft_background(
     sidebands = sidebands_of(category, choice, mass)
     fit = sidebands.fit(np.array([choice.widths]))
     cells = by_bin(category, choice, [])
-    smooth, _ = Exponents(cells, choice.lmax, NODES).integrals(fit.coefficients)
+    smooth = exponents_at(cells, fit.coefficients, NODES).smooth
     background = fit.total - fit.yields[:, -1:] * sidebands.cells.shapes[..., -1]
     bins = bins_of(category, choice)
     core = np.diff(places_of(category)[bins.start : bins.stop + 1]) @ core_of(category, bins, mass)
@@ -72,7 +73,7 @@ def _free_background(category: Category, choice: Choice, mass: float) -> Floats:
     peaks = [FoundPeak(at, 1.0).fractions(category.signal, edges) for at in (*choice.peaks, mass)]
     cells = by_bin(category, choice, peaks, following=False)
     widths = np.array([[1e3, 30.0, 30.0, *[3.0] * choice.lmax][: choice.lmax + 1]])
-    fit = Exponents(cells, choice.lmax, 2).fit(cells, widths)
+    fit = fit_exponents(cells, widths, nodes=2)
     return fit.smooth[0] * cells.fitted[0] + 0.15 * (cells.highs - cells.lows)[0]
 
 

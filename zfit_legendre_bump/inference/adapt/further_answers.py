@@ -27,18 +27,19 @@ def convolution_share(model: JointModel, local: ModelAtMass, calculation: str) -
 
 
 def blended(
-    model: JointModel, local: ModelAtMass, share: float, z: float, limit: float, wanted: Quantities
+    model: JointModel, mass: float, share: float, z: float, limit: float, wanted: Quantities
 ) -> tuple[float, float]:
     """The asymptotic significance and limit, moved by this share to the convolution's."""
     if not share:
         return z, limit
-    experiment = Experiment(model.categories, local)
+    experiment = Experiment(model.statistic(mass))
     z += share * (experiment.significance() - z)
     return z, limit + share * (experiment.limit(wanted) - limit)
 
 
 def _calibrated_z(model: JointModel, local: ModelAtMass, share: float, z: float) -> float:
-    return z + share * (Experiment(model.categories, local).significance() - z) if share else z
+    """For a model other than the chosen one."""
+    return z + share * (Experiment(model.statistic_in(local)).significance() - z) if share else z
 
 
 def _narrow_answer(model: JointModel, mass: float, share: float) -> Floats:
@@ -111,7 +112,7 @@ def with_adapt_answers(
         local = model.at(mass)
         share = convolution_share(model, local, calculation)
         if share and calibrate:
-            z[k], limits[k] = blended(model, local, share, z[k], limits[k], wanted)
+            z[k], limits[k] = blended(model, mass, share, z[k], limits[k], wanted)
             pvalues[k] = ndtr(-z[k])
         narrow[:, k] = _narrow_answer(model, mass, share)
         if abs(z[k]) > NOTABLE_Z and model.has_soft_modes:

@@ -12,9 +12,10 @@ from scipy.special import ndtr, xlogy
 
 from ...errors import InputError
 from ...model.category import Category
-from ...model.exponent import Cells, ExponentFit, Exponents, side_by_side
+from ...model.exponent import ExponentFit, fit_exponents, side_by_side
 from ...model.plan import APART
 from ...model.shapes.components import FoundPeak
+from ...solver.quick.scoring import Cells
 from ...spectrum import Floats
 from .usable_bins import cell_starts, cells_of, coordinate_for, places_of, window_in
 from .widths import LOOSE, Evidence, floor_widths, geometric_widths, highest_order
@@ -28,6 +29,7 @@ STRETCHES = 0.6, 2.0  # the least and the most of a peak's width, over the signa
 STRETCH_ERROR = 0.2  # of its logarithm: a weak peak keeps the signal's width
 LEAST_PULL = 2.5  # of a peak's yield, once the others are in the model too
 REFINEMENTS = 8
+NODES = 2  # in each cell, which is far narrower than any mode
 
 
 class _Tile:
@@ -41,7 +43,6 @@ class _Tile:
         self._places = places_of(category)[bins.start + self._ends]
         most = min(highest_order(np.ptp(self._places)), len(self._starts) // 2)
         self._orders = np.array([max(most, 3)])
-        self._exponents = Exponents(self._cells([]), self._orders[0], 2)
 
     def _cells(self, shapes: Sequence[Floats]) -> Cells:
         cells = cells_of(self._category, self._bins, self._coordinate, self._starts, shapes)
@@ -52,7 +53,7 @@ class _Tile:
 
     def _loose_fit(self, peaks: Sequence[FoundPeak]) -> tuple[Cells, ExponentFit]:
         cells = self._cells(self._shapes(peaks))
-        return cells, self._exponents.fit(cells, geometric_widths(*LOOSE, self._orders))
+        return cells, fit_exponents(cells, geometric_widths(*LOOSE, self._orders), NODES)
 
     def _fit(self, peaks: Sequence[FoundPeak]) -> tuple[Cells, ExponentFit, Floats]:
         """With the widths that the data choose beside these peaks, which are also returned."""
@@ -60,33 +61,25 @@ class _Tile:
         typical = np.median(fit.smooth, axis=1) * 4.5 * len(self._starts) / np.ptp(self._places)
         widths = Evidence.of(cells, fit, self._orders).widths()
         widths = np.maximum(widths, floor_widths(typical, self._orders))
-        return cells, self._exponents.fit(cells, widths, fit), widths
+        return cells, fit_exponents(cells, widths, NODES, fit), widths
 
     def _significances(self, peaks: Sequence[FoundPeak]) -> Floats:
         """Of one more peak at the middle of each cell. A Gaussian stands in for the signal."""
         cells, fit = self._loose_fit(peaks)
-        evidence = Evidence.of(cells, fit, self._orders)
-        length = len(self._starts)
         middles = 0.5 * (self._places[1:] + self._places[:-1])
-        shapes = np.diff(ndtr(self._places - middles[:, None])) * evidence.scales[0]
+        shapes = np.diff(ndtr(self._places[:, None] - middles), axis=0)  # (cell, position)
+        evidence = Evidence.of(cells, fit, self._orders, shapes[None])
 
-        # For each decay, height and position: the peak's information, and its overlap with the data.
-        whole = (shapes**2).sum(axis=1)
-        along = shapes @ evidence.directions[0, :, :length]
-        data_along = evidence.data[0] @ evidence.directions[0]
-        absorbed = (evidence.gains[0] / (1 + evidence.gains[0])).transpose(0, 2, 1)
-        free = ((shapes @ evidence.free[0, :length]) ** 2).sum(axis=1)
-        information = (whole - free)[:, None] - along**2 @ absorbed
-        overlaps = (shapes @ evidence.data[0, :length])[:, None]
-        overlaps = overlaps - (along * data_along[:, None]) @ absorbed
-        gains = np.maximum(overlaps, 0.0) ** 2 / np.maximum(
-            information, 1e-3 * whole[:, None] + 1e-100
-        )
-        scores = evidence.scores()[0][:, None]
-        gain = (gains - scores).max(axis=(0, 2)) + scores.min()
+        # The most that a peak at each position gains, with any decay and height.
+        weights = cells.fitted[0] / fit.total[0]
+        whole = weights @ shapes**2
+        informations = np.maximum(evidence.informations[0], 1e-3 * whole + 1e-100)
+        gains = np.maximum(evidence.overlaps[0], 0.0) ** 2 / informations
+        scores = evidence.scores[0, ..., None]
+        gain = (gains - scores).max(axis=(0, 1)) + scores.min()
 
         # With few events, go from Pearson's χ to the root of the deviance, as in a counting experiment.
-        skews = (shapes**3 @ evidence.scales[0] + 1e-100) / (whole + 1e-100) ** 1.5
+        skews = (weights**2 @ (shapes**2 * shapes) + 1e-100) / (whole + 1e-100) ** 1.5
         z = np.sqrt(np.maximum(gain, 0.0))
         excess = z * skews
         corrected = np.sqrt(2 * np.abs(xlogy(1 + excess, 1 + excess) - excess)) / skews

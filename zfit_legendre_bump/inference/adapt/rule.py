@@ -193,7 +193,6 @@ class Chooser:
             mass,
             [(bins, coordinate_for(category, bins)) for bins in windows],
             self._finder.within(self._segment(mass), windows[-1], least_z),
-            orders.max(),
         )
         widths, fit = sidebands.chosen_widths(orders)
         events = sidebands.under_signal(fit)

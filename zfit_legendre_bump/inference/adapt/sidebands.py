@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from scipy.special import kl_div
 
 from ...model.category import Category
-from ...model.exponent import Cells, ExponentFit, Exponents, side_by_side
+from ...model.exponent import ExponentFit, fit_exponents, side_by_side
 from ...model.plan import signal_among
 from ...model.shapes.components import FoundPeak
+from ...solver.quick.scoring import Cells
 from ...spectrum import Floats
 from .usable_bins import cell_starts, cells_of
 from .widths import FREE, LOOSE, Evidence, floor_widths, geometric_widths
@@ -65,7 +66,6 @@ class Sidebands:
         mass: float,
         windows: Sequence[tuple[slice, str]],
         peaks: Sequence[FoundPeak],
-        order: int,
     ) -> None:
         whole = slice(min(bins.start for bins, _ in windows), max(bins.stop for bins, _ in windows))
         shapes = np.array(peak_shapes(category, whole, peaks, mass))
@@ -94,18 +94,17 @@ class Sidebands:
         exposure = cells.exposure * beside
         lacking = EMPTY * np.maximum(1 - self.events, 0.0) / (exposure.sum(axis=1) + 1e-100)
         self.cells = cells._replace(counts=cells.counts + lacking[:, None] * exposure)
-        self._exponents = Exponents(self.cells, order, NODES)
 
     def fit(self, widths: Floats, start: ExponentFit | None = None) -> ExponentFit:
         """A yield cannot be negative here, so a core with a deficit is hidden instead."""
-        fit = self._exponents.fit(self.cells, widths, start)
+        fit = fit_exponents(self.cells, widths, NODES, start)
         deficit = fit.yields[:, -1] == 0
         if not deficit.any():
             return fit
         shapes = self.cells.shapes.copy()
         shapes[deficit, :, -1] = 0.0
         fitted = self.cells.fitted & ~(self.core & deficit[:, None])
-        return self._exponents.fit(self.cells._replace(fitted=fitted, shapes=shapes), widths, fit)
+        return fit_exponents(self.cells._replace(fitted=fitted, shapes=shapes), widths, NODES, fit)
 
     def chosen_widths(self, orders: np.ndarray) -> tuple[Floats, ExponentFit]:
         """The widths that the data choose in each window, up to its order, and the fit with them."""
@@ -142,7 +141,7 @@ class Sidebands:
             counts=np.where(core, events[:, None] * shares / shares.sum(), cells.counts)
         )
         start = ExponentFit(*(np.repeat(values, len(events), axis=0) for values in fit))
-        pulled = self._exponents.fit(cells, np.repeat(widths, len(events), axis=0), start)
+        pulled = fit_exponents(cells, np.repeat(widths, len(events), axis=0), NODES, start)
         deviances = 2 * kl_div(cells.counts, pulled.total) @ (self.cells.fitted & ~core)[0]
         return pulled.total @ core[0], deviances + ((pulled.coefficients / widths) ** 2).sum(axis=1)
 

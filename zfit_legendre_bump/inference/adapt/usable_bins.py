@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from ...model.arrays.assembly import component_shapes
 from ...model.category import Category
-from ...model.exponent import Cells
 from ...model.parameters import at_masses
 from ...model.windows import in_coordinate, to_unit_interval
+from ...solver.quick.scoring import Cells
 from ...spectrum import Floats
 
 FINEST = 0.5  # in σ: finer bins are merged

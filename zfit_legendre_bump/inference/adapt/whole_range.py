@@ -28,7 +28,7 @@ def whole_range_exponent(category: Category, mass: float, lmax: int) -> Exponent
     bins = slice(0, len(category.spectrum.counts))
     coordinate = coordinate_for(category, bins)
     order = min(highest_order(np.ptp(places_of(category))), lmax)
-    sidebands = Sidebands(category, mass, [(bins, coordinate)], [], order)
+    sidebands = Sidebands(category, mass, [(bins, coordinate)], [])
     widths, fit = sidebands.chosen_widths(np.array([order]))
     widths[:, FREE:] *= LOOSER
     fit = sidebands.fit(widths, fit)

@@ -1,14 +1,16 @@
 """The widths of the soft modes' constraints, as the marginal likelihood weighs them.
 
 Mode ℓ has the width height × decay^(ℓ − 2). With a fit linearised, the modes can be integrated out
-exactly, and one eigendecomposition for each decay serves all the heights.
+exactly, for each height and decay of a grid.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.exponent import Cells, ExponentFit
+from ...model.exponent import ExponentFit
+from ...solver.quick.marginal import integrate_out
+from ...solver.quick.scoring import Cells
 from ...spectrum import Floats
 
 # The level, the slope and the curvature are as good as free. Their widths matter with a few events only.
@@ -54,50 +56,42 @@ def without_negligible(widths: Floats, events: float) -> Floats:
 
 
 class Evidence(NamedTuple):
-    """Linearised fits, with all that is free projected out. The axes are named for each field."""
+    """Linearised fits with all their parameters integrated out. The axes are (window, decay, height)."""
 
-    gains: Floats  # (window, decay, height, direction) the prior's variance over the noise's
-    directions: Floats  # (window, decay, cell, direction) orthonormal
-    free: Floats  # (window, cell, term) an orthonormal basis of what is free
-    data: Floats  # (window, cell) in units of the noise, and without what is free
-    scales: Floats  # (window, cell) 1 / noise
+    scores: Floats  # −2 log of the marginal likelihood, but for a constant
+    overlaps: Floats  # (trial,) of each trial shape with the data
+    informations: Floats  # (trial,) on the yield of each
     orders: np.ndarray  # (window,)
 
     @classmethod
-    def of(cls, cells: Cells, fit: ExponentFit, orders: np.ndarray) -> "Evidence":
-        _, length, size = fit.slopes.shape
-        scales = cells.fitted / np.sqrt(fit.total)
+    def of(
+        cls, cells: Cells, fit: ExponentFit, orders: np.ndarray, trials: Floats | None = None
+    ) -> "Evidence":
+        """trials are further shapes, (window, cell, trial), each of which might be added to the model."""
+        windows, length, size = fit.slopes.shape
         data = cells.counts - fit.total + (fit.slopes @ fit.coefficients[..., None])[..., 0]
-        design = np.concatenate([cells.shapes, fit.slopes], axis=2) * scales[..., None]
-        # Further rows hold the weak constraints of what is free, so that the basis always exists.
-        free_count = cells.shapes.shape[2] + FIRST
-        weak = 1e-6 * np.linalg.norm(design[..., :free_count], axis=1) + 1e-100
+        present = np.arange(size) <= np.maximum(orders, FIRST - 1)[:, None]
+        parts = [cells.shapes, fit.slopes * present[:, None], data[..., None]]
+        if trials is not None:
+            parts.append(trials)
+        whitened = np.concatenate(parts, axis=2).transpose(0, 2, 1)
+        whitened *= (cells.fitted / np.sqrt(fit.total))[:, None]
+
+        # Further rows hold the weak constraints of what is free.
+        free = cells.shapes.shape[2] + FIRST
+        weak = 1e-6 * np.linalg.norm(whitened[:, :free], axis=2)
         weak[:, -FIRST:] = 1 / FREE_WIDTHS[:FIRST]
-        design = np.pad(design, ((0, 0), (0, max(design.shape[2] - length, free_count)), (0, 0)))
-        design[:, length : length + free_count, :free_count] = weak[:, None] * np.eye(free_count)
-        data = np.pad(data * scales, ((0, 0), (0, design.shape[1] - length)))
-        basis, triangle = np.linalg.qr(design)
-        free = basis[..., :free_count]
-        soft = basis[..., free_count:]
-        data -= (free @ (data[:, None] @ free).transpose(0, 2, 1))[..., 0]
+        columns = np.zeros((windows, whitened.shape[1], length + free))
+        columns[..., :length] = whitened
+        columns[:, :free, length:] = weak[:, None] * np.eye(free)
 
         powers = DECAYS[:, None] ** np.arange(size - FIRST)
-        present = np.arange(FIRST, size) <= orders[:, None]
-        scaled = (triangle[:, free_count:, free_count:] * present[:, None])[:, None] * powers[
-            :, None
-        ]
-        variances, axes = np.linalg.eigh(scaled @ scaled.transpose(0, 1, 3, 2))
-        gains = HEIGHTS[:, None] ** 2 * np.maximum(variances, 0.0)[:, :, None]
-        return cls(gains, soft[:, None] @ axes, free, data, scales, orders)
-
-    def scores(self) -> Floats:
-        """−2 log of the marginal likelihood, (window, decay, height), but for a constant."""
-        parts = (self.data[:, None, None] @ self.directions) ** 2
-        return (parts / (1 + self.gains) + np.log1p(self.gains)).sum(axis=3)
+        log_determinants, overlaps, squares = integrate_out(columns, free, powers, HEIGHTS)
+        return cls(squares[..., 0] + log_determinants, overlaps[..., 1:], squares[..., 1:], orders)
 
     def widths(self) -> Floats:
         """(window, mode), from the mean logarithms of the height and the decay."""
-        scores = self.scores()
+        scores = self.scores
         weights = np.exp(-0.5 * (scores - scores.min(axis=(1, 2), keepdims=True)))
         weights /= weights.sum(axis=(1, 2), keepdims=True)
         heights = np.exp(weights.sum(axis=1) @ np.log(HEIGHTS))

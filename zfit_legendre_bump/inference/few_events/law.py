@@ -14,12 +14,25 @@ from scipy import fft
 from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtri_exp
 
+from ...solver.quick.characteristic import summed_expm1
 from ...spectrum import Floats
 
 LONGEST = 2**14  # points of a transform. A law that needs more is smooth, and takes a coarser grid
 BLUR = 2.0  # in steps of the grid: a law off the lattice is smoothed by this, lest it ring
 RARE = math.log(1e-13)  # a less probable factor is left out of a transform
 FAR = 1e-6  # a smaller tail would be lost in the transform's rounding, so the law is tilted towards it
+
+
+def normalised(logs: Floats) -> Floats:
+    """From logarithms of weights to those of probabilities."""
+    return logs - np.logaddexp.reduce(logs)
+
+
+def normal_nodes(step: float) -> tuple[Floats, Floats]:
+    """Evenly spaced pulls of a Gaussian, and their log probabilities."""
+    half = math.ceil(4 / step)
+    pulls = np.arange(-half, half + 1) * (4 / half)
+    return pulls, normalised(-0.5 * pulls**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +47,10 @@ class Source:
     _exponents: dict[tuple[int, float], np.ndarray] = field(default_factory=dict)
     _characteristics: dict[tuple[int, float], np.ndarray] = field(default_factory=dict)
 
+    def fresh(self) -> "Source":
+        """A copy with its own memory, so that this one stays small."""
+        return Source(self.weights, self.rates, self.factors, self.log_probabilities)
+
     def with_factors(self, factors: Floats, log_probabilities: Floats) -> "Source":
         return Source(self.weights, self.rates, factors, log_probabilities, self._exponents)
 
@@ -46,18 +63,19 @@ class Source:
         grid = length, step
         if grid not in self._exponents:
             frequencies = 2 * np.pi * fft.rfftfreq(length, step)
-            self._exponents[grid] = self.rates @ np.expm1(-1j * self.weights[:, None] * frequencies)
+            self._exponents[grid] = summed_expm1(self.rates, self.weights, -1j * frequencies)
         if grid not in self._characteristics:
             likely = self.log_probabilities > RARE
-            terms = np.exp(self.factors[likely, None] * self._exponents[grid])
-            self._characteristics[grid] = np.exp(self.log_probabilities[likely]) @ terms
+            probabilities = np.exp(self.log_probabilities[likely])
+            changes = summed_expm1(probabilities, self.factors[likely], self._exponents[grid])
+            self._characteristics[grid] = probabilities.sum() + changes
         return self._characteristics[grid]
 
     def tilted(self, slope: float) -> tuple["Source", float]:
         """The source whose law is this one's times exp(slope × sum), and the log of that product's norm."""
         growth = self.rates * np.expm1(slope * self.weights)
         logs = self.log_probabilities + self.factors * growth.sum()
-        norm = float(logsumexp(logs))
+        norm = float(np.logaddexp.reduce(logs))
         return Source(self.weights, self.rates + growth, self.factors, logs - norm), norm
 
 
@@ -84,12 +102,11 @@ class Law(NamedTuple):
         origin = math.floor(low) - (0 if exact else 8 * BLUR * step)
         length = 2 ** math.ceil(math.log2((high - origin) / step))
 
-        frequencies = 2 * np.pi * fft.rfftfreq(length, step)
-        characteristic = np.exp(1j * origin * frequencies)
-        for source in sources:
-            characteristic *= source.characteristic(length, step)
-        if not exact:
-            characteristic *= np.exp(-0.5 * (BLUR * step * frequencies) ** 2)
+        characteristic = math.prod(source.characteristic(length, step) for source in sources)
+        if origin or not exact:
+            frequencies = 2 * np.pi * fft.rfftfreq(length, step)
+            blur = 0.0 if exact else BLUR * step
+            characteristic *= np.exp(1j * origin * frequencies - 0.5 * (blur * frequencies) ** 2)
         probabilities = np.maximum(fft.irfft(characteristic, length), 0.0)
         return cls(origin + step * np.arange(length), probabilities, 0.5 if exact else 0.0)
 
@@ -108,7 +125,11 @@ class Law(NamedTuple):
         return np.interp(sums, self._borders, np.append(tails, 0.0))
 
     def at_most(self, observed: float) -> float:
-        return float(self.below(observed + self.tie))
+        """The probability of this sum or a smaller one."""
+        place = (observed + self.tie - self.sums[0]) / (self.sums[1] - self.sums[0]) + 0.5
+        whole, part = divmod(min(max(place, 0.0), len(self.sums)), 1)
+        taken = self.probabilities[: int(whole)].sum()
+        return float(taken + part * self.probabilities[int(whole) : int(whole) + 1].sum())
 
     def quantile(self, share: float) -> float:
         return float(self.sums[self.probabilities.cumsum().searchsorted(share)])
@@ -116,7 +137,7 @@ class Law(NamedTuple):
     def significances(self, sums: Floats) -> Floats:
         """Of the mid-p-values. They end near ±7.6, at the transform's rounding."""
         below, above = (np.log(np.maximum(tail(sums), 1e-14)) for tail in (self.below, self.above))
-        return np.where(above < below, -ndtri_exp(above), ndtri_exp(below))
+        return np.where(above < below, -1.0, 1.0) * ndtri_exp(np.minimum(above, below))
 
 
 def _log_far_tail(sources: Sequence[Source], observed: float) -> float:

@@ -1,13 +1,13 @@
 """The background under the signal as the sidebands give it, with its skewed uncertainty."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ...model.category import Category
-from ...model.exponent import Exponents
+from ...model.exponent import exponents_at
 from ...spectrum import Floats
 from ..adapt.chosen import by_bin, found_peaks, least_background, sidebands_of
 from ..adapt.sidebands import NODES, core_of, peak_shapes
+from .law import normalised
 
 BELOW = np.arange(-4.0, 0.0, 0.5)  # in errors
 # Roughly in errors. They reach far up, since only a much higher level could explain a large excess.
@@ -34,19 +34,21 @@ class Level:
         self._fit = self._sidebands.fit(self._widths)
         peaks = peak_shapes(category, self.bins, found_peaks(choice), mass)
         cells = by_bin(category, choice, peaks)
-        smooth, slopes = Exponents(cells, choice.lmax, NODES).integrals(self._fit.coefficients)
-        self._slopes = slopes[0]
+        exponent = exponents_at(cells, self._fit.coefficients, NODES)
+        self._slopes = exponent.slopes[0]
         self._shapes = cells.shapes[0].copy()
         self._shapes[:, -1] = 0.0  # the signal's
         least = least_background(cells)
-        self.background = smooth[0] + cells.offset[0] + self._shapes @ self._fit.yields[0] + least
+        self.background = exponent.smooth[0] + cells.offset[0] + least
+        self.background += self._shapes @ self._fit.yields[0]
         self._core = 1.0 * (core_of(category, self.bins, mass) & cells.fitted[0])
         self._least = self._core @ least
+        self._precision = self._sidebands.precision(self._fit, self._widths)[0]
 
     def _direction(self, weights: Floats) -> tuple[Floats, float]:
         """The change of the parameters that raises weights @ background by its error, and that error."""
-        gradient = weights @ np.hstack([self._slopes, self._shapes])
-        direction = np.linalg.solve(self._sidebands.precision(self._fit, self._widths)[0], gradient)
+        gradient = np.append(weights @ self._slopes, weights @ self._shapes)
+        direction = np.linalg.solve(self._precision, gradient)
         error = float(np.sqrt(abs(gradient @ direction))) + 1e-100  # abs is against rounding
         return direction / error, error
 
@@ -79,7 +81,7 @@ class Level:
         prior = np.gradient(log_ratios) + 1e-100  # the spacing of the grid
         log_probabilities = np.log(prior) - z**2 / 2
         factors = (best * np.exp(log_ratios) + self._least) / (best + self._least)
-        return factors, log_probabilities - logsumexp(log_probabilities)
+        return factors, normalised(log_probabilities)
 
     def influence(self, weights: Floats) -> Floats:
         """What one more event in each bin adds to the estimate of weights @ background."""

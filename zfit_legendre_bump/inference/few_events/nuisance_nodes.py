@@ -33,20 +33,17 @@ def _outer_nodes(nuisance: Nuisance) -> tuple[Floats, float]:
 
 
 def variations_of(channel: Channel) -> list[Variation]:
-    nominal = channel.build(channel.nominal)
-    variations = []
+    points = np.tile(
+        channel.nominal, (1 + 2 * len(channel.nuisances), 1)
+    )  # the first stays nominal
+    probabilities = []
     for k, nuisance in enumerate(channel.nuisances):
-        points = np.tile(channel.nominal, (2, 1))
-        points[:, k], probability = _outer_nodes(nuisance)
-        moved = [channel.build(point) for point in points]
-        variations.append(
-            Variation(
-                key=nuisance.name if nuisance.shared else (channel.index, nuisance.name),
-                probability=probability,
-                signal=np.array([each.columns[0, -1] - nominal.columns[0, -1] for each in moved]),
-                background=np.array([each.offset[0] - nominal.offset[0] for each in moved]),
-            )
-        )
+        points[1 + 2 * k : 3 + 2 * k, k], probability = _outer_nodes(nuisance)
+        probabilities.append(probability)
+    varied = channel.signals(points)
+    signals, backgrounds = (varied[:, 1:] - varied[:, :1]).reshape(2, -1, 2, varied.shape[2])
+    variations = list(map(Variation, channel.keys, probabilities, signals, backgrounds))
+    nominal = channel.build(channel.nominal)
     first_row = nominal.side_terms.shape[1] - len(channel.linear_names)
     for k, name in enumerate(channel.linear_names):
         if error := nominal.side_terms[0, first_row + k, SPREAD]:

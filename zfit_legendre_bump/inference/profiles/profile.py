@@ -213,15 +213,8 @@ class EnvelopeProfile(Profile):
         return np.concatenate(rows, axis=1)
 
 
-def _nuisance_values(channel: Channel, pulls: Floats) -> Floats:
-    """From the general solver's units: a nuisance's error, or its whole range if it has none."""
-    assert channel.arrays
-    values = []
-    for nuisance, pull in zip(channel.nuisances, pulls.tolist(), strict=True):
-        unit = nuisance.error if nuisance.error < math.inf else nuisance.high - nuisance.low
-        unit = 1.0 if nuisance.shared else unit  # a shared pull has its error in one channel only
-        values.append(min(max(nuisance.value + unit * pull, nuisance.low), nuisance.high))
-    return np.array(values)
+def _nuisances_at(channel: Channel, pulls: Floats) -> Floats:
+    return channel.within_limits(channel.nominal + channel.units * pulls)
 
 
 class CompiledProfile(EnvelopeProfile):
@@ -269,7 +262,7 @@ class CompiledProfile(EnvelopeProfile):
         strengths = points.strength[0], points.strength[0]
         pieces = zip(self.parts, points.pulls, points.submodels[0].tolist(), strict=True)
         return [
-            solution_of(channel, _nuisance_values(channel, pulls[0]), (m, m + 1), strengths)
+            solution_of(channel, _nuisances_at(channel, pulls[0]), (m, m + 1), strengths)
             for channel, pulls, m in pieces
         ]
 

@@ -6,7 +6,6 @@ A hunt and a zfit loss pass through `assemble`, and the truth of toys is made of
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -36,7 +35,8 @@ def problems_for(category: Category, windows: Windows, position: float | None = 
     placed = windows if position is None else windows._replace(masses=np.array([position]))
     signal = category.signal.fractions(edges, placed.masses)
     shapes = component_shapes(category, edges, masses)
-    return assemble(category, placed, edges, _checked(category, signal, masses), shapes)
+    signal = _checked(category, signal, masses)
+    return assemble(category, placed, _modes(category, placed, edges), signal, shapes)
 
 
 def component_shapes(category: Category, edges: Floats, masses: Floats) -> list[Floats]:
@@ -74,11 +74,16 @@ def _floating(
     def of_pulls() -> tuple[Floats, dict[int, Floats]]:
         return category.effects(placed)[..., 0], shape_changes(category, edges, placed.masses)
 
+    @cache
+    def modes() -> Problems:
+        return _modes(category, placed, edges)
+
     def build(values: Floats) -> Problems:
+        bare = matrices.copied(modes())
         pairs = zip(bound, places, strict=True)
         signal, *shapes = (shape.fractions(values[place])[None] for shape, place in pairs)
         if not category.pulls:
-            return assemble(category, placed, edges, signal, shapes)
+            return assemble(category, placed, bare, signal, shapes)
         effects, changes = of_pulls()
         amounts = responses(values[-len(effects) :])
         gain, stretch, shift, spurious = np.einsum("pk,pke->e", amounts, effects)
@@ -88,7 +93,7 @@ def _floating(
             varied = category.signal.bind(moved, position).fractions(values[places[0]])
         varied = varied + sum(amounts[k] @ change[0] for k, change in changes.items())
         varied = math.exp(gain) * varied[None]
-        return assemble(category, placed, edges, varied, shapes, spurious * signal)
+        return assemble(category, placed, bare, varied, shapes, spurious * signal)
 
     start = np.array([nuisance.value for nuisance in nuisances])
     _checked(category, bound[0].fractions(start[places[0]])[None], windows.masses)
@@ -150,15 +155,17 @@ def channel_for(
 def assemble(
     category: Category,
     windows: Windows,
-    edges: Floats,
+    problems: Problems,
     signal: Floats,
     shapes: Sequence[Floats],
     spurious: Floats | None = None,
 ) -> Problems:
-    """Given each shape's share of each bin. windows.masses are the signal's positions."""
-    source = windows.source()
+    """Complete the problems of the modes, given each shape's share of each bin.
+
+    windows.masses are the signal's positions.
+    """
+    source = problems.source
     spectrum = category.spectrum
-    problems = _modes(category, windows, edges, source)
     efficiencies = category.efficiencies(windows.masses)[:, None]
     np.multiply(signal, efficiencies, out=problems.columns[:, -1])
     if category.components:
@@ -210,7 +217,7 @@ def background_columns(category: Category, part: slice, masses: Floats) -> tuple
     return flat[0] / weights, shapes / weights
 
 
-def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> Problems:
+def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
     """The modes, and the side rows of those with a constraint or a limit."""
     background = category.background
     family = category.family
@@ -226,7 +233,7 @@ def _modes(category: Category, windows: Windows, edges: Floats, source: Any) -> 
     problems = matrices.bare_problems(
         family,
         in_coordinate(background.coordinate, edges),
-        source,
+        windows.source(),
         windows.bins,
         category.penalty,
         np.minimum(

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...errors import InputError
+from ...solver.general.entries import signals_at
 from ...solver.general.state import NO_VARIATIONS, Variations
 from ...solver.problem import CENTRE, SPREAD, Data, Problems
 from ...spectrum import Floats
@@ -109,8 +111,39 @@ class Channel:
         return self.other_constraints(nuisances) if self.other_constraints else 0.0
 
     @property
+    def keys(self) -> list[Hashable]:
+        """Of the nuisances. A key is the same in each channel that shares its parameter."""
+        return [n.name if n.shared else (self.index, n.name) for n in self.nuisances]
+
+    @property
     def nominal(self) -> Floats:
         return np.array([nuisance.value for nuisance in self.nuisances])
+
+    @property
+    def units(self) -> Floats:
+        """What a pull of 1 in its arrays does to each nuisance: its error, or else its whole range."""
+        units = []
+        for nuisance in self.nuisances:
+            unit = nuisance.error if nuisance.error < math.inf else nuisance.high - nuisance.low
+            units.append(1.0 if nuisance.shared else unit)  # one channel only has a shared error
+        return np.array(units)
+
+    def within_limits(self, values: Floats) -> Floats:
+        return np.clip(values, [n.low for n in self.nuisances], [n.high for n in self.nuisances])
+
+    def signals(self, points: Floats) -> Floats:
+        """(signal or offset, point, bin), given the value of each nuisance at each point."""
+        if self.arrays and self.arrays.keys:
+            problems, variations, _ = self.arrays
+            return signals_at(problems, variations, (points - self.nominal) / self.units)
+        varied = []
+        for values in points:
+            try:
+                problems = self.build(values)
+            except InputError:  # the shape does not exist so far out, so no fit will go there
+                problems = self.build(self.nominal)
+            varied.append((problems.columns[0, -1], problems.offset[0]))
+        return np.array(varied).transpose(1, 0, 2)
 
     @property
     def nominal_problems(self) -> Problems:

@@ -60,6 +60,16 @@ def bare_problems(
     )
 
 
+def copied(problems: Problems) -> Problems:
+    """With its own copy of each array that the signal and the components are written into."""
+    return problems._replace(
+        columns=problems.columns.copy(),
+        offset=problems.offset.copy(),
+        side_rows=problems.side_rows.copy(),
+        side_terms=problems.side_terms.copy(),
+    )
+
+
 def quartered(edges: Floats) -> Floats:
     inner = edges[:, :-1, None] + np.diff(edges)[:, :, None] * np.arange(4) / 4
     return np.column_stack([inner.reshape(len(edges), -1), edges[:, -1]])

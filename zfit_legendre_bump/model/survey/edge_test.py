@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import kl_div, ndtr
 
+from ...solver.quick.scoring import Cells
 from ...spectrum import Floats
-from ..exponent import Cells, Exponents, side_by_side
+from ..exponent import fit_exponents, side_by_side
 from ..windows import to_unit_interval
 
 CELL = 0.5  # in σ: finer bins are merged
@@ -40,7 +41,7 @@ def _cost(counts: Floats, exposure: Floats, places: Floats, order: int, position
         """For each choice among the trial peaks."""
         cells = side_by_side([Cells(*common, trials[peaks].T) for peaks in choices])
         widths = np.tile(WIDTHS[: order + 1], (len(choices), 1))
-        return 2 * kl_div(counts, Exponents(cells, order, 2).fit(cells, widths).total).sum(axis=1)
+        return 2 * kl_div(counts, fit_exponents(cells, widths, nodes=2).total).sum(axis=1)
 
     peaks: list[int] = []
     cost = deviances([peaks]).item()

@@ -38,15 +38,16 @@ _LINKED: list[Any] = []  # keeps the machine code alive
 
 
 @cache
-def _digest_of_sources(with_general: bool) -> str:
-    paths = [p for p in sorted(_SOLVER.rglob("*.py")) if with_general or p.parent.name != "general"]
+def _digest_of_sources(folder: str) -> str:
+    folders = (_SOLVER.name, "compiler", folder)
+    paths = [path for path in sorted(_SOLVER.rglob("*.py")) if path.parent.name in folders]
     sources = b"".join(path.read_bytes() for path in paths)
     return hashlib.sha256(sources + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:12]
 
 
 def _digest(function: Callable[..., Any]) -> str:
-    """Of all that the function may call. The linear solver calls nothing of the general one."""
-    return _digest_of_sources(".general." in function.__module__)
+    """Of all that the function may call: the linear solver, and the modules of its own folder."""
+    return _digest_of_sources(function.__module__.split(".")[-2])
 
 
 def kernel(function: Function) -> Function:

@@ -7,8 +7,8 @@ LLVM's own vectoriser adds tests for overlap and a scalar remainder to each loop
 those cost more than the arithmetic. Here the last block runs past the end instead, so the arrays
 must be padded (see workspace.py) and live() tells which lanes count. That halves the time of a fit.
 
-Lanes have arithmetic, comparisons, abs, min, max, np.sqrt and np.where. np.sum, np.min, np.max and
-np.any reduce them to one number. As in Python, min and max give their first argument if either is
+Lanes have arithmetic, comparisons, abs, min, max, np.sqrt, np.rint and np.where. np.sum, np.min, np.max
+and np.any reduce them to one number. As in Python, min and max give their first argument if either is
 NaN. repeated(0.0) starts a sum.
 """
 
@@ -133,6 +133,7 @@ _define(operator.and_, [MASK] * 2, MASK, ir.IRBuilder.and_)
 _define(operator.invert, [MASK], MASK, ir.IRBuilder.not_)
 _define(abs, [LANES], LANES, partial(_llvm, "fabs"))
 _define(np.sqrt, [LANES], LANES, partial(_llvm, "sqrt"))
+_define(np.rint, [LANES], LANES, partial(_llvm, "rint"))
 _define(np.where, [MASK, LANES, LANES], LANES, ir.IRBuilder.select)
 _define(np.sum, [LANES], types.float64, partial(_folded, ir.IRBuilder.fadd))
 _define(np.any, [MASK], types.boolean, _any)

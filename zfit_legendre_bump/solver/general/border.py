@@ -10,15 +10,16 @@ from ..compiler import Matrix, blocks, int64, kernel, unit
 from ..envelope import fit_at
 from ..exponential import settle
 from ..likelihood import project, set_hessian
+from ..triangular import backward, factorise, forward
 from ..vectors import assign, copy, dot, fill
 from ..workspace import Workspace
 from .signal import link_at, place, vary
 from .state import GAIN, HIGH, LOW, SPURIOUS, WEIGHT, Block, General, block_in
-from .triangular import backward, factorise, forward
 
 PULL_PRECISION = 1e-5  # of Λ. What a step of this gain leaves is smaller again
 STRENGTH_PRECISION = 1e-6
 MOST_STEPS = 300
+LEAST_PIVOT = 1e-4  # of a pull without a constraint, whose unit is its whole range
 LONG_STEP = 1.0  # in Λ: after such a fall Fisher's matrix is made anew, and not updated
 
 
@@ -109,7 +110,7 @@ def _factorise_basis(w: Workspace) -> None:
     set_hessian(w)
     every_row = w.normal
     fill(every_row, 1.0, w.size)
-    factorise(w.hessian, every_row, w.size, w.factor)
+    factorise(w.hessian, every_row, w.size, w.factor, LEAST_PIVOT)
 
 
 @unit("general")
@@ -202,7 +203,7 @@ def _set_step(g: General) -> float:
                 changed = True
         if not changed:
             break
-        factorise(g.hessian, free, size, g.factor)
+        factorise(g.hessian, free, size, g.factor, LEAST_PIVOT)
         for p in range(size):
             step[p] = -g.gradient[p] * free[p]
         gain = forward(g.factor, step, size)

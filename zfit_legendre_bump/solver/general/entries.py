@@ -23,6 +23,7 @@ from .signal import load_variations, vary
 from .state import (
     BLOCK_WORDS,
     EFFECTS,
+    GAIN,
     HIGH,
     LOW,
     TERMS,
@@ -316,6 +317,27 @@ def _query(memory: Floats, blocks: Floats, centres: Floats, ranges: Floats, poin
         )
         get_choice(g, points.submodels[k])
         copy(g.pulls, points.pulls[k], g.pull_count)
+
+
+@entry
+def _vary_each(block: Floats, points: Floats, varied: Floats) -> None:
+    b = block_in(block)
+    b.w.bins = b.problems.bins[0]
+    load_variations(b, int64(0))
+    for k in range(len(points)):
+        vary(b, points[k])
+        copy(b.directions[GAIN], varied[0, k], b.w.bins)
+        copy(b.offset, varied[1, k], b.w.bins)
+
+
+def signals_at(problems: Problems, variations: Variations, points: Floats) -> Floats:
+    """(signal or offset, point, bin) of the first problem, given its pulls at each point."""
+    count, pulls = points.shape
+    no_data = Data(np.zeros((0, 0)), np.zeros((0, 0)))
+    arena = _Arena([Part(problems, variations, no_data, np.arange(pulls), 0, 0)], pulls)
+    varied = np.empty((2, count, problems.bins[0]))
+    _vary_each(arena.blocks[0], np.array(points, float, order="C"), varied)
+    return varied
 
 
 def _uniform(parts: Sequence[Part]) -> list[Part]:

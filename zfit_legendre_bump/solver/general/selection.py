@@ -18,8 +18,10 @@ import math
 from ..compiler import Indices, kernel, unit
 from ..envelope import lowest as linear_lowest
 from ..preparation import MARGIN, recentre
+from ..triangular import factorise, forward
 from ..vectors import copy
 from .border import (
+    LEAST_PIVOT,
     LONG_STEP,
     add_fisher,
     fit_block,
@@ -41,7 +43,6 @@ from .state import (
     block_in,
     competing,
 )
-from .triangular import factorise, forward
 
 # The signal is not linear in the pulls. Its bend is allowed to take away half of any curvature.
 BEND = 2.0
@@ -62,7 +63,7 @@ def _set_weakest(g: General, strength: float) -> None:
             add_fisher(b, b.wide_fisher, share, strength, g.weakest)
     for p in range(g.pull_count):
         g.free[p] = 1.0
-    factorise(g.weakest, g.free, g.pull_count, g.weakest)
+    factorise(g.weakest, g.free, g.pull_count, g.weakest, LEAST_PIVOT)
 
 
 @kernel
@@ -166,6 +167,28 @@ def set_excess(b: Block, model: int) -> None:
     bounds[EXCESS, model] = max(excess, 0.0)
 
 
+@kernel
+def _could_win(b: Block, model: int, least: float) -> bool:
+    bounds = b.bounds
+    return not bounds[FITTED, model] and bounds[VALUE, model] - bounds[LEEWAY, model] < least
+
+
+@kernel
+def _bound_by_wide(g: General, b: Block) -> None:
+    """No submodel's deviance is below the wide model's fit. With few events no other bound is of use."""
+    bounds = b.bounds
+    cost = b.w.cost
+    wide = len(b.w.members) - 1
+    first, last = competing(g, b)
+    for m in range(first, last):
+        value = bounds[VALUE, wide] - cost[wide] + cost[m]
+        if _could_win(b, m, value - bounds[LEEWAY, wide]):
+            bounds[VALUE, m] = value
+            bounds[SLOPE, m] = bounds[SLOPE, wide]
+            bounds[CURVATURE, m] = bounds[CURVATURE, wide]
+            bounds[LEEWAY, m] = bounds[LEEWAY, wide]
+
+
 @unit("general")
 def _survey(g: General, strength: float) -> None:
     """Bound every submodel at the present fit, and fit each that could be its category's best."""
@@ -187,8 +210,15 @@ def _survey(g: General, strength: float) -> None:
         first, last = competing(g, b)
         _set_bounds(g, b, strength)
         least = b.value
+        rivals = 0
         for m in range(first, last):
-            if m != b.choice and b.bounds[VALUE, m] - b.bounds[LEEWAY, m] < least and not g.failed:
+            rivals += _could_win(b, m, least)
+        wide = len(b.w.members) - 1
+        if rivals > 1 and b.choice != wide:
+            refine(g, b, wide, strength)
+            _bound_by_wide(g, b)
+        for m in range(first, last):
+            if _could_win(b, m, least) and not g.failed:
                 refine(g, b, m, strength)
                 least = min(least, b.value)
 

@@ -1,15 +1,15 @@
-"""Cholesky's factorisation of the border's small matrices. Only their lower triangles are read."""
+"""Cholesky's factorisation of small matrices. Only their lower triangles are read."""
 
 import math
 
-from ..compiler import kernel
-from ..problem import Floats
+from .compiler import kernel
+from .problem import Floats
 
-LEAST_PIVOT = 1e-4  # of a pull without a constraint, whose unit is its whole range
+ROUNDING = 1e-15  # of its diagonal element: a smaller pivot has no digit left
 
 
 @kernel
-def factorise(matrix: Floats, free: Floats, size: int, factor: Floats) -> None:
+def factorise(matrix: Floats, free: Floats, size: int, factor: Floats, least_pivot: float) -> None:
     """The rows that are not free become those of the identity. factor may be the matrix itself."""
     for p in range(size):
         for q in range(p + 1):
@@ -18,8 +18,10 @@ def factorise(matrix: Floats, free: Floats, size: int, factor: Floats) -> None:
                 rest -= factor[p, k] * factor[q, k]
             if q < p:
                 factor[p, q] = rest / factor[q, q]
+            elif free[p]:
+                factor[p, p] = math.sqrt(max(rest, least_pivot, ROUNDING * matrix[p, p]))
             else:
-                factor[p, p] = math.sqrt(max(rest, LEAST_PIVOT)) if free[p] else 1.0
+                factor[p, p] = 1.0
 
 
 @kernel

@@ -1,0 +1,44 @@
+"""The z of whole toy spectra at a sparse mass. Each toy's sidebands move the level, to first order."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...spectrum import Floats
+from .law import Law
+from .statistic import Statistic
+
+SHIFTS = np.linspace(-3, 3, 7)  # of a toy's level, in errors, between which its z is interpolated
+
+
+def _table(law: Law) -> tuple[Floats, Floats]:
+    """Sums and their z, without the long stretches at each end where that no longer changes."""
+    z = law.significances(law.sums)
+    first = max(int((z > z[0]).argmax()) - 1, 0)
+    stop = int((z >= z[-1]).argmax()) + 1
+    return law.sums[first:stop].copy(), z[first:stop].copy()
+
+
+class ToyScorer:
+    def __init__(self, statistic: Statistic) -> None:
+        self._statistic = statistic
+        self._shifts = SHIFTS * max(statistic.shift_error, 1e-6)
+        # A level from nearby sidebands rises with their count. An extrapolated one falls as an exponent.
+        scales = np.where(self._shifts > 0, 1 + self._shifts, np.exp(np.minimum(self._shifts, 0.0)))
+        sources = [source.fresh() for source in statistic.background]
+        self._tables = [
+            _table(
+                Law.of([s.with_factors(scale * s.factors, s.log_probabilities) for s in sources])
+            )
+            for scale in scales
+        ]
+
+    def significances(self, spectra: Sequence[Floats]) -> Floats:
+        """Given the events below each edge, (edge, toy), in each category of the search."""
+        readings = self._statistic.readings
+        each = [factors @ spectra[category][edges] for category, edges, factors in readings]
+        sums, shifts = np.sum(each, axis=0)
+        nodes = np.arange(len(SHIFTS))
+        places = np.interp(shifts - self._statistic.observed_shift, self._shifts, nodes)
+        shares = np.maximum(1 - np.abs(places - nodes[:, None]), 0.0)
+        return (shares * [np.interp(sums, *table) for table in self._tables]).sum(axis=0)

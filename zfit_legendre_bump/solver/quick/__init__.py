@@ -1,0 +1,10 @@
+"""Inner loops beside the solvers: of the choice of a model, of the convolution, and of the screen of toys.
+
+    scoring.py          rough fits of an exponential with soft modes
+    marginal.py         a linear model with its soft modes integrated out
+    characteristic.py   the characteristic function of a weighted sum of Poisson counts
+    parabolas.py        minima of the parabolas of many toys
+    tabulated.py        the least of a table plus a constraint, for many toys
+
+Each would be hundreds of small calls of NumPy, during which no other thread could run.
+"""

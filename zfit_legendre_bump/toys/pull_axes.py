@@ -1,0 +1,119 @@
+"""The constrained nuisances of one mass, turned to the principal axes of what they do to the signal.
+
+Their constraints are the same along any axes. Along these their effects are orthogonal, so what a fit
+gains from all of them is nearly the sum of its gains from each. The signal is tabulated along each alone.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays.channel import Channel
+from ..solver.problem import Data
+from ..solver.quick.tabulated import set_constrained_minima
+from ..spectrum import Floats
+
+REACH = 4.0  # in errors, of the outermost nodes
+# The nodes are doubled until the signal's second difference is less than this share of its norm, as it is
+# for shifts of 0.6σ, and until the background changes by less than so many errors from one to the next.
+LARGEST_BEND = 0.3
+LARGEST_CHANGE = 1.5
+DOUBLINGS = range(1, 5)
+SMALL_STEP = 0.01  # in errors, for a derivative
+TYPICAL_Z = 3.0  # of the signal with whose changes those of the background are compared
+
+
+class _Pull(NamedTuple):
+    place: int  # of its measurement among the pulls of all the channels
+    error: float
+
+
+def _constrained(channels: Sequence[Channel]) -> dict[Hashable, _Pull]:
+    """A shared one has its constraint in the first channel alone."""
+    pulls = {}
+    first_place = 0
+    for channel in channels:
+        pairs = zip(channel.keys, channel.nuisances, strict=True)
+        measured = [(key, nuisance.error) for key, nuisance in pairs if nuisance.error < math.inf]
+        for place, (key, error) in enumerate(measured, first_place):
+            pulls[key] = _Pull(place, error)
+        first_place += channel.data.pulls.shape[1]
+    return pulls
+
+
+def _varied(channel: Channel, pulls: dict[Hashable, _Pull], points: Floats) -> Floats:
+    """(signal or offset, point, bin), given each pull at each point."""
+    units = [[pull.error * (key == own) for own in channel.keys] for key, pull in pulls.items()]
+    moves = np.reshape(units, (len(pulls), len(channel.keys)))
+    return channel.signals(channel.within_limits(channel.nominal + points @ moves))
+
+
+def relative(signals: Floats, offsets: Floats) -> Floats:
+    """From whitened tables, (node, bin), to the expectation with a typical signal, in units of it."""
+    return signals / np.linalg.norm(signals[0]) + offsets / TYPICAL_Z
+
+
+class PullAxes:
+    """scales are one over the error of each bin, for each channel. Node 0 is the nominal model."""
+
+    def __init__(self, channels: Sequence[Channel], scales: Sequence[Floats]) -> None:
+        pulls = _constrained(channels)
+        self._places = [pull.place for pull in pulls.values()]
+        nominal = np.zeros((1, len(pulls)))
+
+        def whitened(points: Floats) -> Floats:
+            pairs = zip(channels, scales, strict=True)
+            return np.dstack([_varied(channel, pulls, points) * scale for channel, scale in pairs])
+
+        signals, offsets = whitened(np.vstack([nominal, SMALL_STEP * np.eye(len(pulls))]))
+        self._moves_background = (offsets[1:] != offsets[0]).any(axis=1)
+        norm = np.linalg.norm(signals[0])
+        expectations = relative(signals, offsets)
+        slopes = expectations[1:] - expectations[0]
+        self._directions = np.linalg.eigh(slopes @ slopes.T).eigenvectors
+
+        points = [nominal]
+        self._nodes = []  # of each axis, in order
+        for direction in self._directions.T:
+            for doublings in DOUBLINGS:
+                half = 2**doublings
+                line = np.outer(np.arange(-half, half + 1) * REACH / half, direction)
+                signals, offsets = whitened(line)
+                bend = np.linalg.norm(np.diff(signals, 2, axis=0), axis=1).max() / norm
+                change = np.linalg.norm(np.diff(offsets, axis=0), axis=1).max()
+                if bend < LARGEST_BEND and change < LARGEST_CHANGE:
+                    break
+            self._nodes.append(np.insert(sum(map(len, points)) + np.arange(2 * half), half, 0))
+            points.append(np.delete(line, half, axis=0))
+        self.tables = [_varied(channel, pulls, np.vstack(points)) for channel in channels]
+
+    def sizes(self, expectations: Floats) -> Floats:
+        """The norm of the slope of some vectors, (node, coordinate), along each axis."""
+        sizes = []
+        for nodes in self._nodes:
+            half = len(nodes) // 2
+            changes = expectations[nodes[[half - 1, half + 1]]] - expectations[0]
+            sizes.append(np.linalg.norm(changes, axis=1).max() * half / REACH)
+        return np.array(sizes)
+
+    def centres(self, data: Sequence[Data], asimov: bool = False) -> Floats:
+        """The measurement along each axis, (axis, toy).
+
+        An Asimov set has the background that its pulls give. That of the screen has them at 0.
+        """
+        measured = np.hstack([each.pulls for each in data])[:, self._places]
+        if asimov:
+            measured[:, self._moves_background] = 0.0
+        return self._directions.T @ measured.T
+
+    def minima(self, values: Floats, centres: Floats) -> Floats:
+        """The least of some values plus the constraint, along each axis alone.
+
+        values are (node, question, toy), and the minima (axis, question, toy).
+        """
+        minima = np.empty((len(self._nodes), *values.shape[1:]))
+        for nodes, centre, least in zip(self._nodes, centres, minima, strict=True):
+            set_constrained_minima(values[nodes], REACH, centre.copy(), least)
+        return minima
