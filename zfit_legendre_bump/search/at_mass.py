@@ -33,8 +33,7 @@ from ..toys.calibration import (
     uses_convolution,
 )
 from ..toys.drawing import checked_toys
-from ..toys.expected import ToySpectra, expected_limits
-from ..toys.null_spectrum import null_spectra
+from ..toys.expected import ToySpectra, expected_limits, nulls_for_bands
 from .nuisance_impacts import impacts_at
 from .pyhf_export import workspace
 
@@ -88,7 +87,7 @@ class AtMass:
     ) -> Floats:
         require(self.model.method, TOYS)
         options = self.options._replace(seed=entropy(rng))
-        nulls = null_spectra(self.model, columns, null)
+        nulls = nulls_for_bands(self.model, columns, null, options.calculation)
         spectra = ToySpectra(nulls, options.seed, given=null is not None)
         return expected_limits(self.model, self.mass, spectra, wanted, options, checked_toys(toys))
 

@@ -26,8 +26,7 @@ from ..results.scan import Scan
 from ..spectrum import Columns, Floats, as_vector
 from ..toys.calibration import CALCULATIONS, ToyOptions
 from ..toys.drawing import checked_toys
-from ..toys.expected import DEFAULT_TOYS
-from ..toys.null_spectrum import null_spectra
+from ..toys.expected import DEFAULT_TOYS, nulls_for_bands
 from ..toys.runs import MassToys
 from .at_mass import fit_with, with_peak_flags
 from .blind_check import check_at
@@ -230,7 +229,7 @@ class Search:
         if len(missing) == len(masses):
             raise errors[missing[len(missing) // 2]]
         columns = with_peak_flags(model, columns)
-        nulls = null_spectra(model, columns, null) if expected else None
+        nulls = nulls_for_bands(model, columns, null, calculation) if expected else None
         columns, failures = MassToys(model, wanted, options, toys, nulls, null is not None).apply(
             columns, runner
         )

@@ -15,10 +15,11 @@ from ..inference.profiles.profile import Profile, Quantities
 from ..model.category import Category
 from ..solver import problem as field
 from ..solver.problem import Data
-from ..spectrum import Floats
+from ..spectrum import Columns, Floats
 from .calibration import SIGMAS, ToyOptions, null_limits, toy_share, uses_convolution
 from .coarse import Binning, Cells, coarse, has_wide_windows, own_bins
 from .drawing import BATCH, check_can_draw, succeeded
+from .null_spectrum import null_spectra
 from .screen import Screen
 from .stand_in import stand_in
 
@@ -150,6 +151,16 @@ def _correction(fine: Binning, merged: Binning, spectra: ToySpectra, wanted: Qua
 def _under_signal(local: ModelAtMass, null: Profile, nulls: Sequence[Floats]) -> float:
     quick = null if local.nominal() is local else local.nominal().profile().on_spectra(nulls)
     return quick.describe_wide(0)[field.UNDER_SIGNAL]
+
+
+def nulls_for_bands(model: JointModel, columns: Columns, null: Any, calculation: str) -> list[Floats]:
+    """The truths of the toys. None is made from the data if the convolution gives every band."""
+    masses = columns["mass"][np.isfinite(columns["significance"])].tolist()
+    if null is None and uses_convolution(model, calculation):
+        shares = (convolution_share(model, model.at(mass), calculation) for mass in masses)
+        if all(share == 1 for share in shares):
+            return []
+    return null_spectra(model, columns, null)
 
 
 def _by_convolution(

@@ -13,10 +13,9 @@ from .solvers import Families
 
 BEAM = 64  # combinations of submodels that are carried from one channel to the next
 NEAR = 3.0  # in Λ: a combination further above the fit is not carried
-# A shape that Python evaluates has no bound on its bend. So this is an allowance and no proof: a submodel
-# may gain this many times what its parabola promises, and up to LEAST_ALLOWANCE more.
-BEND = 1.5
-LEAST_ALLOWANCE = 0.3
+# To first order in the shapes' change, a submodel gains what its parabola promises. As in the general
+# solver, their bend is allowed to take away a part of any curvature. A shape in Python may have more of it.
+BEND = 2.5
 
 
 class Parabolas(NamedTuple):
@@ -36,7 +35,7 @@ class Parabolas(NamedTuple):
         return Parabolas(*(field.reshape(-1, *field.shape[2:]) for field in sums))
 
     def hopes(self, room: Floats, reaches: Floats) -> Floats:
-        """The least value of each, with an allowance for its being no parabola."""
+        """The least value of each, if the shapes' bend leaves it only 1 / BEND of its curvature."""
         free = ~(((room[0] == 0) & (self.gradient >= 0)) | ((room[1] == 0) & (self.gradient <= 0)))
         units = free / np.sqrt(np.abs(np.einsum("cii->ci", self.hessian)) + reaches**-2)
         hessian = (self.hessian + np.diag(reaches**-2)) * units[:, None] * units[..., None]
@@ -44,7 +43,7 @@ class Parabolas(NamedTuple):
         slope = np.clip(self.gradient * units, -1e50, 1e50)[..., None]
         moves = np.linalg.solve(hessian + 1e-9 * np.eye(len(reaches)), slope)
         gain = 0.5 * np.abs((slope * moves).sum(axis=(1, 2)))
-        return self.value - BEND * gain - np.minimum(gain, LEAST_ALLOWANCE)
+        return self.value - BEND * gain
 
 
 def rivals(

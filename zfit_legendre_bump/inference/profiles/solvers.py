@@ -57,6 +57,8 @@ class Points(NamedTuple):
 
 def summed_adequacy(rows: Floats) -> Floats:
     """The fields of the goodness of fit, from the rows of each category along the first axis."""
+    if len(rows) == 1:
+        return rows[0]
     flat = rows.reshape(-1, rows.shape[-1])
     steepest = is_steep(flat).reshape(rows.shape[:-1]).argmax(axis=0)
     row = np.take_along_axis(rows, steepest[None, ..., None], axis=0)[0]

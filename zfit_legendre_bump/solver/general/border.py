@@ -339,7 +339,7 @@ def fit_strength(
             right_value = value
             right_slope = slope
         aim = at + min(max(-slope / (2 * curvature), -longest), longest)
-        longest *= 3
+        longest = max(longest, 3 * abs(aim - at))  # short steps do not earn a leap
         if left_slope < right_slope:  # both are known
             width = right - left
             meeting = (left_value - right_value + right_slope * width) / (right_slope - left_slope)

@@ -31,6 +31,8 @@ from .state import (
 TOLERANCE = 3e-5  # of Λ, a little above the precision of the fits
 NARROWEST = 1e-4  # in errors of the strength: a shorter interval is not searched
 LEVEL = 1e-6  # in Λ per error: a smaller slope counts as none
+WEAK_Z = 2.0  # a shape would have to change beyond recognition to turn a larger z into its opposite
+FAR_COST = 2.0  # in Λ, of the constraints: pulls within this lie in the valley of their measurements
 # A search that needs more than these has failed. A hard one takes some tens.
 MOST_STEPS = 200
 MOST_STRENGTHS = 500
@@ -61,21 +63,38 @@ def _predict_choice(g: General, strength: float) -> float:
 
 
 @kernel
+def _go_to_centres(g: General) -> None:
+    for p in range(g.pull_count):
+        g.pulls[p] = min(max(g.centres[p], g.terms[LOW, p]), g.terms[HIGH, p])
+
+
+@kernel
+def _cost_of_pulls(g: General) -> float:
+    cost = 0.0
+    for p in range(g.pull_count):
+        cost += g.terms[WEIGHT, p] * (g.pulls[p] - g.centres[p]) ** 2
+    return cost
+
+
+@unit("general")
+def _better_fit(g: General, strength: float, value: float) -> float:
+    """Fit from the present pulls. Unless that ends below value, go back to the fit at the held ones."""
+    other = fit_pulls(g, strength)
+    if other < value + TOLERANCE or value == math.inf:
+        return other
+    copy(g.held_pulls, g.pulls, g.pull_count)
+    return fit_pulls(g, strength)
+
+
+@kernel
 def _try_limits(g: General, strength: float, value: float) -> float:
     """A pull without a constraint may have a minimum at each of its limits."""
     for p in range(g.pull_count):
-        if g.terms[WEIGHT, p] != 0:
-            continue
         for term in range(LOW, HIGH + 1):
-            if g.pulls[p] == g.terms[term, p]:
-                continue
-            copy(g.pulls, g.held_pulls, g.pull_count)
-            g.pulls[p] = g.terms[term, p]
-            other = fit_pulls(g, strength)
-            if not other < value - TOLERANCE:
-                copy(g.held_pulls, g.pulls, g.pull_count)
-                other = fit_pulls(g, strength)
-            value = other
+            if g.terms[WEIGHT, p] == 0 and g.pulls[p] != g.terms[term, p]:
+                copy(g.pulls, g.held_pulls, g.pull_count)
+                g.pulls[p] = g.terms[term, p]
+                value = _better_fit(g, strength, value)
     return value
 
 
@@ -84,10 +103,16 @@ def _first_fit(g: General, strength: float) -> float:
     """Of a likely choice. It is infinite only if no choice has a point in the domain."""
     _predict_choice(g, strength)
     if strength == 0:
-        copy(g.centres, g.pulls, g.pull_count)
+        _go_to_centres(g)
+    # The last fit may have moved the peak so far that it would stay with another fluctuation.
+    starts_far = g.changes_shape and _cost_of_pulls(g) > FAR_COST
     value = fit_pulls(g, strength)
+    if starts_far and value < math.inf:
+        copy(g.pulls, g.held_pulls, g.pull_count)
+        _go_to_centres(g)
+        value = _better_fit(g, strength, value)
     if value == math.inf:
-        copy(g.centres, g.pulls, g.pull_count)
+        _go_to_centres(g)
         choose_at_fixed_pulls(g, strength)
         value = fit_pulls(g, strength)
     if g.has_unconstrained and strength != 0 and value < math.inf:
@@ -255,22 +280,17 @@ def _first_strength(g: General, low: float, high: float) -> float:
 
 
 @kernel
-def _first_intervals(g: General, low: float, high: float) -> int:
-    """An unconstrained width suits a peak at one limit and a dip at the other, so each sign is searched."""
-    start = _first_strength(g, low, high)
-    intervals = g.intervals
-    intervals[0, 0] = low
-    intervals[0, 1] = high
-    intervals[0, 2] = start
-    if not (g.has_unconstrained and low < 0 < high):
-        return 1
-    aside = NARROWEST * g.scale
-    intervals[0, 1] = 0.0
-    intervals[0, 2] = max(min(start, -aside), low)
-    intervals[1, 0] = 0.0
-    intervals[1, 1] = high
-    intervals[1, 2] = min(max(start, aside), high)
-    return 2
+def _needs_other_sign(g: General, best: float) -> bool:
+    """Pulls that change the signal's shape may suit a peak at one value, and a dip at another.
+
+    No bound holds across S = 0 then, so the other sign is searched by itself, from the measured pulls.
+    Within a constraint the shape stays so alike that this is needed only beside a weak fluctuation.
+    """
+    if not (g.changes_shape and best < math.inf):
+        return False
+    _go_to_centres(g)
+    set_choice(g, g.best_choice)
+    return g.has_unconstrained or fit_pulls(g, 0.0) - best < WEAK_Z**2
 
 
 @unit("general")
@@ -282,7 +302,12 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
     best = math.inf
     best_slope = 0.0
     best_at = low
-    count = 0 if g.failed else _first_intervals(g, low, high)
+    best_curvature = 0.0
+    g.intervals[0, 0] = low
+    g.intervals[0, 1] = high
+    g.intervals[0, 2] = _first_strength(g, low, high)
+    count = 1
+    spans_zero = low < 0 < high
     get_choice(g, g.best_choice)
     copy(g.pulls, g.best_pulls, g.pull_count)
     looked_at = 0
@@ -297,7 +322,11 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
         if not value < math.inf:  # the domain holds S = 0 and is convex, so it ends before here
             count = _push(g, count, at, right if at < 0 else left, 0.0)
             continue
-        if value >= best:
+        # A choice that falls away from an end of the range may hide another that is better at that end.
+        leaves_an_end = at in (low, high) and not is_stationary(
+            low, high, at, value, g.slope, g.curvature
+        )
+        if value >= best or leaves_an_end:
             value = select(g, at, value)
             if value < best:
                 value = fit_pulls(g, at)
@@ -306,6 +335,7 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
         if value < best:
             best = value
             best_at = at
+            best_curvature = g.curvature
             at_an_end = (at == low and g.slope >= 0) or (at == high and g.slope <= 0)
             best_slope = g.slope if at_an_end or low == high else 0.0
             get_choice(g, g.best_choice)
@@ -314,10 +344,15 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
         reach = max(g.scale, abs(at - best_at))
         count = _push_rest(g, count, at, left, floor, reach)
         count = _push_rest(g, count, at, right, floor, reach)
+        if not count and spans_zero and _needs_other_sign(g, best):
+            spans_zero = False
+            error = min(1 / math.sqrt(best_curvature), 10 * g.scale)
+            count = _push(g, count, 0.0, low if best_at > 0 else high, error)
     if g.failed:
         return math.nan, math.nan, math.nan, 0
     set_choice(g, g.best_choice)
     copy(g.best_pulls, g.pulls, g.pull_count)
+    g.curvature = best_curvature
     return best, best_slope, best_at, g.best_choice[0]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import problem as field
 from ..batch import background_under_signal, describe_adequacy
-from ..compiler import Vector, entry, int64, kernel, link, unit
+from ..compiler import Matrix, Vector, entry, int64, kernel, link, unit
 from ..exponential import load_curves, settle
 from ..loading import load_costs, load_data, load_model
 from ..memory import Memory, allocate, attach
@@ -37,6 +37,7 @@ from .state import (
     general_words,
 )
 
+PLAINLY_GOOD = 2.0  # in standard deviations of χ², and well short of a poor fit
 LEAST_BACKGROUND = 1.0  # events under the signal: a category's fit cannot tell fewer from none
 
 
@@ -102,13 +103,14 @@ class _Arena:
 
 @unit("general")
 def _load_problem(g: General, index: int) -> None:
-    g.has_unconstrained = False
+    g.has_unconstrained = g.changes_shape = False
     for c in range(len(g.blocks) - 1, -1, -1):  # the first category to have a pull sets its terms
         b = block_in(g.blocks[c])
         b.w.bins = b.problems.bins[index]
         load_curves(b.w, b.problems, index)
         load_costs(b.w, b.problems, index)
         load_variations(b, index)
+        g.changes_shape |= len(b.places) > 0 and b.table.shape[1] + len(b.morph_pulls) > 0
         for k in range(len(b.places)):
             for term in range(TERMS):
                 g.terms[term, b.places[k]] = b.terms[k, term]
@@ -200,31 +202,47 @@ def _limit(
     return limit
 
 
+@unit("general")
+def _describe_adequacy(g: General, cells: int, is_toy: bool, adequacy: Matrix) -> bool:
+    """Of the wide models at the present pulls. True if they plainly describe the data."""
+    set_pulls(g)
+    for c in range(len(g.blocks)):
+        b = block_in(g.blocks[c])
+        if b.stale:
+            recentre(b.w)
+            b.stale = False
+        g.failed |= b.w.failed
+        degrees = b.problems.curves.degrees[: 0 if is_toy else b.w.size]  # toys need no flags
+        if not g.failed:
+            describe_adequacy(b.w, cells, degrees, adequacy[c])
+    # A constraint is one more cell, and a pull one more parameter.
+    for p in range(g.pull_count):
+        adequacy[0, field.CHI2] += g.terms[WEIGHT, p] * (g.pulls[p] - g.centres[p]) ** 2
+        if g.terms[WEIGHT, p] == 0 and adequacy[0, field.DEGREES] > 0:
+            adequacy[0, field.DEGREES] -= 1
+    excess = count = 0.0
+    for c in range(len(g.blocks)):
+        excess += adequacy[c, field.CHI2] - adequacy[c, field.DEGREES]
+        count += adequacy[c, field.DEGREES]
+    return excess < PLAINLY_GOOD * math.sqrt(2 * count)
+
+
 @kernel
 def _describe_wide(
     g: General, request: Request, is_toy: bool, row: Floats, adequacy: Floats
 ) -> None:
+    if not request.wide:
+        if not request.cells:
+            return
+        # Of a toy it is only asked whether its fit is poor, and fitting the pulls could but lower its χ².
+        is_good = _describe_adequacy(g, request.cells, is_toy, adequacy)
+        if (is_toy and is_good) or not g.pull_count:
+            return
     g.wide = True
-    minimum = best = error = 0.0
-    if request.wide or (request.cells and g.pull_count):
-        minimum, _, best, _ = lowest(g, -math.inf, math.inf)
-        error = _error(g)
+    minimum, _, best, _ = lowest(g, -math.inf, math.inf)
+    error = _error(g)
     if request.cells and not g.failed:
-        set_pulls(g)
-        for c in range(len(g.blocks)):
-            b = block_in(g.blocks[c])
-            if b.stale:
-                recentre(b.w)
-                b.stale = False
-            g.failed |= b.w.failed
-            degrees = b.problems.curves.degrees[: 0 if is_toy else b.w.size]  # toys need no flags
-            if not g.failed:
-                describe_adequacy(b.w, request.cells, degrees, adequacy[c])
-        # A constraint is one more cell, and a pull one more parameter.
-        for p in range(g.pull_count):
-            adequacy[0, field.CHI2] += g.terms[WEIGHT, p] * (g.pulls[p] - g.centres[p]) ** 2
-            if g.terms[WEIGHT, p] == 0 and adequacy[0, field.DEGREES] > 0:
-                adequacy[0, field.DEGREES] -= 1
+        _describe_adequacy(g, request.cells, is_toy, adequacy)
     if request.wide:
         low = _crossing(g, best, minimum, 1.0, -error)
         high = _crossing(g, best, minimum, 1.0, error)

@@ -133,6 +133,7 @@ class General:
     failed: bool
     scale: float  # roughly the error of the strength
     has_unconstrained: bool
+    changes_shape: bool  # some pull does more to a signal than scale it
 
     terms: Matrix  # (term, pull)
     centres: Vector
