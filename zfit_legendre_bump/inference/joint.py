@@ -1,10 +1,10 @@
 """From the models of all categories to profiles and rows at any masses."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from .adapt.chosen import bins_of, chosen
 from .adapt.rule import Chooser
 from .columns import DENSITY, SHARE, adequacy_cells, failed_columns, joined, mode_words, to_columns
 from .few_events.statistic import Statistic, statistic_for
-from .flags.raising import in_words, with_flag
+from .flags.raising import blind_events, in_words, sparse_share, with_flag
 from .methods.catalogue import profile_for
 from .profiles import solvers
 from .profiles.profile import EVERYWHERE, Profile, Quantities
@@ -85,7 +85,7 @@ class ModelAtMass(NamedTuple):
 
     categories: tuple[Category, ...]
     windows: list[Windows]
-    problems: Sequence[Problems] = ()  # of each category, once a batch has assembled them
+    problems: Sequence[Problems] = ()  # of each category, once they are assembled
 
     def channels(self, position: float | None = None) -> list[Channel]:
         made = self.problems if self.problems and position is None else [None] * len(self.windows)
@@ -109,16 +109,21 @@ class ModelAtMass(NamedTuple):
             1.0, wanted.alpha, wanted.limit_level, adequacy_cells(self.categories), True
         )
 
-    def solved(self, wanted: Quantities) -> tuple["ModelAtMass", solvers.Answers]:
-        """The answers at all its masses in one call, which needs no profile. No shape may float."""
-        problems = list(map(problems_for, self.categories, self.windows))
+    def assembled(self) -> "ModelAtMass":
+        """With its problems made once, for all that is asked of it. A shape that floats has its own."""
+        if self.problems or any(category.shapes_float for category in self.categories):
+            return self
+        return self._replace(problems=list(map(problems_for, self.categories, self.windows)))
+
+    def solved(self, wanted: Quantities) -> solvers.Answers:
+        """The answers at all its masses in one call, which needs no profile. It must be assembled."""
+        problems = self.problems
         arrays = list(map(arrays_for, self.categories, self.windows, problems))
         pairs = zip(self.categories, problems, strict=True)
         data = [Data(c.counts, np.zeros((1, each.side_rows.shape[1]))) for c, each in pairs]
         families = [(0, category.family.competing) for category in self.categories]
         request = wanted.request(*families[0])
-        answers = solvers.answers(list(filter(None, arrays)), data, families, request)
-        return ModelAtMass(self.categories, self.windows, problems), answers
+        return solvers.answers(list(filter(None, arrays)), data, families, request)
 
     def batch_columns(self, answers: solvers.Answers) -> Columns:
         """The rows of a scan, from what `solved` gave."""
@@ -276,15 +281,21 @@ class JointModel:
     def at(self, mass: float) -> ModelAtMass:
         if not self.adapts:
             return self.with_choices([None] * len(self.categories), mass)
-        local = self._recent.get(mass) or self.with_choices(self.choices(mass), mass)
+        local = self._recent.get(mass) or self.with_choices(self.choices(mass), mass).assembled()
         if len(self._recent) > REMEMBERED:
             self._recent.clear()
         self._recent[mass] = local
         return local
 
+    def convolution_share(self, local: ModelAtMass, calculation: str) -> float:
+        """The weight of the convolution in the answers, beside that of the asymptotic formulae."""
+        if calculation != "auto" or not self.is_soft:
+            return 0.0
+        return sparse_share(blind_events(local.categories))
+
     def statistic_in(self, local: ModelAtMass) -> Statistic:
         """That of the convolution, for any model with soft modes."""
-        return statistic_for(self.categories, local.categories, local.windows)
+        return statistic_for(self.categories, local.categories, local.channels())
 
     def statistic(self, mass: float) -> Statistic:
         """For the model that was chosen."""
@@ -342,10 +353,13 @@ class JointModel:
         words = [self._assumed(mass, blind) for mass in columns["mass"].tolist()]
         return columns | {"background": np.array(words)}
 
-    def columns(self, masses: Floats, wanted: Quantities, seed: int) -> tuple[Columns, Errors]:
-        """The asymptotic rows, and why any are missing."""
+    def columns(
+        self, masses: Floats, wanted: Quantities, seed: int, calculation: str = "asymptotic"
+    ) -> tuple[Columns, Errors]:
+        """The asymptotic rows, and why any are missing. A limit that the convolution will replace is 0."""
         errors: Errors = {}
-        columns = joined(list(self._pieces(masses, wanted, seed, errors)))
+        columns_of = partial(self._columns_of, wanted=wanted, seed=seed, calculation=calculation)
+        columns = joined(list(self._pieces(masses, columns_of, errors)))
         if len(self.categories) > 1 or self.categories[0].efficiency != 1:
             columns[SHARE] = np.full(len(masses), np.nan)
             fitted = np.isfinite(columns[DENSITY])
@@ -367,22 +381,28 @@ class JointModel:
         numbers = sum(map(_numbers_per_mass, categories, local.windows))
         return local if len(masses) * numbers <= MOST_NUMBERS else None
 
-    def _columns_of(self, local: ModelAtMass, wanted: Quantities, seed: int) -> Columns:
+    def _columns_of(
+        self, local: ModelAtMass, wanted: Quantities, seed: int, calculation: str
+    ) -> Columns:
         complete = local.complete(wanted)
         floats = any(category.shapes_float for category in local.categories)
         if self.takes_the_envelope and not floats:
-            assembled, answers = local.solved(complete)
-            return assembled.batch_columns(answers)
+            local = local.assembled()
+            if self.convolution_share(local, calculation) < 1:
+                return local.batch_columns(local.solved(complete))
+            answers = local.solved(complete._replace(alpha=0.0, limit_level=0.0))
+            answers.rows[..., row.LIMIT] = 0.0
+            return local.batch_columns(answers)
         profile = local.profile(seed)
         return local.columns(profile, profile.rows(complete))
 
     def _pieces(
-        self, masses: Floats, wanted: Quantities, seed: int, errors: Errors
+        self, masses: Floats, columns_of: Callable[[ModelAtMass], Columns], errors: Errors
     ) -> Iterator[Columns]:
         """Halve the list until each part is a batch, and until each bad mass stands alone."""
         try:
             if local := self._batch(masses):
-                yield self._columns_of(local, wanted, seed)
+                yield columns_of(local)
                 return
         except (InputError, FitError) as error:
             if len(masses) == 1:
@@ -391,4 +411,4 @@ class JointModel:
                 yield failed_columns(masses[0], self.categories[0].signal.sigma_at(masses[0]), flag)
                 return
         for half in np.array_split(masses, 2):
-            yield from self._pieces(half, wanted, seed, errors)
+            yield from self._pieces(half, columns_of, errors)

@@ -109,8 +109,8 @@ def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> Fit
     # Solve.
     profile = None
     if model.batched:
-        local, solved = local.solved(local.complete(USUAL_LIMIT))
-        rows = solved.rows[0]
+        local = local.assembled()
+        rows = local.solved(local.complete(USUAL_LIMIT)).rows[0]
     else:
         profile = local.profile(options.seed)
         rows = profile.rows(local.complete(USUAL_LIMIT))

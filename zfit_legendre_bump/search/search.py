@@ -218,7 +218,7 @@ class Search:
         local = replace(runner, client=None, checkpoint=None)
 
         def rows_of(chunk: Floats) -> tuple[Columns, Errors]:
-            columns, errors = model.columns(chunk, wanted, seed)
+            columns, errors = model.columns(chunk, wanted, seed, calculation)
             return with_adapt_answers(model, columns, wanted, calculation), errors
 
         pieces = local.map("Scanning", rows_of, chunks)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..execution.streams import stream
-from ..inference.adapt.further_answers import convolution_share
 from ..inference.few_events.experiment import Experiment
 from ..inference.joint import JointModel, ModelAtMass
 from ..inference.profiles.profile import Profile, Quantities
@@ -153,11 +152,13 @@ def _under_signal(local: ModelAtMass, null: Profile, nulls: Sequence[Floats]) ->
     return quick.describe_wide(0)[field.UNDER_SIGNAL]
 
 
-def nulls_for_bands(model: JointModel, columns: Columns, null: Any, calculation: str) -> list[Floats]:
+def nulls_for_bands(
+    model: JointModel, columns: Columns, null: Any, calculation: str
+) -> list[Floats]:
     """The truths of the toys. None is made from the data if the convolution gives every band."""
     masses = columns["mass"][np.isfinite(columns["significance"])].tolist()
     if null is None and uses_convolution(model, calculation):
-        shares = (convolution_share(model, model.at(mass), calculation) for mass in masses)
+        shares = (model.convolution_share(model.at(mass), calculation) for mass in masses)
         if all(share == 1 for share in shares):
             return []
     return null_spectra(model, columns, null)
@@ -185,7 +186,7 @@ def expected_limits(
     """The five quantiles of the limit without signal."""
     local = model.at(mass)
     if uses_convolution(model, options.calculation):
-        share = convolution_share(model, local, options.calculation)
+        share = model.convolution_share(local, options.calculation)
         bands = (
             share * _by_convolution(model, mass, spectra, wanted) if share else np.zeros(len(BANDS))
         )

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..execution.checkpoint import Piece
 from ..execution.streams import stream
-from ..inference.adapt.further_answers import convolution_share
 from ..inference.columns import adequacy_cells
 from ..inference.few_events.toy_scorer import ToyScorer
 from ..inference.flags.raising import is_poor
@@ -92,7 +91,7 @@ class _Point(NamedTuple):
         return data
 
     def rough(self, spectra: Sequence[Drawn]) -> tuple[Floats, Floats]:
-        """z of every toy to first order, or infinity without a screen; and by how much a fit's may be more."""
+        """z of every toy to first order, or infinity without a screen; and the margin of each."""
         z = np.full(len(spectra[0].counts), math.inf)
         margins = np.zeros(len(z))
         if self.screen:
@@ -124,7 +123,7 @@ class SpectrumToys:
     def _point(self, line: Line, mass: float) -> _Point:
         local = line.model.at(mass)
         first = local.categories[0]
-        share = convolution_share(line.model, local, line.calculation)
+        share = line.model.convolution_share(local, line.calculation)
         scorer = ToyScorer(line.model.statistic(mass)) if share else None
         binning = own_bins(local, local.profile(self.seed))
         if has_wide_windows(local):

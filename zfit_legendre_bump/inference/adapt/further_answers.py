@@ -9,7 +9,7 @@ from ...solver import problem as field
 from ...spectrum import Columns, Floats
 from ..columns import DENSITY, SHARE
 from ..few_events.experiment import Experiment
-from ..flags.raising import NOTABLE_Z, blind_events, sparse_share, with_flag
+from ..flags.raising import NOTABLE_Z, with_flag
 from ..joint import JointModel, ModelAtMass
 from ..profiles.descent_profile import profile_of
 from ..profiles.profile import Quantities
@@ -17,13 +17,6 @@ from ..profiles.profile import Quantities
 NARROW_COLUMNS = ("narrow_yield", "narrow_error", "narrow_significance")
 RANGE_COLUMNS = ("significance_low", "significance_high")
 LEAST_DROP = 1.0  # of |z|, for a rival to take an excess away
-
-
-def convolution_share(model: JointModel, local: ModelAtMass, calculation: str) -> float:
-    """The weight of the convolution in the answers, beside that of the asymptotic formulae."""
-    if calculation != "auto" or not model.is_soft:
-        return 0.0
-    return sparse_share(blind_events(local.categories))
 
 
 def blended(
@@ -49,7 +42,7 @@ def _narrow_answer(model: JointModel, mass: float, share: float) -> Floats:
             choice and model.chooser(k).narrow(mass, sparse=share > 0)
             for k, choice in enumerate(model.choices(mass))
         ]
-        local = model.with_choices(choices, mass)
+        local = model.with_choices(choices, mass).assembled()
         channels = local.channels()
         wide = profile_of(channels).only([-1] * len(channels)).rows(Quantities(level=1.0))[0]
         error = 0.5 * (wide[field.HIGH] - wide[field.LOW])
@@ -76,9 +69,9 @@ def _range_of_z(model: JointModel, mass: float, z: float, calculation: str) -> t
     values = [z]
     for choices in _rivals(model, mass):
         try:
-            local = model.with_choices(choices, mass)
+            local = model.with_choices(choices, mass).assembled()
             asymptotic = local.profile().rows(Quantities())[0, field.SIGNIFICANCE]
-            share = convolution_share(model, local, calculation)
+            share = model.convolution_share(local, calculation)
             values.append(_calibrated_z(model, local, share, asymptotic))
         except (InputError, FitError):
             continue
@@ -110,7 +103,7 @@ def with_adapt_answers(
     for k in np.flatnonzero(np.isfinite(z)).tolist():
         mass = columns["mass"].item(k)
         local = model.at(mass)
-        share = convolution_share(model, local, calculation)
+        share = model.convolution_share(local, calculation)
         if share and calibrate:
             z[k], limits[k] = blended(model, mass, share, z[k], limits[k], wanted)
             pvalues[k] = ndtr(-z[k])

@@ -73,10 +73,10 @@ class _Tile:
         # The most that a peak at each position gains, with any decay and height.
         weights = cells.fitted[0] / fit.total[0]
         whole = weights @ shapes**2
-        informations = np.maximum(evidence.informations[0], 1e-3 * whole + 1e-100)
+        informations = np.maximum(evidence.informations[0], 1e-3 * whole[:, None] + 1e-100)
         gains = np.maximum(evidence.overlaps[0], 0.0) ** 2 / informations
-        scores = evidence.scores[0, ..., None]
-        gain = (gains - scores).max(axis=(0, 1)) + scores.min()
+        scores = evidence.scores[0, :, None]
+        gain = (gains - scores).max(axis=0).max(axis=1) + scores.min()
 
         # With few events, go from Pearson's χ to the root of the deviance, as in a counting experiment.
         skews = (weights**2 @ (shapes**2 * shapes) + 1e-100) / (whole + 1e-100) ** 1.5

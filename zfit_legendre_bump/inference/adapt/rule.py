@@ -6,7 +6,8 @@ is the bins under the signal, the flanks lie beside it, and a place is a positio
 an optional local term of the background, which the envelope may take at a cost.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ...model.plan import Choice, Patch
 from ...model.windows import check_inside
 from ...spectrum import Floats
 from .peaks import MARGINAL, STRONG, PeakFinder
-from .sidebands import Sidebands, core_of
+from .sidebands import Sidebands, core_of, effective_modes
 from .usable_bins import above_threshold, coordinate_for, places_of, segments_of, window_in
 from .widths import floor_widths, geometric_widths, highest_order, without_negligible
 
@@ -119,7 +120,7 @@ class Chooser:
                 return segment
         raise VetoedError(f"Mass {mass:g} lies in a veto or a gap, or on a step.")
 
-    def _windows(self, mass: float, sizes: list[float]) -> list[slice]:
+    def _windows(self, mass: float, sizes: list[float]) -> Iterator[slice]:
         """The different ones of these sizes that have enough bins beside the signal."""
         category = self.category
         segment = above_threshold(category, self._segment(mass), mass)
@@ -133,8 +134,9 @@ class Chooser:
             beside = category.usable[bins] & ~core
             if core.any() and beside.sum() >= FEWEST_BINS:
                 windows.append(bins)
+                yield bins
         if windows:
-            return windows
+            return
         if not category.usable[segment][core_of(category, segment, mass)].any():
             raise VetoedError(f"Too much of the window or the signal at mass {mass:g} is vetoed.")
         raise InputError(
@@ -179,10 +181,10 @@ class Chooser:
             patches=tuple(patch for patch in patches if PATCH_ROOM * patch.width < size),
         )
 
-    def candidates(self, mass: float, least_z: float = STRONG) -> list[Candidate]:
+    def candidates(self, mass: float, least_z: float = STRONG) -> Iterator[Candidate]:
         """A choice for each window, the best first. Peaks above least_z get yields of their own."""
         category = self.category
-        windows = self._windows(mass, self._sizes)
+        windows = list(self._windows(mass, self._sizes))
         filled = [bins for bins in windows if self._events_beside(mass, bins) >= FEWEST_EVENTS]
         windows = filled or windows[-1:]
         places = places_of(category)
@@ -198,31 +200,33 @@ class Chooser:
         events = sidebands.under_signal(fit)
         place = np.interp(mass, category.spectrum.edges, places)
         shorter_side = np.abs(places[[windows[-1].start, windows[-1].stop]] - place).min()
-        errors = sidebands.level_errors(fit, widths)
-        misfits, flank_misfits = sidebands.misfits(fit, widths)
-        modes = sidebands.effective_modes(fit, widths)
+        covariances = sidebands.covariances(fit, widths)
+        errors = sidebands.level_errors(fit, covariances)
+        misfits, flank_misfits = sidebands.misfits(fit, covariances)
+        modes = effective_modes(covariances, widths)
         prices = _prices(np.log(events), errors, events, misfits, modes)
-        candidates = []
         for k in np.argsort(prices, kind="stable"):
             patches = (END_PATCH,) if shorter_side < SHORT_SIDE else _patches(flank_misfits[k])
             choice = self._choice(mass, windows[k], widths[k], patches, least_z)
             if shorter_side < BLIND_SIDE and modes[k] > SIMPLE_MODES:
                 choice = choice._replace(mended=False)
-            candidates.append(Candidate(prices[k], choice))
-        return candidates
+            yield Candidate(prices[k], choice)
 
     def choose(self, mass: float) -> Choice:
-        return self.candidates(mass)[0].choice
+        return next(self.candidates(mass)).choice
 
     def nearly_equal(self, mass: float) -> list[Choice]:
         """The windows that are nearly as good as the best, also with a marginal peak more or less."""
         segment = self._segment(mass)
-        widest = self._windows(mass, self._sizes)[-1]
+        *_, widest = self._windows(mass, self._sizes)
         # One threshold for each distinct set of peaks. The usual one is last, so that it is kept.
         thresholds = (STRONG - MARGINAL, STRONG + MARGINAL, STRONG)
         distinct = {tuple(self._finder.within(segment, widest, z)): z for z in thresholds}
-        candidates = [each for z in distinct.values() for each in self.candidates(mass, z)]
-        return list(dict.fromkeys(choice for price, choice in candidates if price < NEAR_PRICE))
+        choices = []
+        for least_z in distinct.values():
+            near = takewhile(lambda each: each.price < NEAR_PRICE, self.candidates(mass, least_z))
+            choices += [candidate.choice for candidate in near]
+        return list(dict.fromkeys(choices))
 
     def narrow(self, mass: float, sparse: bool) -> Choice:
         """The cautious window, which assumes little and whose modes do not depend on the data.
@@ -231,7 +235,7 @@ class Chooser:
         slope and a curvature, and the other modes have the floor of the widths.
         """
         least = LOCAL if sparse else NARROW_SIZE
-        bins = self._windows(mass, [least, *(wider for wider in SIZES if wider > least)])[0]
+        bins = next(self._windows(mass, [least, *(wider for wider in SIZES if wider > least)]))
         usable = self.category.usable[bins]
         span = np.diff(places_of(self.category)[bins.start : bins.stop + 1]) @ usable
         order = min(

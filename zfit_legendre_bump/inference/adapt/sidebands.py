@@ -50,6 +50,12 @@ def peak_shapes(
     return [peak.fractions(category.signal, edges[0]) for peak in (*others, signal)]
 
 
+def effective_modes(covariances: Floats, widths: Floats) -> Floats:
+    """How many of each window's modes the data determine, and not their constraints."""
+    variances = np.einsum("wjj->wj", covariances)[:, : widths.shape[1]]
+    return (1 - variances / np.maximum(widths, 1e-15) ** 2).sum(axis=1)
+
+
 def _padded(masks: Sequence[NDArray[np.bool_]], cells: Cells) -> NDArray[np.bool_]:
     padded = np.zeros_like(cells.fitted)
     for row, mask in zip(padded, masks, strict=True):
@@ -145,33 +151,27 @@ class Sidebands:
         deviances = 2 * kl_div(cells.counts, pulled.total) @ (self.cells.fitted & ~core)[0]
         return pulled.total @ core[0], deviances + ((pulled.coefficients / widths) ** 2).sum(axis=1)
 
-    def precision(self, fit: ExponentFit, widths: Floats) -> Floats:
-        """The inverse covariance of the coefficients and then the yields, for each window."""
+    def covariances(self, fit: ExponentFit, widths: Floats) -> Floats:
+        """Of the coefficients and then the yields, for each window."""
         design = np.concatenate([fit.slopes, self.cells.shapes], axis=2)
         matrix = (design * (self.cells.fitted / fit.total)[..., None]).transpose(0, 2, 1) @ design
         diagonal = np.einsum("wjj->wj", matrix)
         diagonal[:, : widths.shape[1]] += np.maximum(widths, 1e-15) ** -2.0
         diagonal += 1e-13 * diagonal + 1e-100
-        return matrix
+        return np.asarray(np.linalg.inv(matrix), float)
 
-    def level_errors(self, fit: ExponentFit, widths: Floats) -> Floats:
+    def level_errors(self, fit: ExponentFit, covariances: Floats) -> Floats:
         """Of the logarithm of under_signal."""
         gradient = (self.core[:, None] @ fit.slopes)[:, 0] / self.under_signal(fit)[:, None]
         gradient = np.hstack([gradient, np.zeros_like(fit.yields)])
-        moved = np.linalg.solve(self.precision(fit, widths), gradient[..., None])[..., 0]
+        moved = (covariances @ gradient[..., None])[..., 0]
         return np.sqrt(np.abs((gradient * moved).sum(axis=1)))
 
-    def effective_modes(self, fit: ExponentFit, widths: Floats) -> Floats:
-        """How many of each window's modes the data determine, and not their constraints."""
-        variances = np.einsum("wjj->wj", np.linalg.inv(self.precision(fit, widths)))
-        return (1 - variances[:, : widths.shape[1]] / np.maximum(widths, 1e-15) ** 2).sum(axis=1)
-
-    def misfits(self, fit: ExponentFit, widths: Floats) -> Floats:
+    def misfits(self, fit: ExponentFit, covariances: Floats) -> Floats:
         """How far χ² exceeds its degrees of freedom, in standard deviations: (whole or flanks, window)."""
         cells = self.cells
         design = np.concatenate([fit.slopes, cells.shapes], axis=2) / np.sqrt(fit.total)[..., None]
-        solved = np.linalg.solve(self.precision(fit, widths), design.transpose(0, 2, 1))
-        leverages = (design * solved.transpose(0, 2, 1)).sum(axis=2)
+        leverages = (design * (design @ covariances)).sum(axis=2)
         filled = cells.fitted & ~self.core & (fit.total > 3)
         filled = np.array([filled, filled & self.flanks])
         chi2 = ((cells.counts - fit.total) ** 2 / fit.total * filled).sum(axis=2)

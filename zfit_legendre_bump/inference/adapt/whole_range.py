@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.category import Category
 from ...spectrum import Floats
-from .sidebands import Sidebands
+from .sidebands import Sidebands, effective_modes
 from .usable_bins import coordinate_for, places_of
 from .widths import FREE, highest_order, without_negligible
 
@@ -33,6 +33,7 @@ def whole_range_exponent(category: Category, mass: float, lmax: int) -> Exponent
     widths[:, FREE:] *= LOOSER
     fit = sidebands.fit(widths, fit)
     kept = without_negligible(widths[0], sidebands.events[0])
-    fits = bool(sidebands.misfits(fit, widths)[0, 0] < POOR)
-    in_effect = float(sidebands.effective_modes(fit, widths)[0])
+    covariances = sidebands.covariances(fit, widths)
+    fits = bool(sidebands.misfits(fit, covariances)[0, 0] < POOR)
+    in_effect = float(effective_modes(covariances, widths)[0])
     return Exponent(fit.coefficients[0, : len(kept)], kept, fits, in_effect)

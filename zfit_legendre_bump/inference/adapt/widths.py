@@ -56,11 +56,11 @@ def without_negligible(widths: Floats, events: float) -> Floats:
 
 
 class Evidence(NamedTuple):
-    """Linearised fits with all their parameters integrated out. The axes are (window, decay, height)."""
+    """Linearised fits with all their parameters integrated out."""
 
-    scores: Floats  # −2 log of the marginal likelihood, but for a constant
-    overlaps: Floats  # (trial,) of each trial shape with the data
-    informations: Floats  # (trial,) on the yield of each
+    scores: Floats  # (window, decay, height) −2 log of the marginal likelihood, but for a constant
+    overlaps: Floats  # (window, decay, trial, height) of each trial shape with the data
+    informations: Floats  # likewise, on the yield of each
     orders: np.ndarray  # (window,)
 
     @classmethod
@@ -87,7 +87,9 @@ class Evidence(NamedTuple):
 
         powers = DECAYS[:, None] ** np.arange(size - FIRST)
         log_determinants, overlaps, squares = integrate_out(columns, free, powers, HEIGHTS)
-        return cls(squares[..., 0] + log_determinants, overlaps[..., 1:], squares[..., 1:], orders)
+        return cls(
+            squares[:, :, 0] + log_determinants, overlaps[:, :, 1:], squares[:, :, 1:], orders
+        )
 
     def widths(self) -> Floats:
         """(window, mode), from the mean logarithms of the height and the decay."""

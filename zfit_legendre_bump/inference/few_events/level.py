@@ -43,12 +43,12 @@ class Level:
         self.background += self._shapes @ self._fit.yields[0]
         self._core = 1.0 * (core_of(category, self.bins, mass) & cells.fitted[0])
         self._least = self._core @ least
-        self._precision = self._sidebands.precision(self._fit, self._widths)[0]
+        self._covariance = self._sidebands.covariances(self._fit, self._widths)[0]
 
     def _direction(self, weights: Floats) -> tuple[Floats, float]:
         """The change of the parameters that raises weights @ background by its error, and that error."""
         gradient = np.append(weights @ self._slopes, weights @ self._shapes)
-        direction = np.linalg.solve(self._precision, gradient)
+        direction = self._covariance @ gradient
         error = float(np.sqrt(abs(gradient @ direction))) + 1e-100  # abs is against rounding
         return direction / error, error
 

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays.assembly import channel_for
+from ...model.arrays.channel import Channel
 from ...model.category import Category
-from ...model.windows import Windows
 from ...spectrum import Floats
 from ..flags.raising import SPARSE
 from .law import Law, Source, normal_nodes
@@ -53,9 +52,8 @@ def _grouped(weights: Floats, rates: Floats) -> tuple[Floats, Floats]:
 class _Part:
     """One category. Its arrays span the bins that are fitted, in effective events."""
 
-    def __init__(self, category: Category, chosen: Category, windows: Windows) -> None:
+    def __init__(self, category: Category, chosen: Category, channel: Channel) -> None:
         assert chosen.stretch
-        channel = channel_for(chosen, windows)
         self.index = channel.index
         self.level = Level(category.nominal(), chosen)
         self._kept = channel.source - channel.first_bin
@@ -170,11 +168,11 @@ def _readings(parts: Weighted) -> tuple[list[Reading], float, float]:
 
 
 def statistic_for(
-    given: Sequence[Category], chosen: Sequence[Category], windows: Sequence[Windows]
+    given: Sequence[Category], chosen: Sequence[Category], channels: Sequence[Channel]
 ) -> Statistic:
     """given are the categories of the search, and chosen their models at one mass, with soft modes."""
-    pairs = zip(chosen, windows, strict=True)
-    each = [_Part(given[category.index], category, window) for category, window in pairs]
+    pairs = zip(chosen, channels, strict=True)
+    each = [_Part(given[category.index], category, channel) for category, channel in pairs]
     parts = [pair for pair in zip(each, _weights(each), strict=True) if pair[1].any()]
     weights = np.concatenate([weights for _, weights in parts])
     rates = np.concatenate([part.signal for part, _ in parts])

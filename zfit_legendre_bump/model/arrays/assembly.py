@@ -19,7 +19,7 @@ from ..parameters import Nuisance, at_masses
 from ..windows import Windows, in_coordinate
 from . import matrices
 from .channel import Channel, Surcharge, natural_error, side_terms
-from .shares import make_shares, soft_constraints
+from .shares import make_shares, patch_shapes, soft_constraints
 from .variations import arrays_for, responses, shape_changes
 
 _PAIR = np.array([1, 0])  # from the bin above a mass, back to the two around it
@@ -227,8 +227,9 @@ def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
         for mode, a in (category.coefficients or {}).items()
         if math.isfinite(min(a.error, -a.low, a.high))
     }
+    patches = patch_shapes(category) if category.stretch else np.empty(0)
     if category.has_soft_modes:
-        held = soft_constraints(category)
+        held = soft_constraints(category, patches)
     rows = len(held) + category.pinned + len(category.linear_names)
     problems = matrices.bare_problems(
         family,
@@ -252,7 +253,7 @@ def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
             raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
         problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)
     if category.stretch:
-        make_shares(category, problems)
+        make_shares(category, problems, patches)
     for row, (mode, coefficient) in enumerate(held.items()):
         problems.side_rows[:, row, family.places[family.modes == mode]] = 1.0
         problems.side_terms[:, row] = side_terms(coefficient)

@@ -15,7 +15,7 @@ from ..families import PATCH
 from ..parameters import Nuisance
 
 
-def _patch_shapes(category: Category) -> Floats:
+def patch_shapes(category: Category) -> Floats:
     """(term, bin): Hermite functions about the test mass."""
     assert category.stretch
     mass = category.stretch.mass
@@ -29,27 +29,26 @@ def _patch_shapes(category: Category) -> Floats:
     return np.vstack(shapes)
 
 
-def make_shares(category: Category, problems: Problems) -> None:
+def make_shares(category: Category, problems: Problems, patches: Floats) -> None:
     """Scale the columns so that a coefficient of half the background's events is a share of 1."""
     assert category.stretch
     family = category.family
     background = category.stretch.background
     widths = problems.highs - problems.lows
     in_patch = family.modes >= PATCH
-    shapes = _patch_shapes(category)
-    in_order = shapes[family.modes[in_patch] - PATCH]
+    in_order = patches[family.modes[in_patch] - PATCH]
     problems.columns[:, family.places[in_patch]] = widths[:, None] * in_order
     problems.columns[:, family.places] *= (2 * background / background.sum() / widths)[:, None]
 
 
-def soft_constraints(category: Category) -> dict[int, Nuisance]:
+def soft_constraints(category: Category, patches: Floats) -> dict[int, Nuisance]:
     """For every term but mode 0. A mode's is centred where the exponent's coefficient would be 0."""
     assert category.stretch
     stretch = category.stretch
     centres = dict(enumerate(-stretch.exponent))
     widths = dict(enumerate(stretch.choice.widths))
     events = stretch.background / category.spectrum.weights[stretch.bins]
-    information = iter(_patch_shapes(category) ** 2 @ events)
+    information = iter(patches**2 @ events)
     term = PATCH
     for patch in category.family.patches:
         # Below an event or so, a share of the noise would be many times the background itself.

@@ -32,7 +32,9 @@ TOLERANCE = 3e-5  # of Λ, a little above the precision of the fits
 NARROWEST = 1e-4  # in errors of the strength: a shorter interval is not searched
 LEVEL = 1e-6  # in Λ per error: a smaller slope counts as none
 WEAK_Z = 2.0  # a shape would have to change beyond recognition to turn a larger z into its opposite
-FAR_COST = 2.0  # in Λ, of the constraints: pulls within this lie in the valley of their measurements
+FAR_COST = (
+    2.0  # in Λ, of the constraints: pulls within this lie in the valley of their measurements
+)
 # A search that needs more than these has failed. A hard one takes some tens.
 MOST_STEPS = 200
 MOST_STRENGTHS = 500
@@ -288,9 +290,13 @@ def _needs_other_sign(g: General, best: float) -> bool:
     """
     if not (g.changes_shape and best < math.inf):
         return False
-    _go_to_centres(g)
+    if g.has_unconstrained:
+        return True
     set_choice(g, g.best_choice)
-    return g.has_unconstrained or fit_pulls(g, 0.0) - best < WEAK_Z**2
+    null = _first_fit(g, 0.0)
+    if WEAK_Z**2 < null - best < math.inf:
+        null = select(g, 0.0, null)
+    return null - best < WEAK_Z**2
 
 
 @unit("general")
@@ -346,6 +352,7 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
         count = _push_rest(g, count, at, right, floor, reach)
         if not count and spans_zero and _needs_other_sign(g, best):
             spans_zero = False
+            _go_to_centres(g)
             error = min(1 / math.sqrt(best_curvature), 10 * g.scale)
             count = _push(g, count, 0.0, low if best_at > 0 else high, error)
     if g.failed:

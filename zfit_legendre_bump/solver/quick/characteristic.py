@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler import WIDTH, Lanes, blocks, entry, kernel, repeated
+from ..compiler import Lanes, blocks, entry, kernel, repeated
 from ..problem import Floats
+from .padding import zero_lanes
 
 LOWEST = -40.0  # a smaller real part leaves nothing beside 1
 HALVINGS = 7  # they bring that to within 1/3
@@ -55,7 +56,7 @@ def summed_expm1(
 ) -> NDArray[np.complex128]:
     """Σ share × (exp(factor × exponent) − 1) for each exponent. No real part may be positive."""
     count = len(exponents)
-    parts = np.zeros((2, count + -count % WIDTH))
+    parts = zero_lanes(2, count)
     parts[0, :count] = exponents.real
     parts[1, :count] = exponents.imag
     _sum_terms(np.array(shares, float), np.array(factors, float), parts)

@@ -10,15 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler import entry, kernel
+from ..compiler import Block, blocks, entry, kernel, repeated
 from ..problem import Floats
+from ..vectors import add_multiple, dot, fill, logarithm, rescale
+from .padding import in_lanes, zero_lanes
 
 DEPENDENT = 1e-26  # of its squared norm: a column with less left is a sum of the others
 VANISHING = 1e-200  # a smaller squared norm could not be divided by
 
 
 class Products(NamedTuple):
-    """The axes are (window, scales, height), and then the probe. The first probe is the data."""
+    """The axes are (window, scales), then the probe if they have one, and last the height.
+
+    The first probe is the data.
+    """
 
     log_determinants: Floats  # of C
     overlaps: Floats  # probe' C⁻¹ data
@@ -26,40 +31,34 @@ class Products(NamedTuple):
 
 
 class _Scratch(NamedTuple):
+    """The last axes of all but the first are padded with zeros to whole blocks of lanes."""
+
     coordinates: Floats  # (direction, column) of every column along those of the model
-    matrix: Floats  # (soft, soft)
+    root: Floats  # (soft, soft) B scales
+    matrix: Floats  # (soft, soft) its square, and then that made tridiagonal
     probes: Floats  # (soft, probe) their coordinates, after the reflections
     by_soft: Floats  # (2, soft)
     by_probe: Floats  # (3, probe)
-
-
-@kernel
-def _dot(one: Floats, other: Floats) -> float:
-    product = 0.0
-    for i in range(len(one)):
-        product += one[i] * other[i]
-    return product
-
-
-@kernel
-def _add(target: Floats, factor: float, source: Floats) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
+    carried: Floats  # (soft, height) the share of each row that the elimination takes from the next
+    inverses: Floats  # (soft, height) of the pivots
+    solved_data: Floats  # (soft, height)
 
 
 @kernel
 def _orthogonalise(columns: Floats, coordinates: Floats) -> None:
     """Modified Gram-Schmidt. The probes are left with what no column of the model describes."""
+    rows = columns.shape[1]
     for j in range(len(coordinates)):
-        left = _dot(columns[j], columns[j])
+        left = dot(columns[j], columns[j], rows)
         whole = left
         for k in range(j):
             whole += coordinates[k, j] ** 2
         scale = 1 / math.sqrt(left) if left > DEPENDENT * whole + VANISHING else 0.0
         coordinates[j, j] = left * scale
+        rescale(columns[j], scale, rows)
         for k in range(j + 1, len(columns)):
-            coordinates[j, k] = scale * _dot(columns[j], columns[k])
-            _add(columns[k], -scale * coordinates[j, k], columns[j])
+            coordinates[j, k] = dot(columns[j], columns[k], rows)
+            add_multiple(columns[k], -coordinates[j, k], columns[j], rows)
 
 
 @kernel
@@ -67,15 +66,14 @@ def _set_matrix(scales: Floats, scratch: _Scratch) -> None:
     """(B scales) (B scales)' and the probes, in the directions that the soft columns span."""
     size = len(scales)
     first = len(scratch.coordinates) - size
-    weighted = scratch.by_soft[0]
+    root = scratch.root
     for j in range(size):
         row = scratch.coordinates[first + j, first:]
         for k in range(size):
-            weighted[k] = row[k] * scales[k] ** 2
+            root[j, k] = row[k] * scales[k]
         for k in range(j + 1):
-            product = _dot(weighted, scratch.coordinates[first + k, first:])
-            scratch.matrix[j, k] = scratch.matrix[k, j] = product
-        for k in range(scratch.probes.shape[1]):
+            scratch.matrix[j, k] = scratch.matrix[k, j] = dot(root[j], root[k], size)
+        for k in range(len(row) - size):
             scratch.probes[j, k] = row[size + k]
 
 
@@ -83,97 +81,104 @@ def _set_matrix(scales: Floats, scratch: _Scratch) -> None:
 def _reflect(first: int, scratch: _Scratch) -> None:
     """Householder's reflection of the rows from first on, which clears the row before but for one."""
     matrix = scratch.matrix
-    mirror = scratch.by_soft[0, first:]
-    image = scratch.by_soft[1, first:]
+    size = len(matrix)
+    probes = scratch.probes.shape[1]
+    mirror = scratch.by_soft[0]
+    image = scratch.by_soft[1]
     along = scratch.by_probe[0]
-    row = matrix[first - 1, first:]
-    length = math.copysign(math.sqrt(_dot(row, row)), row[0])
-    if abs(length) < 1e-100:
+    for j in range(size):
+        mirror[j] = matrix[first - 1, j] if j >= first else 0.0
+    length = math.copysign(math.sqrt(dot(mirror, mirror, size)), mirror[first])
+    if length**2 < VANISHING:
         return
-    scale = 1 / math.sqrt(length * (length + row[0]))  # the mirror's squared norm is then 2
-    for j in range(len(row)):
-        mirror[j] = scale * row[j]
-    mirror[0] += scale * length
-    row[0] = -length
-    for j in range(len(row)):
-        image[j] = _dot(matrix[first + j, first:], mirror)
-    _add(image, -0.5 * _dot(image, mirror), mirror)
-    for k in range(len(along)):
-        along[k] = 0.0
-    for j in range(len(row)):
-        _add(matrix[first + j, first:], -mirror[j], image)
-        _add(matrix[first + j, first:], -image[j], mirror)
-        _add(along, mirror[j], scratch.probes[first + j])
-    for j in range(len(row)):
-        _add(scratch.probes[first + j], -mirror[j], along)
+    matrix[first - 1, first] = -length
+    mirror[first] += length
+    rescale(mirror, 1 / math.sqrt(length * mirror[first]), size)  # its squared norm is now 2
+    fill(image, 0.0, size)
+    fill(along, 0.0, probes)
+    for j in range(first, size):
+        add_multiple(image, mirror[j], matrix[j], size)
+        add_multiple(along, mirror[j], scratch.probes[j], probes)
+    add_multiple(image, -0.5 * dot(image, mirror, size), mirror, size)
+    for j in range(first, size):
+        for k in blocks(size):
+            matrix[j, k] -= mirror[j] * image[k] + image[j] * mirror[k]
+        add_multiple(scratch.probes[j], -mirror[j], along, probes)
 
 
 @kernel
-def _eliminate(height: float, scratch: _Scratch, overlaps: Floats, squares: Floats) -> float:
-    """Set the products for one height, and return the logarithm of the determinant."""
+def _eliminate(heights: Floats, h: Block, scratch: _Scratch, log_determinants: Floats) -> None:
+    """The factors of the tridiagonal C, for some heights."""
     matrix = scratch.matrix
-    solved = scratch.by_probe[0]
-    for k in range(len(solved)):
-        solved[k] = 0.0
-        overlaps[k] = scratch.by_probe[1, k]
-        squares[k] = scratch.by_probe[2, k]
-    log_determinant = 0.0
-    product = 1.0  # of the pivots whose logarithms have not been taken
-    inverse = 0.0  # of the last pivot
+    variance = heights[h] * heights[h]
+    log_determinant = inverse = solved = repeated(0.0)
     for j in range(len(matrix)):
-        beside = height**2 * matrix[j - 1, j] if j else 0.0
+        beside = variance * (matrix[j - 1, j] if j else 0.0)
         carried = beside * inverse
-        pivot = max(1 + height**2 * matrix[j, j] - beside * carried, 1.0)  # less is rounding
+        pivot = max(1 + variance * matrix[j, j] - beside * carried, 1.0)  # less is rounding
+        log_determinant += logarithm(pivot)
         inverse = 1 / pivot
-        product *= pivot
-        if product > 1e100:
-            log_determinant += math.log(product)
-            product = 1.0
-        probes = scratch.probes[j]
-        data = probes[0] - carried * solved[0]
-        for k in range(len(solved)):
-            solved[k] = probes[k] - carried * solved[k]
-            overlaps[k] += inverse * solved[k] * data
-            squares[k] += inverse * solved[k] ** 2
-    return log_determinant + math.log(product)
+        solved = scratch.probes[j, 0] - carried * solved
+        scratch.carried[j, h] = carried
+        scratch.inverses[j, h] = inverse
+        scratch.solved_data[j, h] = solved
+    log_determinants[h] = log_determinant
+
+
+@kernel
+def _set_products(h: Block, scratch: _Scratch, overlaps: Floats, squares: Floats) -> None:
+    for k in range(len(overlaps)):
+        overlap = repeated(scratch.by_probe[1, k])
+        square = repeated(scratch.by_probe[2, k])
+        solved = repeated(0.0)
+        for j in range(len(scratch.matrix)):
+            solved = scratch.probes[j, k] - scratch.carried[j, h] * solved
+            weighted = scratch.inverses[j, h] * solved
+            overlap += weighted * scratch.solved_data[j, h]
+            square += weighted * solved
+        overlaps[k, h] = overlap
+        squares[k, h] = square
 
 
 @entry
 def _integrate(
     columns: Floats, scales: Floats, heights: Floats, products: Products, scratch: _Scratch
 ) -> None:
+    rows = columns.shape[2]
     for w in range(len(columns)):
         _orthogonalise(columns[w], scratch.coordinates)
         rests = columns[w, len(scratch.coordinates) :]
         for k in range(len(rests)):
-            scratch.by_probe[1, k] = _dot(rests[k], rests[0])
-            scratch.by_probe[2, k] = _dot(rests[k], rests[k])
+            scratch.by_probe[1, k] = dot(rests[k], rests[0], rows)
+            scratch.by_probe[2, k] = dot(rests[k], rests[k], rows)
         for s in range(len(scales)):
             _set_matrix(scales[s], scratch)
             for first in range(1, len(scratch.matrix) - 1):
                 _reflect(first, scratch)
-            for h in range(len(heights)):
-                products.log_determinants[w, s, h] = _eliminate(
-                    heights[h], scratch, products.overlaps[w, s, h], products.squares[w, s, h]
-                )
+            for h in blocks(len(heights)):
+                _eliminate(heights, h, scratch, products.log_determinants[w, s])
+                _set_products(h, scratch, products.overlaps[w, s], products.squares[w, s])
 
 
 def integrate_out(columns: Floats, free: int, scales: Floats, heights: Floats) -> Products:
     """columns are (window, column, row): so many free ones, the soft ones, and the probes.
 
-    scales are (set, soft column). The columns are overwritten.
+    scales are (set, soft column).
     """
     windows, count, _ = columns.shape
     sets, soft = scales.shape
     probes = count - free - soft
-    grid = windows, sets, len(heights)
-    products = Products(np.empty(grid), *np.empty((2, *grid, probes)))
+    products = Products(
+        zero_lanes(windows, sets, len(heights)), *zero_lanes(2, windows, sets, probes, len(heights))
+    )
     scratch = _Scratch(
         np.zeros((free + soft, count)),
-        np.empty((soft, soft)),
-        np.empty((soft, probes)),
-        np.empty((2, soft)),
-        np.empty((3, probes)),
+        zero_lanes(soft, soft),
+        zero_lanes(soft, soft),
+        zero_lanes(soft, probes),
+        zero_lanes(2, soft),
+        zero_lanes(3, probes),
+        *zero_lanes(3, soft, len(heights)),
     )
-    _integrate(columns, scales, heights, products, scratch)
-    return products
+    _integrate(in_lanes(columns), scales, in_lanes(heights), products, scratch)
+    return Products._make(values[..., : len(heights)] for values in products)
