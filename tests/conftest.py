@@ -47,6 +47,13 @@ def pytest_sessionstart(session):
         {"systematics": lb.Systematics(resolution=0.1)},
     ):
         lb.BumpHunt(spectrum, lb.Gaussian(2.0), **options).fit(25.0).profile([0.0])
+    adapt = lb.LegendreBackground(adapt=True)
+    systematics = lb.Systematics(resolution=0.1)
+    for counts in (spectrum[0], [k % 3 for k in range(50)]):  # bands from toys, and by convolution
+        search = lb.BumpHunt(
+            (counts, spectrum[1]), lb.Gaussian(2.0), background=adapt, systematics=systematics
+        )
+        search.scan([25.0], expected=True)
 
 
 @pytest.hookimpl(tryfirst=True)

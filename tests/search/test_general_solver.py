@@ -10,6 +10,11 @@ from samples import EDGES, SIGMA, falling, gaussian
 from scipy.special import xlogy
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.inference.profiles import descent
+from zfit_legendre_bump.inference.profiles.profile import Quantities
+from zfit_legendre_bump.model.arrays import variations
+from zfit_legendre_bump.solver import problem as field
+from zfit_legendre_bump.solver.problem import Data
 
 FAMILY = [[0, 1], [0, 1, 2], [0, 1, 4], [0, 1, 2, 4]]
 SHARES = 0.6, 0.4
@@ -123,3 +128,72 @@ def test_a_floating_width_is_that_of_the_descent(events):
     for name in (*envelope, "wide_yield", "wide_error"):
         assert compiled[name] == pytest.approx(descended[name], abs=0.01 * error)
     assert compiled["significance"] == pytest.approx(descended["significance"], abs=0.01)
+
+
+def test_a_peak_and_a_dip_that_the_mass_scale_reaches():
+    """Each has its own minimum. The plain fits of a peak at each shift show which is the lower."""
+    truth = falling(EDGES, 1e5)
+    error = 0.6 * SIGMA
+    search = lb.BumpHunt(
+        (truth, EDGES), lb.Gaussian(SIGMA), systematics=lb.Systematics(mass_scale=error)
+    )
+    local = search._model.at(1.0)
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(truth, (1000, len(truth))).astype(float)
+    measured = rng.standard_normal((len(counts), 1))
+    rows = local.profile().many([Data(counts, measured)], Quantities())[:, 0]
+    each = []
+    for pull in np.linspace(-8, 8, 161):
+        shifted = local.nominal().profile(position=1 + error * pull)
+        plain = shifted.many([Data(counts, measured[:, :0])], Quantities())[:, 0]
+        each.append(plain[:, field.MINIMUM] + (pull - measured[:, 0]) ** 2)
+    above = rows[:, field.MINIMUM] - np.min(each, axis=0)
+    print(
+        np.sort(above)[-12:],
+        np.sort(above)[:12],
+        measured[above.argmin()],
+        rows[above.argmin(), :4],
+    )
+    assert above.min() > -0.02  # what the grid's steps leave
+    assert above.max() < 0.002
+
+
+def test_submodels_that_the_wide_fit_bounds_in_a_sparse_window():
+    counts = np.random.default_rng(3).poisson(falling(EDGES, 60))
+    search = lb.BumpHunt(
+        (counts, EDGES),
+        lb.Gaussian(SIGMA / 3),
+        background=lb.LegendreBackground(adapt=True),
+        systematics=lb.Systematics(efficiency=0.1, resolution=RESOLUTION),
+    )
+    yields = np.linspace(0, 15, 6)
+    for mass in np.linspace(0.7, 1.3, 7):
+        profile = search._model.at(mass).profile()
+        each = [submodel.values(yields) for submodel in profile.each_submodel()]
+        assert len(each) >= 8
+        assert profile.values(yields) == pytest.approx(np.min(each, axis=0), abs=1e-3)
+
+
+def test_a_stall_of_the_general_solver_is_a_failure_and_no_other_is_tried(monkeypatch):
+    tables = variations._tables
+
+    def spoilt(category, windows):
+        return tables(category, windows) * np.where(windows.masses == 1, np.nan, 1)[:, None, None]
+
+    monkeypatch.setattr(variations, "_tables", spoilt)
+    systematics = lb.Systematics(resolution=RESOLUTION)
+    counts = spectra(1, 1e4, 4)[0]
+    search = lb.BumpHunt((counts, EDGES), lb.Gaussian(SIGMA), systematics=systematics)
+    scan = search.scan([0.99, 1.0])
+    assert ["failed" in flags for flags in scan["flags"]] == [False, True]
+    assert np.isfinite(scan["upper_limit"]).tolist() == [True, False]
+    assert "did not converge" in scan.failures[1.0]
+    with pytest.raises(lb.FitError, match="did not converge"):
+        search.fit(1.0)
+
+
+def test_a_stall_of_the_descent_is_a_failure(monkeypatch):
+    monkeypatch.setattr(descent, "MOST_STEPS", 1)
+    signal = lb.Voigt(lb.Floating(SIGMA, error=0.1 * SIGMA), 1e-9)
+    with pytest.raises(lb.FitError, match="did not converge"):
+        lb.BumpHunt((spectra(1, 1e4, 4)[0], EDGES), signal).fit(1.0)

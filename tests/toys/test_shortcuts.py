@@ -9,6 +9,8 @@ from scipy.special import ndtr
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.inference.columns import limit_quantities
+from zfit_legendre_bump.solver import problem as field
+from zfit_legendre_bump.solver.problem import Data
 from zfit_legendre_bump.toys import calibration, coarse, expected, stand_in, whole_spectra
 from zfit_legendre_bump.toys.screen import Screen
 from zfit_legendre_bump.toys.whole_spectra import LEVELS, Line, SpectrumToys
@@ -16,6 +18,7 @@ from zfit_legendre_bump.toys.whole_spectra import LEVELS, Line, SpectrumToys
 WANTED = limit_quantities(0.95, True)
 SYSTEMATICS = lb.Systematics(efficiency=0.05, resolution=0.1, mass_scale=0.004)
 EDGES = long_spectrum().edges
+RESONANCE = lb.Component(lb.Gaussian(SIGMA), mass=1.81, events=lb.Floating(0.0, error=300.0))
 
 
 def hunt(truth, seed=1, sigma=SIGMA, **options):
@@ -42,6 +45,9 @@ def case(name):
                 efficiency=0.3, resolution=0.3, mass_scale=0.6 * SIGMA / 2
             )
         },
+        "bounded": {"sigma": lb.Floating(SIGMA, limits=(0.75 * SIGMA, 1.3 * SIGMA))},
+        "spurious": {"systematics": lb.Systematics(spurious=300.0, resolution=(-0.05, 0.15))},
+        "resonance": {"background": lb.LegendreBackground(components=[RESONANCE])},
         "floating": {"sigma": lb.Floating(SIGMA, error=0.1 * SIGMA)},
     }
     return hunt(truth, **options.get(name, {})), [truth]
@@ -60,9 +66,11 @@ def compare_screened_toys(name):
     np.testing.assert_array_equal(quick["crossings"][:, counted], plain["crossings"][:, counted])
 
 
-@pytest.mark.parametrize(
-    "name", ["plain", "sparse", "steep", "systematics", "mass scale", "categories"]
-)
+WITHOUT_PULLS = ["plain", "sparse", "steep", "resonance"]
+WITH_PULLS = ["systematics", "mass scale", "categories", "floating", "bounded", "spurious"]
+
+
+@pytest.mark.parametrize("name", WITHOUT_PULLS + WITH_PULLS)
 def test_screened_toys_have_the_exact_maximum(name):
     compare_screened_toys(name)
 
@@ -82,7 +90,25 @@ def test_that_comparison_notices_a_screen_of_other_toys(monkeypatch):
         compare_screened_toys("plain")
 
 
-@pytest.mark.parametrize("name", ["plain", "steep", "systematics", "categories"])
+@pytest.mark.parametrize("name", ["systematics", "mass scale", "spurious", "resonance"])
+def test_the_screen_follows_the_measurements_of_each_toy(name):
+    """Without them its z strays from the fit's several times as far."""
+    search, truths = case(name)
+    local = search._model.at(1.8)
+    binning = coarse.own_bins(local, local.profile())
+    null = binning.on(truths)
+    (data,) = expected.ToySpectra(truths, 1).batches(binning, 500)
+    fitted = null.many(data, WANTED)[:, 0, field.SIGNIFICANCE]
+    screen = Screen(null.channels)
+    blind = [Data(counts, 0 * pulls) for counts, pulls in data]
+    rough, margins = screen.significances(data).T
+    peaks = fitted > 1
+    assert np.mean((fitted > rough + margins)[peaks]) < 0.03
+    errors = (abs(z - fitted)[peaks] for z in (rough, screen.significances(blind)[:, 0]))
+    assert np.median(next(errors)) < 0.5 * np.median(next(errors))
+
+
+@pytest.mark.parametrize("name", ["plain", "steep", "systematics", "categories", "floating"])
 def test_bands_from_the_toys_near_the_quantiles(name):
     search, truths = case(name)
     local = search._model.at(2.0)

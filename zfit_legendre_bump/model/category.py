@@ -259,6 +259,10 @@ class Category:
 
     def nominal(self) -> "Category":
         """With every shape held at its nominal parameters, for quick looks at the data."""
+        return self._nominal
+
+    @cached_property
+    def _nominal(self) -> "Category":
         components = [
             replace(c, shape=Pinned(c.shape)) if c.shape.floats else c for c in self.components
         ]

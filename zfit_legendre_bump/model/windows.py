@@ -175,17 +175,15 @@ def in_coordinate(coordinate: Any, masses: Floats) -> Floats:
     """Of masses that rise along their last axis."""
     if coordinate in (None, "linear"):
         return masses
-    if coordinate == "log" and masses.min() <= 0:
-        raise InputError(
-            f"coordinate='log' needs positive masses, and the window starts at {masses.min():g}."
-        )
+    if coordinate == "log":
+        if masses.min() <= 0:
+            raise InputError(
+                f"coordinate='log' needs positive masses, and the window starts at {masses.min():g}."
+            )
+        return np.log(masses)
     try:
         with np.errstate(all="ignore"):
-            values = (
-                np.log(masses)
-                if coordinate == "log"
-                else np.asarray(coordinate(masses.ravel()), float).reshape(masses.shape)
-            )
+            values = np.asarray(coordinate(masses.ravel()), float).reshape(masses.shape)
     except Exception as error:
         raise InputError(
             f"The coordinate cannot be evaluated on an array of masses: {error!r}."

@@ -74,6 +74,8 @@ class PullAxes:
         slopes = expectations[1:] - expectations[0]
         self._directions = np.linalg.eigh(slopes @ slopes.T).eigenvectors
 
+        # False if a parameter has no constraint, or changes the signal faster than the nodes follow.
+        self.is_complete = all(key in pulls for channel in channels for key in channel.keys)
         points = [nominal]
         self._nodes = []  # of each axis, in order
         for direction in self._directions.T:
@@ -85,6 +87,8 @@ class PullAxes:
                 change = np.linalg.norm(np.diff(offsets, axis=0), axis=1).max()
                 if bend < LARGEST_BEND and change < LARGEST_CHANGE:
                     break
+            else:
+                self.is_complete = False
             self._nodes.append(np.insert(sum(map(len, points)) + np.arange(2 * half), half, 0))
             points.append(np.delete(line, half, axis=0))
         self.tables = [_varied(channel, pulls, np.vstack(points)) for channel in channels]

@@ -75,7 +75,8 @@ class Screen:
         effects = self._sizes[:, None] * np.hypot(1.0, centres)
         coupling = (effects.sum(axis=0) ** 2 - (effects**2).sum(axis=0)) / 2
         margins = np.hypot(self._base_margin, COUPLING_MARGIN * coupling)
-        return np.where((np.abs(centres) > FARTHEST).any(axis=0), math.inf, margins)
+        is_tabulated = self._axes.is_complete & (np.abs(centres) < FARTHEST).all(axis=0)
+        return np.where(is_tabulated, margins, math.inf)
 
     def significances(self, data: Sequence[Data]) -> Floats:
         """(toy, 2): z, and by how much a fit's may exceed it.

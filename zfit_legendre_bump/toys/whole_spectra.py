@@ -129,7 +129,8 @@ class SpectrumToys:
         if has_wide_windows(local):
             binning = coarse(binning)
         screen = None
-        floats = any(category.shapes_float for category in local.categories)
+        # The screen follows what floats in the signal, and not in a component.
+        floats = any(part.shape.floats for c in local.categories for part in c.components)
         if self.screened and share < 1 and not (first.method.profile or floats):
             null = binning.on([self.nulls[place] for place in line.places])
             screen = Screen(null.channels, first.pvalue_from == "wide")
@@ -162,7 +163,8 @@ class SpectrumToys:
         is_rough = np.tile([point.share < 1 for point in points], (len(z), 1))
         while True:
             likely = np.where(np.isfinite(z), z, -np.inf).max(axis=1)
-            wanted = is_rough & (z + margins > np.minimum(likely, self._lowest_level)[:, None])
+            hopes = np.where(is_rough, z, 0.0) + margins
+            wanted = is_rough & (hopes > np.minimum(likely, self._lowest_level)[:, None])
             if not wanted.any():
                 return z
             for k in np.flatnonzero(wanted.any(axis=0)).tolist():

@@ -2,25 +2,27 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ...model.category import Category, Stretch
-from ...model.exponent import exponents_at, fit_exponents, side_by_side
+from ...model.exponent import ExponentFit, exponents_at, fit_exponents, side_by_side
 from ...model.plan import Choice
 from ...model.shapes.base import Pinned, Stretched
 from ...model.shapes.components import Component, FoundPeak
 from ...solver.quick.scoring import Cells
 from ...spectrum import Floats
-from .sidebands import NODES, Sidebands, core_of, other_peaks
+from .sidebands import NODES, Sidebands, core_of, other_peaks, peak_shapes
 from .usable_bins import cells_of, places_of
 
 NEAR_END = 3.0  # in σ: a mass so near to an end of the data is flagged
 NEAR_PEAK = 6.0  # in σ: so near to the signal, the position and the width of another peak float too
 # No data show that a tail falls below this many events in a window, however the exponent goes on.
 LEAST_EVENTS = 0.03
+REMEMBERED = 8  # blind fits: the convolution asks again for those that have just made its model
 SIGNAL_WIDTH = 2 * math.sqrt(math.pi)  # in σ: the effective width of a Gaussian
 
 
@@ -42,9 +44,22 @@ def found_peaks(choice: Choice) -> list[FoundPeak]:
     return list(map(FoundPeak, choice.peaks, choice.stretches))
 
 
-def sidebands_of(category: Category, choice: Choice, mass: float) -> Sidebands:
-    window = bins_of(category, choice), choice.coordinate
-    return Sidebands(category, mass, [window], found_peaks(choice))
+class BlindFit(NamedTuple):
+    """The fit of a choice to its sidebands."""
+
+    sidebands: Sidebands
+    fit: ExponentFit
+    by_bin: Cells  # the window again, with a cell for each bin
+    fit_by_bin: ExponentFit  # the exponential there, without any yields
+
+
+@lru_cache(maxsize=REMEMBERED)
+def blind_fit(category: Category, choice: Choice, mass: float) -> BlindFit:
+    bins = bins_of(category, choice)
+    sidebands = Sidebands(category, mass, [(bins, choice.coordinate)], found_peaks(choice))
+    fit = sidebands.fit(np.array([choice.widths]))
+    cells = by_bin(category, choice, peak_shapes(category, bins, found_peaks(choice), mass))
+    return BlindFit(sidebands, fit, cells, exponents_at(cells, fit.coefficients, NODES))
 
 
 def least_background(cells: Cells) -> Floats:
@@ -55,15 +70,12 @@ def _soft_background(
     category: Category, choice: Choice, mass: float
 ) -> tuple[Floats, Floats, float]:
     """By the sidebands: the effective events in each bin, the coefficients, and the events under the peak."""
-    sidebands = sidebands_of(category, choice, mass)
-    fit = sidebands.fit(np.array([choice.widths]))
-    cells = by_bin(category, choice, [])
-    smooth = exponents_at(cells, fit.coefficients, NODES).smooth
+    sidebands, fit, cells, fit_by_bin = blind_fit(category, choice, mass)
     background = fit.total - fit.yields[:, -1:] * sidebands.cells.shapes[..., -1]
     bins = bins_of(category, choice)
     core = np.diff(places_of(category)[bins.start : bins.stop + 1]) @ core_of(category, bins, mass)
     under_signal = max(background[sidebands.core].sum(), 1e-9) * SIGNAL_WIDTH / core
-    return smooth[0] + least_background(cells), fit.coefficients[0], float(under_signal)
+    return fit_by_bin.smooth[0] + least_background(cells), fit.coefficients[0], float(under_signal)
 
 
 def _free_background(category: Category, choice: Choice, mass: float) -> Floats:

@@ -29,6 +29,7 @@ STRETCHES = 0.6, 2.0  # the least and the most of a peak's width, over the signa
 STRETCH_ERROR = 0.2  # of its logarithm: a weak peak keeps the signal's width
 LEAST_PULL = 2.5  # of a peak's yield, once the others are in the model too
 REFINEMENTS = 8
+GAUSSIAN_REACH = 7.0  # in σ
 NODES = 2  # in each cell, which is far narrower than any mode
 
 
@@ -67,16 +68,21 @@ class _Tile:
         """Of one more peak at the middle of each cell. A Gaussian stands in for the signal."""
         cells, fit = self._loose_fit(peaks)
         middles = 0.5 * (self._places[1:] + self._places[:-1])
-        shapes = np.diff(ndtr(self._places[:, None] - middles), axis=0)  # (cell, position)
+        distances = self._places[:, None] - middles
+        below = 1.0 * (distances > 0)
+        near = np.abs(distances) < GAUSSIAN_REACH
+        below[near] = ndtr(distances[near])
+        shapes = np.diff(below, axis=0)  # (cell, position)
         evidence = Evidence.of(cells, fit, self._orders, shapes[None])
 
         # The most that a peak at each position gains, with any decay and height.
         weights = cells.fitted[0] / fit.total[0]
         whole = weights @ shapes**2
-        informations = np.maximum(evidence.informations[0], 1e-3 * whole[:, None] + 1e-100)
-        gains = np.maximum(evidence.overlaps[0], 0.0) ** 2 / informations
-        scores = evidence.scores[0, :, None]
-        gain = (gains - scores).max(axis=0).max(axis=1) + scores.min()
+        gains = np.maximum(evidence.overlaps[0], 0.0)
+        gains *= gains
+        gains /= np.maximum(evidence.informations[0], 1e-3 * whole[:, None] + 1e-100)
+        gains -= evidence.scores[0, :, None]
+        gain = gains.max(axis=0).max(axis=1) + evidence.scores.min()
 
         # With few events, go from Pearson's χ to the root of the deviance, as in a counting experiment.
         skews = (weights**2 @ (shapes**2 * shapes) + 1e-100) / (whole + 1e-100) ** 1.5

@@ -1,6 +1,7 @@
 """The p-value, the limit and the bands of a sparse mass, from the law of its statistic T."""
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,9 +15,7 @@ from .statistic import Statistic
 
 SIGMAS = (-2, -1, 0, 1, 2)  # of the bands
 DEEPEST = 1e-7  # a less probable deficit sets the limit of this one, which is the higher
-PRECISION = (
-    1e-3  # of the last bracket of a root. The root itself is far better, as the gap is straight
-)
+NEAR_ENOUGH = 3e-4  # of the root of −log CLs. That is 0.1% of CLs, and less of the limit
 
 
 class Experiment:
@@ -28,6 +27,8 @@ class Experiment:
         self._signal_spread = statistic.signal_spread
         self._background = [source.fresh() for source in statistic.background]
         self._null = Law.of(self._background)
+        self._deepest = self._null.quantile(DEEPEST)
+        self._median = self._null.quantile(0.5)
         self._laws = {0.0: self._null}  # by the root of the strength
 
     def _with_signal(self, strength: float) -> Law:
@@ -46,26 +47,28 @@ class Experiment:
 
     def _limit(self, observed: float, wanted: Quantities) -> float:
         """The root is sought in variables in which CLs is nearly a straight line."""
-        observed = max(observed, self._null.quantile(DEEPEST))
+        observed = max(observed, self._deepest)
         divisor = 1.0 if wanted.limit_level else self._null.at_most(observed)
         target = math.sqrt(-math.log(wanted.alpha))
 
+        @cache
         def gap(root: float) -> float:
             if root not in self._laws:
                 self._laws[root] = self._with_signal(root**2)
             ratio = self._laws[root].at_most(observed) / divisor
-            return math.sqrt(-math.log(min(max(ratio, 1e-12), 1.0))) - target
+            excess = math.sqrt(-math.log(min(max(ratio, 1e-12), 1.0))) - target
+            return excess if abs(excess) > NEAR_ENOUGH else 0.0  # which ends the search
 
         if gap(0.0) >= 0:
             return 0.0
         # The laws that other limits needed narrow the bracket.
         low = max(root for root in self._laws if gap(root) < 0)
-        excess = max(observed - self._null.quantile(0.5), 0.0) / self._signal.mean
-        guess = max(math.sqrt(excess + 2 * target**2 / self._signal.rates.sum()), 1.3 * low)
+        seen = max(observed - self._median, 0.0) / self._signal.mean
+        guess = max(math.sqrt(seen + 2 * target**2 / self._signal.rates.sum()), 1.3 * low)
         high = min((root for root in self._laws if root > low), default=guess)
         for _ in range(60):
             if gap(high) >= 0:
-                return float(brentq(gap, low, high, rtol=PRECISION)) ** 2
+                return float(brentq(gap, low, high, rtol=1e-5)) ** 2
             low, high = high, 1.3 * high
         raise FitError("No signal is large enough to be excluded.")
 

@@ -7,6 +7,7 @@ as the weights the law lies on a lattice, and the transform is exact.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,14 @@ class Source:
     def mean(self) -> float:
         return float(self.weights @ self.rates * (np.exp(self.log_probabilities) @ self.factors))
 
+    @cached_property
+    def extent(self) -> tuple[float, float, float]:
+        """The least and the largest mean of the sum, over the likely factors, and its largest variance."""
+        factors = self.factors[self.log_probabilities > RARE].tolist()
+        rates = self.weights * self.rates
+        mean = float(rates.sum())
+        return min(factors) * mean, max(factors) * mean, max(factors) * float(self.weights @ rates)
+
     def characteristic(self, length: int, step: float) -> np.ndarray:
         """At the frequencies of a real transform of so many points, this far apart."""
         grid = length, step
@@ -87,13 +96,8 @@ class Law(NamedTuple):
     @classmethod
     def of(cls, sources: Sequence[Source]) -> "Law":
         """The sources are independent."""
-        low = high = variance = heaviest = 0.0
-        for source in sources:
-            factors = source.factors[source.log_probabilities > RARE]
-            low += factors.min() * (source.weights @ source.rates)
-            high += factors.max() * (source.weights @ source.rates)
-            variance += factors.max() * (source.weights**2 @ source.rates)
-            heaviest = max(heaviest, source.weights.max())
+        low, high, variance = np.sum([source.extent for source in sources], axis=0).tolist()
+        heaviest = max(source.weights.max() for source in sources)
         # Eight standard deviations, and a dozen events for the long tail that few events have.
         low = max(low - 8 * math.sqrt(variance), 0.0)
         high += 8 * math.sqrt(variance) + 12 * heaviest

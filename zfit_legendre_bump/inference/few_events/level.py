@@ -3,10 +3,9 @@
 import numpy as np
 
 from ...model.category import Category
-from ...model.exponent import exponents_at
 from ...spectrum import Floats
-from ..adapt.chosen import by_bin, found_peaks, least_background, sidebands_of
-from ..adapt.sidebands import NODES, core_of, peak_shapes
+from ..adapt.chosen import blind_fit, least_background
+from ..adapt.sidebands import core_of
 from .law import normalised
 
 BELOW = np.arange(-4.0, 0.0, 0.5)  # in errors
@@ -30,11 +29,7 @@ class Level:
         mass = chosen.stretch.mass
         self.bins = chosen.stretch.bins
         self._widths = np.array([choice.widths])
-        self._sidebands = sidebands_of(category, choice, mass)
-        self._fit = self._sidebands.fit(self._widths)
-        peaks = peak_shapes(category, self.bins, found_peaks(choice), mass)
-        cells = by_bin(category, choice, peaks)
-        exponent = exponents_at(cells, self._fit.coefficients, NODES)
+        self._sidebands, self._fit, cells, exponent = blind_fit(category, choice, mass)
         self._slopes = exponent.slopes[0]
         self._shapes = cells.shapes[0].copy()
         self._shapes[:, -1] = 0.0  # the signal's

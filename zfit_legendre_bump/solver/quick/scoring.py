@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler import entry, kernel
+from ..compiler import blocks, entry, kernel
 from ..problem import Floats
 from ..triangular import backward, factorise, forward
+from ..vectors import dot
+from .padding import zero_lanes
 
 MOST_STEPS = 60
 MOST_HALVINGS = 30
@@ -143,17 +145,11 @@ def _set_normal(design: Floats, precisions: Floats, size: int, scratch: _Scratch
     weighted = scratch.by_cell[2]
     for j in range(size):
         row = design[j]
-        force = 0.0
-        for i in range(len(row)):
+        for i in blocks(len(row)):
             weighted[i] = weights[i] * row[i]
-            force += pulls[i] * row[i]
-        scratch.force[j] = force
+        scratch.force[j] = dot(pulls, row, len(row))
         for k in range(j + 1):
-            other = design[k]
-            product = 0.0
-            for i in range(len(row)):
-                product += weighted[i] * other[i]
-            scratch.normal[j, k] = product
+            scratch.normal[j, k] = dot(weighted, design[k], len(row))
         scratch.normal[j, j] += precisions[j] + RIDGE * scratch.normal[j, j]
         scratch.free[j] = 1.0
 
@@ -213,7 +209,7 @@ def _guess_yields(cells: Cells, fit: Fits, scratch: _Scratch) -> None:
         shape = fit.design[j]
         overlap = 0.0
         norm = TINY
-        for i in range(len(shape)):
+        for i in range(len(cells.lows)):
             if cells.fitted[i]:
                 overlap += shape[i] * (cells.counts[i] - fit.total[i])
                 norm += shape[i] ** 2
@@ -285,14 +281,14 @@ def run(task: int, cells: Cells, nodes: int, precisions: Floats, start: Floats) 
     windows, length, yields = cells.shapes.shape
     size = start.shape[1]
     smooth, total = np.empty((2, windows, length))
-    fits = Fits(start.copy(), smooth, total, np.empty((windows, size, length)))
+    fits = Fits(start.copy(), smooth, total, zero_lanes(windows, size, length))
     scratch = _Scratch(
         _gauss_rule(nodes),
         np.empty((size - yields, nodes * length)),
         np.empty(nodes * length),
-        np.empty((3, length)),
+        zero_lanes(3, length),
         np.empty((size, size)),
         *np.empty((4, size)),
     )
     _fit_each(Cells._make(map(np.ascontiguousarray, cells)), precisions, task, fits, scratch)
-    return fits
+    return fits._replace(design=fits.design[..., :length])
