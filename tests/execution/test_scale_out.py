@@ -1,5 +1,6 @@
 """Threads, Dask and checkpoints never change an answer."""
 
+import json
 import os
 import signal
 import subprocess
@@ -179,6 +180,23 @@ def test_a_stage_of_an_earlier_rule_is_done_again(name, tmp_path, monkeypatch):
     with pytest.raises(lb.InputError, match="other data"):
         highest(2e7, checkpoint=store)
     assert store.read_text() == written
+
+
+@pytest.mark.filterwarnings("ignore:.*done again")
+def test_a_checkpoint_whose_scan_another_solver_made(tmp_path):
+    """The last digits of the scan have moved since, so the stage cannot be recognised. Its toys return."""
+    store = tmp_path / "run.jsonl"
+    stored = (ROOT / "tests" / "stored" / "checkpoint_v1_floating.jsonl").read_text()
+    store.write_text(stored)
+    edges = np.linspace(0, 4, 401)
+    counts = np.random.default_rng(1).poisson(3000 * np.exp(-edges[1:] / 2))
+    search = lb.BumpHunt((counts, edges), lb.Gaussian(lb.Floating(0.04, error=0.004)))
+    result = search.scan(np.linspace(1, 3, 101)[::5]).global_pvalue(
+        toys=50, rng=1, checkpoint=store
+    )
+    old = json.loads(stored.splitlines()[-1])["piece"]["highest"]
+    assert result.highest == pytest.approx(old, abs=0.01)
+    assert store.read_text().startswith(stored)
 
 
 def test_a_checkpoint_of_something_else_is_refused(tmp_path):

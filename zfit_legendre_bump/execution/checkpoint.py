@@ -54,11 +54,14 @@ class Origin(NamedTuple):
 
     data: str = ""  # a fingerprint
     rule: int = 0  # the version of the rule by which adapt chose the background, or 0 if it did not
+    # True if another solver fitted this model when version 1 was written. The settings hold the scan's
+    # numbers, whose last digits may then differ.
+    refitted: bool = False
 
     def supersedes(self, opening: dict[str, Any]) -> bool:
-        """True if the stage that this record opens may be the same run under an earlier rule."""
+        """True if the stage that this record opens may be the same run of an earlier release."""
         if "rule" not in opening:  # version 1 tells neither the rule nor the data from the settings
-            return self.rule > 0
+            return self.rule > 0 or self.refitted
         return opening.get("data") == self.data and opening["rule"] in range(1, self.rule)
 
 
@@ -86,13 +89,15 @@ class Checkpoint:
             )
         if outdated:
             warnings.warn(
-                f"The stage {stage!r} in the checkpoint {path} was not made with this release's rule of "
-                f"adapt, so it is done again. Its {len(self.pieces)} old pieces stay in the file.",
+                f"The stage {stage!r} in the checkpoint {path} is of an earlier release, whose "
+                f"scan differs, so it is done again. Its {len(self.pieces)} old pieces stay in the file.",
                 stacklevel=2,
             )
             self.pieces = {}
         if opening is None or outdated:
-            self._append({"stage": stage, "settings": settings} | origin._asdict())
+            self._append(
+                {"stage": stage, "settings": settings, "data": origin.data, "rule": origin.rule}
+            )
 
     def _stored(self) -> tuple[dict[str, Any] | None, dict[int, Piece]]:
         """The record that last opened this stage, and the pieces since then."""

@@ -42,7 +42,8 @@ def origin_of(models: Sequence[JointModel]) -> Origin:
     chooses = any(
         c.background.adapt and not isinstance(c.background.adapt, Plan) for c in categories
     )
-    return Origin(data, PLAN_VERSION if chooses else 0)
+    refitted = len(categories) > len(models) or any(category.floats for category in categories)
+    return Origin(data, PLAN_VERSION if chooses else 0, refitted)
 
 
 @dataclass(frozen=True, eq=False)
