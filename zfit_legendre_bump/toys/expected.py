@@ -105,8 +105,7 @@ def _near_quantiles(
 ) -> Floats | None:
     """The toys are put in order to first order, and only those around each quantile are fitted.
 
-    Their scatter about that order widens the true distribution, so the bands are widened to match.
-    None if it is too large for that.
+    None if they scatter too much about that order.
     """
     null = binning.on(spectra.nulls)
     screen = Screen(null.channels)
@@ -122,11 +121,13 @@ def _near_quantiles(
         ratios[toys] = np.log(_fitted(null, batches, wanted, toys) / rough[toys])
         if not np.isfinite(ratios[groups]).all():
             return None
-        bands = np.quantile(np.log(rough), ndtr(SIGMAS)) + ratios[groups].mean(axis=1)
-        _, lower, median, upper, _ = bands
+        # Any toy near a quantile could have strayed from its first order as one of those fitted there has.
+        pairs = zip(ratios[groups], ndtr(SIGMAS), strict=True)
+        bands = [np.quantile(np.add.outer(np.log(rough), near), level) for near, level in pairs]
+        _, lower, _, upper, _ = bands
         scatter = np.sqrt(ratios[groups].var(axis=1, ddof=1).mean()) / (0.5 * (upper - lower))
         if 0 <= scatter < most_scatter:
-            return np.exp(median + (bands - median) * np.hypot(1, scatter))
+            return np.exp(bands)
     return None
 
 
