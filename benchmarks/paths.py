@@ -21,6 +21,7 @@ import zfit_legendre_bump as lb
 
 SYSTEMATICS = lb.Systematics(efficiency=0.05, resolution=0.1, mass_scale=0.0005)
 LOG = lb.LegendreBackground(link="log")
+FLOATING_VOIGT = lb.Voigt(0.035, lb.Floating(0.01, error=0.002))
 
 
 def hunt(signal=None, per_bin=1e4, seed=11, bins=4100, **options):
@@ -64,7 +65,7 @@ def row():
     return seconds(hunt, scanning(1000)) / 1000
 
 
-# The hunt, the number of masses, whether it has bands, and the target in rows.
+# The hunt, the number of masses, whether it has bands, and the target in rows if it has one.
 PATHS = {
     "Voigt signal": (lambda: hunt(lb.Voigt(0.035, 0.01)), 200, False, 4),
     "three systematics": (lambda: hunt(systematics=SYSTEMATICS), 100, False, 20),
@@ -105,6 +106,19 @@ PATHS = {
         False,
         2000,
     ),
+    "floating Voigt": (lambda: hunt(FLOATING_VOIGT), 3, False, None),
+    "floating Voigt, systematics": (
+        lambda: hunt(FLOATING_VOIGT, systematics=SYSTEMATICS),
+        3,
+        False,
+        None,
+    ),
+    "floating position": (
+        lambda: hunt(lb.Gaussian(0.04, shift=lb.Floating(0, error=0.01))),
+        3,
+        False,
+        None,
+    ),
     "20 events": (lambda: hunt(per_bin=0.14), 3, False, 3000),
 }
 
@@ -114,7 +128,7 @@ def paths(*words):
         if not words or any(word in name for word in words):
             taken = seconds(make, scanning(count, expected=bands)) / count
             print(
-                f"{name}: {taken * 1e3:.2f} ms, {taken / row():,.0f} rows, target {target:,}",
+                f"{name}: {taken * 1e3:.2f} ms, {taken / row():,.0f} rows, target {target}",
                 flush=True,
             )
     if not words:

@@ -42,10 +42,15 @@ def _pulls(spectrum: Spectrum, floor: float) -> tuple[Floats, Floats]:
         return np.empty(0), np.empty(0)
     counts = np.maximum(spectrum.effective_counts, floor)
     density = np.log(counts * spectrum.weights / np.diff(spectrum.edges))
-    x, y, n = (sliding_window_view(v, POINTS).T.copy() for v in (spectrum.centres, density, counts))
-    x = (x - x[0]) / (x[-1] - x[0])
-    weights = 1 / reduce(np.multiply, (x - np.roll(x, k, axis=0) for k in range(1, POINTS)))
-    return (weights * y).sum(axis=0) / np.sqrt((weights**2 / n).sum(axis=0)), n.min(axis=0)
+    # Each list has an entry for each point of a difference. These are views, since a spectrum may be long.
+    x, y, n = (list(sliding_window_view(v, POINTS).T) for v in (spectrum.centres, density, counts))
+    span = x[-1] - x[0]
+    difference = variance = np.zeros(len(span))
+    for j in range(POINTS):
+        weight = 1 / reduce(np.multiply, ((x[j] - x[k]) / span for k in range(POINTS) if k != j))
+        difference = difference + weight * y[j]
+        variance = variance + weight**2 / n[j]
+    return difference / np.sqrt(variance), reduce(np.minimum, n)
 
 
 @lru_cache(maxsize=4)
