@@ -5,7 +5,7 @@ gains from all of them is nearly the sum of its gains from each. The signal is t
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +55,19 @@ def relative(signals: Floats, offsets: Floats) -> Floats:
     return signals / np.linalg.norm(signals[0]) + offsets / TYPICAL_Z
 
 
+def _nodes_along(direction: Floats, whitened: Callable[[Floats], Floats]) -> tuple[Floats, bool]:
+    """The pulls at the fewest even steps that follow the signal, and False if even the most do not."""
+    for doublings in DOUBLINGS:
+        half = 2**doublings
+        line = np.outer(np.arange(-half, half + 1) * REACH / half, direction)
+        signals, offsets = whitened(line)
+        bend = np.linalg.norm(np.diff(signals, 2, axis=0), axis=1).max()
+        change = np.linalg.norm(np.diff(offsets, axis=0), axis=1).max()
+        if bend < LARGEST_BEND * np.linalg.norm(signals[half]) and change < LARGEST_CHANGE:
+            return line, True
+    return line, False
+
+
 class PullAxes:
     """scales are one over the error of each bin, for each channel. Node 0 is the nominal model."""
 
@@ -69,7 +82,6 @@ class PullAxes:
 
         signals, offsets = whitened(np.vstack([nominal, SMALL_STEP * np.eye(len(pulls))]))
         self._moves_background = (offsets[1:] != offsets[0]).any(axis=1)
-        norm = np.linalg.norm(signals[0])
         expectations = relative(signals, offsets)
         slopes = expectations[1:] - expectations[0]
         self._directions = np.linalg.eigh(slopes @ slopes.T).eigenvectors
@@ -79,16 +91,9 @@ class PullAxes:
         points = [nominal]
         self._nodes = []  # of each axis, in order
         for direction in self._directions.T:
-            for doublings in DOUBLINGS:
-                half = 2**doublings
-                line = np.outer(np.arange(-half, half + 1) * REACH / half, direction)
-                signals, offsets = whitened(line)
-                bend = np.linalg.norm(np.diff(signals, 2, axis=0), axis=1).max() / norm
-                change = np.linalg.norm(np.diff(offsets, axis=0), axis=1).max()
-                if bend < LARGEST_BEND and change < LARGEST_CHANGE:
-                    break
-            else:
-                self.is_complete = False
+            line, is_fine = _nodes_along(direction, whitened)
+            self.is_complete &= is_fine
+            half = len(line) // 2
             self._nodes.append(np.insert(sum(map(len, points)) + np.arange(2 * half), half, 0))
             points.append(np.delete(line, half, axis=0))
         self.tables = [_varied(channel, pulls, np.vstack(points)) for channel in channels]

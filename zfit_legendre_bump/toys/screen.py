@@ -20,16 +20,25 @@ BASE_MARGIN = 0.25
 SKEW_MARGIN = 3.5  # times the skew of the Poisson noise along the signal
 SOFT_SKEW_MARGIN = 1.75  # soft modes follow less of that noise, and a fit strays half as far
 MOST_SKEW_MARGIN = 2.0  # with it, all but the deficits are fitted anyway
-COUPLING_MARGIN = (
-    1.25  # times the products of two pulls' effects, which the sum of their gains leaves out
-)
+# Times the products of two pulls' effects, which the sum of their gains leaves out.
+COUPLING_MARGIN = 1.25
 FARTHEST = REACH - 0.5  # a pull that was measured further out may end beyond its table
-STARTS = np.array(
-    [-4.0, -1.5, 1.5, 3.0, 6.0]
-)  # in errors: where several categories seek their best strength
+# In errors: the strengths from which several categories seek their best one.
+STARTS = np.array([-4.0, -1.5, 1.5, 3.0, 6.0])
 TESTED_YIELDS = 11  # between which a limit is interpolated
 SMALL_RISE = 1.0  # in Λ: below this the gains of the pulls are added, and not multiplied
 MOST_NUMBERS = 2**17  # in an array of parabolas, so that it stays in the cache
+
+
+def _outermost_limits(tested: Floats, log_cls: Floats, alpha: float) -> Floats:
+    """Given log CLs at the tested yields, (yield, toy). Its root is nearly linear in the yield."""
+    gaps = np.sqrt(np.abs(log_cls)) - math.sqrt(-math.log(alpha))
+    last_allowed = np.where(gaps < 0, np.arange(len(tested))[:, None], 0).max(axis=0)
+    below = np.minimum(last_allowed, len(tested) - 2)
+    toys = np.arange(len(below))
+    rise = np.maximum(gaps[below + 1, toys] - gaps[below, toys], 0.02)
+    limits = tested[below] - gaps[below, toys] / rise * np.diff(tested)[below]
+    return np.maximum(limits, 0.5 * tested[0])
 
 
 class Screen:
@@ -44,9 +53,8 @@ class Screen:
         self._error = sum(part.curvatures[:, 0].max() for part in self._parts) ** -0.5
         factor = SOFT_SKEW_MARGIN if all(c.soft_terms for c in channels) else SKEW_MARGIN
         self._base_margin = BASE_MARGIN + min(factor * self._skew, MOST_SKEW_MARGIN)
-        self._sizes = self._axes.sizes(
-            relative(*np.dstack([p.left_by_widest for p in self._parts]))
-        )
+        signals, offsets = np.dstack([part.left_by_widest for part in self._parts])
+        self._sizes = self._axes.sizes(relative(signals, offsets))
 
     def _in_batches(self, answer: Callable[[list[Data]], Floats], data: Sequence[Data]) -> Floats:
         """Each batch is filled up to whole blocks of lanes."""
@@ -118,20 +126,12 @@ class Screen:
         minima = parabolas.minima(STARTS * self._error)
         least = self._least(minima[:, [LEAST]], centres)
 
-        # The root of -log CLs is nearly linear in the yield.
-        error = self._error
         widest_error = sum(part.curvatures[:, 0].min() for part in self._parts) ** -0.5
-        tested = np.geomspace(0.5 * error, 3 * error + 4.5 * widest_error, TESTED_YIELDS)
+        tested = np.geomspace(
+            0.5 * self._error, 3 * self._error + 4.5 * widest_error, TESTED_YIELDS
+        )
         root = np.sqrt(self._least_rise(parabolas.envelopes(tested) - least, centres))
         root *= np.sign(tested[:, None] - minima[0, BEST])
         asimov_rises = asimov.envelopes(tested) - asimov.envelopes(np.zeros(1))[0]
         shift = np.sqrt(self._least_rise(asimov_rises, self._axes.centres(data, asimov=True)))
-        log_cls = log_ndtr(-root) - log_ndtr(shift - root)
-        gaps = np.sqrt(np.abs(log_cls)) - math.sqrt(-math.log(alpha))
-
-        last_allowed = np.where(gaps < 0, np.arange(len(tested))[:, None], 0).max(axis=0)
-        below = np.minimum(last_allowed, len(tested) - 2)
-        toys = np.arange(len(below))
-        rise = np.maximum(gaps[below + 1, toys] - gaps[below, toys], 0.02)
-        limits = tested[below] - gaps[below, toys] / rise * np.diff(tested)[below]
-        return np.maximum(limits, 0.5 * tested[0])
+        return _outermost_limits(tested, log_ndtr(-root) - log_ndtr(shift - root), alpha)

@@ -49,9 +49,8 @@ END_PATCH = Patch(width=3.0, terms=6, amplitude=100.0, cost=5.0)
 # and with more the mass is flagged spurious.
 BLIND_SIDE = 3.25  # in σ
 SIMPLE_MODES = 6.0
-PATCH_ROOM = (
-    3.0  # a window must be so many times as wide as a patch, or that would repeat its modes
-)
+# A window must be so many times as wide as a patch, or that would repeat its modes.
+PATCH_ROOM = 3.0
 NEAR_PRICE = 4.0  # a window that costs less than this above the best is nearly as good
 NARROW_SIZE = 16.0  # of the cautious window, in σ
 NARROW_ORDER = 7  # and its highest mode

@@ -11,9 +11,8 @@ from .law import normalised
 BELOW = np.arange(-4.0, 0.0, 0.5)  # in errors
 # Roughly in errors. They reach far up, since only a much higher level could explain a large excess.
 ABOVE = np.array([0.0, 0.5, 1.0, 1.7, 2.5, 3.5, 5.0, 7.0, 10.0, 14.0])
-BETWEEN = (
-    3  # steps of interpolation from each of those to the next; the last is only an end for that
-)
+# Steps of interpolation from each of those to the next. The last is only an end for that.
+BETWEEN = 3
 
 
 class Level:

@@ -32,9 +32,8 @@ TOLERANCE = 3e-5  # of Λ, a little above the precision of the fits
 NARROWEST = 1e-4  # in errors of the strength: a shorter interval is not searched
 LEVEL = 1e-6  # in Λ per error: a smaller slope counts as none
 WEAK_Z = 2.0  # a shape would have to change beyond recognition to turn a larger z into its opposite
-FAR_COST = (
-    2.0  # in Λ, of the constraints: pulls within this lie in the valley of their measurements
-)
+# In Λ, of the constraints: pulls within this lie in the valley of their measurements.
+FAR_COST = 2.0
 # A search that needs more than these has failed. A hard one takes some tens.
 MOST_STEPS = 200
 MOST_STRENGTHS = 500
