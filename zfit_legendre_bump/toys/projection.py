@@ -41,7 +41,7 @@ def _spanning(vectors: Floats) -> Floats:
     return directions[sizes > NEGLIGIBLE * sizes[0]]
 
 
-class Projection:
+class Projector:
     """From the toys of one channel, whose own data are their truth, to the parabolas of its submodels.
 
     The table has the signal and the offset at each node of the pulls. What all the submodels share is

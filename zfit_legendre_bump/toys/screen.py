@@ -12,7 +12,7 @@ from ..solver.compiler import WIDTH
 from ..solver.problem import Data
 from ..solver.quick.parabolas import BEST, LEAST, Parabolas
 from ..spectrum import Floats
-from .projection import Projection, whitening
+from .projection import Projector, whitening
 from .pull_axes import REACH, PullAxes, relative
 
 # By how much a fit's z may exceed ours. benchmarks/screen.py counts the maxima that these let slip.
@@ -47,7 +47,7 @@ class Screen:
     def __init__(self, channels: Sequence[Channel], only_wide: bool = False) -> None:
         self._axes = PullAxes(channels, [whitening(channel.data.counts[0]) for channel in channels])
         pairs = zip(channels, self._axes.tables, strict=True)
-        self._parts = [Projection(channel, table, only_wide) for channel, table in pairs]
+        self._parts = [Projector(channel, table, only_wide) for channel, table in pairs]
         cubes = sum(part.cubes for part in self._parts)
         self._skew = cubes / sum(part.squares for part in self._parts) ** 1.5
         self._error = sum(part.curvatures[:, 0].max() for part in self._parts) ** -0.5
