@@ -45,7 +45,10 @@ def _constrained(channels: Sequence[Channel]) -> dict[Hashable, _Pull]:
 
 def _varied(channel: Channel, pulls: dict[Hashable, _Pull], points: Floats) -> Floats:
     """(signal or offset, point, bin), given each pull at each point."""
-    units = [[pull.error * (key == own) for own in channel.keys] for key, pull in pulls.items()]
+    units = [
+        [pull.error * (key == channel_key) for channel_key in channel.keys]
+        for key, pull in pulls.items()
+    ]
     moves = np.reshape(units, (len(pulls), len(channel.keys)))
     return channel.signals(channel.within_limits(channel.nominal + points @ moves))
 
