@@ -86,6 +86,33 @@ SHAPES = {
     "Compton edge": Shape(
         lambda m: 0.3 + ndtr((480 - m) / 20) * (1 + m / 900), 200, 900, 0.01, 2e6, (490,)
     ),
+    # These six were written down before any number of the curve was tuned.
+    "Landau hill": Shape(
+        lambda m: np.exp(-0.5 * ((m - 70) / 14 + np.exp(-(m - 70) / 14))), 40, 300, 0.02, 4e6, (66,)
+    ),
+    "ARGUS": Shape(
+        lambda m: m * np.sqrt(1 - (m / 5.29) ** 2) * np.exp(-20 * (1 - (m / 5.29) ** 2)),
+        5.2,
+        5.288,
+        0.0004,
+        2e5,
+        (5.272,),
+    ),
+    "two triggers": Shape(
+        lambda m: m**-3 * (0.4 + 0.6 / (1 + np.exp(-(m - 45) / 2.5))), 20, 150, 0.015, 5e5, (48,)
+    ),
+    "interference dip": Shape(
+        lambda m: m**-2.5 * (1 - 0.15 * (m - 500) * 40 / ((m - 500) ** 2 + 40**2)),
+        300,
+        1200,
+        0.012,
+        8e5,
+        (520,),
+    ),
+    "phase space": Shape(lambda m: np.sqrt((m - 1) * (3 - m)) * m, 1.02, 2.98, 0.006, 3e4, (2.7,)),
+    "Bernstein": Shape(
+        lambda m: np.polyval([9.0, -14.0, 8.5, -4.0, 1.3], (m - 100) / 80), 100, 180, 0.011, 2e5, (150,)
+    ),
 }
 
 
