@@ -5,9 +5,9 @@ import pytest
 from iminuit import Minuit
 from samples import ROOT, gaussian, public
 from scipy.special import ndtr, xlogy
+from zfit_legendre_bump.inference.adapt.rule import Chooser
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.inference.adapt.rule import Chooser
 from zfit_legendre_bump.studies.ensembles import expected_spectrum
 
 ADAPT = lb.LegendreBackground(adapt=True)

@@ -1,67 +1,37 @@
 """From the models of all categories to profiles and rows at any masses."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, partial, reduce
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
+from ..curve.whole import Curve
 from ..errors import FitError, InputError, VetoedError
-from ..model.arrays.assembly import channel_for, density_at, problems_for
-from ..model.arrays.channel import Channel
-from ..model.arrays.variations import arrays_for
+from ..model.arrays.assembly import problems_for
 from ..model.category import Category
 from ..model.families import Method
-from ..model.plan import SOFT_MODES, Choice, Plan
+from ..model.plan import ONE_CURVE, SOFT_MODES, Plan, rule_of
 from ..model.windows import Windows
 from ..solver import problem as row
-from ..solver.problem import Data, Problems
 from ..spectrum import Columns, Floats
-from .adapt.chosen import bins_of, chosen
-from .adapt.rule import Chooser
-from .columns import DENSITY, SHARE, adequacy_cells, failed_columns, joined, mode_words, to_columns
-from .few_events.statistic import Statistic, statistic_for
-from .flags.raising import blind_events, in_words, sparse_share, with_flag
-from .methods.catalogue import profile_for
-from .profiles import solvers
-from .profiles.profile import EVERYWHERE, Profile, Quantities
+from .adapt.choices import ModelChoice
+from .adapt.on_curve import BlindChoice
+from .columns import DENSITY, SHARE, failed_columns, joined
+from .few_events.statistic import Statistic
+from .flags.raising import blind_events, sparse_share
+from .model_at_mass import ModelAtMass
+from .profiles.profile import Quantities
 
 MOST_NUMBERS = 2**21  # in the design matrices of one call of the solver
 REMEMBERED = 8  # models of single masses: each stage of a row asks for its model again
-MOVING = 0.6  # in σ: the range within which a peak may float without a flag
+NO_LUMP = ", with no lump"
 NOT_CONVERGED = (
     "The fit at mass {:g} did not converge, or its model cannot be positive in every bin."
 )
 Errors = dict[float, InputError | FitError]
-
-
-def peak_moves(channel: Channel, sigma: float) -> bool:
-    """True if a floating parameter can take the signal far enough to find another fluctuation."""
-
-    def middle(values: Floats) -> float:
-        """The signal's median."""
-        try:
-            below = np.cumsum(np.abs(channel.build(values).columns[0, -1]))
-        except InputError:  # the shape does not exist so far out
-            return math.nan
-        if not below[-1] > 0:
-            return math.nan
-        return float(
-            np.interp(0.5 * below[-1], below, channel.edges[channel.source - channel.first_bin + 1])
-        )
-
-    for k, nuisance in enumerate(channel.nuisances):
-        value = nuisance.value
-        room = max(nuisance.high - value, value - nuisance.low)
-        reach = min(nuisance.error, room, abs(value) + sigma)
-        ends = np.tile(channel.nominal, (2, 1))
-        ends[:, k] = np.clip([value - reach, value + reach], nuisance.low, nuisance.high)
-        if abs(middle(ends[1]) - middle(ends[0])) > MOVING * sigma:
-            return True
-    return False
 
 
 def _is_vetoed(category: Category, mass: float) -> bool:
@@ -80,138 +50,55 @@ def _numbers_per_mass(category: Category, windows: Windows) -> int:
     return int(windows.bins.max()) * category.family.parameters + table
 
 
-class ModelAtMass(NamedTuple):
-    """One test mass: the model and the window of each category."""
-
-    categories: tuple[Category, ...]
-    windows: list[Windows]
-    problems: Sequence[Problems] = ()  # of each category, once they are assembled
-
-    def channels(self, position: float | None = None) -> list[Channel]:
-        made = self.problems if self.problems and position is None else [None] * len(self.windows)
-        pieces = zip(self.categories, self.windows, made, strict=True)
-        return [
-            channel_for(category, windows, position, each) for category, windows, each in pieces
-        ]
-
-    def profile(self, seed: int = 0, position: float | None = None) -> Profile:
-        return profile_for(self.categories[0], self.channels(position), seed)
-
-    def nominal(self) -> "ModelAtMass":
-        """Without systematics, and with every shape at its nominal parameters."""
-        if not any(category.has_nuisances for category in self.categories):
-            return self
-        return ModelAtMass(tuple(category.nominal() for category in self.categories), self.windows)
-
-    def complete(self, wanted: Quantities) -> Quantities:
-        """The limit asked for, and every other column."""
-        return Quantities(
-            1.0, wanted.alpha, wanted.limit_level, adequacy_cells(self.categories), True
-        )
-
-    def assembled(self) -> "ModelAtMass":
-        """With its problems made once, for all that is asked of it. A shape that floats has its own."""
-        if self.problems or any(category.shapes_float for category in self.categories):
-            return self
-        return self._replace(problems=list(map(problems_for, self.categories, self.windows)))
-
-    def solved(self, wanted: Quantities) -> solvers.Answers:
-        """The answers at all its masses in one call, which needs no profile. It must be assembled."""
-        problems = self.problems
-        arrays = list(map(arrays_for, self.categories, self.windows, problems))
-        pairs = zip(self.categories, problems, strict=True)
-        data = [Data(c.counts, np.zeros((1, each.side_rows.shape[1]))) for c, each in pairs]
-        families = [(0, category.family.competing) for category in self.categories]
-        request = wanted.request(*families[0])
-        return solvers.answers(list(filter(None, arrays)), data, families, request)
-
-    def batch_columns(self, answers: solvers.Answers) -> Columns:
-        """The rows of a scan, from what `solved` gave."""
-        masses = self.windows[0].masses
-        words = []
-        density = np.zeros(len(masses))
-        for k, (category, problems) in enumerate(zip(self.categories, self.problems, strict=True)):
-            words.append(in_words(answers.submodels[0, :, k], category.family.words))
-            density += density_at(category.spectrum, problems, masses, answers.beside[0, :, k])
-        modes = reduce(lambda left, right: left + " | " + right, words)
-        density[np.isnan(answers.rows[0, :, row.YIELD])] = np.nan
-        return to_columns(self.categories, self.windows, answers.rows[0], modes) | {
-            DENSITY: density
-        }
-
-    def _density(self, profile: Profile, rows: Floats) -> Floats:
-        """The fitted background at the test mass, in events per unit of mass."""
-        total = np.zeros(1)
-        if not np.isfinite(rows[0, row.YIELD]):
-            return total + np.nan
-        besides: list[Any] = [rows[:1, row.BELOW : row.ABOVE + 1]]
-        if np.isnan(besides[0]).any():
-            pairs = zip(profile.channels, profile.solutions(*EVERYWHERE), strict=True)
-            besides = [
-                fit.background[np.add.outer(c.nominal_problems.middle, [-1, 0])] for c, fit in pairs
-            ]
-        for category, channel, beside in zip(
-            self.categories, profile.channels, besides, strict=True
-        ):
-            problems = channel.nominal_problems._replace(source=channel.source[None])
-            total += density_at(category.spectrum, problems, self.windows[0].masses, beside)
-        return total
-
-    def columns(self, profile: Profile, rows: Floats) -> Columns:
-        """The row of a scan, from a profile of this one mass and its answers."""
-        picked = [int(np.fmax(rows[0, row.SUBMODEL], 0))]
-        if len(self.categories) > 1:
-            picked = [fit.submodel for fit in profile.solutions(*EVERYWHERE)]
-        columns = to_columns(
-            self.categories, self.windows, rows, [mode_words(self.categories, picked)]
-        )
-        columns[DENSITY] = self._density(profile, rows)
-        moves = any(
-            c.signal.floats and peak_moves(channel, windows.sigmas.item())
-            for c, channel, windows in zip(
-                self.categories, profile.channels, self.windows, strict=True
-            )
-        )
-        return columns | {"flags": with_flag(columns["flags"], "floating_peak", moves)}
-
-
 @dataclass(frozen=True, eq=False)
 class JointModel:
     """The categories of a search, which share the signal strength."""
 
     categories: tuple[Category, ...]
-    _choices: dict[float, tuple[Choice | None, ...]] = field(default_factory=dict)
-    _choosers: dict[int, Chooser] = field(default_factory=dict)
+    _choices: dict[float, tuple[ModelChoice | None, ...]] = field(default_factory=dict)
+    _curves: dict[int, Curve] = field(default_factory=dict)
     _recent: dict[float, ModelAtMass] = field(default_factory=dict)
     _statistics: dict[float, Statistic] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {"categories": self.categories, "_choices": dict(self._choices)}
-        return kept | {"_choosers": {}, "_recent": {}, "_statistics": {}}
+        return kept | {"_curves": {}, "_recent": {}, "_statistics": {}}
 
-    def chooser(self, k: int) -> Chooser:
-        return self._choosers.get(k) or self._choosers.setdefault(k, Chooser(self.categories[k]))
+    def _plan(self, category: Category) -> Plan | None:
+        adapt = category.background.adapt
+        return adapt._of_category(category.name) if isinstance(adapt, Plan) else None
+
+    def curve(self, k: int) -> Curve:
+        """That of one category, with its plan's choices if it has any."""
+        if k not in self._curves:
+            plan = self._plan(self.categories[k])
+            choices = plan.choices.values() if plan else ()
+            frozen = dict.fromkeys(c.curve for c in choices if isinstance(c, BlindChoice))
+            self._curves.setdefault(k, Curve(self.categories[k], list(frozen)))
+        return self._curves[k]
 
     @cached_property
     def adapts(self) -> bool:
         return any(category.background.adapt for category in self.categories)
 
     @cached_property
-    def _soft(self) -> list[bool]:
-        """For each category, whether it adapts by today's rule, and not by an older plan."""
-        given = [category.background.adapt for category in self.categories]
-        return [
-            adapt._rule >= SOFT_MODES if isinstance(adapt, Plan) else bool(adapt) for adapt in given
-        ]
+    def _oldest_rule(self) -> int:
+        """The lowest version of any category's rule, which is 0 for one that does not adapt."""
+        return min(rule_of(category.background.adapt) for category in self.categories)
 
     @property
-    def has_soft_modes(self) -> bool:
-        return any(self._soft)
+    def has_old_plans(self) -> bool:
+        return any(0 < rule_of(c.background.adapt) < ONE_CURVE for c in self.categories)
 
     @property
-    def is_soft(self) -> bool:
-        """True if every category has soft modes, so that a sparse mass needs no toys."""
-        return all(self._soft)
+    def has_sidebands(self) -> bool:
+        """True if every category's sidebands give its level, so that a sparse mass needs no toys."""
+        return self._oldest_rule >= SOFT_MODES
+
+    @property
+    def is_on_curves(self) -> bool:
+        """True if the background of every category is its curve."""
+        return self._oldest_rule >= ONE_CURVE
 
     @cached_property
     def takes_the_envelope(self) -> bool:
@@ -252,7 +139,7 @@ class JointModel:
             or self.categories
         )
 
-    def choices(self, mass: float) -> tuple[Choice | None, ...]:
+    def choices(self, mass: float) -> tuple[ModelChoice | None, ...]:
         """For each category; None if it does not adapt. Made once, so that toys honour it."""
 
         if mass not in self._choices:
@@ -263,20 +150,34 @@ class JointModel:
             )
         return self._choices[mass]
 
-    def _choice(self, category: Category, mass: float) -> Choice | None:
-        adapt = category.background.adapt
-        if isinstance(adapt, Plan):
-            return adapt.at(mass, category.signal.sigma_at(mass))
-        return self.chooser(category.index).choose(mass) if adapt else None
+    def _choice(self, category: Category, mass: float) -> ModelChoice | None:
+        if plan := self._plan(category):
+            return cast(ModelChoice, plan.at(mass, category.signal.sigma_at(mass)))
+        return (
+            BlindChoice.at(self.curve(category.index), mass) if category.background.adapt else None
+        )
 
-    def with_choices(self, choices: Sequence[Choice | None], mass: float) -> ModelAtMass:
-        pairs = ((category, choices[category.index]) for category in self.present(mass))
-        categories = tuple(
-            chosen(category, choice, mass) if choice else category for category, choice in pairs
-        )
-        return ModelAtMass(
-            categories, [category.windows(np.array([mass])) for category in categories]
-        )
+    def with_choices(self, choices: Sequence[ModelChoice | None], mass: float) -> ModelAtMass:
+        categories = []
+        for category in self.present(mass):
+            if choice := choices[category.index]:
+                category = choice.applied(category, self.curve(category.index), mass)
+            categories.append(category)
+        return ModelAtMass.of(categories, mass)
+
+    def narrow(self, mass: float, sparse: bool) -> ModelAtMass:
+        """With a cautious window in each category that adapts."""
+        categories = []
+        for chosen in self.at(mass).categories:
+            k = chosen.index
+            if choice := self.choices(mass)[k]:
+                chosen = choice.narrow(self.categories[k], self.curve(k), chosen, sparse, mass)
+            categories.append(chosen)
+        return ModelAtMass.of(categories, mass)
+
+    def on_spectra(self, spectra: Sequence[Floats]) -> "JointModel":
+        """The same search of other effective counts."""
+        return JointModel(tuple(map(Category.with_counts, self.categories, spectra)))
 
     def at(self, mass: float) -> ModelAtMass:
         if not self.adapts:
@@ -289,43 +190,21 @@ class JointModel:
 
     def convolution_share(self, local: ModelAtMass, calculation: str) -> float:
         """The weight of the convolution in the answers, beside that of the asymptotic formulae."""
-        if calculation != "auto" or not self.is_soft:
+        if calculation != "auto" or not self.has_sidebands:
             return 0.0
         return sparse_share(blind_events(local.categories))
 
-    def statistic_in(self, local: ModelAtMass) -> Statistic:
-        """That of the convolution, for any model with soft modes."""
-        return statistic_for(self.categories, local.categories, local.channels())
-
     def statistic(self, mass: float) -> Statistic:
-        """For the model that was chosen."""
+        """That of the convolution, for the model that was chosen."""
         if mass not in self._statistics:
-            self._statistics[mass] = self.statistic_in(self.at(mass))
+            self._statistics[mass] = self.at(mass).statistic()
         return self._statistics[mass]
 
-    def bins_used(self, masses: Floats) -> list[slice]:
-        """For each category, the run of bins that the windows of these masses reach."""
-        groups: list[list[slice]] = [[] for _ in self.categories]
-        if not self.adapts and len(groups) == 1:
-            groups[0].append(self.categories[0].windows(masses).reach())
-        else:
-            for mass in masses.tolist():
-                for category in self.present(mass):
-                    groups[category.index].append(self._bins_at(category, mass))
-        return [
-            slice(min(bins.start for bins in group), max(bins.stop for bins in group))
-            if group
-            else slice(0, 0)
-            for group in groups
-        ]
-
-    def _bins_at(self, category: Category, mass: float) -> slice:
-        """A window that adapt has fixed is known without making its model."""
-        choice = self.choices(mass)[category.index] if self.adapts else None
-        if choice and choice.span:
-            return bins_of(category, choice)
-        made = chosen(category, choice, mass) if choice else category
-        return made.windows(np.array([mass])).reach()
+    def bins_used(self, category: Category, masses: Floats) -> slice:
+        """The run of bins that the windows of these masses reach, in a category that does not adapt."""
+        if len(self.categories) > 1:
+            masses = masses[[category in self.present(mass) for mass in masses.tolist()]]
+        return category.windows(masses).reach() if len(masses) else slice(0, 0)
 
     def shares(self, masses: Floats) -> Floats:
         """The sum of the efficiencies of the categories that are present."""
@@ -341,7 +220,9 @@ class JointModel:
         words = []
         for choice, category in zip(self._choices.get(mass, ()), self.categories, strict=False):
             if choice:
-                words.append(choice.words(mass, blind))
+                words.append(
+                    choice.words(mass, blind) + ("" if category.background.lump else NO_LUMP)
+                )
             else:
                 words.append("absent" if category.background.adapt else "as given")
         return " | ".join(words)

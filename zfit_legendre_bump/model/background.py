@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..errors import InputError, checked_choice, checked_count
 from ..spectrum import Floats
 from .shapes.components import Component
@@ -31,11 +33,15 @@ class LegendreBackground:
     components : list of Component or shape
         Further terms in every submodel. A bare shape has a free yield.
     adapt : bool, Plan or path
-        True chooses the window and the modes along the spectrum, blind. A plan repeats a frozen
-        choice. A window other than 25σ and an lmax other than 10 are then upper limits.
+        True takes the background from one curve through the whole spectrum, whose roughness the
+        data choose, blind. A plan repeats a frozen choice. An lmax other than 10 then limits the
+        curve to as many parameters in a window as there would be modes.
     coordinate : {"linear", "log"} or function, optional
         The variable in which the modes are a density: the mass, its logarithm, or any rising
         function of an array of masses. By default it is the mass, and with adapt its logarithm.
+    lump : bool
+        With adapt, whether the fit may add a wide lump under the signal. That guards against a
+        shoulder too weak to be seen. False assumes, as a fit made by hand does, that there is none.
 
     Examples
     --------
@@ -50,6 +56,7 @@ class LegendreBackground:
     components: Sequence[Any] = ()
     adapt: "bool | Plan | str" = False
     coordinate: str | Callable[[Floats], Floats] | None = None
+    lump: bool = True
 
     def __post_init__(self) -> None:
         checked_count("lmax", self.lmax, most=HIGHEST_MODE)
@@ -58,8 +65,14 @@ class LegendreBackground:
         checked_choice("link", self.link, ("linear", "log"))
         if not (self.coordinate is None or callable(self.coordinate)):
             checked_choice("coordinate", self.coordinate, ("linear", "log"))
-        if self.shape is not None and (self.link == "log" or self.adapt):
-            raise InputError("Modes that multiply a shape are linear: drop link='log' and adapt.")
+        if self.shape is not None and self.link == "log":
+            raise InputError("Modes that multiply a shape are linear: drop link='log'.")
+        if not isinstance(self.lump, bool | np.bool_):
+            raise InputError(f"lump must be True or False, not {self.lump!r}.")
+        if not (self.lump or self.adapt):
+            raise InputError(
+                "Only adapt has a lump. Add adapt=True (--adapt), or leave out lump=False."
+            )
         if not isinstance(self.components, list | tuple):
             raise InputError(f"components must be a list, not {self.components!r}.")
         wrapped = tuple(c if isinstance(c, Component) else Component(c) for c in self.components)

@@ -4,16 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..spectrum import Floats, Spectrum
+from .adapted import AdaptedWindow
 from .arrays.channel import Constraints
 from .background import LegendreBackground
 from .families import Family, Method, build_family
 from .parameters import Fixed, Nuisance, at_masses
-from .plan import Choice
 from .shapes.base import Pinned, Signal
 from .shapes.components import Component
 from .survey.hard_edges import Survey, places_in_sigma, survey_of
@@ -23,18 +22,6 @@ from .windows import Windows, check_inside, filled_range, find_windows
 
 NARROWEST = 6.0  # in σ: a narrower spectrum is a mistake, most likely of units
 NEAR = 5.0  # in σ: a test mass this close to a veto or a known resonance is flagged
-
-
-class Stretch(NamedTuple):
-    """A window that stays where adapt has put it, and the fitted background there."""
-
-    mass: float  # that it was made for
-    bins: slice
-    choice: Choice
-    background: Floats  # in each bin; the modes and the patches are shares of it
-    exponent: Floats  # its coefficients, if the modes are soft
-    under_signal: float  # effective background events in 3.5σ, if the modes are soft
-    at_end: bool  # the test mass is near an end of the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +49,9 @@ class Category:
     name: str = ""
     survey: Survey | None = None
     narrow: bool = False  # the window and the modes were cut down to the spectrum
-    stretch: Stretch | None = None  # in place of a window that follows the test mass
+    adapted: AdaptedWindow | None = None  # in place of a window that follows the test mass
     kept_modes: int = -1  # every submodel has the modes up to this one
-    doubtful: bool = False  # adapt found no model without a spurious signal
+    doubtful: bool = False  # an old plan says that it found no model without a spurious signal
 
     @property
     def components(self) -> Sequence[Component]:
@@ -97,7 +84,7 @@ class Category:
             len(self.linear_names),
             normalised,
             self.kept_modes,
-            self.stretch.choice.optional_terms if self.stretch else (),
+            self.adapted.optional if self.adapted else None,
         )
 
     @property
@@ -107,18 +94,14 @@ class Category:
         return self.floats or any(known)
 
     @property
-    def has_soft_modes(self) -> bool:
-        return bool(self.stretch and self.stretch.choice.widths)
-
-    @property
     def free_parameters(self) -> int:
         """How many parameters the bins alone must determine."""
         return self.family.parameters - self.soft_terms
 
     @property
     def soft_terms(self) -> int:
-        """How many modes and terms of patches have a soft constraint: all but mode 0, or none."""
-        return len(self.family.modes) - 1 if self.has_soft_modes else 0
+        """How many of the terms of an adapted window have a constraint."""
+        return self.adapted.constrained if self.adapted else 0
 
     @cached_property
     def counts(self) -> Floats:
@@ -128,10 +111,9 @@ class Category:
     @cached_property
     def cells(self) -> int:
         """For the goodness of fit: about one per σ, and two or more per mode."""
-        size = self.stretch.choice.window if self.stretch else self.window
-        if self.has_soft_modes:  # each constraint is as good as a cell
-            return max(round(size), 12)
-        return max(round(size), 2 * len(self.family.modes) + 2, self.family.parameters + 6)
+        if self.adapted:
+            return self.adapted.gof_cells
+        return max(round(self.window), 2 * len(self.family.modes) + 2, self.family.parameters + 6)
 
     @cached_property
     def floats(self) -> bool:
@@ -182,17 +164,31 @@ class Category:
     def windows(self, masses: Floats) -> Windows:
         check_inside(self.spectrum, masses)
         sigmas = self.signal.resolution(masses)
-        if self.stretch:
-            part = self.stretch.bins
+        if self.adapted:
+            part = self.adapted.bins
             each = np.ones(len(masses), int)
             return Windows(
                 masses,
                 sigmas,
                 part.start * each,
                 (part.stop - part.start) * each,
-                each * self.stretch.at_end > 0,
+                each * self.adapted.at_end > 0,
             )
         return find_windows(self.spectrum, masses, sigmas, self.window, self.family.parameters + 1)
+
+    @property
+    def places(self) -> Floats:
+        """The edges of the bins, counted in σ."""
+        assert self.survey
+        return self.survey.places
+
+    @property
+    def most_modes(self) -> int:
+        """With adapt, how many modes the user allows in a window; 0 if lmax was left as it is."""
+        background = self.background
+        if not background.adapt or background.lmax == LegendreBackground.lmax:
+            return 0
+        return len(background.modes)
 
     @property
     def gaps(self) -> tuple[tuple[float, float], ...]:

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, checked_choice, checked_number
 from ..spectrum import Floats
-from .plan import Patch
+from .adapted import OptionalTerm
 
 Modes = tuple[int, ...]
-PATCH = 1000  # the terms of patches are listed after the modes, from this number on
+FIRST_OPTIONAL = (
+    1000  # the columns of optional terms are listed after the modes, from this number on
+)
 AIC = 2.0
 
 
@@ -46,30 +48,30 @@ class Family:
     places: NDArray[np.int64]  # the column of each
     members: NDArray[np.bool_]
     shared: int
-    degrees: NDArray[np.int64]  # the modes without the terms of patches
+    degrees: NDArray[np.int64]  # the modes without the optional terms
     charges: Floats  # how many parameters each column is charged as
-    patches: tuple[Patch, ...] = ()
+    optional: tuple[OptionalTerm, ...] = ()
 
-    def _patch_terms(self) -> list[tuple[Patch, int]]:
-        return [(patch, order) for patch in self.patches for order in range(patch.terms)]
+    def _optional_columns(self) -> list[tuple[OptionalTerm, int]]:
+        return [(term, order) for term in self.optional for order in range(term.columns)]
 
     def term_name(self, mode: int, prefix: str) -> str:
-        """Such as a3, lump4 or patch3_1."""
-        if mode < PATCH:
+        """Such as a3 or lump4."""
+        if mode < FIRST_OPTIONAL:
             return f"{prefix}{mode}"
-        patch, order = self._patch_terms()[mode - PATCH]
-        return patch.name if patch.terms == 1 else f"{patch.name}_{order}"
+        term, order = self._optional_columns()[mode - FIRST_OPTIONAL]
+        return term.name if term.columns == 1 else f"{term.name}_{order}"
 
     def words(self, submodel: int) -> str:
-        """The modes and the patches of a submodel."""
-        terms = self._patch_terms()
+        """The modes and the optional terms of a submodel."""
+        columns = self._optional_columns()
         names = []
         for mode in self.submodels[submodel]:
-            if mode < PATCH:
+            if mode < FIRST_OPTIONAL:
                 names.append(str(mode))
             else:
-                patch, _ = terms[mode - PATCH]
-                names.append(patch.name)
+                term, _ = columns[mode - FIRST_OPTIONAL]
+                names.append(term.name)
         return " ".join(dict.fromkeys(names)) or "none"
 
     @property
@@ -92,21 +94,20 @@ def build_family(
     components: int,
     normalised: bool,
     kept: int = -1,
-    patches: tuple[Patch, ...] = (),
+    optional: tuple[OptionalTerm, ...] | None = None,
 ) -> Family:
     """components counts their columns; normalised says that some component supplies events.
 
-    Only submodels with all the modes up to kept take part. With patches, every submodel has all
-    the modes, and the method chooses among the patches.
+    Only submodels with all the modes up to kept take part. If optional is given, every submodel has all
+    the modes, and the method chooses among those terms.
     """
     candidates: Any = method.name
-    patch_charges = [
-        patch.cost / AIC / patch.terms for patch in patches for _ in range(patch.terms)
-    ]
-    if patches and method.submodels:
-        labels = iter(range(PATCH, PATCH + len(patch_charges)))
-        # Each patch is offered as an even mode would be, and mode 0 stands for all the modes.
-        terms = {2 * k: tuple(islice(labels, patch.terms)) for k, patch in enumerate(patches, 1)}
+    offered = optional or ()
+    term_charges = [t.penalty / AIC / t.columns for t in offered for _ in range(t.columns)]
+    if optional is not None and method.submodels:
+        labels = iter(range(FIRST_OPTIONAL, FIRST_OPTIONAL + len(term_charges)))
+        # Each term is offered as an even mode would be, and mode 0 stands for all the modes.
+        terms = {2 * k: tuple(islice(labels, term.columns)) for k, term in enumerate(offered, 1)}
         candidates = [
             (*modes, *(term for offer in subset if offer for term in terms[offer]))
             for subset in method.submodels((0, *terms))
@@ -135,7 +136,10 @@ def build_family(
         [[True] * components + [m in s for m in order.tolist()] for s in submodels], bool
     )
     places = components + np.arange(len(order))
-    charges = [1.0 if mode < PATCH else patch_charges[mode - PATCH] for mode in order.tolist()]
+    charges = [
+        1.0 if mode < FIRST_OPTIONAL else term_charges[mode - FIRST_OPTIONAL]
+        for mode in order.tolist()
+    ]
     return Family(
         submodels=submodels,
         competing=len(subsets),
@@ -143,7 +147,7 @@ def build_family(
         places=places,
         members=members,
         shared=components + len(shared),
-        degrees=order[order < PATCH],
+        degrees=order[order < FIRST_OPTIONAL],
         charges=np.append(np.ones(components), charges),
-        patches=patches,
+        optional=offered,
     )

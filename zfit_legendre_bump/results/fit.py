@@ -18,12 +18,13 @@ from ..inference.columns import (
     interval_level,
     limit_quantities,
 )
-from ..inference.joint import JointModel, ModelAtMass
+from ..inference.joint import JointModel
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.profile import EVERYWHERE, EnvelopeProfile, Profile, Quantities, Solution
 from ..io.export.records import ProfileRecord
 from ..io.export.writers import write_table
 from ..model.arrays.channel import Channel
-from ..model.families import PATCH
+from ..model.families import FIRST_OPTIONAL
 from ..model.systematics import PULLS
 from ..solver import problem as row
 from ..spectrum import Columns, Floats, Immutable
@@ -76,7 +77,7 @@ class WindowFit(Immutable):
             background,
             signal,
             weights,
-            tuple(m for m in modes if m < PATCH),
+            tuple(m for m in modes if m < FIRST_OPTIONAL),
             parameters,
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..inference.adapt.further_answers import NARROW_COLUMNS, RANGE_COLUMNS
+from ..inference.adapt.further_answers import NARROW_COLUMNS, RANGE_COLUMNS, SMOOTH_COLUMNS
 from ..inference.columns import COLUMNS, DENSITY, SHARE
 from ..toys.expected import BANDS
 from .scan import NORMALISED, Scan
@@ -17,6 +17,7 @@ TAKEN = {
     *COLUMNS,
     *NARROW_COLUMNS,
     *RANGE_COLUMNS,
+    *SMOOTH_COLUMNS,
     *BANDS,
     *NORMALISED.values(),
     DENSITY,

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.category import Category
 from ..model.families import Method
-from ..model.plan import PLAN_VERSION, Plan
+from ..model.plan import Plan, rule_of
 from ..spectrum import Spectrum
 
 PACKAGES = ("zfit-legendre-bump", "numpy", "scipy", "numba")
@@ -49,13 +49,6 @@ def described(setting: Any) -> Any:
     return f"function {setting.__qualname__}" if hasattr(setting, "__qualname__") else repr(setting)
 
 
-def _adapt_rule(adapt: Any) -> int:
-    """The version of the plan that holds such choices, or 0 without adapt."""
-    if isinstance(adapt, Plan):
-        return adapt._rule
-    return PLAN_VERSION if adapt else 0
-
-
 def _extras(category: Category) -> dict[str, Any]:
     """The settings that only some categories have."""
     constraints: list[Any] = getattr(category.constraints, "described", list)()
@@ -63,7 +56,7 @@ def _extras(category: Category) -> dict[str, Any]:
         "hard_edges": described(category.survey and category.survey.edges),
         "constraints": constraints,
         "name": category.name,
-        "adapt_rule": _adapt_rule(category.background.adapt),
+        "adapt_rule": rule_of(category.background.adapt),
         "nuisances": [
             described(pull.systematics)
             | {"name": pull.name, "shared": pull.shared, "common": pull.common}

@@ -16,8 +16,9 @@ from ..inference.columns import DENSITY, UNDER_SIGNAL, answers_in, limit_quantit
 from ..inference.flags.ghosts import ghosts_in
 from ..inference.flags.peak_position import judged_at_the_peak
 from ..inference.flags.raising import events_under_signal, with_flag
-from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
+from ..inference.joint import NOT_CONVERGED, JointModel
 from ..inference.methods.catalogue import TOYS, require
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.profile import Profile, Quantities
 from ..results.fit import FitResult
 from ..results.impacts import Impacts
@@ -33,7 +34,8 @@ from ..toys.calibration import (
     uses_convolution,
 )
 from ..toys.drawing import checked_toys
-from ..toys.expected import ToySpectra, expected_limits, nulls_for_bands
+from ..toys.expected import ToySpectra, expected_limits
+from ..toys.null_spectrum import null_spectra
 from .nuisance_impacts import impacts_at
 from .pyhf_export import workspace
 
@@ -87,8 +89,8 @@ class AtMass:
     ) -> Floats:
         require(self.model.method, TOYS)
         options = self.options._replace(seed=entropy(rng))
-        nulls = nulls_for_bands(self.model, columns, null, options.calculation)
-        spectra = ToySpectra(nulls, options.seed, given=null is not None)
+        nulls = null_spectra(self.model, columns, null)
+        spectra = ToySpectra(self.model, nulls, options.seed, given=null is not None)
         return expected_limits(self.model, self.mass, spectra, wanted, options, checked_toys(toys))
 
     def asimov_limits(self, wanted: Quantities) -> Floats:

@@ -5,7 +5,8 @@ import numpy as np
 from ..errors import FitError, InputError, VetoedError
 from ..inference.columns import adequacy_cells
 from ..inference.flags.raising import flag_words, gof_pvalue, raised_flags
-from ..inference.joint import NOT_CONVERGED, JointModel, ModelAtMass
+from ..inference.joint import NOT_CONVERGED, JointModel
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.dips import lowest_dips
 from ..solver import problem as field
 from ..spectrum import Columns, Floats

@@ -6,9 +6,9 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..errors import InputError, checked_choice, checked_number
+from ..inference.adapt.plans import read_plan
 from ..inference.joint import JointModel
 from ..inference.methods.catalogue import CATEGORIES, check_supported, checked_method, require
 from ..io.counting import unit_of
@@ -16,7 +16,6 @@ from ..model.background import LegendreBackground
 from ..model.category import Category
 from ..model.families import checked_penalty
 from ..model.parameters import Fixed, check_fixed
-from ..model.plan import Plan, read_plan
 from ..model.shapes.components import Component
 from ..model.systematics import Systematics, checked_systematics, pulls_of
 from ..model.tables import check_units
@@ -196,31 +195,6 @@ class BumpHunt(Search):
     @property
     def spectrum(self) -> Spectrum:
         return self._model.categories[0].spectrum
-
-    def plan(
-        self, masses: ArrayLike | None = None, *, workers: int | None = None, progress: bool = False
-    ) -> Plan:
-        """What adapt chooses at each mass, to be saved and frozen. It reveals no yield.
-
-        Parameters
-        ----------
-        masses : array_like, optional
-            The test masses. By default they are those of `masses()`.
-        workers : int, optional
-            The number of threads. By default there is one for each core.
-        progress : bool
-            Whether to show a progress bar.
-
-        Returns
-        -------
-        Plan
-            The choices, for `LegendreBackground(adapt=plan)`.
-        """
-        if not self._model.adapts:
-            raise InputError("Only a hunt with LegendreBackground(adapt=True) has a plan.")
-        checked = self.check(masses, workers=workers, progress=progress)
-        made = checked["mass"][np.char.str_len(checked["background"]) > 0].tolist()
-        return Plan({mass: c for mass in made for c in self._model.choices(mass) if c})
 
     def __repr__(self) -> str:
         category = self._model.categories[0]

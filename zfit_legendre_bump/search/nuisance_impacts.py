@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..inference.joint import ModelAtMass
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.descent import Landscape
 from ..inference.profiles.descent_profile import DescentProfile, profile_of
 from ..inference.profiles.profile import EVERYWHERE, Quantities

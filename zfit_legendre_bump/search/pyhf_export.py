@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, checked_number
-from ..inference.joint import ModelAtMass
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.descent_profile import profile_of
 from ..inference.profiles.profile import EVERYWHERE, Profile, Quantities, Solution
 from ..model.arrays.channel import Channel

@@ -18,6 +18,7 @@ from ..inference.columns import joined, limit_quantities
 from ..inference.joint import NOT_CONVERGED, Errors, JointModel
 from ..inference.methods.catalogue import MEASURE_MASS, TOYS, require
 from ..model.category import Category
+from ..model.plan import Plan
 from ..model.windows import default_range, mass_steps
 from ..results.check import Check
 from ..results.fit import FitResult
@@ -26,7 +27,8 @@ from ..results.scan import Scan
 from ..spectrum import Columns, Floats, as_vector
 from ..toys.calibration import CALCULATIONS, ToyOptions
 from ..toys.drawing import checked_toys
-from ..toys.expected import DEFAULT_TOYS, nulls_for_bands
+from ..toys.expected import DEFAULT_TOYS
+from ..toys.null_spectrum import null_spectra
 from ..toys.runs import MassToys
 from .at_mass import fit_with, with_peak_flags
 from .blind_check import check_at
@@ -229,7 +231,7 @@ class Search:
         if len(missing) == len(masses):
             raise errors[missing[len(missing) // 2]]
         columns = with_peak_flags(model, columns)
-        nulls = nulls_for_bands(model, columns, null, calculation) if expected else None
+        nulls = null_spectra(model, columns, null) if expected else None
         columns, failures = MassToys(model, wanted, options, toys, nulls, null is not None).apply(
             columns, runner
         )
@@ -284,6 +286,36 @@ class Search:
             joined([columns for columns, _ in pieces]), blind=True
         )
         return Check(columns, self._model.categories[0].spectrum.label, self._model.hard_edges)
+
+    def plan(
+        self, masses: ArrayLike | None = None, *, workers: int | None = None, progress: bool = False
+    ) -> Plan:
+        """What adapt chooses at each mass, to be saved and frozen. It reveals no yield.
+
+        Parameters
+        ----------
+        masses : array_like, optional
+            The test masses. By default they are those of `masses()`.
+        workers : int, optional
+            The number of threads. By default there is one for each core.
+        progress : bool
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Plan
+            The choices, for `LegendreBackground(adapt=plan)`. With categories, give it to each hunt.
+        """
+        if not self._model.adapts:
+            raise InputError("Only a hunt with LegendreBackground(adapt=True) has a plan.")
+        model = self._model
+        checked = self.check(masses, workers=workers, progress=progress)
+        made = checked["mass"][np.char.str_len(checked["background"]) > 0].tolist()
+        plans = {}
+        for k, category in enumerate(model.categories):
+            if choices := {mass: choice for mass in made if (choice := model.choices(mass)[k])}:
+                plans[category.name] = Plan(choices)
+        return plans.get("") or Plan({}, categories=plans)
 
     def measure_mass(self, mass: float, *, reach: float = 3.0) -> "MassMeasurement":
         """Measure the position of a peak. The window stays where it is, so the data do too.

@@ -15,8 +15,9 @@ from ..execution.runner import Runner
 from ..execution.streams import Seed, stream
 from ..inference.columns import interval_level
 from ..inference.flags.raising import has_flag
-from ..inference.joint import JointModel, ModelAtMass
+from ..inference.joint import JointModel
 from ..inference.methods.catalogue import TOYS, VALIDATE, require
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.profile import EVERYWHERE, Profile, Quantities
 from ..model.families import checked_penalty
 from ..results.table import Table, as_columns
@@ -289,7 +290,7 @@ def validate(
     )
     sizes = sorted({0.0, *as_vector("injected", injected).tolist()})
     seed = run_seed(rng, checkpoint)
-    nulls = null_spectra(hunt._model, dict(scan), None, whole=True) if repeat_choice else None
+    nulls = null_spectra(hunt._model, dict(scan), None) if repeat_choice else None
     work = _AtMass(hunt, tried, sizes, interval_level(cl), checked_toys(toys), seed, nulls)
     runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
     tasks = scan["mass"][usable].tolist()

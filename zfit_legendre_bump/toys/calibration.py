@@ -17,7 +17,8 @@ from ..errors import FitError
 from ..execution.streams import stream
 from ..inference.few_events.experiment import SIGMAS
 from ..inference.flags.raising import sparse_share
-from ..inference.joint import JointModel, ModelAtMass
+from ..inference.joint import JointModel
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.profile import EVERYWHERE, Profile, Quantities, Solution
 from ..solver import problem as field
 from ..solver.problem import FIELDS, Data
@@ -42,7 +43,7 @@ class ToyOptions(NamedTuple):
 
 
 def toy_share(calculation: str, under_signal: float) -> float:
-    """The weight of the toys' answer, for a model without soft modes."""
+    """The weight of the toys' answer, for a model without the convolution."""
     return sparse_share(under_signal) if calculation == "auto" else float(calculation == "toys")
 
 
@@ -55,7 +56,7 @@ def calculation_word(share: float, convolved: bool = False) -> str:
 
 def uses_convolution(model: JointModel, calculation: str) -> bool:
     """True if the convolution stands in for toys where events are few."""
-    return model.is_soft and calculation == "auto"
+    return model.has_sidebands and calculation == "auto"
 
 
 def _log_likelihood(data: Sequence[Data], truth: Sequence[Solution]) -> Floats:

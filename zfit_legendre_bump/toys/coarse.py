@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..inference.joint import ModelAtMass
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.profile import Profile
 from ..model.arrays.channel import Channel
 from ..model.category import Category
@@ -51,7 +51,13 @@ class Binning(NamedTuple):
     def on(self, spectra: Sequence[Floats]) -> Profile:
         """The profile of a whole spectrum for each category of the search."""
         counts = [cells.summed(spectra[cells.category]) for cells in self.cells]
-        return self.profile.on(counts, [channel.data.pulls[0] for channel in self.profile.channels])
+        pulls = [
+            channel.in_spectra(
+                channel.data.pulls, np.append(0.0, spectra[channel.index].cumsum())[:, None]
+            )[0]
+            for channel in self.profile.channels
+        ]
+        return self.profile.on(counts, pulls)
 
 
 def _can_be_merged(category: Category) -> bool:
@@ -94,18 +100,18 @@ def _merged(category: Category, windows: Windows, cells: Cells) -> tuple[Categor
     borders = np.union1d(inner, [0, len(spectrum.counts)])
     start = 1 if first > 0 else 0
     count = len(inner) - 1
-    stretch = category.stretch
-    if stretch:
-        background = np.add.reduceat(stretch.background, inner[:-1] - first)
-        stretch = stretch._replace(bins=slice(start, start + count), background=background)
+    if adapted := category.adapted:
+        base = np.add.reduceat(adapted.base, inner[:-1] - first)
+        columns = np.add.reduceat(adapted.columns, inner[:-1] - first, axis=1)
+        adapted = adapted._replace(bins=slice(start, start + count), base=base, columns=columns)
     merged = Spectrum(np.add.reduceat(spectrum.counts, borders[:-1]), spectrum.edges[borders])
     windows = windows._replace(first_bin=np.array([start]), bins=np.array([count]))
-    return replace(category, spectrum=merged, stretch=stretch), windows
+    return replace(category, spectrum=merged, adapted=adapted), windows
 
 
-def has_wide_windows(local: ModelAtMass) -> bool:
-    """True if soft modes let a window span up to 200σ, so that its toys are always fitted in merged bins."""
-    return all(category.has_soft_modes for category in local.categories)
+def is_adapted(local: ModelAtMass) -> bool:
+    """True if every category has constrained modes. Their toys are always fitted in merged bins."""
+    return all(category.soft_terms for category in local.categories)
 
 
 def own_bins(local: ModelAtMass, profile: Profile) -> Binning:

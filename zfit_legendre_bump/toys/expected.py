@@ -9,18 +9,19 @@ from scipy.special import ndtr
 
 from ..execution.streams import stream
 from ..inference.few_events.experiment import Experiment
-from ..inference.joint import JointModel, ModelAtMass
+from ..inference.flags.raising import VERY_SPARSE, blind_events
+from ..inference.joint import JointModel
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.profile import Profile, Quantities
-from ..model.category import Category
 from ..solver import problem as field
 from ..solver.problem import Data
-from ..spectrum import Columns, Floats
+from ..spectrum import Floats
 from .calibration import SIGMAS, ToyOptions, null_limits, toy_share, uses_convolution
-from .coarse import Binning, Cells, coarse, has_wide_windows, own_bins
+from .coarse import Binning, Cells, coarse, is_adapted, own_bins
 from .drawing import BATCH, check_can_draw, succeeded
-from .null_spectrum import null_spectra
 from .screen import Screen
 from .stand_in import stand_in
+from .steady import SteadyToys
 
 BANDS = ("expected_m2", "expected_m1", "expected", "expected_p1", "expected_p2")
 DEFAULT_TOYS = 1000
@@ -32,19 +33,34 @@ FEWEST_FITTED = 10  # around each quantile, to measure their scatter
 # The scatter is that of the fitted limits about the first-order ones, over the limits' spread. Within
 # these it adds about as much noise as the toys have, and biases no band by 3%.
 ROUNDS = ((0.01, 0.17), (0.02, 0.25), (0.05, 0.4))
+PAIRS = 3  # of steady toys that are fitted at each quantile, beside one without further noise
 
 
 class ToySpectra:
     """Whole background-only spectra, drawn where they are needed. All masses see the same ones."""
 
-    def __init__(self, nulls: Sequence[Floats], seed: int, given: bool = False) -> None:
+    def __init__(
+        self, model: JointModel, nulls: Sequence[Floats], seed: int, given: bool = False
+    ) -> None:
+        """given says that the nulls are the user's, and not the curves of the data."""
+        self._model = model
         self.nulls = nulls
-        self.given = given  # by the user, and not smoothed from the data
         self._seed = seed
+        self._given = given
         self._block = lru_cache(maxsize=REMEMBERED)(self._drawn)
+        # An old plan's bands come from the model that it makes of the data.
+        remade = model.adapts and (given or not model.has_old_plans)
+        self._null_model = model.on_spectra(nulls) if remade else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.nulls, self._seed, self.given)
+        return type(self), (self._model, self.nulls, self._seed, self._given)
+
+    def model_at(self, mass: float) -> ModelAtMass:
+        """That which the toys are fitted with. With adapt it is made of the null, and has no peaks."""
+        if self._null_model is None:
+            return self._model.at(mass)
+        choices = [choice and choice.for_bands() for choice in self._model.choices(mass)]
+        return self._null_model.with_choices(choices, mass).assembled()
 
     def _drawn(self, category: int, batch: int, count: int, block: int) -> Floats:
         """The events of a block up to the end of each of its bins, (bin, toy), after a row of zeros."""
@@ -100,6 +116,13 @@ def _around_quantiles(count: int, each: int) -> np.ndarray:
     return starts[:, None] + np.arange(each)
 
 
+def _scatter(ratios: Floats, bands: Floats) -> float:
+    """That of the ratios, (band, toy), over the spread of the bands. Both are logarithms."""
+    _, lower, _, upper, _ = bands
+    spread = 0.5 * (upper - lower)
+    return np.sqrt(ratios.var(axis=1, ddof=1).mean()) / spread if spread > 0 else np.inf
+
+
 def _near_quantiles(
     binning: Binning, spectra: ToySpectra, wanted: Quantities, count: int
 ) -> Floats | None:
@@ -124,9 +147,7 @@ def _near_quantiles(
         # Any toy near a quantile could have strayed from its first order as one of those fitted there has.
         pairs = zip(ratios[groups], ndtr(SIGMAS), strict=True)
         bands = [np.quantile(np.add.outer(np.log(rough), near), level) for near, level in pairs]
-        _, lower, _, upper, _ = bands
-        scatter = np.sqrt(ratios[groups].var(axis=1, ddof=1).mean()) / (0.5 * (upper - lower))
-        if 0 <= scatter < most_scatter:
+        if _scatter(ratios[groups], np.array(bands)) < most_scatter:
             return np.exp(bands)
     return None
 
@@ -134,6 +155,28 @@ def _near_quantiles(
 def _all_fitted(binning: Binning, spectra: ToySpectra, wanted: Quantities, count: int) -> Floats:
     batches = spectra.batches(binning, count)
     limits = _fitted(binning.on(spectra.nulls), batches, wanted, np.arange(count))
+    return np.quantile(limits[succeeded(limits[:, None])], ndtr(SIGMAS))
+
+
+def _steady_bands(binning: Binning, wanted: Quantities, seed: int, count: int) -> Floats:
+    """The quantiles of the first-order limits, each corrected by a few fits near it.
+
+    The same toys are fitted at every mass. If they scatter too much about their first order, all are.
+    """
+    null = binning.profile.asimov(0.0)
+    toys = SteadyToys(null.channels, seed, count)
+    batches = np.split(toys.coordinates, range(BATCH, count, BATCH))
+    if not wanted.limit_level:
+        screen = Screen(null.channels)
+        rough = np.concatenate([screen.limits(toys.data(batch), wanted.alpha) for batch in batches])
+        near = toys.data(np.vstack(list(toys.at_excesses(SIGMAS, PAIRS))))
+        fitted = null.many(near, wanted.limit_only())[:, 0, field.LIMIT]
+        ratios = np.log(fitted / screen.limits(near, wanted.alpha)).reshape(len(SIGMAS), -1)
+        bands = np.log(np.quantile(rough, ndtr(SIGMAS))) + np.median(ratios, axis=1)
+        _, most_scatter = ROUNDS[-1]
+        if _scatter(ratios, bands) < most_scatter:
+            return np.exp(bands)
+    limits = _fitted(null, map(toys.data, batches), wanted, np.arange(count))
     return np.quantile(limits[succeeded(limits[:, None])], ndtr(SIGMAS))
 
 
@@ -153,29 +196,6 @@ def _under_signal(local: ModelAtMass, null: Profile, nulls: Sequence[Floats]) ->
     return quick.describe_wide(0)[field.UNDER_SIGNAL]
 
 
-def nulls_for_bands(
-    model: JointModel, columns: Columns, null: Any, calculation: str
-) -> list[Floats]:
-    """The truths of the toys. None is made from the data if the convolution gives every band."""
-    masses = columns["mass"][np.isfinite(columns["significance"])].tolist()
-    if null is None and uses_convolution(model, calculation):
-        shares = (model.convolution_share(model.at(mass), calculation) for mass in masses)
-        if all(share == 1 for share in shares):
-            return []
-    return null_spectra(model, columns, null)
-
-
-def _by_convolution(
-    model: JointModel, mass: float, spectra: ToySpectra, wanted: Quantities
-) -> Floats:
-    """The background is what the sidebands give: the data's, or those of a null that the user gave."""
-    if not spectra.given:
-        return Experiment(model.statistic(mass)).bands(wanted)
-    null = JointModel(tuple(map(Category.with_counts, model.categories, spectra.nulls)))
-    local = null.with_choices(model.choices(mass), mass)
-    return Experiment(null.statistic_in(local)).bands(wanted)
-
-
 def expected_limits(
     model: JointModel,
     mass: float,
@@ -185,17 +205,23 @@ def expected_limits(
     count: int,
 ) -> Floats:
     """The five quantiles of the limit without signal."""
-    local = model.at(mass)
-    if uses_convolution(model, options.calculation):
-        share = model.convolution_share(local, options.calculation)
-        bands = (
-            share * _by_convolution(model, mass, spectra, wanted) if share else np.zeros(len(BANDS))
-        )
-        if share < 1:
-            asymptotic = options._replace(calculation="asymptotic")
-            bands += (1 - share) * _by_toys(local, spectra, wanted, asymptotic, count)
-        return bands
-    return _by_toys(local, spectra, wanted, options, count)
+    local = spectra.model_at(mass)
+    share = model.convolution_share(local, options.calculation)
+    bands = np.zeros(len(BANDS))
+    if share:
+        bands += share * Experiment(local.statistic()).bands(wanted, smooth=model.is_on_curves)
+    if share < 1:
+        if uses_convolution(model, options.calculation):
+            options = options._replace(calculation="asymptotic")
+        bands += (1 - share) * _by_toys(local, spectra, wanted, options, count)
+    return bands
+
+
+def _can_be_steady(local: ModelAtMass) -> bool:
+    """True for a model of curves with enough events, unless its method needs whole counts."""
+    measured = all(category.adapted and category.adapted.measured for category in local.categories)
+    is_rich = blind_events(local.categories) > VERY_SPARSE
+    return measured and is_rich and not local.categories[0].method.profile
 
 
 def _by_toys(
@@ -213,9 +239,13 @@ def _by_toys(
             null_limits(light, wanted, options.calculation, count, rng), ndtr(SIGMAS)
         )
     fine = own_bins(local, profile)
+    if _can_be_steady(local):
+        binning = coarse(fine)
+        bands = _steady_bands(binning, wanted, options.seed, count)
+        return bands * _correction(fine, binning, spectra, wanted)
     if count <= FEWEST_ORDERED or wanted.limit_level or local.categories[0].method.profile:
         return _all_fitted(fine, spectra, wanted, count)
-    binning = coarse(fine) if has_wide_windows(local) else fine
+    binning = coarse(fine) if is_adapted(local) else fine
     bands = _near_quantiles(binning, spectra, wanted, count)
     if bands is None:
         binning = coarse(fine)

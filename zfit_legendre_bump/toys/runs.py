@@ -59,7 +59,7 @@ class MassToys:
 
     @cached_property
     def _spectra(self) -> ToySpectra:
-        return ToySpectra(self.nulls or (), self.options.seed, self.null_is_given)
+        return ToySpectra(self.model, self.nulls or (), self.options.seed, self.null_is_given)
 
     def __call__(self, task: tuple[float, float]) -> Piece:
         """The task is a mass, and the share of the toys in its observed answers."""

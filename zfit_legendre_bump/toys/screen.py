@@ -18,7 +18,7 @@ from .pull_axes import REACH, PullAxes, relative
 # By how much a fit's z may exceed ours. benchmarks/screen.py counts the maxima that these let slip.
 BASE_MARGIN = 0.25
 SKEW_MARGIN = 3.5  # times the skew of the Poisson noise along the signal
-SOFT_SKEW_MARGIN = 1.75  # soft modes follow less of that noise, and a fit strays half as far
+SOFT_SKEW_MARGIN = 1.75  # constrained modes follow less of that noise, and a fit strays half as far
 MOST_SKEW_MARGIN = 2.0  # with it, all but the deficits are fitted anyway
 # Times the products of two pulls' effects, which the sum of their gains leaves out.
 COUPLING_MARGIN = 1.25
@@ -51,7 +51,7 @@ class Screen:
         cubes = sum(part.cubes for part in self._parts)
         self._skew = cubes / sum(part.squares for part in self._parts) ** 1.5
         self._error = sum(part.curvatures[:, 0].max() for part in self._parts) ** -0.5
-        factor = SOFT_SKEW_MARGIN if all(c.soft_terms for c in channels) else SKEW_MARGIN
+        factor = SOFT_SKEW_MARGIN if all(c.adapted for c in channels) else SKEW_MARGIN
         self._base_margin = BASE_MARGIN + min(factor * self._skew, MOST_SKEW_MARGIN)
         signals, offsets = np.dstack([part.left_by_widest for part in self._parts])
         self._sizes = self._axes.sizes(relative(signals, offsets))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.joint import ModelAtMass
+from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.profile import Profile, Quantities
 from ..model.arrays.variations import nominal_signal, shape_changes
 from ..solver import problem as field

@@ -22,7 +22,7 @@ from ..inference.profiles.profile import Quantities
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats
-from .coarse import Binning, Cells, coarse, has_wide_windows, own_bins
+from .coarse import Binning, Cells, coarse, is_adapted, own_bins
 from .drawing import check_can_draw
 from .screen import Screen
 
@@ -86,7 +86,9 @@ class _Point(NamedTuple):
         data = []
         for cells, channel in zip(self.binning.cells, self.binning.profile.channels, strict=True):
             drawn = spectra[self.places[cells.category]]
-            pulls = channel.remeasured(drawn.pulls[toys, : channel.data.pulls.size])
+            pulls = channel.in_spectra(
+                drawn.pulls[toys, : channel.data.pulls.size], drawn.sums, toys
+            )
             data.append(Data(drawn.in_cells(cells, toys), pulls))
         return data
 
@@ -126,7 +128,7 @@ class SpectrumToys:
         share = line.model.convolution_share(local, line.calculation)
         scorer = ToyScorer(line.model.statistic(mass)) if share else None
         binning = own_bins(local, local.profile(self.seed))
-        if has_wide_windows(local):
+        if is_adapted(local):
             binning = coarse(binning)
         screen = None
         # The screen follows what floats in the signal, and not in a component.

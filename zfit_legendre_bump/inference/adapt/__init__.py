@@ -1,1 +1,1 @@
-"""adapt: the data choose the window, and how tightly each mode is constrained."""
+"""adapt: from the curve to the model of each mass, its plans, and the further answers of its rows."""

@@ -1,21 +1,30 @@
-"""What adapt adds to a row: the calibration of few events, the cautious answer, and near ties."""
+"""What adapt adds to a row: the calibration of few events, and the answers of other backgrounds."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from ...errors import FitError, InputError
-from ...model.plan import Choice
 from ...solver import problem as field
 from ...spectrum import Columns, Floats
 from ..columns import DENSITY, SHARE
 from ..few_events.experiment import Experiment
 from ..flags.raising import NOTABLE_Z, with_flag
-from ..joint import JointModel, ModelAtMass
+from ..joint import JointModel
+from ..model_at_mass import ModelAtMass
 from ..profiles.descent_profile import profile_of
-from ..profiles.profile import Quantities
+from ..profiles.profile import Profile, Quantities
+from .choices import ModelChoice
 
 NARROW_COLUMNS = ("narrow_yield", "narrow_error", "narrow_significance")
 RANGE_COLUMNS = ("significance_low", "significance_high")
+SMOOTH_COLUMNS = ("smooth_yield", "smooth_error", "smooth_significance")
+# The narrow window contradicts the curve if their yields differ by so many errors of that difference,
+CONTRADICTION = 4.0
+# beyond this share of a yield that both show. A peak that is 10% too wide parts them by so much.
+MISSHAPEN = 0.25
 LEAST_DROP = 1.0  # of |z|, for a rival to take an excess away
 
 
@@ -30,37 +39,64 @@ def blended(
     return z, limit + share * (experiment.limit(wanted) - limit)
 
 
-def _calibrated_z(model: JointModel, local: ModelAtMass, share: float, z: float) -> float:
+def _calibrated_z(local: ModelAtMass, share: float, z: float) -> float:
     """For a model other than the chosen one."""
-    return z + share * (Experiment(model.statistic_in(local)).significance() - z) if share else z
+    return z + share * (Experiment(local.statistic()).significance() - z) if share else z
 
 
-def _narrow_answer(model: JointModel, mass: float, share: float) -> Floats:
-    """The yield, the error and z in the cautious window; NaN if that cannot be fitted."""
+class Answer(NamedTuple):
+    """That of another model than the chosen one."""
+
+    signal_yield: float = np.nan
+    error: float = np.nan  # half the 68% interval
+    z: float = np.nan
+
+    @classmethod
+    def of(cls, profile: Profile) -> "Answer":
+        row = profile.rows(Quantities(level=1.0))[0]
+        return cls(
+            row[field.YIELD], 0.5 * (row[field.HIGH] - row[field.LOW]), row[field.SIGNIFICANCE]
+        )
+
+    def contradicts(self, wider: "Answer") -> bool:
+        """True if this cautious answer is too far from one that uses more bins. A signal moves both alike."""
+        # The fits are nested, so the variance of their difference is the difference of their variances.
+        variance = max(self.error**2 - wider.error**2, (0.5 * max(self.error, wider.error)) ** 2)
+        shown = max(min(self.signal_yield, wider.signal_yield), 0.0)
+        allowed = CONTRADICTION * variance**0.5 + MISSHAPEN * shown
+        return bool(abs(self.signal_yield - wider.signal_yield) > allowed)
+
+
+def narrow_answer(model: JointModel, mass: float, share: float) -> Answer:
+    """In the cautious window; NaN if that cannot be fitted. share is that of the convolution."""
     try:
-        choices = [
-            choice and model.chooser(k).narrow(mass, sparse=share > 0)
-            for k, choice in enumerate(model.choices(mass))
-        ]
-        local = model.with_choices(choices, mass).assembled()
+        local = model.narrow(mass, sparse=share > 0).assembled()
         channels = local.channels()
-        wide = profile_of(channels).only([-1] * len(channels)).rows(Quantities(level=1.0))[0]
-        error = 0.5 * (wide[field.HIGH] - wide[field.LOW])
-        answer = np.array([wide[field.YIELD], error, wide[field.SIGNIFICANCE]])
-        answer[2] = _calibrated_z(model, local, share, answer[2])
+        answer = Answer.of(profile_of(channels).only([-1] * len(channels)))
+        return answer._replace(z=_calibrated_z(local, share, answer.z))
     except (InputError, FitError):
-        return np.full(len(NARROW_COLUMNS), np.nan)
-    return answer
+        return Answer()
 
 
-def _rivals(model: JointModel, mass: float) -> list[tuple[Choice | None, ...]]:
+def _smooth_answer(local: ModelAtMass) -> Answer:
+    """Without the optional terms."""
+    categories = tuple(
+        replace(category, adapted=category.adapted and category.adapted.without_optional_terms())
+        for category in local.categories
+    )
+    try:
+        return Answer.of(ModelAtMass(categories, local.windows).assembled().profile())
+    except FitError:
+        return Answer()
+
+
+def _rivals(model: JointModel, mass: float) -> list[tuple[ModelChoice | None, ...]]:
     """The choices that differ from those made in one category, and are nearly as good."""
     made = model.choices(mass)
     rivals = []
     for k, choice in enumerate(made):
-        if choice and choice.widths:
-            others = [other for other in model.chooser(k).nearly_equal(mass) if other != choice]
-            rivals += [(*made[:k], other, *made[k + 1 :]) for other in others]
+        others = choice.rivals(model.curve(k), mass) if choice else ()
+        rivals += [(*made[:k], other, *made[k + 1 :]) for other in others]
     return rivals
 
 
@@ -72,7 +108,7 @@ def _range_of_z(model: JointModel, mass: float, z: float, calculation: str) -> t
             local = model.with_choices(choices, mass).assembled()
             asymptotic = local.profile().rows(Quantities())[0, field.SIGNIFICANCE]
             share = model.convolution_share(local, calculation)
-            values.append(_calibrated_z(model, local, share, asymptotic))
+            values.append(_calibrated_z(local, share, asymptotic))
         except (InputError, FitError):
             continue
     return float(np.nanmin(values)), float(np.nanmax(values))
@@ -98,8 +134,10 @@ def with_adapt_answers(
     z = columns["significance"].copy()
     limits = columns["upper_limit"].copy()
     pvalues = columns["pvalue"].copy()
-    narrow = np.full((len(NARROW_COLUMNS), len(z)), np.nan)
+    narrow, smooth = np.full((2, len(Answer._fields), len(z)), np.nan)
     ranges = np.full((len(RANGE_COLUMNS), len(z)), np.nan)
+    contradicted = np.zeros(len(z), bool)
+    errors = 0.5 * (columns["yield_high"] - columns["yield_low"])
     for k in np.flatnonzero(np.isfinite(z)).tolist():
         mass = columns["mass"].item(k)
         local = model.at(mass)
@@ -107,14 +145,24 @@ def with_adapt_answers(
         if share and calibrate:
             z[k], limits[k] = blended(model, mass, share, z[k], limits[k], wanted)
             pvalues[k] = ndtr(-z[k])
-        narrow[:, k] = _narrow_answer(model, mass, share)
-        if abs(z[k]) > NOTABLE_Z and model.has_soft_modes:
+        without_lump = _smooth_answer(local)
+        if share:  # the convolution has no lump
+            counted = Experiment(model.statistic(mass)).significance() if share < 1 else z[k]
+            without_lump = without_lump._replace(
+                z=without_lump.z + share * (counted - without_lump.z)
+            )
+        smooth[:, k] = without_lump
+        narrow[:, k] = cautious = narrow_answer(model, mass, share)
+        contradicted[k] = cautious.contradicts(Answer(columns["signal_yield"][k], errors[k]))
+        if abs(z[k]) > NOTABLE_Z:
             ranges[:, k] = _range_of_z(model, mass, z[k], calculation)
 
     columns = model.with_backgrounds(columns)
     columns |= {"significance": z, "pvalue": pvalues, "upper_limit": limits}
     columns["flags"] = with_flag(columns["flags"], "near_tie", _is_near_tie(z, ranges))
+    columns["flags"] = with_flag(columns["flags"], "contradicted", contradicted)
     # Each release's columns come after those of the last.
     columns |= zip(NARROW_COLUMNS, narrow, strict=True)
     columns |= {name: columns.pop(name) for name in (DENSITY, SHARE) if name in columns}
-    return columns | dict(zip(RANGE_COLUMNS, ranges, strict=True))
+    columns |= zip(RANGE_COLUMNS, ranges, strict=True)
+    return columns | dict(zip(SMOOTH_COLUMNS, smooth, strict=True))

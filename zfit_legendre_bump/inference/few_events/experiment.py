@@ -75,7 +75,7 @@ class Experiment:
     def limit(self, wanted: Quantities) -> float:
         return self._limit(self._observed, wanted)
 
-    def bands(self, wanted: Quantities) -> Floats:
+    def bands(self, wanted: Quantities, smooth: bool) -> Floats:
         """The limit rises with T, so its quantiles are the limits at those of T."""
         sums = [self._null.quantile(share) for share in ndtr(SIGMAS).tolist()]
         limits = {observed: self._limit(observed, wanted) for observed in sorted(set(sums))}

@@ -11,24 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.adapted import Reading
 from ...model.arrays.channel import Channel
 from ...model.category import Category
 from ...spectrum import Floats
 from ..flags.raising import SPARSE
 from .law import Law, Source, normal_nodes
-from .level import Level
+from .level import level_factors
 from .nuisance_nodes import variations_of
 
 STEPS = 32  # of the lattice, in the largest weight
 ABS_VARIANCE = 1 - 2 / math.pi  # of the absolute value of a standard normal variable
-
-
-class Reading(NamedTuple):
-    """How to read T, and the level's relative shift, from the events below some edges of one spectrum."""
-
-    category: int
-    edges: np.ndarray  # their indices
-    factors: Floats  # (T or the shift, edge)
 
 
 class Statistic(NamedTuple):
@@ -38,9 +31,9 @@ class Statistic(NamedTuple):
     signal: Source  # of unit strength
     signal_spread: tuple[float, float]  # a and b: the logarithm of its mean varies as a θ + b |θ|
     background: list[Source]
-    readings: list[Reading]
-    observed_shift: float  # what the readings give for the data
-    shift_error: float
+    # For each category, how to read its part of T from a toy spectrum, and its part of the level's shift.
+    readings: dict[int, tuple[Reading, Reading]]
+    shift_error: float  # the shift is relative to the level, and 0 for the data
 
 
 def _grouped(weights: Floats, rates: Floats) -> tuple[Floats, Floats]:
@@ -52,16 +45,17 @@ def _grouped(weights: Floats, rates: Floats) -> tuple[Floats, Floats]:
 class _Part:
     """One category. Its arrays span the bins that are fitted, in effective events."""
 
-    def __init__(self, category: Category, chosen: Category, channel: Channel) -> None:
-        assert chosen.stretch
+    def __init__(self, category: Category, channel: Channel) -> None:
+        assert category.adapted
+        assert category.adapted.sidebands
         self.index = channel.index
-        self.level = Level(category.nominal(), chosen)
+        self.level = category.adapted.sidebands.level()
+        self.bins = category.adapted.bins
         self._kept = channel.source - channel.first_bin
         self.counts = channel.data.counts[0]
-        self.window_counts = category.spectrum.effective_counts[self.level.bins]
         self.background = self.level.background[self._kept]
         self.is_weighted = category.spectrum.variances is not None
-        self.is_rich = chosen.stretch.under_signal > SPARSE
+        self.is_rich = category.adapted.under_signal > SPARSE
         self.variations = variations_of(channel)
         signal = channel.nominal_problems.columns[0, -1]
         changes = (each.probability * each.signal.sum(axis=0) for each in self.variations)
@@ -120,7 +114,7 @@ def _background_sources(parts: Weighted) -> list[Source]:
     pulls, log_probabilities = normal_nodes(0.5) if spread else (np.zeros(1), np.zeros(1))
     sources = []
     for part, weights in parts:
-        factors, logs = part.level.factors()
+        factors, logs = level_factors(part.level)
         factors = np.maximum(np.add.outer(factors, spread * pulls), 0.0).ravel()
         logs = np.add.outer(logs, log_probabilities).ravel()
         sources.append(Source(*_grouped(weights, part.background), factors, logs))
@@ -151,28 +145,23 @@ def _observed(parts: Weighted) -> float:
     return whole + (Law.of(fractions).quantile(0.5) if fractions else 0.0)
 
 
-def _readings(parts: Weighted) -> tuple[list[Reading], float, float]:
-    """With the shift that they give for the data, and its error."""
+def _readings(parts: Weighted) -> tuple[dict[int, tuple[Reading, Reading]], float]:
+    """With the error of the shift."""
     mean = sum(weights @ part.background for part, weights in parts)
-    readings = []
-    shift = variance = 0.0
+    readings = {}
+    variance = 0.0
     for part, weights in parts:
         in_window = part.over_window(weights)
-        influence = part.level.influence(in_window) / mean
-        factors = -np.diff([in_window, influence], prepend=0.0, append=0.0)
-        edges = np.flatnonzero(factors.any(axis=0))
-        readings.append(Reading(part.index, part.level.bins.start + edges, factors[:, edges]))
-        shift += float(part.window_counts @ influence)
+        borders = np.arange(part.bins.start, part.bins.stop + 1)
+        of_sum = Reading.of(borders, in_window[None], np.zeros(len(in_window)))
+        readings[part.index] = of_sum, part.level.shift(in_window / mean)
         variance += (part.level.error(in_window) / mean) ** 2
-    return readings, shift, math.sqrt(variance)
+    return readings, math.sqrt(variance)
 
 
-def statistic_for(
-    given: Sequence[Category], chosen: Sequence[Category], channels: Sequence[Channel]
-) -> Statistic:
-    """given are the categories of the search, and chosen their models at one mass, with soft modes."""
-    pairs = zip(chosen, channels, strict=True)
-    each = [_Part(given[category.index], category, channel) for category, channel in pairs]
+def statistic_for(categories: Sequence[Category], channels: Sequence[Channel]) -> Statistic:
+    """For the models that adapt has made at one mass."""
+    each = list(map(_Part, categories, channels))
     parts = [pair for pair in zip(each, _weights(each), strict=True) if pair[1].any()]
     weights = np.concatenate([weights for _, weights in parts])
     rates = np.concatenate([part.signal for part, _ in parts])

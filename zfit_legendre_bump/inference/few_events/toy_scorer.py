@@ -35,10 +35,11 @@ class ToyScorer:
 
     def significances(self, spectra: Sequence[Floats]) -> Floats:
         """Given the events below each edge, (edge, toy), in each category of the search."""
-        readings = self._statistic.readings
-        each = [factors @ spectra[category][edges] for category, edges, factors in readings]
-        sums, shifts = np.sum(each, axis=0)
+        sums = shifts = np.zeros(spectra[0].shape[1])
+        for category, (of_sum, of_shift) in self._statistic.readings.items():
+            sums = sums + of_sum(spectra[category])[0]
+            shifts = shifts + of_shift(spectra[category])[0]
         nodes = np.arange(len(SHIFTS))
-        places = np.interp(shifts - self._statistic.observed_shift, self._shifts, nodes)
+        places = np.interp(shifts, self._shifts, nodes)
         shares = np.maximum(1 - np.abs(places - nodes[:, None]), 0.0)
         return (shares * [np.interp(sums, *table) for table in self._tables]).sum(axis=0)

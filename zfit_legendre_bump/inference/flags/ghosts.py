@@ -18,7 +18,8 @@ from ...solver import problem as field
 from ...solver.batch import solve
 from ...solver.problem import Data
 from ...spectrum import Columns, Floats
-from ..joint import JointModel, ModelAtMass
+from ..joint import JointModel
+from ..model_at_mass import ModelAtMass
 from ..profiles.descent_profile import profile_of
 from ..profiles.profile import Quantities
 from .raising import VERY_SPARSE, blind_events

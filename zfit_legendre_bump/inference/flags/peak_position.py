@@ -7,7 +7,8 @@ from ...errors import FitError, InputError
 from ...solver import problem as field
 from ...spectrum import Columns, Floats
 from ..columns import adequacy_cells
-from ..joint import JointModel, ModelAtMass
+from ..joint import JointModel
+from ..model_at_mass import ModelAtMass
 from .raising import flag_words, gof_pvalue, raised_flags
 
 STRONG_Z = 4.0  # a weaker peak cannot spoil a fit by lying between two test masses

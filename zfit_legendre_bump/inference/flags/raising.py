@@ -45,7 +45,7 @@ FLAGS = {
     "near_veto": Flag("part of the signal or its sidebands is vetoed", UNTESTED, "#94a4a2"),
     "near_resonance": Flag("a known resonance could be taken for the signal", UNTESTED, "#3f90da"),
     "spurious": Flag(
-        "adapt found no window that vouches for the background there", UNTESTED, "#a96b59"
+        "an old plan found no window that vouches for the background there", UNTESTED, "#a96b59"
     ),
     "overdispersed": Flag(
         "bins scatter more than Poisson allows, so errors are too small", UNTESTED, "#a96b59"
@@ -67,6 +67,9 @@ FLAGS = {
     ),
     "near_tie": Flag(
         "a nearly equal background model takes its excess or deficit away", COUNTS, "#964a8b"
+    ),
+    "contradicted": Flag(
+        "the narrow window disagrees with the curve about the background there", SKIPPED, "#a96b59"
     ),
     "floating_peak": Flag(
         "the peak may move, so the local p-value is too small", COUNTS, "#b9ac70"
@@ -93,19 +96,19 @@ def sparse_share(under_signal: float) -> float:
 
 
 def blind_events(categories: Sequence[Category]) -> float:
-    """The background under the signal by the sidebands of soft modes; NaN for any other model.
+    """The background under the signal by the sidebands of adapt; NaN for any other model.
 
     For several categories it is that of the one counting experiment that is as skewed as their sum.
     """
     information = skew = 0.0
     for category in categories:
-        if not (stretch := category.stretch):
+        if not (adapted := category.adapted):
             return math.nan
-        efficiency = category.efficiencies(np.array([stretch.mass])).item()
-        weight = np.interp(stretch.mass, category.spectrum.centres, category.spectrum.weights)
+        efficiency = category.efficiencies(np.array([adapted.mass])).item()
+        weight = np.interp(adapted.mass, category.spectrum.centres, category.spectrum.weights)
         signal = efficiency / weight
-        information += signal**2 / stretch.under_signal
-        skew += signal**3 / stretch.under_signal**2
+        information += signal**2 / adapted.under_signal
+        skew += signal**3 / adapted.under_signal**2
     return information**3 / skew**2
 
 
@@ -171,7 +174,7 @@ def raised_flags(
     """Those that do not depend on the signal's yield."""
     raised = {
         "poor_fit": (poor := is_poor(rows)),
-        "steep": is_steep(rows) & ~poor & (not categories[0].stretch),
+        "steep": is_steep(rows) & ~poor & (not categories[0].adapted),
         "sparse": (events_under_signal(categories, rows) < SPARSE) | (rows[:, field.DEGREES] == 0),
     }
     for category, window in zip(categories, windows, strict=True):
@@ -184,7 +187,7 @@ def raised_flags(
         edges = category.spectrum.edges
         above = np.minimum(edges.searchsorted(window.masses, "right"), len(edges) - 1)
         of_category["wide_bins"] = edges[above] - edges[above - 1] > WIDE_BINS * window.sigmas
-        if category.survey and category.survey.edges and not category.stretch:
+        if category.survey and category.survey.edges and not category.adapted:
             ends = category.spectrum.edges[[window.first_bin, window.first_bin + window.bins]]
             of_category["hard_edge"] = category.survey.reached(*ends)
         raised |= {flag: raised.get(flag, False) | where for flag, where in of_category.items()}

@@ -19,7 +19,6 @@ from ..parameters import Nuisance, at_masses
 from ..windows import Windows, in_coordinate
 from . import matrices
 from .channel import Channel, Surcharge, natural_error, side_terms
-from .shares import make_shares, patch_shapes, soft_constraints
 from .variations import arrays_for, responses, shape_changes
 
 _PAIR = np.array([1, 0])  # from the bin above a mass, back to the two around it
@@ -148,7 +147,7 @@ def channel_for(
         1.0 if spectrum.variances is None else spectrum.weights[source[0]],
         category.pinned,
         category.index,
-        category.soft_terms,
+        category.adapted,
     )
 
 
@@ -207,16 +206,6 @@ def mode_integrals(
     )
 
 
-def background_columns(category: Category, part: slice, masses: Floats) -> tuple[Floats, Floats]:
-    """Over any run of bins, in effective events: mode 0, and each component."""
-    edges = category.spectrum.edges[None, part.start : part.stop + 1]
-    shape = category.background.shape
-    weights = category.spectrum.weights[part]
-    flat = np.diff(edges) if shape is None else np.maximum(shape.fractions(edges, masses), 1e-100)
-    shapes = np.reshape(component_shapes(category, edges, masses), (-1, flat.size))
-    return flat[0] / weights, shapes / weights
-
-
 def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
     """The modes, and the side rows of those with a constraint or a limit."""
     background = category.background
@@ -227,9 +216,13 @@ def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
         for mode, a in (category.coefficients or {}).items()
         if math.isfinite(min(a.error, -a.low, a.high))
     }
-    patches = patch_shapes(category) if category.stretch else np.empty(0)
-    if category.has_soft_modes:
-        held = soft_constraints(category, patches)
+    if adapted := category.adapted:
+        terms = zip(sorted(family.modes.tolist()), adapted.centres, adapted.widths, strict=True)
+        held = {
+            mode: Nuisance("", centre, width, -math.inf, math.inf)
+            for mode, centre, width in terms
+            if width < math.inf
+        }
     rows = len(held) + category.pinned + len(category.linear_names)
     problems = matrices.bare_problems(
         family,
@@ -252,8 +245,9 @@ def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
         if not (background.shape.fractions(edges, masses) > 0)[problems.inside].all():
             raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
         problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)
-    if category.stretch:
-        make_shares(category, problems, patches)
+    if adapted:
+        problems.columns[:, family.places[family.modes.argsort()]] = adapted.columns
+        problems.offset[:] = adapted.base
     for row, (mode, coefficient) in enumerate(held.items()):
         problems.side_rows[:, row, family.places[family.modes == mode]] = 1.0
         problems.side_terms[:, row] = side_terms(coefficient)

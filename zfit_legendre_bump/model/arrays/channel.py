@@ -13,6 +13,7 @@ from ...solver.general.entries import signals_at
 from ...solver.general.state import NO_VARIATIONS, Variations
 from ...solver.problem import CENTRE, SPREAD, Data, Problems
 from ...spectrum import Floats
+from ..adapted import AdaptedWindow
 from ..families import Family
 from ..parameters import Nuisance
 
@@ -78,7 +79,9 @@ class Channel:
     weights: Floats | float = 1.0  # of an event in each bin
     pinned: bool = False  # its last column is the whole signal, and the strength there is 1
     index: int = 0  # of its category
-    soft_terms: int = 0  # so many side rows, just before those of linear_names, hold soft modes
+    adapted: AdaptedWindow | None = (
+        None  # its constraints are the side rows before those of linear_names
+    )
 
     def problems(self, values: Floats) -> Problems:
         return with_constraints(self.build(values), self.nuisances, values)
@@ -152,14 +155,35 @@ class Channel:
     def with_data(self, counts: Floats, pulls: Floats) -> "Channel":
         return replace(self, data=Data(counts[None], pulls[None]))
 
-    def remeasured(self, pulls: Floats) -> Floats:
-        """These draws for each side row, but 0 for a soft mode's.
+    @property
+    def _adapted_rows(self) -> slice:
+        stop = self.data.pulls.shape[1] - len(self.linear_names)
+        return slice(stop - (self.adapted.constrained if self.adapted else 0), stop)
 
-        Its constraint is a part of the method, and no measurement that a toy spectrum would repeat.
-        """
-        stop = pulls.shape[-1] - len(self.linear_names)
+    def remeasured(self, pulls: Floats) -> Floats:
+        """These draws for each side row of a toy of the window alone, but 0 where nothing was measured."""
         pulls = pulls.copy()
-        pulls[..., stop - self.soft_terms : stop] = 0.0
+        if self.adapted and not self.adapted.measured:
+            pulls[..., self._adapted_rows] = 0.0
+        return pulls
+
+    def in_spectra(
+        self, pulls: Floats, sums: Floats, toys: np.ndarray | slice = slice(None)
+    ) -> Floats:
+        """Likewise for toys of the whole spectrum, whose other bins measure the modes.
+
+        sums has their effective events below each edge, (edge, toy).
+        """
+        pulls = pulls.copy()
+        rows = self._adapted_rows
+        pulls[:, rows] = 0.0
+        if (
+            self.adapted
+            and self.adapted.sidebands
+            and (response := self.adapted.sidebands.response)
+        ):
+            measured = response(sums, toys).T
+            pulls[:, rows.start : rows.start + measured.shape[1]] = measured
         return pulls
 
     def pulls_for(self, nuisances: Floats, fitted_rows: Floats) -> Floats:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...inference.flags.raising import FLAGS, flag_words, gof_pvalue, raised_flags
-from ...inference.joint import peak_moves
 from ...inference.methods.catalogue import MAX_OPTIONAL
+from ...inference.model_at_mass import peak_moves
 from ...inference.profiles.descent_profile import held_profile
 from ...model.arrays.channel import Channel
 from ...model.background import HIGHEST_MODE

@@ -1,4 +1,4 @@
-"""lmax="auto": the rule of adapt chooses how tightly the higher modes of a zfit background are held.
+"""lmax="auto": the data choose how tightly the higher modes of a zfit background are held.
 
 The choice depends on the data and on the shapes of the other terms, and not on their yields. It belongs
 to the loss, whose `Penalty` keeps it. The PDF holds nothing but its parameters.
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...inference.adapt.whole_range import whole_range_exponent
+from ...inference.soft_modes.whole_range import whole_range_exponent
 from ...model.category import Category
 from ...model.shapes.base import Shape, Signal
 from ...model.shapes.components import Component

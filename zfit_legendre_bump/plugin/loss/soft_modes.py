@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ...inference.adapt.widths import FREE
+from ...inference.soft_modes.widths import FREE
 
 STIFFER = 0.01  # widths this much narrower let no mode follow a peak
 

@@ -15,8 +15,8 @@ from numpy.polynomial import legendre
 from zfit.core.serialmixin import SerializableMixin
 
 from ...errors import InputError, checked_choice, checked_count
-from ...inference.adapt.usable_bins import MOST_UNEVEN
-from ...inference.adapt.widths import FREE
+from ...inference.soft_modes.cells import MOST_UNEVEN
+from ...inference.soft_modes.widths import FREE
 from ...model.background import HIGHEST_MODE, LegendreBackground
 from ...search.inputs import fixed_shape
 from ...spectrum import Floats

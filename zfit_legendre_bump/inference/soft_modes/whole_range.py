@@ -1,4 +1,4 @@
-"""The rule of adapt where the window is given: it chooses only the widths of the soft modes."""
+"""The widths of the soft modes for a range that is given."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from ...model.category import Category
 from ...spectrum import Floats
-from .sidebands import Sidebands, effective_modes
-from .usable_bins import coordinate_for, places_of
+from .cells import coordinate_for
+from .sidebands import BlindWindow, effective_modes
 from .widths import FREE, highest_order, without_negligible
 
 POOR = 3.5  # in standard deviations, of the sidebands' χ²
@@ -27,13 +27,13 @@ def whole_range_exponent(category: Category, mass: float, lmax: int) -> Exponent
     """With the signal at this mass. Its yield floats, as do those of the components."""
     bins = slice(0, len(category.spectrum.counts))
     coordinate = coordinate_for(category, bins)
-    order = min(highest_order(np.ptp(places_of(category))), lmax)
-    sidebands = Sidebands(category, mass, [(bins, coordinate)], [])
+    order = min(highest_order(np.ptp(category.places)), lmax)
+    sidebands = BlindWindow(category, mass, [(bins, coordinate)], [])
     widths, fit = sidebands.chosen_widths(np.array([order]))
     widths[:, FREE:] *= LOOSER
     fit = sidebands.fit(widths, fit)
     kept = without_negligible(widths[0], sidebands.events[0])
     covariances = sidebands.covariances(fit, widths)
-    fits = bool(sidebands.misfits(fit, covariances)[0, 0] < POOR)
+    fits = bool(sidebands.misfits(fit, covariances)[0] < POOR)
     in_effect = float(effective_modes(covariances, widths)[0])
     return Exponent(fit.coefficients[0, : len(kept)], kept, fits, in_effect)

@@ -8,19 +8,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import kl_div
 
+from ...curve.blind import own_peak
 from ...model.category import Category
 from ...model.exponent import ExponentFit, fit_exponents, side_by_side
-from ...model.plan import signal_among
 from ...model.shapes.components import FoundPeak
 from ...solver.quick.scoring import Cells
 from ...spectrum import Floats
-from .usable_bins import cell_starts, cells_of
+from .cells import cell_starts, cells_of
 from .widths import FREE, LOOSE, Evidence, floor_widths, geometric_widths
 
 CORE = 2.25  # in σ: a bin that comes so near to the test mass belongs to the core
-FLANKS = 9.0  # in σ: the reach of the cells that show whether it is rough beside the core
 MOST_CELLS = 72  # in a window: nearly three for each mode
 NODES = 4
 SETTLED = 0.2  # if no cell's logarithm moves by more, its noise was known well enough to choose the widths
@@ -34,19 +32,13 @@ def core_of(category: Category, bins: slice, mass: float) -> NDArray[np.bool_]:
     return (edges[1:] > mass - reach) & (edges[:-1] < mass + reach)
 
 
-def other_peaks(category: Category, peaks: Sequence[FoundPeak], mass: float) -> list[FoundPeak]:
-    """Those that are not the signal at this mass."""
-    signal = signal_among([peak.mass for peak in peaks], mass, category.signal.sigma_at(mass))
-    return [peak for peak in peaks if peak.mass != signal]
-
-
 def peak_shapes(
     category: Category, bins: slice, peaks: Sequence[FoundPeak], mass: float
 ) -> list[Floats]:
     """By bin: each other peak, and last the signal, with its shape as found if it is a strong peak."""
     edges = category.spectrum.edges[None, bins.start : bins.stop + 1]
-    others = other_peaks(category, peaks, mass)
-    signal = next((peak for peak in peaks if peak not in others), FoundPeak(mass, 1.0))
+    signal = own_peak(tuple(peaks), mass, category.signal.sigma_at(mass))
+    others = [peak for peak in peaks if peak != signal]
     return [peak.fractions(category.signal, edges[0]) for peak in (*others, signal)]
 
 
@@ -63,7 +55,7 @@ def _padded(masks: Sequence[NDArray[np.bool_]], cells: Cells) -> NDArray[np.bool
     return padded
 
 
-class Sidebands:
+class BlindWindow:
     """Some windows about one mass, each with its coordinate. The category is at its nominal shapes."""
 
     def __init__(
@@ -76,13 +68,8 @@ class Sidebands:
         whole = slice(min(bins.start for bins, _ in windows), max(bins.stop for bins, _ in windows))
         shapes = np.array(peak_shapes(category, whole, peaks, mass))
         core = core_of(category, whole, mass)
-        edges = category.spectrum.edges[whole.start : whole.stop + 1]
-        near = np.abs(edges[:-1] + edges[1:] - 2 * mass) < 2 * FLANKS * category.signal.sigma_at(
-            mass
-        )
         each = []
         cores = []
-        flanks = []
         self.starts = []  # the first bin of each cell
         for bins, coordinate in windows:
             part = slice(bins.start - whole.start, bins.stop - whole.start)
@@ -90,10 +77,8 @@ class Sidebands:
             each.append(cells_of(category, bins, coordinate, starts, list(shapes[:, part])))
             self.starts.append(starts)
             cores.append(core[part][starts])
-            flanks.append(np.logical_or.reduceat(near[part], starts))
         cells = side_by_side(each)
         self.core = _padded(cores, cells)
-        self.flanks = _padded(flanks, cells)
 
         beside = cells.fitted & ~self.core
         self.events = (cells.counts * beside).sum(axis=1)
@@ -131,26 +116,6 @@ class Sidebands:
         """The smooth background's effective events in the core of each window."""
         return (fit.smooth * self.core).sum(axis=1)
 
-    def raised(self, fit: ExponentFit, widths: Floats, events: Floats) -> tuple[Floats, Floats]:
-        """For one window, the profile of the background in the core, which so many events there pull up.
-
-        For each number it gives that background, and the deviance of the sidebands and the constraints.
-        """
-        shapes = self.cells.shapes.copy()
-        signal = fit.yields[:, -1:] * shapes[..., -1]
-        shapes[..., -1] = 0.0
-        core = self.core & self.cells.fitted
-        shares = (fit.total - signal + 1e-100) * core
-        cells = self.cells._replace(shapes=shapes, offset=self.cells.offset + signal * ~core)
-        cells = Cells._make(np.repeat(values, len(events), axis=0) for values in cells)
-        cells = cells._replace(
-            counts=np.where(core, events[:, None] * shares / shares.sum(), cells.counts)
-        )
-        start = ExponentFit(*(np.repeat(values, len(events), axis=0) for values in fit))
-        pulled = fit_exponents(cells, np.repeat(widths, len(events), axis=0), NODES, start)
-        deviances = 2 * kl_div(cells.counts, pulled.total) @ (self.cells.fitted & ~core)[0]
-        return pulled.total @ core[0], deviances + ((pulled.coefficients / widths) ** 2).sum(axis=1)
-
     def covariances(self, fit: ExponentFit, widths: Floats) -> Floats:
         """Of the coefficients and then the yields, for each window."""
         design = np.concatenate([fit.slopes, self.cells.shapes], axis=2)
@@ -160,22 +125,14 @@ class Sidebands:
         diagonal += 1e-13 * diagonal + 1e-100
         return np.asarray(np.linalg.inv(matrix), float)
 
-    def level_errors(self, fit: ExponentFit, covariances: Floats) -> Floats:
-        """Of the logarithm of under_signal."""
-        gradient = (self.core[:, None] @ fit.slopes)[:, 0] / self.under_signal(fit)[:, None]
-        gradient = np.hstack([gradient, np.zeros_like(fit.yields)])
-        moved = (covariances @ gradient[..., None])[..., 0]
-        return np.sqrt(np.abs((gradient * moved).sum(axis=1)))
-
     def misfits(self, fit: ExponentFit, covariances: Floats) -> Floats:
-        """How far χ² exceeds its degrees of freedom, in standard deviations: (whole or flanks, window)."""
+        """How far χ² exceeds its degrees of freedom, in standard deviations, for each window."""
         cells = self.cells
         design = np.concatenate([fit.slopes, cells.shapes], axis=2) / np.sqrt(fit.total)[..., None]
         leverages = (design * (design @ covariances)).sum(axis=2)
         filled = cells.fitted & ~self.core & (fit.total > 3)
-        filled = np.array([filled, filled & self.flanks])
-        chi2 = ((cells.counts - fit.total) ** 2 / fit.total * filled).sum(axis=2)
-        degrees = np.maximum(((1 - leverages) * filled).sum(axis=2), 1.0)
+        chi2 = ((cells.counts - fit.total) ** 2 / fit.total * filled).sum(axis=1)
+        degrees = np.maximum(((1 - leverages) * filled).sum(axis=1), 1.0)
         # Wilson and Hilferty's cube root makes a χ² nearly normal.
         variance = 2 / (9 * degrees)
         return (np.cbrt(chi2 / degrees) - 1 + variance) / np.sqrt(variance)

@@ -1,8 +1,7 @@
-"""The bins that adapt may use, and their merging into the cells of its quick fits."""
+"""The merging of a window's bins into the cells of quick fits."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,49 +16,6 @@ from ...spectrum import Floats
 FINEST = 0.5  # in σ: finer bins are merged
 # Modes in log m resolve as little of the high end as σ/m there is smaller than at the low end.
 MOST_UNEVEN = 10.0
-RISEN, RISEN_BY = 100.0, 3.0  # so many events, this many σ below the test mass, show a threshold
-
-
-def places_of(category: Category) -> Floats:
-    """The edges of the bins, counted in σ."""
-    assert category.survey
-    return category.survey.places
-
-
-def trimmed(category: Category, start: int, stop: int) -> slice | None:
-    """These bins without the unusable ones at either end; None if none is left."""
-    usable = start + np.flatnonzero(category.usable[start:stop])
-    return slice(int(usable[0]), int(usable[-1]) + 1) if len(usable) else None
-
-
-def segments_of(category: Category) -> list[slice]:
-    """The runs of bins between the steps. A step may lie within a bin, so one on each side is lost."""
-    assert category.survey
-    steps = category.spectrum.edges.searchsorted(category.survey.steps).tolist()
-    ends = pairwise([-1, *steps, len(category.usable) + 1])
-    segments = (trimmed(category, below + 1, above - 1) for below, above in ends)
-    return [segment for segment in segments if segment]
-
-
-def above_threshold(category: Category, segment: slice, mass: float) -> slice:
-    """Without the empty bins below the first event, if the spectrum has risen from them by this mass.
-
-    Whatever keeps the background out of those bins keeps out the tail of a signal too.
-    """
-    edges = category.spectrum.edges[segment.start + 1 : segment.stop + 1]
-    events = np.cumsum(category.spectrum.effective_counts[segment] * category.usable[segment])
-    below = events[edges < mass - RISEN_BY * category.signal.sigma_at(mass)]
-    if below.max(initial=0.0) < RISEN:
-        return segment
-    return slice(segment.start + int(events.searchsorted(0.5)), segment.stop)
-
-
-def window_in(category: Category, segment: slice, place: float, size: float) -> slice | None:
-    """So many σ of bins about a place. At an end of the segment they move inward."""
-    places = places_of(category)[segment.start : segment.stop + 1]
-    low = max(min(place - size / 2, places[-1] - size), places[0])
-    start, stop = (0.5 * (places[1:] + places[:-1])).searchsorted([low, low + size]).tolist()
-    return trimmed(category, segment.start + start, segment.start + stop)
 
 
 def coordinate_for(category: Category, bins: slice) -> str:
@@ -69,7 +25,7 @@ def coordinate_for(category: Category, bins: slice) -> str:
     edges = category.spectrum.edges[bins.start : bins.stop + 1]
     if edges[0] <= 0:
         return "linear"
-    sigmas_per_decade = np.diff(places_of(category)[bins.start : bins.stop + 1]) / np.diff(
+    sigmas_per_decade = np.diff(category.places[bins.start : bins.stop + 1]) / np.diff(
         np.log10(edges)
     )
     return "log" if sigmas_per_decade[-1] < MOST_UNEVEN * sigmas_per_decade[0] else "linear"
@@ -79,7 +35,7 @@ def cell_starts(
     category: Category, bins: slice, most_cells: int, core: NDArray[np.bool_] | None = None
 ) -> NDArray[np.int64]:
     """The first of the window's bins in each cell. The bins of the core, if given, are one cell."""
-    places = places_of(category)[bins.start : bins.stop + 1]
+    places = category.places[bins.start : bins.stop + 1]
     width = max(FINEST, np.ptp(places) / most_cells)
     labels = np.floor((0.5 * (places[1:] + places[:-1]) - places[0]) / width)
     if core is not None:

@@ -1,0 +1,50 @@
+"""The curve as one test mass sees it: the cells within reach, with the signal's yield floating."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.shapes.components import FoundPeak
+from ..solver.spline.poisson import LOWER
+from .grid import Grid
+from .numbers import APART, CORE, REACH
+from .spline import Spline, with_half_an_event
+
+RISEN = 100.0  # so many events below the core show that the spectrum has a threshold
+
+
+def core_of(grid: Grid, mass: float) -> NDArray[np.bool_]:
+    """Which cells lie under the signal."""
+    distances = grid.places - grid.place_of(mass)
+    return (distances[1:] > -CORE) & (distances[:-1] < CORE)
+
+
+def within_reach(grid: Grid, mass: float) -> slice:
+    """The cells that a mass uses. The empty ones below a threshold are left out, if it lies above that.
+
+    Whatever keeps the background out of them keeps out the tail of a signal too.
+    """
+    cells = grid.around(mass, 2 * REACH)
+    events = np.cumsum(grid.counts * grid.usable)
+    if (events[: core_of(grid, mass).argmax()] < RISEN).all():
+        return cells
+    return slice(max(cells.start, int(events.searchsorted(0.5))), cells.stop)
+
+
+def own_peak(peaks: tuple[FoundPeak, ...], mass: float, sigma: float) -> FoundPeak:
+    """The signal at this mass: a found peak that is near enough, or else one of the nominal shape."""
+    nominal = FoundPeak(mass, 1.0)
+    nearest = min(peaks, key=lambda peak: abs(peak.mass - mass), default=nominal)
+    return nearest if abs(nearest.mass - mass) < APART * sigma else nominal
+
+
+def with_signal(spline: Spline, mass: float) -> Spline:
+    """With the signal as its last peak. A deficit may take half the background, and no more."""
+    signal = own_peak(spline.peaks, mass, spline.grid.category.signal.sigma_at(mass))
+    spline = spline.with_peaks([*(peak for peak in spline.peaks if peak != signal), signal])
+    cells = spline.cells
+    shares = cells.fitted * cells.shapes[:, -1] / spline.fit.smooth
+    cells.priors[-1, LOWER] = -0.5 / (shares.max() + 1e-100)
+    beside = cells.fitted * ~core_of(spline.grid, mass)
+    return replace(spline, cells=cells._replace(counts=with_half_an_event(spline.grid, beside)))

@@ -1,0 +1,79 @@
+"""The background under the signal where events are few: from the curve, with the core left out."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import kl_div
+
+from ..model.adapted import Level, Reading
+from ..solver.spline.smoother import Posterior
+from ..spectrum import Floats
+from .blind import core_of
+from .numbers import FLOOR
+from .spline import Spline
+
+
+def floor_by_bin(spline: Spline, cells: slice) -> Floats:
+    bins = spline.grid.bins_of(cells)
+    return FLOOR * np.diff(spline.grid.category.places[bins.start : bins.stop + 1])
+
+
+class CurveLevel(Level):
+    def __init__(self, blind: Spline, cells: slice, mass: float) -> None:
+        """The blind fit only says how much of the signal's tails lies in the sidebands."""
+        grid = blind.grid
+        self._core = core_of(grid, mass) & grid.usable
+        tails = max(blind.peak_yields[-1], 0.0) * blind.cells.shapes[:, -1] * ~self._core
+        spline = blind.with_peaks(blind.peaks[:-1])
+        beside = spline.cells._replace(
+            fitted=1.0 * (grid.usable & ~self._core), offset=grid.known + tails
+        )
+        self._spline = spline = replace(spline, cells=beside).fitted()
+        self._posterior = Posterior(spline.fit.system, spline.degree, cells)
+
+        self._starts = grid.borders[cells] - grid.borders[cells.start]
+        self._smooth = grid.integrals(cells, spline.fit.pieces)[:, 0]
+        peaks = np.reshape(
+            [grid.peak_by_bin(p, cells) for p in spline.peaks], (-1, len(self._smooth))
+        )
+        self._shapes = np.hstack([grid.bins.floating[grid.rows_of(cells)], peaks.T])
+        floor = floor_by_bin(spline, cells)
+        self.background = (
+            self._smooth + spline.declared_by_bin(cells) + spline.peak_yields @ peaks + floor
+        )
+        self.core = 1.0 * self._core[cells].repeat(np.diff(self._starts, append=len(floor)))
+        self.floor = float(self.core @ floor)
+
+    def _slopes(self, weights: Floats) -> Floats:
+        """Of weights @ background, in the variables of the posterior."""
+        weighted, plain = np.add.reduceat(
+            [weights * self._smooth, self._smooth], self._starts, axis=1
+        )
+        of_spline = weighted / (plain + 1e-300) @ self._posterior.slopes
+        return of_spline + weights @ self._shapes @ self._posterior.yield_slopes()
+
+    def error(self, weights: Floats) -> float:
+        return float(np.linalg.norm(self._slopes(weights))) + 1e-100
+
+    def shift(self, weights: Floats) -> Reading:
+        spline = self._spline
+        changes = spline.changes_by_cell(self._posterior, self._slopes(weights)[None])
+        return Reading.of(
+            spline.grid.borders, changes * spline.fit.system.weights, spline.grid.counts
+        )
+
+    def raised(self, events: Floats) -> tuple[Floats, Floats]:
+        spline = self._spline
+        core = self._core
+        shares = spline.fit.total[core] / spline.fit.total[core].sum()
+        levels = []
+        deviances = []
+        for count in events.tolist():
+            counts = spline.cells.counts.copy()
+            counts[core] = count * shares
+            cells = spline.cells._replace(counts=counts, fitted=1.0 * spline.grid.usable)
+            spline = replace(spline, cells=cells).fitted()
+            in_core = spline.fit.total[core]
+            levels.append(in_core.sum())
+            deviances.append(spline.cost - 2 * kl_div(counts[core], in_core).sum())
+        return np.array(levels), np.array(deviances)

@@ -1,0 +1,163 @@
+"""The rule of adapt: the curve, with its roughness chosen again while the signal floats."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...curve.blind import with_signal, within_reach
+from ...curve.numbers import APART, DEGREES
+from ...curve.spline import Spline
+from ...curve.whole import DECIMALS, Curve, CurveChoice
+from ...errors import InputError, checked_choice, checked_count, checked_number
+from ...model.category import Category
+from ...model.plan import ONE_CURVE, PLAN_VERSION
+from ...model.shapes.components import FoundPeak
+from ...spectrum import Floats, as_vector
+from .choices import VARIABLES, ModelChoice
+from .window import CurveSidebands, cautious_model, model_on, window_cells
+
+NEAR_TIE = 4.0  # a degree that is worse than the best by less than this is nearly as good
+NAMED_REACH = 15.0  # in σ: the peaks that a row names
+ROUGHEST = 600.0  # a stored roughness beyond ± this would overflow
+
+
+@dataclass(frozen=True, eq=False)
+class BlindChoice(ModelChoice):
+    sigma: float
+    curve: CurveChoice
+    first: int  # the first of the curve's cells that this mass uses
+    roughness: Floats  # from that cell on
+
+    @classmethod
+    def at(cls, curve: Curve, mass: float, whole: CurveChoice | None = None) -> "BlindChoice":
+        segment = curve.segment_at(mass)
+        whole = whole or curve.choice_for(segment)
+        spline = segment.spline(whole)
+        cells = within_reach(spline.grid, mass)
+        part = spline.part(cells)
+        window_cells(part.grid, mass, curve.category.window)  # it says if there are too few bins
+        roughness = with_signal(part, mass).fitted(choose=True).fit.roughness
+        return cls(
+            curve.category.signal.sigma_at(mass), whole, cells.start, roughness.round(DECIMALS)
+        )
+
+    @property
+    def rule(self) -> int:
+        return ONE_CURVE
+
+    @property
+    def _cells(self) -> slice:
+        return slice(self.first, self.first + len(self.roughness))
+
+    def _blind_fit(self, curve: Curve, mass: float) -> Spline:
+        """To the curve's data, whose bins may be other than those on which the choice was made."""
+        spline = curve.segment_at(mass).spline(self.curve)
+        masses = self.curve.masses[self._cells]
+        edges = spline.grid.edges
+        start = max(int(edges.searchsorted(masses[0], "right")) - 1, 0)
+        part = spline.part(slice(start, min(int(edges.searchsorted(masses[-1])), len(edges) - 1)))
+        part = part.with_roughness(np.interp(part.grid.centres, masses, self.roughness))
+        return with_signal(part, mass).fitted()
+
+    def applied(self, category: Category, curve: Curve, mass: float) -> Category:
+        return model_on(category, self._blind_fit(curve, mass), mass)
+
+    def narrow(
+        self, category: Category, curve: Curve, chosen: Category, sparse: bool, mass: float
+    ) -> Category:
+        """Where events are few, free modes could not be fitted. The window then has a curve of its own."""
+        assert chosen.adapted
+        assert isinstance(chosen.adapted.sidebands, CurveSidebands)
+        blind, cells, _ = chosen.adapted.sidebands.origin
+        if not sparse:
+            return cautious_model(category, blind, mass)
+        others = blind.part(cells).peaks
+        local = Spline.first(blind.grid.part(cells), DEGREES[0], peaks=others)
+        plain = replace(category, background=replace(category.background, lump=False))
+        return model_on(plain, with_signal(local, mass).fitted(choose=True), mass)
+
+    def words(self, mass: float, blind: bool = False) -> str:
+        low, high = self.curve.span
+        peaks = [] if blind else [peak.mass for peak in self.curve.peaks]
+        near = [at for at in peaks if APART <= abs(at - mass) / self.sigma < NAMED_REACH]
+        named = "".join(f" and a peak at {at:.5g}" for at in near)
+        return (
+            f"the curve in {VARIABLES[self.curve.coordinate]} from {low:.5g} to {high:.5g}{named}"
+        )
+
+    def rivals(self, curve: Curve, mass: float) -> Sequence[ModelChoice]:
+        others = curve.segment_at(mass).rivals(NEAR_TIE)
+        return [
+            self.at(curve, mass, other) for other in others if other.degree != self.curve.degree
+        ]
+
+    def for_bands(self) -> ModelChoice:
+        """With the curve's own roughness, which is the same at every mass. A found peak takes no freedom."""
+        return replace(
+            self, curve=self.curve.without_peaks, roughness=self.curve.roughness[self._cells]
+        )
+
+    @classmethod
+    def stored(cls, choices: Mapping[float, Any]) -> dict[str, Any]:
+        curves = list(dict.fromkeys(choice.curve for choice in choices.values()))
+        each = [
+            {
+                "mass": mass,
+                "sigma": choice.sigma,
+                "curve": curves.index(choice.curve),
+                "first": choice.first,
+                "roughness": choice.roughness.tolist(),
+            }
+            for mass, choice in choices.items()
+        ]
+        return {
+            "version": PLAN_VERSION,
+            "curves": list(map(_stored_curve, curves)),
+            "choices": each,
+        }
+
+
+def _stored_curve(curve: CurveChoice) -> dict[str, Any]:
+    plain = {name: getattr(curve, name) for name in ("span", "coordinate", "degree", "peaks")}
+    return plain | {"masses": curve.masses.tolist(), "roughness": curve.roughness.tolist()}
+
+
+def _roughness(stored: Any) -> Floats:
+    roughness = as_vector("roughness", stored)
+    if not (len(roughness) and (np.abs(roughness) < ROUGHEST).all()):
+        raise InputError(f"A roughness must be one or more numbers within ±{ROUGHEST:g}.")
+    return roughness
+
+
+def _curve(stored: dict[str, Any]) -> CurveChoice:
+    low, high = (checked_number("An end of a curve", end) for end in stored["span"])
+    masses = as_vector("masses", stored["masses"])
+    roughness = _roughness(stored["roughness"])
+    if len(masses) != len(roughness) or not (np.diff([low, *masses, high]) > 0).all():
+        raise ValueError("a curve needs rising masses within its span, and a roughness for each")
+    peaks = tuple(
+        FoundPeak(
+            checked_number("A peak", mass), checked_number("A peak's width", width, above=0.0)
+        )
+        for mass, width in stored["peaks"]
+    )
+    coordinate = checked_choice("coordinate", stored["coordinate"], VARIABLES)
+    degree = checked_count("degree", stored["degree"], least=min(DEGREES), most=max(DEGREES))
+    return CurveChoice((low, high), coordinate, degree, masses, roughness, peaks)
+
+
+def read_choices(document: dict[str, Any]) -> dict[float, ModelChoice]:
+    """From what `BlindChoice.stored` gave."""
+    curves = list(map(_curve, document["curves"]))
+    choices: dict[float, ModelChoice] = {}
+    for stored in document["choices"]:
+        curve = curves[checked_count("curve", stored["curve"], most=len(curves) - 1)]
+        roughness = _roughness(stored["roughness"])
+        first = checked_count("first", stored["first"], most=len(curve.masses) - len(roughness))
+        sigma = checked_number("sigma", stored["sigma"], above=0.0)
+        choices[checked_number("mass", stored["mass"])] = BlindChoice(
+            sigma, curve, first, roughness
+        )
+    return choices
