@@ -3,21 +3,22 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from ..model.shapes.components import FoundPeak
 from ..solver.spline.poisson import LOWER
+from ..spectrum import Floats
 from .grid import Grid
-from .numbers import APART, CORE, REACH
+from .numbers import APART, CORE_SHARE, REACH
 from .spline import Spline, with_half_an_event
 
 RISEN = 100.0  # so many events below the core show that the spectrum has a threshold
 
 
-def core_of(grid: Grid, mass: float) -> NDArray[np.bool_]:
-    """Which cells lie under the signal."""
-    distances = grid.places - grid.place_of(mass)
-    return (distances[1:] > -CORE) & (distances[:-1] < CORE)
+def core_of(grid: Grid, mass: float) -> Floats:
+    """How far each cell lies under the signal, from 0 to 1. A Gaussian stands in for that."""
+    shares = np.diff(ndtr(grid.places - grid.place_of(mass)))
+    return np.minimum(shares / CORE_SHARE, 1.0)
 
 
 def within_reach(grid: Grid, mass: float) -> slice:
@@ -46,5 +47,5 @@ def with_signal(spline: Spline, mass: float) -> Spline:
     cells = spline.cells
     shares = cells.fitted * cells.shapes[:, -1] / spline.fit.smooth
     cells.priors[-1, LOWER] = -0.5 / (shares.max() + 1e-100)
-    beside = cells.fitted * ~core_of(spline.grid, mass)
+    beside = cells.fitted * (1 - core_of(spline.grid, mass))
     return replace(spline, cells=cells._replace(counts=with_half_an_event(spline.grid, beside)))

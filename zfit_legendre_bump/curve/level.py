@@ -22,12 +22,10 @@ class CurveLevel(Level):
     def __init__(self, blind: Spline, cells: slice, mass: float) -> None:
         """The blind fit only says how much of the signal's tails lies in the sidebands."""
         grid = blind.grid
-        self._core = core_of(grid, mass) & grid.usable
-        tails = max(blind.peak_yields[-1], 0.0) * blind.cells.shapes[:, -1] * ~self._core
+        self._core = core_of(grid, mass) * grid.usable
+        self._tails = max(blind.peak_yields[-1], 0.0) * blind.cells.shapes[:, -1] * (self._core < 1)
         spline = blind.with_peaks(blind.peaks[:-1])
-        beside = spline.cells._replace(
-            fitted=1.0 * (grid.usable & ~self._core), offset=grid.known + tails
-        )
+        beside = spline.cells._replace(fitted=grid.usable - self._core, offset=grid.known + self._tails)
         self._spline = spline = replace(spline, cells=beside).fitted()
         self._posterior = Posterior(spline.fit.system, spline.degree, cells)
 
@@ -41,7 +39,7 @@ class CurveLevel(Level):
         self.background = (
             self._smooth + spline.declared_by_bin(cells) + spline.peak_yields @ peaks + floor
         )
-        self.core = 1.0 * self._core[cells].repeat(np.diff(self._starts, append=len(floor)))
+        self.core = self._core[cells].repeat(np.diff(self._starts, append=len(floor)))
         self.floor = float(self.core @ floor)
 
     def _slopes(self, weights: Floats) -> Floats:
@@ -64,16 +62,18 @@ class CurveLevel(Level):
 
     def raised(self, events: Floats) -> tuple[Floats, Floats]:
         spline = self._spline
-        core = self._core
-        shares = spline.fit.total[core] / spline.fit.total[core].sum()
+        beside = spline.cells
+        background = spline.fit.total - self._tails
+        shares = self._core * background / (self._core @ background)
+        tails = self._tails * beside.fitted
+        whole = beside._replace(fitted=1.0 * spline.grid.usable, offset=spline.grid.known + tails)
         levels = []
         deviances = []
         for count in events.tolist():
-            counts = spline.cells.counts.copy()
-            counts[core] = count * shares
-            cells = spline.cells._replace(counts=counts, fitted=1.0 * spline.grid.usable)
-            spline = replace(spline, cells=cells).fitted()
-            in_core = spline.fit.total[core]
-            levels.append(in_core.sum())
-            deviances.append(spline.cost - 2 * kl_div(counts[core], in_core).sum())
+            counts = beside.fitted * beside.counts + count * shares
+            spline = replace(spline, cells=whole._replace(counts=counts)).fitted()
+            background = np.maximum(spline.fit.total - tails, 1e-100)
+            deviance = 2 * kl_div(beside.counts, background + self._tails) @ beside.fitted
+            levels.append(self._core @ background)
+            deviances.append(deviance + spline.cost - spline.deviance)
         return np.array(levels), np.array(deviances)

@@ -13,7 +13,7 @@ from ..solver.spline.smoother import Posterior
 from .numbers import FLOOR
 from .spline import Spline
 
-# In units of the Poisson noise. A mode with a tighter constraint adds under 0.05% to any error, and is left out.
+# In units of the Poisson noise. A tighter mode adds under 0.05% to any error, and is left out.
 NEGLIGIBLE = 0.03
 FREE = 1e3  # a looser constraint is none, and is narrowed to this so that it costs no digits
 

@@ -15,7 +15,7 @@ SPARE = 0.5
 REACH = 200.0
 # While peaks are sought the spline follows no wave that is shorter than this, as the paper's model does not.
 SHORTEST_WAVE = 7.0
-# An excess is tried as a peak from this first-order z on. The curve hides up to a third of an untried one's z.
+# An excess is tried as a peak from this first-order z on. The curve may hide a third of its true z.
 TRIED = 3.0
 # A peak gets a yield of its own from this z on. Noise reaches it once in some thousand spectra.
 FOUND = 4.5
@@ -27,7 +27,8 @@ APART = 2.0
 LUMP_WIDTH = 4.0
 # What the lump adds to the deviance. It then takes a tenth of a discovery's z, and covers at a shoulder.
 LUMP_PENALTY = 5.0
-# Where events are few, the bins within this distance of the test mass do not enter the background's level.
-CORE = 2.25
+# Where events are few, a cell with this share of the signal does not enter the background's level. That is
+# the cells within 2σ. One with a smaller share enters in part, so that no answer has a step.
+CORE_SHARE = 0.06
 # The least events that are expected in one σ. No data show that a tail falls further.
 FLOOR = 2e-4

@@ -16,7 +16,7 @@ from ..model.shapes.components import FoundPeak
 from ..solver.spline.smoother import Posterior
 from ..spectrum import Floats
 from .numbers import APART, FOUND, MOST_STRETCH, SHORTEST_WAVE, TRIED
-from .spline import FINEST_WAVE, Spline
+from .spline import Spline
 
 NEIGHBOURS = 5  # cells on each side that a Gaussian of one σ reaches
 MOST_ROUNDS = 12  # of trying further excesses
@@ -144,7 +144,7 @@ def with_excesses(spline: Spline) -> Spline:
         tried += [peak.mass for peak in candidates]
         peaks = [*stiff.peaks, *(peak for peak in candidates if _exists(stiff, peak))]
         stiff = refined(stiff.with_peaks(peaks).fitted(choose=True))
-    return refined(stiff.with_shortest_wave(FINEST_WAVE).fitted(choose=True))
+    return refined(stiff.with_shortest_wave(0.0).fitted(choose=True))
 
 
 def with_further_peaks(spline: Spline, excesses: Sequence[tuple[float, float]]) -> Spline:
@@ -160,13 +160,17 @@ def with_further_peaks(spline: Spline, excesses: Sequence[tuple[float, float]]) 
 
 
 def significance(spline: Spline, peak: FoundPeak) -> float:
-    """From the likelihood ratio, at the roughness that was chosen with the peak."""
-    without = spline.with_peaks([other for other in spline.peaks if other != peak]).fitted()
-    return math.sqrt(max(without.cost - spline.cost, 0.0))
+    """From the marginal likelihood. The spline may grow rougher where the peak was.
+
+    At the roughness that was chosen with it, a peak could stand for a background that dives under it.
+    """
+    others = [other for other in spline.peaks if other != peak]
+    without = spline.with_peaks(others).fitted(choose=True)
+    return math.sqrt(max(without.marginal_cost - spline.marginal_cost, 0.0))
 
 
 def with_strong_peaks(spline: Spline) -> Spline:
-    """Without the weak ones. The weakest half goes first, since two may stand in for each other."""
+    """Without the weak ones. Of two neighbours the weaker goes first, since each may stand in for the other."""
     while True:
         z = {peak: significance(spline, peak) for peak in spline.peaks}
         weak = sorted((peak for peak in z if z[peak] < FOUND), key=z.__getitem__)

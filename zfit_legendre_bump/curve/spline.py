@@ -15,14 +15,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model.shapes.components import FoundPeak
-from ..solver.spline.poisson import CENTRE, LOWER, NODES, UPPER, Cells, Fit, fit_counts
+from ..solver.spline.poisson import CENTRE, COST, DEVIANCE, LOWER, NODES, UPPER, VOLUME, Cells, Fit, fit_counts
 from ..solver.spline.smoother import Posterior, System
 from ..spectrum import Floats
 from .grid import Grid
 from .numbers import CELL, SPARE, WALK
 
 PEAK_PRIOR = [0.0, 0.0, 0.0, math.inf]  # free, and not negative
-FINEST_WAVE = 2 * CELL  # in σ: that which the cells can still show
 FIRST_WAVE = 25.0  # in σ: the shortest that is followed before the roughness has been chosen
 
 
@@ -32,10 +31,11 @@ def roughness_for(grid: Grid, degree: int, wave: float) -> Floats:
     return 2 * degree * np.log(phases) - (2 * degree - 1) * np.log(grid.widths)
 
 
-def shortest_wave(grid: Grid) -> float:
-    """In σ. A user's lmax allows the spline no more than so many modes in a window."""
-    modes = grid.category.most_modes
-    return max(math.pi * grid.category.window / modes, FINEST_WAVE) if modes else FINEST_WAVE
+def _ceilings(grid: Grid, degree: int, wave: float = 0.0) -> Floats:
+    """Of the roughness, for a shortest wave in σ. A user's lmax allows only so many modes in a window."""
+    if modes := grid.category.most_modes:
+        wave = max(wave, math.pi * grid.category.window / modes)
+    return roughness_for(grid, degree, wave) if wave else np.full(len(grid), math.inf)
 
 
 def with_half_an_event(grid: Grid, counted: Floats) -> Floats:
@@ -58,7 +58,7 @@ def _cells(grid: Grid, degree: int) -> Cells:
         shapes=grid.floating,
         priors=grid.components.priors,
         scales=(2 * degree - 1) * np.log(grid.widths) - 2 * math.lgamma(degree + 1),
-        ceilings=roughness_for(grid, degree, shortest_wave(grid)),
+        ceilings=_ceilings(grid, degree),
     )
 
 
@@ -121,12 +121,20 @@ class Spline:
 
     @property
     def deviance(self) -> float:
-        return self.fit.summary.item(0)
+        return self.fit.summary.item(DEVIANCE)
 
     @property
     def cost(self) -> float:
         """The deviance with the penalty."""
-        return self.fit.summary.item(1)
+        return self.fit.summary.item(COST)
+
+    @property
+    def marginal_cost(self) -> float:
+        """−2 log of the marginal likelihood, with the roughness's random walk. It compares equal degrees."""
+        effective = self.fit.effective
+        variances = (WALK * self.degree) ** 2 * (effective[1:] + effective[:-1]) / 2
+        walk = np.diff(self.fit.roughness) ** 2 @ (1 / variances)
+        return self.cost + self.fit.summary.item(VOLUME) + float(walk)
 
     @property
     def effective_parameters(self) -> float:
@@ -161,12 +169,12 @@ class Spline:
         return replace(self, fit=self.fit._replace(roughness=roughness))
 
     def with_shortest_wave(self, wave: float) -> "Spline":
-        ceilings = roughness_for(self.grid, self.degree, max(wave, shortest_wave(self.grid)))
+        ceilings = _ceilings(self.grid, self.degree, wave)
         roughness = np.minimum(self.fit.roughness, ceilings - np.log(self.fit.smooth + 1))
         return replace(self, cells=self.cells._replace(ceilings=ceilings)).with_roughness(roughness)
 
     def with_degree(self, degree: int) -> "Spline":
-        """The same curve, as nearly as this degree can give it, and a roughness that follows the same waves."""
+        """As nearly the same curve as this degree can give, with a roughness that follows the same waves."""
         cells = _cells(self.grid, degree)._replace(
             shapes=self.cells.shapes, priors=self.cells.priors
         )

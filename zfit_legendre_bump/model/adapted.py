@@ -37,7 +37,7 @@ class Level(ABC):
     """
 
     background: Floats  # in effective events
-    core: Floats  # 1 in the core, and 0 elsewhere
+    core: Floats  # 1 in the core, and falling to 0 outside it
     floor: float  # the part of the core's background that is only a least value, and does not vary
 
     @abstractmethod

@@ -209,7 +209,8 @@ def expected_limits(
     share = model.convolution_share(local, options.calculation)
     bands = np.zeros(len(BANDS))
     if share:
-        bands += share * Experiment(local.statistic()).bands(wanted, smooth=model.is_on_curves)
+        bands_of = Experiment.smooth_bands if model.is_on_curves else Experiment.bands
+        bands += share * bands_of(Experiment(local.statistic()), wanted)
     if share < 1:
         if uses_convolution(model, options.calculation):
             options = options._replace(calculation="asymptotic")

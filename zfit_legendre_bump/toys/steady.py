@@ -33,7 +33,7 @@ def _coordinates(seed: int, count: int, dimensions: int) -> Floats:
 
 
 class _Directions:
-    """Of one channel, whose data are the truth. They are orthonormal, and no shared column can follow them."""
+    """Of one channel, whose data are the truth. They are orthonormal, and the modes follow none of them."""
 
     def __init__(self, channel: Channel) -> None:
         problems = channel.build(channel.nominal)

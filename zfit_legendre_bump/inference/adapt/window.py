@@ -49,7 +49,7 @@ class CurveSidebands(Sidebands):
 
 def window_cells(grid: Grid, mass: float, length: float) -> slice:
     """Those in so many σ about the mass, or in more if wide bins or vetoes leave too few."""
-    core = core_of(grid, mass)
+    core = core_of(grid, mass) == 1
     if not (grid.usable & core).any():
         raise VetoedError(f"Too much of the window or the signal at mass {mass:g} is vetoed.")
     bins_beside = np.diff(grid.borders) * (grid.usable & ~core)
@@ -57,7 +57,8 @@ def window_cells(grid: Grid, mass: float, length: float) -> slice:
         if length > REACH:
             raise InputError(
                 f"With sigma={grid.category.signal.sigma_at(mass):g}, the window at mass {mass:g} holds "
-                f"fewer than {FEWEST_BINS} bins beside the signal. Use finer bins, or check the units of sigma."
+                f"fewer than {FEWEST_BINS} bins beside the signal. "
+                "Use finer bins, or check the units of sigma."
             )
         length *= 1.5
     return cells

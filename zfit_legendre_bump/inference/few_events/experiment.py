@@ -14,6 +14,10 @@ from .law import Law, normal_nodes, significance
 from .statistic import Statistic
 
 SIGMAS = (-2, -1, 0, 1, 2)  # of the bands
+SMOOTHING = 0.25  # in σ of the bands: the width of the Gaussian over which a smooth one is averaged
+NEARBY = np.linspace(-2.5, 2.5, 31)  # the points of that average, in its width
+ROOT_STEP = 1.17  # between the roots of the strengths at which its limits are interpolated, to 0.3%
+MOST_LAWS = 100
 DEEPEST = 1e-7  # a less probable deficit sets the limit of this one, which is the higher
 NEAR_ENOUGH = 3e-4  # of the root of −log CLs. That is 0.1% of CLs, and less of the limit
 
@@ -75,8 +79,34 @@ class Experiment:
     def limit(self, wanted: Quantities) -> float:
         return self._limit(self._observed, wanted)
 
-    def bands(self, wanted: Quantities, smooth: bool) -> Floats:
+    def bands(self, wanted: Quantities) -> Floats:
         """The limit rises with T, so its quantiles are the limits at those of T."""
         sums = [self._null.quantile(share) for share in ndtr(SIGMAS).tolist()]
         limits = {observed: self._limit(observed, wanted) for observed in sorted(set(sums))}
         return np.array([limits[observed] for observed in sums])
+
+    def smooth_bands(self, wanted: Quantities) -> Floats:
+        """Each is the mean limit over a small range of quantiles about its own.
+
+        With an event or two, a quantile of T jumps as the mass moves, and the mean does not.
+        """
+        z = np.add.outer(SIGMAS, SMOOTHING * NEARBY).ravel()
+        sums = self._null.sums[self._null.probabilities.cumsum().searchsorted(ndtr(z))]
+        divisors = 1.0 if wanted.limit_level else self._null.below(sums + self._null.tie)
+        target = math.sqrt(-math.log(wanted.alpha))
+
+        # No CLs limit lies under that of no event. From there the strength rises until all are excluded.
+        roots = [0.0]
+        heights = [np.sqrt(-np.log(np.minimum(self._null.below(sums + self._null.tie) / divisors, 1.0)))]
+        root = target / math.sqrt(self._signal.rates.sum()) / (2 if wanted.limit_level else 1)
+        while heights[-1].min() < target:
+            if len(roots) > MOST_LAWS:
+                raise FitError("No signal is large enough to be excluded.")
+            law = self._with_signal(root**2)
+            ratios = law.below(sums + law.tie) / divisors
+            heights.append(np.sqrt(-np.log(ratios.clip(1e-12, 1.0))))
+            roots.append(root)
+            root *= ROOT_STEP if heights[-1].max() > target / 2 else 2.0
+        limits = np.array([np.interp(target, each, roots) for each in np.transpose(heights)]) ** 2
+        weights = np.exp(-0.5 * NEARBY**2)
+        return limits.reshape(len(SIGMAS), -1) @ weights / weights.sum()

@@ -18,6 +18,7 @@ from .smoother import (
     System,
     empty_factor,
     factorise,
+    log_volume,
     propagate,
     set_solution,
     set_variances,
@@ -25,12 +26,16 @@ from .smoother import (
 
 NODES = 0.5 + math.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])  # of Gauss's rule, in a cell
 CENTRE, PRECISION, LOWER, UPPER = range(4)  # the terms of a yield's prior
+# The summary of a fit: the deviance, the same with the priors, and what `log_volume` gives.
+DEVIANCE, COST, VOLUME = range(3)
 MOST_STEPS = 200
 MOST_HALVINGS = 40
 CONVERGED = 1e-4  # the fall in deviance that a step promises
 SETTLED = 0.03  # the largest change of the roughness
 LARGEST_EXPONENT = 200.0
 TINY = 1e-100
+LOOSEST = math.log(1e4)  # of the prior variance of a top coefficient
+LONGEST_CHANGE = 4.0  # of the roughness, in one step
 HELD = 1e60  # the precision of a yield that is held at a limit
 
 
@@ -40,7 +45,7 @@ class Cells(NamedTuple):
     ratios: Floats  # the next cell's width over its own
     exposure: Floats  # (cell, node) the weight of exp(spline) at each node
     counts: Floats
-    fitted: Floats  # 0 for a cell that is left out, and else 1
+    fitted: Floats  # the weight of each cell's deviance: 1, or less for one that is left out
     offset: Floats  # from the components whose yields are known
     shapes: Floats  # (cell, yield)
     priors: Floats  # (yield, term)
@@ -57,7 +62,7 @@ class Fit(NamedTuple):
     effective: Floats  # parameters of each cell's top coefficient
     variances: Floats  # (2, cell); the second row is that of `smooth`
     system: System  # for a step from here
-    summary: Floats  # the deviance, the same with the priors, and the steps taken
+    summary: Floats
 
 
 class _Scratch(NamedTuple):
@@ -66,6 +71,15 @@ class _Scratch(NamedTuple):
     step: Floats  # (cell, power)
     yield_step: Floats
     walk: Floats  # (4, cell)
+
+
+@kernel
+def _deviance(count: float, expected: float) -> float:
+    if not count > 0:
+        return 2 * expected
+    excess = (expected - count) / count
+    logarithm = math.log1p(excess) if excess > -0.5 else math.log(expected / count)
+    return 2 * (expected - count - count * logarithm)
 
 
 @kernel
@@ -92,15 +106,9 @@ def _evaluate(cells: Cells, fit: Fit) -> float:
             total += fit.yields[j] * cells.shapes[k, j]
         fit.total[k] = total
         if cells.fitted[k]:
-            count = cells.counts[k]
             if not total > 0:
                 return math.inf
-            deviance += 2 * (total - count)
-            if count > 0:
-                excess = (total - count) / count
-                deviance -= (
-                    2 * count * (math.log1p(excess) if excess > -0.5 else math.log(total / count))
-                )
+            deviance += cells.fitted[k] * _deviance(cells.counts[k], total)
     return deviance
 
 
@@ -162,7 +170,7 @@ def _move(fit: Fit, scratch: _Scratch, length: float) -> None:
 @kernel
 def _line_search(cells: Cells, fit: Fit, scratch: _Scratch) -> float:
     """Take the step, or a part of it that lowers the cost, and return the fall."""
-    before = fit.summary[0] + _penalty(cells, fit)
+    before = fit.summary[DEVIANCE] + _penalty(cells, fit)
     for j in range(len(fit.yields)):
         reached = fit.yields[j] + scratch.yield_step[j]
         reached = min(max(reached, cells.priors[j, LOWER]), cells.priors[j, UPPER])
@@ -170,13 +178,13 @@ def _line_search(cells: Cells, fit: Fit, scratch: _Scratch) -> float:
     length = 1.0
     _move(fit, scratch, length)
     for _ in range(MOST_HALVINGS):
-        fit.summary[0] = _evaluate(cells, fit)
-        fit.summary[1] = fit.summary[0] + _penalty(cells, fit)
-        if fit.summary[1] <= before + 0.1 * CONVERGED:
+        fit.summary[DEVIANCE] = _evaluate(cells, fit)
+        fit.summary[COST] = fit.summary[DEVIANCE] + _penalty(cells, fit)
+        if fit.summary[COST] <= before + 0.1 * CONVERGED:
             break
         length /= 2
         _move(fit, scratch, -length)
-    return before - fit.summary[1]
+    return before - fit.summary[COST]
 
 
 @kernel
@@ -223,8 +231,9 @@ def _update_roughness(
         if k < count - 1:
             variance = 0.5 * walk * (fit.effective[k] + fit.effective[k + 1])
             reached = (variance * weighted[k] + reached) / (1 + variance * informations[k])
-        change = min(max(reached - fit.roughness[k], -4.0), 4.0)
-        change = min(change, cells.ceilings[k] - math.log(fit.smooth[k] + 1) - fit.roughness[k])
+        ceiling = min(cells.ceilings[k] - math.log(fit.smooth[k] + 1), LOOSEST - cells.scales[k])
+        change = min(max(reached - fit.roughness[k], -LONGEST_CHANGE), LONGEST_CHANGE)
+        change = min(change, ceiling - fit.roughness[k])
         # A cell that keeps its direction takes longer steps.
         if change * changes[k] > 0:
             gains[k] = min(1.5 * gains[k], 8.0)
@@ -240,10 +249,9 @@ def _update_roughness(
 @entry
 def _fit(cells: Cells, fit: Fit, scratch: _Scratch, walk: float, spare: float) -> None:
     _set_precisions(cells, fit)
-    fit.summary[0] = _evaluate(cells, fit)
+    fit.summary[DEVIANCE] = _evaluate(cells, fit)
     change = math.inf if walk else 0.0
     for steps in range(MOST_STEPS):
-        fit.summary[2] = steps + 1
         _set_system(cells, fit)
         factorise(fit.system, scratch.factor)
         set_solution(scratch.factor, scratch.draw)
@@ -255,6 +263,7 @@ def _fit(cells: Cells, fit: Fit, scratch: _Scratch, walk: float, spare: float) -
             break
     _set_system(cells, fit)
     _set_effective(fit, scratch)
+    fit.summary[VOLUME] = log_volume(fit.system, scratch.factor)
 
 
 def fit_counts(

@@ -13,6 +13,7 @@ are independent, and their precisions are known. Together they are called a *dra
 A row has the columns c_0 to c_d, then the yields, and last the right side.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -211,6 +212,17 @@ def set_solution(factor: Factor, draw: Floats) -> None:
         draw[cell] = factor.pivots[cell, -1]
     for j in range(len(factor.diagonal)):
         draw[cells + j] = factor.triangle[j, -1]
+
+
+@kernel
+def log_volume(system: System, factor: Factor) -> float:
+    """Twice the logarithm of the spline's prior volume over its posterior one, but for a constant."""
+    volume = 0.0
+    for cell in range(len(factor.learnt)):
+        volume += math.log1p(factor.learnt[cell] / system.precisions[cell])
+    for j in range(len(factor.covariance) - 1):
+        volume += math.log(factor.diagonal[j])
+    return volume
 
 
 @kernel
