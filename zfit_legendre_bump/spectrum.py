@@ -131,6 +131,7 @@ class Spectrum(Immutable):
     variances: Floats | None
     notes: tuple[str, ...]  # how its file was understood, and what was left out
     _vetoes: tuple[tuple[float, float], ...] = ()  # the ranges that its file did not measure
+    _is_projected: bool = False  # its counts are an expectation, and no data
 
     def __init__(
         self,

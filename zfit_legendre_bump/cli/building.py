@@ -116,7 +116,7 @@ def build_hunt(given: Settings, shared: Container[str] = ()) -> BumpHunt:
     if "resonance" in shared:
         peaks = [peak for peak in peaks if peak_reaches(peak, spectrum)]
     background = LegendreBackground(
-        **{name: given[name] for name in ("lmax", "odd_lmax", "link", "coordinate")},
+        **{name: given[name] for name in ("lmax", "odd_lmax", "link", "coordinate", "lump")},
         components=peaks,
         adapt=given["plan"] or given["adapt"],
     )

@@ -89,7 +89,14 @@ hunt_options = together(
         "--coordinate",
         help="linear, or log for modes in log m.  [default: linear, but log with --adapt]",
     ),
-    option("--adapt", is_flag=True, help="Let the data choose the window and its modes, blind."),
+    option(
+        "--adapt", is_flag=True, help="Take the background from one smooth curve, chosen blind."
+    ),
+    option(
+        "--lump/--no-lump",
+        default=True,
+        help="With --adapt, allow a wide lump under the signal, or assume that there is none.",
+    ),
     option("--plan", type=FILE, help="Use the choices that check --save-plan froze."),
     option("--veto", **PAIR, multiple=True, help="Leave these bins out; may be repeated."),
     option(
@@ -125,6 +132,10 @@ calculation_option = option(
 )
 seed_option = option("--seed", type=click.IntRange(0), default=0, help="The seed of all toys.")
 workers_option = option("--workers", type=int, help="The number of threads.  [default: all cores]")
+label_options = together(
+    option("--experiment", help="A label above the plot, such as 'CMS Preliminary'."),
+    option("--caption", help="Text above the plot on the right, such as '138/fb (13 TeV)'."),
+)
 long_run_options = together(
     seed_option,
     workers_option,

@@ -53,8 +53,7 @@ from .options import VALIDATED_MASSES, option
 @option(
     "--profiles", is_flag=True, help="Add the likelihood profile at each mass to the HEPData file."
 )
-@option("--experiment", help="A label above the plot, such as 'CMS Preliminary'.")
-@option("--caption", help="Text above the plot on the right, such as '138/fb (13 TeV)'.")
+@options.label_options
 @option("--hide-flags", is_flag=True, help="Do not mark the flagged masses in the plot.")
 @option("--only", type=click.Choice(["limit", "pvalue"]), help="Draw just this panel.")
 def scan(**given: Any) -> None:
@@ -85,6 +84,30 @@ def fit(**given: Any) -> None:
     )
     if given["measure_mass"]:
         click.echo(repr(hunt.measure_mass(given["mass"])))
+
+
+@click.command()
+@options.hunt_options
+@option(
+    "--signal",
+    type=(float, float),
+    metavar="MASS EVENTS",
+    multiple=True,
+    help="Draw such a signal on the curve; may be repeated.",
+)
+@options.output_options("background")
+@options.label_options
+def background(**given: Any) -> None:
+    """Fit and draw one smooth background through the whole spectrum."""
+    from . import steps
+    from .building import build_hunt
+
+    steps.check_outputs(given)
+    curve = build_hunt(given).fit_background()
+    curve._record(
+        dict(given["signal"])
+    )  # a signal that cannot be drawn is refused before any file is written
+    steps.deliver_as_asked(curve, given | {"signals": dict(given["signal"])})
 
 
 @click.command()

@@ -119,7 +119,7 @@ def _draw(result: Any, path: Path, style: str | None = None, **looks: Any) -> No
 
 
 def deliver_as_asked(result: Any, given: Settings) -> None:
-    names = "style", "experiment", "caption", "only", "profiles"
+    names = "style", "experiment", "caption", "only", "profiles", "signals"
     looks = {name: given[name] for name in names if given.get(name)}
     if given.get("hide_flags"):
         looks["flags"] = False

@@ -8,4 +8,5 @@ whole.py     the curve: its degree, its roughness and its peaks, between the ste
 blind.py     the curve as one test mass sees it, with the signal floating
 modes.py     what the rest of the spectrum says about the background in a window
 level.py     the background under the signal, and its uncertainty, where events are few
+summary.py   its error, its goodness of fit and its peaks, for showing it
 """

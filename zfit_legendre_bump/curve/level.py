@@ -25,7 +25,9 @@ class CurveLevel(Level):
         self._core = core_of(grid, mass) * grid.usable
         self._tails = max(blind.peak_yields[-1], 0.0) * blind.cells.shapes[:, -1] * (self._core < 1)
         spline = blind.with_peaks(blind.peaks[:-1])
-        beside = spline.cells._replace(fitted=grid.usable - self._core, offset=grid.known + self._tails)
+        beside = spline.cells._replace(
+            fitted=grid.usable - self._core, offset=grid.known + self._tails
+        )
         self._spline = spline = replace(spline, cells=beside).fitted()
         self._posterior = Posterior(spline.fit.system, spline.degree, cells)
 

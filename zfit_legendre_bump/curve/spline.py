@@ -15,11 +15,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model.shapes.components import FoundPeak
-from ..solver.spline.poisson import CENTRE, COST, DEVIANCE, LOWER, NODES, UPPER, VOLUME, Cells, Fit, fit_counts
+from ..solver.spline.poisson import (
+    CENTRE,
+    COST,
+    DEVIANCE,
+    LOWER,
+    NODES,
+    UPPER,
+    VOLUME,
+    Cells,
+    Fit,
+    fit_counts,
+)
 from ..solver.spline.smoother import Posterior, System
 from ..spectrum import Floats
 from .grid import Grid
-from .numbers import CELL, SPARE, WALK
+from .numbers import SPARE, WALK
 
 PEAK_PRIOR = [0.0, 0.0, 0.0, math.inf]  # free, and not negative
 FIRST_WAVE = 25.0  # in σ: the shortest that is followed before the roughness has been chosen

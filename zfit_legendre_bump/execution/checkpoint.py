@@ -14,7 +14,8 @@ from ..errors import InputError
 from .streams import Seed, entropy
 
 FORMAT = "zfit-legendre-bump checkpoint"
-VERSION = 2  # in version 1, a stage does not record its origin
+VERSION = 3  # a stage records nothing of its origin in version 1, and no method in version 2
+METHOD = 4  # the version of the calculation of toys, which rises whenever their numbers change
 Piece = dict[str, np.ndarray]
 
 
@@ -53,16 +54,14 @@ class Origin(NamedTuple):
     """What a stage's pieces were made from, apart from its settings."""
 
     data: str = ""  # a fingerprint
-    rule: int = 0  # the version of the rule by which adapt chose the background, or 0 if it did not
-    # True if another solver fitted this model when version 1 was written. The settings hold the scan's
-    # numbers, whose last digits may then differ.
-    refitted: bool = False
+    # True if an earlier release gave this run other numbers: adapt chose otherwise, the toys had another
+    # truth, or another solver fitted the model. The settings hold those numbers, so they then differ.
+    has_changed: bool = False
 
     def supersedes(self, opening: dict[str, Any]) -> bool:
         """True if the stage that this record opens may be the same run of an earlier release."""
-        if "rule" not in opening:  # version 1 tells neither the rule nor the data from the settings
-            return self.rule > 0 or self.refitted
-        return opening.get("data") == self.data and opening["rule"] in range(1, self.rule)
+        is_earlier = opening.get("method", 0) in range(METHOD)
+        return self.has_changed and is_earlier and opening.get("data", self.data) == self.data
 
 
 class Checkpoint:
@@ -96,7 +95,7 @@ class Checkpoint:
             self.pieces = {}
         if opening is None or outdated:
             self._append(
-                {"stage": stage, "settings": settings, "data": origin.data, "rule": origin.rule}
+                {"stage": stage, "settings": settings, "data": origin.data, "method": METHOD}
             )
 
     def _stored(self) -> tuple[dict[str, Any] | None, dict[int, Piece]]:

@@ -2,27 +2,34 @@
 
 import base64
 import io
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import mplhep
+import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import LogLocator, NullFormatter
+from scipy.special import gammaincinv, ndtr
 
-from ..errors import checked_choice
+from ..errors import InputError, checked_choice
 from ..io.files import check_output, replacing
-from ..io.labels import as_plain_text
+from ..io.labels import as_latex, as_plain_text
+from ..spectrum import Floats
 
 # Petroff's colours, which readers with colour blindness can tell apart.
 BLUE, ORANGE, RED = "#3f90da", "#ffa90e", "#bd1f01"
 GREY, PURPLE, BROWN = "#94a4a2", "#832db6", "#a96b59"
 LARGEST_FONT = 13.0  # in points, for a figure of the nominal size
+LONGEST_TEXT = 240  # characters of a user's label
 FORMATS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 
 
@@ -31,27 +38,55 @@ def enlargement() -> float:
     return float(max(rcParams["font.size"] / LARGEST_FONT, 1.0))
 
 
-def figure_or_new(figure: Figure | None, width: float, height: float) -> Figure:
-    """A new figure is pyplot's, so that plt.show() and notebooks display it."""
-    if figure is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure()
-    figure.set_size_inches(enlargement() * width, enlargement() * height)
-    figure.set_layout_engine("constrained")
-    return figure
-
-
 def printable(text: str) -> str:
     """Control characters would break an SVG."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
+def _is_valid_formula(text: str) -> bool:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            MathTextParser("path").parse(text)
+    except Exception:  # the parser raises many kinds, also of recursion
+        return False
+    return True
+
+
+def styled(key: str, text: str) -> dict[str, Any]:
+    """A user's text as matplotlib's keyword of this name. TeX and TLatex are typeset if they are valid."""
+    text = printable(str(text)[:LONGEST_TEXT])
+    formula = as_latex(text)
+    is_formula = "$" in formula and _is_valid_formula(formula)
+    shown = formula if is_formula else as_plain_text(text)[: LONGEST_TEXT // 2]
+    return {key: shown, "parse_math": is_formula, "usetex": False}
+
+
 def label_mass(ax: Axes, label: str) -> None:
-    # The label comes from the user's file, and must not be read as TeX.
-    ax.set_xlabel(
-        printable(as_plain_text(label[:240]))[:120] or "mass", parse_math=False, usetex=False
-    )
+    ax.set_xlabel(**styled("xlabel", label or "mass"))
+
+
+def is_logarithmic(low: float, high: float) -> bool:
+    """True if an axis of masses over this range is."""
+    return low > 0 and high > 4.5 * low
+
+
+def set_mass_axis(ax: Axes, masses: Floats, label: str | None) -> None:
+    """Over the range of these rising masses. With no label, the axis is that of a panel above another."""
+    if is_logarithmic(masses[0], masses[-1]):
+        ax.set_xscale("log")
+        plain_log_ticks(ax.xaxis, masses[0], masses[-1])
+    if masses[-1] > masses[0]:
+        ax.set_xlim(masses[0], masses[-1])
+    ax.tick_params(axis="x", pad=5 * enlargement())  # clear of the lowest label on the left
+    if label is not None:
+        label_mass(ax, label)
+
+
+def poisson_errors(counts: Floats) -> Floats:
+    """Garwood's 68% interval, as the distances (below or above, bin)."""
+    low = np.where(counts > 0, gammaincinv(np.maximum(counts, 1e-9), ndtr(-1)), 0.0)
+    return np.abs([counts - low, gammaincinv(counts + 1, ndtr(1)) - counts])
 
 
 def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
@@ -74,22 +109,64 @@ def style_named(name: str) -> Any:
     ]
 
 
-def with_experiment(figure: Figure, experiment: str | None, caption: str | None = None) -> Figure:
-    """Above the first axes, as the experiments write it: their name in bold, and the rest in italics."""
-    ax = figure.axes[0]
-    write = partial(
-        ax.annotate, textcoords="offset points", va="bottom", parse_math=False, usetex=False
-    )
-    if experiment:
-        name, _, rest = printable(str(experiment)).partition(" ")
-        first = write(name, (0, 1), (0, 3), "axes fraction", weight="bold", size="x-large")
-        write(rest, (1, 0), (5, 0), first, style="italic", size="large")
-    if caption:
-        write(printable(str(caption)), (1, 1), (0, 3), "axes fraction", ha="right", size="large")
-    if experiment or caption:
-        figure.suptitle(ax.get_title() or figure.get_suptitle(), size="medium", parse_math=False)
-        ax.set_title("")
-    return figure
+@dataclass(frozen=True)
+class Canvas:
+    """Where the user wants a plot, and the words to put above it."""
+
+    figure: FigureBase | None = None
+    ax: Any = None
+    experiment: str | None = None
+    caption: str | None = None
+
+    def _given_axes(self, count: int) -> list[Axes]:
+        axes = np.ravel(np.array(self.ax, object)).tolist()
+        if self.figure is not None:
+            raise InputError("Give figure= or ax=, and not both.")
+        if not (0 < len(axes) <= count and all(isinstance(ax, Axes) for ax in axes)):
+            wanted = "one matplotlib Axes" if count == 1 else f"from 1 to {count} matplotlib Axes"
+            raise InputError(f"For this plot ax= takes {wanted}, not {self.ax!r}.")
+        return axes
+
+    def panels(
+        self, width: float, height: float, count: int, make: Callable[[FigureBase], Any]
+    ) -> list[Axes]:
+        """The user's axes, which may be fewer than count, or else those that make puts in the figure.
+
+        A new figure is pyplot's, so that plt.show() and notebooks display it.
+        """
+        if self.ax is not None:
+            return self._given_axes(count)
+        figure = self.figure
+        if figure is None:
+            import matplotlib.pyplot as plt
+
+            figure = plt.figure()
+        if not isinstance(figure, FigureBase):
+            raise InputError(
+                f"figure= takes a Figure or a SubFigure, not {figure!r}. Axes go in ax=."
+            )
+        if isinstance(figure, Figure):  # a SubFigure has the size that its parent gives it
+            figure.set_size_inches(enlargement() * width, enlargement() * height)
+            figure.set_layout_engine("constrained")
+        return np.ravel(np.array(make(figure), object)).tolist()
+
+    def finished(self, axes: Sequence[Axes], title: str = "") -> Figure:
+        """The whole figure, with the words above its first panel. An experiment's label replaces our title."""
+        ax = axes[0]
+        write = partial(ax.annotate, textcoords="offset points", va="bottom")
+        if self.experiment:
+            name, _, rest = str(self.experiment).partition(" ")
+            place = {"xy": (0, 1), "xytext": (0, 3), "xycoords": "axes fraction"}
+            first = write(**styled("text", name), **place, weight="bold", size="x-large")
+            place = {"xy": (1, 0), "xytext": (5, 0), "xycoords": first}
+            write(**styled("text", rest), **place, style="italic", size="large")
+        elif title:
+            room = 1.6 * rcParams["font.size"] if self.caption else 0.0
+            ax.set_title(title, fontsize="medium", parse_math=False, pad=6 + room)
+        if self.caption:
+            place = {"xy": (1, 1), "xytext": (0, 3), "xycoords": "axes fraction"}
+            write(**styled("text", self.caption), **place, ha="right", size="large")
+        return cast(Figure, ax.get_figure(root=True))
 
 
 def check_plot_path(path: Path) -> None:

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import mplhep
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from scipy.special import gammaincinv, ndtr, xlogy
+from matplotlib.figure import Figure, FigureBase
+from scipy.special import xlogy
 
 from ..io.export.records import ProfileRecord
 from ..spectrum import Floats
-from .canvas import BLUE, GREY, RED, figure_or_new, label_mass
+from .canvas import BLUE, GREY, RED, Canvas, label_mass, poisson_errors
 
 MOST_POINTS = 100  # finer bins are merged for display
 POINTS: dict[str, Any] = {"histtype": "errorbar", "color": "k", "markersize": 4, "elinewidth": 0.7}
 WIDE = 40  # in σ: a wider window gets a close-up
 CLOSE_UP = 8  # in σ: how far that reaches
+COLUMNS = 3
 HEIGHT = 9.0  # of the profile plot, in ΔΛ
 
 
@@ -43,8 +45,7 @@ class Points(NamedTuple):
 
     def draw(self, ax: Axes, less: Any = 0.0, quantity: str = "events") -> None:
         edges, counts, background, total, scale = self
-        low = np.where(counts > 0, gammaincinv(np.maximum(counts, 1e-9), ndtr(-1)), 0.0)
-        errors = np.abs([counts - low, gammaincinv(counts + 1, ndtr(1)) - counts]) * scale
+        errors = poisson_errors(counts) * scale
         mplhep.histplot((counts - less) * scale, edges, yerr=errors, label="data", ax=ax, **POINTS)
         line: dict[str, Any] = {"edges": edges, "baseline": None}
         ax.stairs(
@@ -65,7 +66,7 @@ def _draw_close_up(ax: Axes, window: Any, label: str, mass: float, sigma: float)
     label_mass(ax, label)
 
 
-def _draw_window(top: Axes, bottom: Axes, window: Any, label: str) -> None:
+def _draw_window(top: Axes, bottom: Axes | None, window: Any, label: str) -> None:
     bins = len(window.counts)
     points = Points.of(window, np.arange(0, bins, math.ceil(bins / MOST_POINTS)), bins)
     points.draw(top)
@@ -75,8 +76,11 @@ def _draw_window(top: Axes, bottom: Axes, window: Any, label: str) -> None:
     if highest > 30 * (floor := max(lowest, 0.3 * np.nanmin(scale))):
         top.set_yscale("log")
         top.set_ylim(0.5 * floor, 2 * highest)
-    top.tick_params(labelbottom=False)
     top.legend()
+    if bottom is None:
+        label_mass(top, label)
+        return
+    top.tick_params(labelbottom=False)
 
     # The signed root of the deviance stays finite where the fit is zero.
     deviance = 2 * (total - counts + xlogy(counts, counts / np.maximum(total, 1e-300)))
@@ -103,25 +107,20 @@ def _draw_profiles(ax: Axes, profile: ProfileRecord) -> None:
     ax.legend(loc="upper center")
 
 
-def _plot_many(
-    windows: Sequence[Any],
-    labels: Sequence[str],
-    profile: ProfileRecord,
-    title: str,
-    figure: Figure | None,
-) -> Figure:
-    """Three panels to a row, and the profile last."""
-    rows = len(windows) // 3 + 1
-    figure = figure_or_new(figure, 14.0, 4.2 * rows)
-    grid = figure.add_gridspec(2 * rows, 3, height_ratios=[3, 1] * rows)
-    for k, (window, label) in enumerate(zip(windows, labels, strict=True)):
-        top = figure.add_subplot(grid[2 * (k // 3), k % 3])
-        _draw_window(
-            top, figure.add_subplot(grid[2 * (k // 3) + 1, k % 3], sharex=top), window, label
-        )
-    _draw_profiles(figure.add_subplot(grid[-2:, len(windows) % 3]), profile)
-    figure.suptitle(title)
-    return figure
+def _axes_in(figure: FigureBase, windows: int, close_ups: int) -> list[Axes]:
+    """Two for each window, then the profiles', then the close-ups'. A row has up to three columns."""
+    count = windows + 1 + close_ups
+    rows = math.ceil(count / COLUMNS)
+    grid = figure.add_gridspec(2 * rows, min(count, COLUMNS), height_ratios=[3, 1] * rows)
+    axes = []
+    for k in [*range(windows), count - 1, *range(windows, count - 1)]:
+        row, column = divmod(k, COLUMNS)
+        if k < windows:
+            axes.append(figure.add_subplot(grid[2 * row, column]))
+            axes.append(figure.add_subplot(grid[2 * row + 1, column], sharex=axes[-1]))
+        else:
+            axes.append(figure.add_subplot(grid[2 * row : 2 * row + 2, column]))
+    return axes
 
 
 def plot_fit(
@@ -131,26 +130,22 @@ def plot_fit(
     sigmas: Sequence[float],
     profile: ProfileRecord,
     title: str,
-    figure: Figure | None,
+    canvas: Canvas,
 ) -> Figure:
     """Each window has the arrays edges, counts, background, signal and weights."""
-    if len(windows) > 2:
-        return _plot_many(windows, labels, profile, title, figure)
     wide = [k for k, window in enumerate(windows) if np.ptp(window.edges) > WIDE * sigmas[k]]
-    columns = len(windows) + len(wide) + 1
-    figure = figure_or_new(figure, (4.8 if wide else 5.5) * columns, 4.8)
-    grid = figure.add_gridspec(2, columns, height_ratios=[3, 1])
-    places = [k + sum(other < k for other in wide) for k in range(len(windows))]
-    for window, label, place in zip(windows, labels, places, strict=True):
-        top = figure.add_subplot(grid[0, place])
-        _draw_window(top, figure.add_subplot(grid[1, place], sharex=top), window, label)
-    _draw_profiles(figure.add_subplot(grid[:, -1]), profile)
-    for k in wide:
-        figure.axes[2 * k + 1].axvspan(
-            mass - CLOSE_UP * sigmas[k], mass + CLOSE_UP * sigmas[k], color=RED, alpha=0.08, lw=0
-        )
-        _draw_close_up(
-            figure.add_subplot(grid[:, places[k] + 1]), windows[k], labels[k], mass, sigmas[k]
-        )
-    figure.suptitle(title)
-    return figure
+    wide = wide if len(windows) == 1 else []
+    count = len(windows) + 1 + len(wide)
+    size = 5.2 * min(count, COLUMNS), 4.8 * math.ceil(count / COLUMNS)
+    make = partial(_axes_in, windows=len(windows), close_ups=len(wide))
+    axes = canvas.panels(*size, count + len(windows), make)
+    remaining = iter(axes)
+    for window, label, top in zip(windows, labels, remaining, strict=False):
+        _draw_window(top, next(remaining, None), window, label)
+    if ax := next(remaining, None):
+        _draw_profiles(ax, profile)
+    for k, ax in zip(wide, remaining, strict=False):
+        reach = CLOSE_UP * sigmas[k]
+        axes[2 * k + 1].axvspan(mass - reach, mass + reach, color=RED, alpha=0.08, lw=0)
+        _draw_close_up(ax, windows[k], labels[k], mass, sigmas[k])
+    return canvas.finished(axes, title)

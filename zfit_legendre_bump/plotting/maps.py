@@ -6,19 +6,18 @@ from matplotlib.figure import Figure
 
 from ..io.export.records import ScanRecord
 from ..spectrum import Columns
-from .canvas import BLUE, GREY, RED, figure_or_new, plain_log_ticks, printable
-from .scan_plot import set_mass_axis
+from .canvas import BLUE, GREY, RED, Canvas, plain_log_ticks, printable, set_mass_axis, styled
 
 HIGHEST_Z = 6.0  # of the colour scale
 MOST_IMPACTS = 30
 
 
-def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, figure: Figure | None) -> Figure:
+def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, canvas: Canvas) -> Figure:
     """Each value of the second axis is a strip with its own masses."""
     columns = scan.values
     values = np.unique(scan.values[scan.axis])
-    figure = figure_or_new(figure, 9.0, min(4.0 + 0.4 * len(values), 9.0))
-    axes = figure.subplots(2, sharex=True)
+    height = min(4.0 + 0.4 * len(values), 9.0)
+    axes = canvas.panels(9.0, height, 2, lambda figure: figure.subplots(2, sharex=True))
     limits = columns["upper_limit"]
     reach = float(np.clip(np.nanmax(np.abs(columns["significance"])), 3.0, HIGHEST_Z))
     ends = np.nanmin(limits), np.nanmax(limits)
@@ -26,12 +25,12 @@ def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, figure: Figure 
         ("significance", "local z", "RdBu_r", Normalize(-reach, reach)),
         (
             "upper_limit",
-            f"{scan.kind_of_limit} limit on\n{printable(scan.quantity) or 'the yield'}",
+            f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}",
             "viridis",
             (LogNorm if ends[1] > 8 * ends[0] > 0 else Normalize)(*ends),
         ),
     ]
-    for ax, (name, label, colours, norm) in zip(axes, panels, strict=True):
+    for ax, (name, label, colours, norm) in zip(axes, panels, strict=False):
         for k, value in enumerate(values):
             rows = np.flatnonzero(columns[scan.axis] == value)
             rows = rows[np.argsort(columns["mass"][rows])]
@@ -53,28 +52,24 @@ def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, figure: Figure 
                 ax.fill_between(
                     edges[[start, stop]], k - 0.5, k + 0.5, fc="none", ec="0.3", lw=0, hatch="///"
                 )
-        bar = figure.colorbar(mesh, ax=ax, pad=0.02)
-        bar.set_label(label, parse_math=False, usetex=False)
+        bar = ax.figure.colorbar(mesh, ax=ax, pad=0.02)
+        bar.set_label(**styled("label", label), fontsize="small")
         if isinstance(norm, LogNorm):
             plain_log_ticks(bar.ax.yaxis, *ends)
         shown = np.unique(np.linspace(0, len(values) - 1, 12).round().astype(int))
         ax.set_yticks(shown, [f"{value:g}" for value in values[shown]])
         ax.tick_params(axis="y", which="minor", left=False, right=False)
         ax.set_ylabel(scan.axis, parse_math=False, usetex=False)
-    set_mass_axis(axes[1], np.sort(columns["mass"]), scan.label)
-    axes[0].set_title(
-        title if trusted.all() else title + "\nhatched: flagged",
-        fontsize="medium",
-        parse_math=False,
-    )
-    return figure
+        set_mass_axis(ax, np.sort(columns["mass"]), scan.label if ax is axes[-1] else None)
+    return canvas.finished(axes, title if trusted.all() else title + "\nhatched: flagged")
 
 
-def plot_impacts(columns: Columns, figure: Figure | None) -> Figure:
+def plot_impacts(columns: Columns, canvas: Canvas) -> Figure:
     shown = {name: column[:MOST_IMPACTS] for name, column in columns.items()}
     places = -np.arange(len(shown["name"]))
-    figure = figure_or_new(figure, 9.0, 1.6 + 0.32 * len(places))
-    left, right = figure.subplots(1, 2, sharey=True)
+    height = 1.6 + 0.32 * len(places)
+    axes = canvas.panels(9.0, height, 2, lambda figure: figure.subplots(1, 2, sharey=True))
+    left = axes[0]
     left.axvspan(-1, 1, color=GREY, alpha=0.25, lw=0)
     left.errorbar(shown["pull"], places, xerr=shown["pull_error"], fmt="ko", ms=4)
     left.set_yticks(
@@ -86,11 +81,12 @@ def plot_impacts(columns: Columns, figure: Figure | None) -> Figure:
         xlim=(-reach, reach),
         ylim=(places[-1] - 0.7, 0.7),
     )
-    for name, colour, label in (("impact_up", RED, "+1σ"), ("impact_down", BLUE, "−1σ")):
-        right.barh(places, shown[name], height=0.7, color=colour, alpha=0.7, label=label)
-    right.set_xlabel("change of the signal yield")
-    for ax in (left, right):
+    for right in axes[1:]:
+        for name, colour, label in (("impact_up", RED, "+1σ"), ("impact_down", BLUE, "−1σ")):
+            right.barh(places, shown[name], height=0.7, color=colour, alpha=0.7, label=label)
+        right.set(xlabel="change of the signal yield", ylim=left.get_ylim())
+        right.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    for ax in axes:
         ax.axvline(0, color="black", lw=0.7)
         ax.tick_params(axis="y", which="minor", left=False, right=False)
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    return figure
+    return canvas.finished(axes)

@@ -9,18 +9,17 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
 from ..io.export.records import ScanRecord
-from ..io.labels import as_plain_text
 from ..spectrum import Columns, Spectrum
 from .canvas import (
     BLUE,
     BROWN,
     GREY,
     RED,
+    Canvas,
     enlargement,
-    figure_or_new,
-    label_mass,
     plain_log_ticks,
-    printable,
+    set_mass_axis,
+    styled,
 )
 
 GREEN, YELLOW = "#00cc00", "#ffff00"
@@ -43,16 +42,6 @@ def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend
             label = flag if legend and k == 0 else None
             colour = colours.get(flag, BROWN)
             ax.axvspan(bounds[start], bounds[stop], color=colour, alpha=0.18, lw=0, label=label)
-
-
-def set_mass_axis(ax: Axes, mass: np.ndarray, label: str) -> None:
-    if mass[0] > 0 and mass[-1] > 4.5 * mass[0]:
-        ax.set_xscale("log")
-        plain_log_ticks(ax.xaxis, mass[0], mass[-1])
-    if mass[-1] > mass[0]:
-        ax.set_xlim(mass[0], mass[-1])
-    ax.tick_params(axis="x", pad=5 * enlargement())  # clear of the lowest label on the left
-    label_mass(ax, label)
 
 
 def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
@@ -83,7 +72,7 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
         ax.fill_between(mass, low, high, color=GREEN, lw=0, zorder=1.6, label="± 1σ")
         ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
     title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
-    ax.set_ylabel(printable(as_plain_text(title)), parse_math=False, usetex=False)
+    ax.set_ylabel(**styled("ylabel", title))
     least = np.nanmin(limit)
     most = np.nanmax(limit)
     if least > 0 and (most > 12 * least or not 1e-3 < most < 1e5):  # no factor above the axis
@@ -94,28 +83,27 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
 
 
 def plot_scan(
-    scan: ScanRecord,
-    colours: Mapping[str, str],
-    title: str,
-    figure: Figure | None,
-    only: str | None,
+    scan: ScanRecord, colours: Mapping[str, str], title: str, canvas: Canvas, only: str | None
 ) -> Figure:
+    """One of the user's axes alone gets the limits."""
     columns = in_mass_order(dict(scan.values))
     marker = "." if len(columns["mass"]) < 20 else ""
-    figure = figure_or_new(figure, *(7.5, 5.2) if only else (9.0, 7.0))
-    axes = figure.subplots(1 if only else 2, sharex=True, squeeze=False)[:, 0]
+    count = 1 if only else 2
+    size = (7.5, 5.2) if only else (9.0, 7.0)
+    axes = canvas.panels(*size, count, lambda figure: figure.subplots(count, sharex=True))
+    if len(axes) == 1:
+        only = only or "limit"
     if only != "limit":
         _draw_pvalues(axes[0], columns, marker)
-        axes[0].set_title(title, fontsize="medium")
     if only != "pvalue":
         _draw_limits(axes[-1], scan, columns, marker)
-    set_mass_axis(axes[-1], columns["mass"], scan.label)
     for ax in axes:
+        set_mass_axis(ax, columns["mass"], scan.label if ax is axes[-1] else None)
         for line in ax.lines:
             line.set_linewidth(enlargement() * line.get_linewidth())
         mark_flags(ax, columns, colours, legend=ax is axes[0])
         _legend(ax, "upper" if ax is axes[-1] and only != "pvalue" else "lower")
-    return figure
+    return canvas.finished(axes, "" if only == "limit" else title)
 
 
 def _legend(ax: Axes, side: str) -> None:
@@ -143,24 +131,22 @@ def plot_adequacy(
     label: str,
     colours: Mapping[str, str],
     threshold: float,
-    figure: Figure | None,
+    canvas: Canvas,
 ) -> Figure:
     columns = in_mass_order(columns)
-    figure = figure_or_new(figure, 9.0, 3.6)
-    ax = figure.subplots()
+    (ax,) = canvas.panels(9.0, 3.6, 1, lambda figure: figure.subplots())
     ax.plot(columns["mass"], np.maximum(columns["gof_pvalue"], LOWEST_GOF), "k.-", ms=2, lw=0.8)
     ax.axhline(threshold, color=RED, lw=0.8, ls="--", label="threshold")
     ax.set(yscale="log", ylim=(0.7 * LOWEST_GOF, 1.5), ylabel="p-value of the goodness of fit")
     mark_flags(ax, columns, colours, legend=True)
     set_mass_axis(ax, columns["mass"], label)
-    figure.legend(loc="outside upper center", ncols=6, frameon=False)
-    return figure
+    _legend(ax, "lower")
+    return canvas.finished([ax])
 
 
-def plot_spectra(spectra: Sequence[Spectrum], scan: Columns, figure: Figure | None) -> Figure:
-    figure = figure_or_new(figure, 9.0, 3.6)
+def plot_spectra(spectra: Sequence[Spectrum], scan: Columns, canvas: Canvas) -> Figure:
+    (ax,) = canvas.panels(9.0, 3.6, 1, lambda figure: figure.subplots())
     mass = np.sort(scan["mass"])
-    ax = figure.subplots()
     reach = 15 * np.nanmax(scan["sigma"] / np.maximum(np.abs(scan["mass"]), 1e-300))
     ends = []
     for spectrum in spectra:
@@ -173,4 +159,4 @@ def plot_spectra(spectra: Sequence[Spectrum], scan: Columns, figure: Figure | No
         ax.set_yscale("log")
     ax.set_ylabel("events per bin")
     set_mass_axis(ax, np.sort(ends), spectrum.label)
-    return figure
+    return canvas.finished([ax])

@@ -1,7 +1,7 @@
 """The result of a blind check."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .table import Table
 from .text import Lines, edge_lines, flag_counts, pvalue_text
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,19 +33,22 @@ class Check(Table):
             lines.insert(0, ("worst goodness of fit", worst))
         return f"Blind check of {len(mass)} masses from {mass.min():.5g} to {mass.max():.5g}", lines
 
-    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+    def plot(self, *, figure: "FigureBase | None" = None, ax: Any = None) -> "Figure":
         """Draw the goodness of fit against mass.
 
         Parameters
         ----------
-        figure : matplotlib.figure.Figure, optional
+        figure : matplotlib Figure or SubFigure, optional
             An empty figure to draw in. By default pyplot makes one.
+        ax : matplotlib Axes or a list of them, optional
+            Axes to draw in instead. It has one panel.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure.
         """
+        from ..plotting.canvas import Canvas
         from ..plotting.scan_plot import plot_adequacy
 
-        return plot_adequacy(dict(self), self._label, FLAG_COLOURS, POOR_FIT, figure)
+        return plot_adequacy(dict(self), self._label, FLAG_COLOURS, POOR_FIT, Canvas(figure, ax))

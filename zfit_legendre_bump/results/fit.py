@@ -35,7 +35,7 @@ from .impacts import Impacts
 from .text import Described, Lines, describe_fit, edge_lines
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
 MOST_CURVES = 40  # of submodels, in a plot
 HIGHEST_CURVE = 9.0  # in Λ: a submodel whose minimum lies higher is off the plot
@@ -161,23 +161,38 @@ class FitResult(Described):
         """The fitted background at the test mass, in events per unit of mass."""
         return self._columns[DENSITY].item()
 
-    def _of_narrow_window(self, name: str) -> float:
+    def _of_adapt(self, name: str) -> float:
         return self._columns[name].item() if name in self._columns else math.nan
 
     @property
     def narrow_yield(self) -> float:
         """With adapt, the yield in a cautious narrow window. Otherwise it is NaN."""
-        return self._of_narrow_window("narrow_yield")
+        return self._of_adapt("narrow_yield")
 
     @property
     def narrow_error(self) -> float:
         """The error of the yield in that narrow window."""
-        return self._of_narrow_window("narrow_error")
+        return self._of_adapt("narrow_error")
 
     @property
     def narrow_significance(self) -> float:
         """The z in that narrow window."""
-        return self._of_narrow_window("narrow_significance")
+        return self._of_adapt("narrow_significance")
+
+    @property
+    def smooth_yield(self) -> float:
+        """With adapt, the yield without the lump, as a fit made by hand has it. Otherwise it is NaN."""
+        return self._of_adapt("smooth_yield")
+
+    @property
+    def smooth_error(self) -> float:
+        """The error of that yield."""
+        return self._of_adapt("smooth_error")
+
+    @property
+    def smooth_significance(self) -> float:
+        """The z without the lump."""
+        return self._of_adapt("smooth_significance")
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -420,13 +435,18 @@ class FitResult(Described):
         """
         write_table(path, self._columns)
 
-    def plot(self, *, figure: "Figure | None" = None, experiment: str | None = None) -> "Figure":
+    def plot(
+        self, *, figure: "FigureBase | None" = None, ax: Any = None, experiment: str | None = None
+    ) -> "Figure":
         """Draw the data, the fit, the pulls and the profiles.
 
         Parameters
         ----------
-        figure : matplotlib.figure.Figure, optional
+        figure : matplotlib Figure or SubFigure, optional
             An empty figure to draw in. By default pyplot makes one.
+        ax : matplotlib Axes or a list of them, optional
+            Axes to draw in instead. They get, in order, the data and the pulls of each
+            category, and then the profiles.
         experiment : str, optional
             A label above the axes, such as "CMS Preliminary".
 
@@ -435,7 +455,7 @@ class FitResult(Described):
         matplotlib.figure.Figure
             The figure.
         """
-        from ..plotting.canvas import with_experiment
+        from ..plotting.canvas import Canvas
         from ..plotting.fit_plot import plot_fit
 
         labels = [
@@ -445,10 +465,8 @@ class FitResult(Described):
         flags = f", flagged: {' '.join(self.flags)}" if self.flags else ""
         title = f"mass {self.mass:g}: local z = {self.significance:.2f}{flags}"
         sigmas = [windows.sigmas.item() for windows in self._local.windows]
-        return with_experiment(
-            plot_fit(self.windows, labels, self.mass, sigmas, self._curves(), title, figure),
-            experiment,
-        )
+        canvas = Canvas(figure, ax, experiment)
+        return plot_fit(self.windows, labels, self.mass, sigmas, self._curves(), title, canvas)
 
     def _curves(self) -> ProfileRecord:
         """The envelope and the best submodels, a little beyond the 99% interval."""

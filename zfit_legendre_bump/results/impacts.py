@@ -1,12 +1,12 @@
 """The pulls of the constrained parameters, and what each does to the yield."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .table import Table
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,19 +17,22 @@ class Impacts(Table):
     yield when it is held at the ends of its fitted 68% interval.
     """
 
-    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+    def plot(self, *, figure: "FigureBase | None" = None, ax: Any = None) -> "Figure":
         """Draw the pulls beside the impacts.
 
         Parameters
         ----------
-        figure : matplotlib.figure.Figure, optional
+        figure : matplotlib Figure or SubFigure, optional
             An empty figure to draw in. By default pyplot makes one.
+        ax : matplotlib Axes or a list of them, optional
+            Axes to draw in instead. One alone gets the pulls.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure.
         """
+        from ..plotting.canvas import Canvas
         from ..plotting.maps import plot_impacts
 
-        return plot_impacts(self._columns, figure)
+        return plot_impacts(self._columns, Canvas(figure, ax))

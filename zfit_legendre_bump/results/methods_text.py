@@ -1,8 +1,14 @@
 """A paragraph for a note or a paper, made from the settings of a scan."""
 
+from collections.abc import Iterable
 from typing import Any
 
-from ..model.plan import SOFT_MODES
+import numpy as np
+
+from ..curve.numbers import FOUND, LUMP_PENALTY, LUMP_WIDTH
+from ..io.labels import as_plain_text, name_and_unit
+from ..model.families import AIC
+from ..model.plan import ONE_CURVE, SOFT_MODES
 from ..toys.expected import FEWEST_ORDERED
 
 PAPER = "M. Williams, arXiv:1705.03578"
@@ -58,6 +64,16 @@ ADAPT_RULES = {
         "is linearised about the sidebands' exponential.",
         "All the modes are kept, and the submodels differ in wide local terms under the signal.",
     ),
+    4: (
+        "The logarithm of the background density is one spline through the whole spectrum, in {variable}, "
+        "with a knot about every resolution. Its highest derivative is penalised, with a strength that "
+        "varies along the spectrum and maximises the marginal likelihood. That strength is chosen again at "
+        "each mass with the signal floating, and peaks above {found:g} standard deviations elsewhere have "
+        "yields of their own. The bins outside a window of {window:g} times the resolution enter as Gaussian "
+        "constraints on the background in it.",
+        "A second submodel adds under the signal a Gaussian lump that is {lump:g} times as wide, which guards "
+        "against a shoulder too weak to be seen.",
+    ),
 }
 CONVOLUTION = (
     "Where under 20 background events lie under the signal, the p-value, the limit and the expected limits "
@@ -75,6 +91,10 @@ LIGHTER_TOYS = (
 ORDERED_TOYS = (
     "Where asymptotic formulae apply, they are ordered by a linear approximation of the fit, and if that "
     "is close enough only those near each quantile are fitted, which leaves a noise of up to 4% in a band."
+)
+STEADY_TOYS = (
+    "Where asymptotic formulae apply, their noise is Gaussian and moves with the test mass. Their limits come "
+    "from a linear approximation of the fit, and each quantile is corrected by full fits near it."
 )
 MERGED_BINS = "Their fits merge the bins far from the peak, whose effect of 0.3% is corrected."
 MERGED_BINS_IF_ALL = "If all are fitted, fine bins are merged, which moves a band by under 3%."
@@ -99,7 +119,31 @@ def _listed(items: Any) -> str:
 
 def _signal(category: dict[str, Any]) -> str:
     kind = category["signal"].get("type", "") if isinstance(category["signal"], dict) else ""
-    return f"The signal is {SHAPES.get(kind, 'a shape that the analysis supplies')}."
+    fixed = [
+        f"{name} = {value:g}"
+        for name, value in (category["signal"] if kind in SHAPES else {}).items()
+        if isinstance(value, float | int) and value and name not in ("sigma", "mass")
+    ]
+    parameters = f" with {_listed(fixed)}" if fixed else ""
+    return f"The signal is {SHAPES.get(kind, 'a shape that the analysis supplies')}{parameters}."
+
+
+def _between(values: Any, unit: str, digits: int) -> str:
+    """Such as '2 to 5 GeV', or '2 GeV' if they are all alike."""
+    ends = dict.fromkeys(f"{extreme(values):.{digits}g}" for extreme in (np.nanmin, np.nanmax))
+    return f"{' to '.join(ends)} {unit}".strip()
+
+
+def _unit(spectrum: Any) -> str:
+    return as_plain_text(name_and_unit(spectrum.label)[1])
+
+
+def _data(spectrum: Any) -> str:
+    unit = _unit(spectrum)
+    return (
+        f"The spectrum has {spectrum.counts.sum():,.0f} events from {_between(spectrum.edges, unit, 5)}, "
+        f"in {len(spectrum.counts):,} bins that are {_between(np.diff(spectrum.edges), unit, 3)} wide."
+    )
 
 
 def _background(category: dict[str, Any]) -> str:
@@ -107,7 +151,13 @@ def _background(category: dict[str, Any]) -> str:
     if category["method"] == "true":
         return "The background has a given shape, and its yield floats."
     if model["adapt"]:
-        return f"{ADAPT_RULES[category.get('adapt_rule', 0)][0]} That is an extension of the cited method."
+        rule = ADAPT_RULES[category.get("adapt_rule", 0)][0]
+        variable = "the logarithm of the mass (the mass itself if the spectrum reaches zero)"
+        if model.get("coordinate"):
+            variable = COORDINATES.get(model["coordinate"], "a function of the mass")
+        rule = rule.format(variable=variable, found=FOUND, window=category["window"])
+        shape = " It multiplies a given shape." if model["shape"] else ""
+        return f"{rule}{shape} That is an extension of the cited method."
     subject = "The logarithm of the background" if model["link"] == "log" else "The background"
     coordinate = COORDINATES.get(model.get("coordinate"), "a function of the mass")
     odd = f" (odd ones up to {model['odd_lmax']})" if model["odd_lmax"] else ""
@@ -122,8 +172,15 @@ def _selection(category: dict[str, Any]) -> str:
     if (name := str(category["method"])) in (*OTHER_METHODS, "true"):
         return OTHER_METHODS.get(name, "")
     submodels = ENVELOPES.get(name, "The submodels are given subsets of the modes.")
+    if not category["background"].get("lump", True):
+        return "No further structure is allowed under the signal."
     if category["background"]["adapt"]:
-        submodels = ADAPT_RULES[category.get("adapt_rule", 0)][1]
+        submodels = ADAPT_RULES[category.get("adapt_rule", 0)][1].format(lump=LUMP_WIDTH)
+    if category.get("adapt_rule", 0) >= ONE_CURVE and not isinstance(category["penalty"], str):
+        return (
+            f"{submodels} The lump adds {LUMP_PENALTY * category['penalty'] / AIC:g} to the deviance, "
+            "and the choice is profiled as a discrete nuisance parameter."
+        )
     return (
         f"{submodels} Each floating parameter adds "
         f"{PENALTIES.get(category['penalty'], category['penalty'])} to the deviance, and the choice "
@@ -177,7 +234,10 @@ def _expected_limits(scan: Any, soft: bool) -> list[str]:
     ]
     methods = [category["method"] for category in scan.settings["categories"]]
     takes_envelope = not any(method in ("step", "avg", "ridge", "lasso") for method in methods)
-    if (
+    on_curves = min(c.get("adapt_rule", 0) for c in scan.settings["categories"]) >= ONE_CURVE
+    if on_curves and takes_envelope and "asymptotic" in scan["calculation"]:
+        sentences += [STEADY_TOYS, MERGED_BINS]
+    elif (
         toys > FEWEST_ORDERED
         and scan.cls
         and takes_envelope
@@ -234,12 +294,21 @@ def _inference(scan: Any) -> list[str]:
     return sentences
 
 
+def _each(texts: Iterable[str]) -> list[str]:
+    """The first category's sentence, and those of the others where they differ."""
+    distinct = [text for text in dict.fromkeys(texts) if text]
+    return distinct[:1] + [
+        f"In other categories, {text[0].lower()}{text[1:]}" for text in distinct[1:]
+    ]
+
+
 def methods_paragraph(scan: Any) -> str:
     settings = scan.settings
     categories = settings["categories"]
+    unit = _unit(scan.spectra[0])
     sentences = [
-        f"We search for a resonance at masses from {scan['mass'].min():.5g} to "
-        f"{scan['mass'].max():.5g} with binned likelihood fits, following {PAPER}, "
+        f"We search for a resonance at masses from {_between(scan['mass'], unit, 5)} "
+        f"with binned likelihood fits, following {PAPER}, "
         f"as implemented in zfit-legendre-bump {settings['versions']['zfit-legendre-bump']}."
     ]
     count = len(categories)
@@ -253,8 +322,11 @@ def methods_paragraph(scan: Any) -> str:
         )
     if any(spectrum.variances is not None for spectrum in scan.spectra):
         sentences.append("Weighted events enter through a scaled Poisson likelihood.")
-    for describe in (_signal, _background, _selection, _additions):
-        distinct = [text for text in dict.fromkeys(map(describe, categories)) if text]
-        sentences += distinct[:1]
-        sentences += [f"In other categories, {text[0].lower()}{text[1:]}" for text in distinct[1:]]
+    sentences += _each(map(_data, scan.spectra))
+    sentences += _each(map(_signal, categories))
+    sentences.append(
+        f"Its resolution is {_between(scan['sigma'], unit, 3)} over the tested masses."
+    )
+    for describe in (_background, _selection, _additions):
+        sentences += _each(map(describe, categories))
     return " ".join([*sentences, _uncertainties(categories), *_inference(scan)])

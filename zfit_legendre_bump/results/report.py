@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator
-from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..inference.columns import excesses
-from ..inference.flags.raising import FLAG_COLOURS, POOR_FIT
 from ..io.files import replacing
+from .check import Check
 from .fit import FitResult
 from .methods_text import methods_paragraph
 from .provenance import checksum
@@ -48,13 +47,20 @@ def _fit_sections(fit: FitResult, with_impacts: bool) -> Iterator[str]:
 
 
 def _sections(scan: Any) -> Iterator[str]:
+    from ..plotting.canvas import Canvas
     from ..plotting.canvas import as_html_image as image
-    from ..plotting.scan_plot import plot_adequacy, plot_spectra
+    from ..plotting.scan_plot import plot_spectra
 
-    yield f"<h1>Bump hunt</h1>{scan._repr_html_()}"
+    yield "<h1>Bump hunt</h1>"
     spectra = list({checksum(spectrum): spectrum for spectrum in scan.spectra}.values())
-    yield f"<h2>Spectrum</h2><p>{escape('; '.join(repr(spectrum)[1:-1] for spectrum in spectra))}</p>"
-    yield image(partial(plot_spectra, spectra, dict(scan)), "The spectrum")
+    yield f"<p>{escape('; '.join(repr(spectrum)[1:-1] for spectrum in spectra))}</p>"
+    for curve in scan._backgrounds():
+        yield image(curve.plot, "The spectrum and its background") + curve._repr_html_()
+    if not scan._models:
+        yield image(
+            lambda figure: plot_spectra(spectra, dict(scan), Canvas(figure)), "The spectrum"
+        )
+    yield f"<h2>Summary</h2>{scan._repr_html_()}"
     yield "<h2>p-values and limits</h2>"
     yield image(scan.plot, "Local p-values and upper limits")
     missing = "<p>The p-values are local. The global one was not computed.</p>"
@@ -65,10 +71,7 @@ def _sections(scan: Any) -> Iterator[str]:
             yield f"<h2>p-values and limits{where}</h2>"
             yield image(section.plot, "Local p-values and upper limits")
         yield f"<h2>Adequacy of the background model{where}</h2>"
-        yield image(
-            partial(plot_adequacy, dict(section), section.spectra[0].label, FLAG_COLOURS, POOR_FIT),
-            "Goodness of fit",
-        )
+        yield image(Check(dict(section), section.spectra[0].label, []).plot, "Goodness of fit")
         yield f"<h2>Largest excesses{where}</h2>"
         fits = _top_fits(section, 1 if scan.axis else MOST_EXCESSES)
         highest = np.nanmax(section["significance"]) == np.nanmax(scan["significance"])

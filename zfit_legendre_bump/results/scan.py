@@ -22,19 +22,22 @@ from ..io.counting import unit_of
 from ..io.export.records import ScanRecord
 from ..io.export.writers import WRITERS
 from ..io.files import check_output
+from ..model.category import Category
 from ..model.parameters import at_masses
 from ..model.tables import against_mass, check_units
 from ..spectrum import Columns, Floats, Spectrum
 from ..toys.expected import BANDS
+from .background_fit import BackgroundFit
 from .fit import FitResult
 from .global_pvalue import GlobalPValue
+from .provenance import checksum
 from .report import write_report
 from .stored import read_scan, write_scan
 from .table import Table
 from .text import Lines, describe_grid, describe_scan, edge_lines
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
 FINE_STRUCTURE = 1 / 137.035999
 UNITS = ("eV", "keV", "MeV", "GeV", "TeV")
@@ -315,7 +318,8 @@ class Scan(Table):
     def plot(
         self,
         *,
-        figure: "Figure | None" = None,
+        figure: "FigureBase | None" = None,
+        ax: Any = None,
         experiment: str | None = None,
         only: str | None = None,
         caption: str | None = None,
@@ -327,8 +331,10 @@ class Scan(Table):
 
         Parameters
         ----------
-        figure : matplotlib.figure.Figure, optional
+        figure : matplotlib Figure or SubFigure, optional
             An empty figure to draw in. By default pyplot makes one, in the current style.
+        ax : matplotlib Axes or a list of them, optional
+            Axes to draw in instead. One alone gets the limits, or of a grid the significance.
         experiment : str, optional
             A label above the axes, such as "CMS Preliminary".
         only : str, optional
@@ -343,7 +349,7 @@ class Scan(Table):
         matplotlib.figure.Figure
             The figure.
         """
-        from ..plotting.canvas import with_experiment
+        from ..plotting.canvas import Canvas
         from ..plotting.maps import plot_maps
         from ..plotting.scan_plot import plot_scan
 
@@ -355,13 +361,20 @@ class Scan(Table):
         record = self._record()
         if not flags:
             record = record._replace(values={**record.values, "flags": np.full(len(self), "")})
+        canvas = Canvas(figure, ax, experiment, caption)
         if self.axis:
             words = record.values["flags"]
             trusted = ~with_role(words, SKIPPED) & ~with_role(words, UNTESTED)
-            figure = plot_maps(record, trusted, title, figure)
-        else:
-            figure = plot_scan(record, FLAG_COLOURS, title, figure, only)
-        return with_experiment(figure, experiment, caption)
+            return plot_maps(record, trusted, title, canvas)
+        return plot_scan(record, FLAG_COLOURS, title, canvas, only)
+
+    def _backgrounds(self) -> list[BackgroundFit]:
+        """The curve of each distinct spectrum, as the first search of it has it. A stored scan has none."""
+        firsts: dict[tuple[str, str], tuple[JointModel, Category]] = {}
+        for model in self._models:
+            for category in model.categories:
+                firsts.setdefault((checksum(category.spectrum), category.name), (model, category))
+        return [BackgroundFit.of(c, model.curve(c.index)) for model, c in firsts.values()]
 
     def _record(self) -> ScanRecord:
         published = {old: self[new] for old, new in NORMALISED.items() if new in self._columns}

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from ..inference.columns import excesses
 from ..inference.flags.raising import FLAGS, is_result
+from ..inference.joint import NO_LUMP
 from ..spectrum import Columns
 
 Lines = list[tuple[str, str]]
@@ -113,9 +114,23 @@ def describe_fit(columns: Columns) -> tuple[str, Lines]:
         lines.insert(-3, ("assumed background", str(row["background"])))
         name = "local sidebands" if row["calculation"] == "convolution" else "narrow window"
         lines.insert(-2, (name, f"{narrow}, z = {row['narrow_significance']:.2f}"))
+        lines[-2:-2] = _lump_lines(row, "here")
     if np.isfinite(row.get("significance_low", np.nan)):
         lines.insert(-2, ("nearly equal models", _range_text(row)))
     return f"Fit at mass {row['mass']:g} (σ = {row['sigma']:.4g})", lines
+
+
+def _lump_lines(row: Mapping[str, Any], where: str) -> Lines:
+    """What the lump guards against, and what it costs in this row. Older scans cannot say."""
+    if "smooth_significance" not in row:
+        return []
+    if NO_LUMP in row["background"]:
+        return [("lump", "none: as in a fit made by hand, no shoulder is allowed under the signal")]
+    purpose = "guards against a shoulder under the signal that is too weak to be seen"
+    with_lump, without = (f"{row[name]:.2f}" for name in ("significance", "smooth_significance"))
+    if with_lump == without:
+        return [("lump", f"{purpose}; it costs nothing {where}")]
+    return [("lump", f"{purpose}; without it z would be {without} {where}, not {with_lump}")]
 
 
 def _range_text(row: Mapping[str, Any]) -> str:
@@ -181,6 +196,9 @@ def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str,
         lines.append(("flagged, not a result", f"{_excess_text(columns, k)} [{flags[k]}]"))
     if len(doubtful) > MOST_LISTED:
         lines.append(("", f"and {len(doubtful) - MOST_LISTED} more flagged excesses"))
+    if largest := plain[:1] or doubtful[:1] or peaks[:1]:
+        row = {name: column[largest[0]] for name, column in columns.items()}
+        lines += _lump_lines(row, "at the largest excess")
     lines += flag_counts(columns)
     if failures:
         lines.append(("first failure", next(iter(failures.values()))))

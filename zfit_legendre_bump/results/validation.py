@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -11,7 +11,7 @@ from ..errors import InputError, checked_number
 from .table import Table, as_columns
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
 ALARM = 3.0  # a higher z without a signal is a false alarm
 
@@ -78,22 +78,27 @@ class Validation(Table):
             )
         return float(trade["penalty"][good].max())
 
-    def plot(self, *, figure: "Figure | None" = None) -> "Figure":
+    def plot(self, *, figure: "FigureBase | None" = None, ax: Any = None) -> "Figure":
         """Draw the coverage along the spectrum, and against the length of the interval.
 
         Parameters
         ----------
-        figure : matplotlib.figure.Figure, optional
+        figure : matplotlib Figure or SubFigure, optional
             An empty figure to draw in. By default pyplot makes one.
+        ax : matplotlib Axes or a list of them, optional
+            Axes to draw in instead. One alone gets the coverage along the spectrum.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure.
         """
+        from ..plotting.canvas import Canvas
         from ..plotting.validation_plot import plot_validation
 
-        return plot_validation(dict(self), dict(self.trade()), self.cl, self.penalty, figure)
+        return plot_validation(
+            dict(self), dict(self.trade()), self.cl, self.penalty, Canvas(figure, ax)
+        )
 
     def _title(self) -> str:
         skipped = f"; {len(self.skipped)} could not be fitted" if self.skipped else ""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..errors import FitError, InputError, VetoedError
+from ..inference.adapt.further_answers import Answer, narrow_answer
 from ..inference.columns import adequacy_cells
 from ..inference.flags.raising import flag_words, gof_pvalue, raised_flags
 from ..inference.joint import NOT_CONVERGED, JointModel
@@ -61,5 +62,9 @@ def check_at(
     except (InputError, FitError) as error:
         flag = "vetoed" if isinstance(error, VetoedError) else "failed"
         return place | {"gof_pvalue": np.array([np.nan]), "flags": np.array([flag])}, error
-    flags = flag_words(raised_flags(local.categories, local.windows, rows))
+    raised = raised_flags(local.categories, local.windows, rows)
+    if model.adapts:
+        cautious = narrow_answer(model, mass, model.convolution_share(local, "auto"))
+        raised["contradicted"] = cautious.contradicts(Answer.of(local.profile()))
+    flags = flag_words(raised)
     return place | {"gof_pvalue": gof_pvalue(rows), "flags": flags}, None

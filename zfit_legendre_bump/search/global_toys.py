@@ -17,7 +17,7 @@ from ..results.global_pvalue import GlobalPValue
 from ..spectrum import Columns
 from ..toys.drawing import check_losses
 from ..toys.null_spectrum import common_nulls
-from ..toys.runs import identity, origin_of
+from ..toys.runs import identity, origin_of, truth_of
 from ..toys.whole_spectra import SPECTRA_PER_PIECE, Line, SpectrumToys
 
 
@@ -72,13 +72,15 @@ def global_pvalue(
         work = toys_at(tested)
 
     # A checkpoint must match these. Older ones tested the masses at a hard edge or with a bias too.
-    settings = [toys, *nulls]
+    settings = [toys, *truth_of(nulls, null is not None)]
     if biased.any() or has_flag(columns["flags"], "hard_edge").any():
         settings.append(columns["mass"][tested])
     identities = chain(*(identity(model, section) for model, section in scans), settings)
     starts = range(0, toys, SPECTRA_PER_PIECE)
     tasks = [(k, min(SPECTRA_PER_PIECE, toys - done)) for k, done in enumerate(starts)]
-    pieces = runner.resumable("Global toys", work, tasks, seed, identities, origin_of(models))
+    pieces = runner.resumable(
+        "Global toys", work, tasks, seed, identities, origin_of(models, null is None)
+    )
     check_losses(int(sum(piece["lost"] for piece in pieces)), toys * int(tested.sum()))
 
     top = np.flatnonzero(counted)[z[counted].argmax()]

@@ -19,6 +19,7 @@ from ..model.parameters import Fixed, check_fixed
 from ..model.shapes.components import Component
 from ..model.systematics import Systematics, checked_systematics, pulls_of
 from ..model.tables import check_units
+from ..results.background_fit import BackgroundFit
 from ..spectrum import Spectrum
 from .inputs import as_component, as_constraints, as_signal, as_spectrum, fixed_shape
 from .search import Search
@@ -196,6 +197,28 @@ class BumpHunt(Search):
     def spectrum(self) -> Spectrum:
         return self._model.categories[0].spectrum
 
+    def fit_background(self) -> BackgroundFit:
+        """Fit one smooth curve through the whole spectrum. This shows any excess, so it is not blind.
+
+        With adapt it is the background of the search. Otherwise it is the truth of its toys.
+
+        Returns
+        -------
+        BackgroundFit
+            The expectation in each bin with its error, the residuals, and any strong peaks.
+
+        Examples
+        --------
+        >>> import numpy as np, zfit_legendre_bump as lb
+        >>> edges = np.linspace(0, 100, 401)
+        >>> peak = np.exp(-0.5 * (edges[1:] - 50.125) ** 2)
+        >>> counts = np.rint(1e4 * np.exp(-edges[1:] / 60) + 400 * peak)
+        >>> curve = lb.BumpHunt((counts, edges), lb.Gaussian(1.0)).fit_background()
+        >>> [round(peak.mass) for peak in curve.peaks]
+        [50]
+        """
+        return BackgroundFit.of(self._model.categories[0], self._model.curve(0))
+
     def __repr__(self) -> str:
         category = self._model.categories[0]
         return (
@@ -285,6 +308,17 @@ class CombinedHunt(Search):
         if len({category.pvalue_from for category in categories}) > 1:
             raise InputError("All the categories need the same pvalue_from.")
         self._model = JointModel(categories)
+
+    def fit_background(self) -> tuple[BackgroundFit, ...]:
+        """Fit one smooth curve through each category. This shows any excess, so it is not blind.
+
+        Returns
+        -------
+        tuple of BackgroundFit
+            One for each category, in their order.
+        """
+        model = self._model
+        return tuple(BackgroundFit.of(c, model.curve(c.index)) for c in model.categories)
 
     def __repr__(self) -> str:
         return f"<CombinedHunt of {len(self._model.categories)} categories>"

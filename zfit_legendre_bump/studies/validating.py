@@ -303,7 +303,7 @@ def validate(
         tasks,
         seed,
         identity(hunt._model, dict(scan), *settings),
-        origin_of([hunt._model]),
+        origin_of([hunt._model], repeat_choice),
     )
     skipped = [
         *scan["mass"][~usable].tolist(),

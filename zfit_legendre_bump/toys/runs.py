@@ -14,7 +14,6 @@ from ..inference.columns import COLUMNS, UNDER_SIGNAL
 from ..inference.flags.raising import SPARSE, in_words, with_flag
 from ..inference.joint import JointModel
 from ..inference.profiles.profile import Quantities
-from ..model.plan import PLAN_VERSION, Plan
 from ..spectrum import Columns, Floats
 from .calibration import ToyOptions, calculation_word, calibrated, toy_share, uses_convolution
 from .expected import BANDS, ToySpectra, expected_limits
@@ -35,15 +34,19 @@ def identity(model: JointModel, columns: Columns, *settings: Any) -> Iterator[An
     yield from settings
 
 
-def origin_of(models: Sequence[JointModel]) -> Origin:
-    """The data, and the rule of adapt if that chooses anew. A plan keeps its numbers under any rule."""
+def origin_of(models: Sequence[JointModel], draws_from_curves: bool) -> Origin:
     categories = [category for model in models for category in model.categories]
     data = fingerprint(part for c in categories for part in (c.spectrum.counts, c.spectrum.edges))
-    chooses = any(
-        c.background.adapt and not isinstance(c.background.adapt, Plan) for c in categories
-    )
+    adapts = any(model.adapts for model in models)
     refitted = len(categories) > len(models) or any(category.floats for category in categories)
-    return Origin(data, PLAN_VERSION if chooses else 0, refitted)
+    return Origin(data, draws_from_curves or adapts or refitted)
+
+
+def truth_of(nulls: Sequence[Floats] | None, are_given: bool) -> Sequence[Any]:
+    """What a checkpoint must match of the nulls. Curves follow from the data, and their digits may move."""
+    if nulls is None:
+        return ()
+    return nulls if are_given else ["curves"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +101,7 @@ class MassToys:
             (self.wanted.level, self.wanted.alpha, self.wanted.limit_level),
             self.options,
             self.toys,
-            *(self.nulls or ()),
+            *truth_of(self.nulls, self.null_is_given),
         )
         pieces = runner.resumable(
             "Toys",
@@ -106,7 +109,7 @@ class MassToys:
             tasks,
             self.options.seed,
             identity(self.model, columns, *settings),
-            origin_of([self.model]),
+            origin_of([self.model], self.nulls is not None and not self.null_is_given),
         )
         bands = np.full((len(BANDS), len(fitted)), np.nan)
         errors = {}

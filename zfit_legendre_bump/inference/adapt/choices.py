@@ -46,6 +46,10 @@ class ModelChoice(Choice):
         """The choices that are nearly as good."""
         return ()
 
+    def z_against_roughness(self, curve: Curve, mass: float) -> tuple[float, float]:
+        """The z of an excess at the roughness chosen with it, and if the background alone may grow rougher."""
+        return 0.0, 0.0
+
     def for_bands(self) -> "ModelChoice":
         """The choice for the same mass in a spectrum without peaks."""
         return self

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...curve.blind import with_signal, within_reach
 from ...curve.numbers import APART, DEGREES
+from ...curve.peaks import significance
 from ...curve.spline import Spline
 from ...curve.whole import DECIMALS, Curve, CurveChoice
 from ...errors import InputError, checked_choice, checked_count, checked_number
@@ -92,6 +93,11 @@ class BlindChoice(ModelChoice):
         return [
             self.at(curve, mass, other) for other in others if other.degree != self.curve.degree
         ]
+
+    def z_against_roughness(self, curve: Curve, mass: float) -> tuple[float, float]:
+        blind = self._blind_fit(curve, mass)
+        without = blind.with_peaks(blind.peaks[:-1]).fitted()
+        return max(without.cost - blind.cost, 0.0) ** 0.5, significance(blind, blind.peaks[-1])
 
     def for_bands(self) -> ModelChoice:
         """With the curve's own roughness, which is the same at every mass. A found peak takes no freedom."""

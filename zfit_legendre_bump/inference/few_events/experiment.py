@@ -97,7 +97,9 @@ class Experiment:
 
         # No CLs limit lies under that of no event. From there the strength rises until all are excluded.
         roots = [0.0]
-        heights = [np.sqrt(-np.log(np.minimum(self._null.below(sums + self._null.tie) / divisors, 1.0)))]
+        heights = [
+            np.sqrt(-np.log(np.minimum(self._null.below(sums + self._null.tie) / divisors, 1.0)))
+        ]
         root = target / math.sqrt(self._signal.rates.sum()) / (2 if wanted.limit_level else 1)
         while heights[-1].min() < target:
             if len(roots) > MOST_LAWS:

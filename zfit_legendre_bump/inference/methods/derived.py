@@ -17,7 +17,7 @@ from ...errors import FitError, InputError
 from ...execution.streams import stream
 from ...model.arrays.channel import Channel
 from ...solver import problem as field
-from ...solver.problem import FIELDS, Data
+from ...solver.problem import FIELDS, Data, Problems
 from ...solver.query import query
 from ...spectrum import Floats
 from ..profiles.profile import EVERYWHERE, EnvelopeProfile, Lowest, Profile, Quantities, Solution
@@ -209,6 +209,14 @@ def folds_of(counts: Floats, rng: np.random.Generator) -> Floats:
     return rng.multinomial(counts.astype(np.int64), np.full(FOLDS, 1 / FOLDS)).T.astype(float)
 
 
+def without_a_fold(problems: Problems) -> Problems:
+    """For the events of the other folds. What adapt knows of the background shrinks with them."""
+    share = 1 - 1 / FOLDS
+    terms = problems.side_terms.copy()
+    terms[..., field.CENTRE] *= share
+    return problems._replace(offset=share * problems.offset, side_terms=terms)
+
+
 def prediction_errors(predicted: Floats, held_out: Floats, counts: Floats) -> Floats:
     """The squared error of fits to the other folds, with each bin in units of its own variance."""
     return ((predicted / (FOLDS - 1) - held_out) ** 2 / (counts + 1)).sum(axis=-1)
@@ -234,9 +242,9 @@ class CrossValidated(DerivedProfile):
         errors = np.zeros(len(rivals))
         for fold in folds_of(counts, self._stream()):
             rest = channel.data._replace(counts=(counts - fold)[None])
-            fitted = query(channel.nominal_problems, rest, questions, fits=True).total[
-                :, : len(counts)
-            ]
+            fitted = query(
+                without_a_fold(channel.nominal_problems), rest, questions, fits=True
+            ).total[:, : len(counts)]
             errors += prediction_errors(fitted, fold, counts)
         if np.isnan(errors).any():
             raise FitError("A fit of the cross validation did not converge.")

@@ -19,7 +19,7 @@ from ...solver.problem import Data, Problems
 from ...solver.query import query
 from ...spectrum import Floats
 from ..profiles.profile import EVERYWHERE, Quantities
-from .derived import FOLDS, Parabola, folds_of, prediction_errors
+from .derived import FOLDS, Parabola, folds_of, prediction_errors, without_a_fold
 
 RESAMPLES = 200
 
@@ -86,7 +86,7 @@ class Regularised(Parabola):
         folds = folds_of(counts, self._stream())
         errors = []
         for strength in self.STRENGTHS:
-            problems = self._penalised(strength, counts.sum() * (1 - 1 / FOLDS))
+            problems = without_a_fold(self._penalised(strength, counts.sum() * (1 - 1 / FOLDS)))
             rests = (self._padded(problems, (counts - fold)[None]) for fold in folds)
             fitted = np.vstack([query(problems, rest, question, fits=True).total for rest in rests])
             errors.append(prediction_errors(fitted[:, : len(counts)], folds, counts).sum())
@@ -96,9 +96,13 @@ class Regularised(Parabola):
         counts = self.channels[0].data.counts[0]
         if math.isnan(self.strength):
             return math.nan, math.nan
-        resampled = self._stream().spawn(1)[0].poisson(counts, (RESAMPLES, len(counts)))
+        rng = self._stream().spawn(1)[0]
+        resampled = rng.poisson(counts, (RESAMPLES, len(counts)))
         problems = self._penalised(self.strength, counts.sum())
         data = self._padded(problems, np.vstack([counts, resampled]))
+        channel = self.channels[0]
+        pulls = channel.remeasured(rng.standard_normal((RESAMPLES, channel.data.pulls.size)))
+        data.pulls[1:, : pulls.shape[1]] = pulls
         yields = solve(problems, data, Quantities().request(0, 1))[:, 0, 0, field.YIELD]
         return yields[0], float(np.std(yields[1:], ddof=1)) or math.nan
 

@@ -1,11 +1,24 @@
 """The plain records that files and pictures are made from."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from ...spectrum import Floats
+from ...spectrum import Floats, Spectrum
+
+
+class CurveRecord(NamedTuple):
+    """A spectrum and its smooth background. The arrays are by bin, and in events."""
+
+    spectrum: Spectrum
+    expected: Floats
+    error: Floats
+    usable: NDArray[Any]  # False in a veto or a gap
+    vetoes: Sequence[tuple[float, float]]
+    signals: Mapping[float, Floats]  # to overlay, by mass
+    name: str  # of the category
+    is_the_model: bool  # False if the search does not use it
 
 
 class ScanRecord(NamedTuple):
