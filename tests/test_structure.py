@@ -10,6 +10,7 @@ from samples import ROOT
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.model.plan import Plan
+from zfit_legendre_bump.results.background_fit import BackgroundFit
 from zfit_legendre_bump.results.check import Check
 from zfit_legendre_bump.results.fit import WindowFit
 from zfit_legendre_bump.results.global_pvalue import GlobalPValue
@@ -22,8 +23,8 @@ from zfit_legendre_bump.studies.wide_model import Projection
 
 PACKAGE = ROOT / "zfit_legendre_bump"
 # From the bottom up. A module imports its own room and those below.
-ROOMS = "errors spectrum zfit_objects execution io plotting solver model inference toys results"
-ROOMS = [*ROOMS.split(), "search", "plugin", "studies", "cli", "__main__"]
+ROOMS = "errors spectrum zfit_objects execution io plotting solver model curve inference toys"
+ROOMS = [*ROOMS.split(), "results", "search", "plugin", "studies", "cli", "__main__"]
 THE_ONE_UPWARD_IMPORT = ("zfit_objects", "plugin.facade")
 ONLY_IN = {
     **dict.fromkeys(("numba", "llvmlite"), "solver.compiler"),
@@ -70,7 +71,7 @@ def test_every_room_has_its_tests():
 
 
 RETURNED = [WindowFit, Check, HepstatsAnswers, MassMeasurement, GlobalPValue, Plan]
-RETURNED += [Ensemble, Validation, Projection, Impacts]
+RETURNED += [Ensemble, Validation, Projection, Impacts, BackgroundFit]
 RESULTS = {*RETURNED, lb.FitResult, lb.Scan, lb.InputError, lb.FitError}
 # What the rooms ask of each other's classes.
 INNER = [

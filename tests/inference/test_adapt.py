@@ -5,7 +5,6 @@ import pytest
 from iminuit import Minuit
 from samples import ROOT, gaussian, public
 from scipy.special import ndtr, xlogy
-from zfit_legendre_bump.inference.adapt.rule import Chooser
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.studies.ensembles import expected_spectrum

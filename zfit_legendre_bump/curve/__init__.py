@@ -4,7 +4,9 @@ numbers.py   every number that was set by hand
 grid.py      the cells of one stretch of bins
 spline.py    a fit of the spline to them, with some peaks beside it
 peaks.py     the finder of strong peaks
+towers.py    the peaks that are far higher than their background, from which that starts
 whole.py     the curve: its degree, its roughness and its peaks, between the steps of the spectrum
+stiff.py     the curve as the truth of toys, for models without adapt
 blind.py     the curve as one test mass sees it, with the signal floating
 modes.py     what the rest of the spectrum says about the background in a window
 level.py     the background under the signal, and its uncertainty, where events are few

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..model.arrays.assembly import component_shapes
 from ..model.category import Category
@@ -72,8 +72,8 @@ class Grid:
         """The knots, counted in σ."""
         return self.category.places[self.borders]
 
-    def place_of(self, masses: Sequence[float] | float) -> Floats:
-        return np.interp(masses, self.edges, self.places)
+    def place_of(self, masses: ArrayLike) -> Floats:
+        return np.asarray(np.interp(np.asarray(masses, float), self.edges, self.places))
 
     def part(self, cells: slice) -> "Grid":
         by_cell = ("widths", "exposure", "counts", "usable", "known", "floating")

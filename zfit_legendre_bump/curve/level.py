@@ -68,7 +68,9 @@ class CurveLevel(Level):
         background = spline.fit.total - self._tails
         shares = self._core * background / (self._core @ background)
         tails = self._tails * beside.fitted
-        whole = beside._replace(fitted=1.0 * spline.grid.usable, offset=spline.grid.known + tails)
+        whole = beside._replace(
+            fitted=spline.grid.usable.astype(float), offset=spline.grid.known + tails
+        )
         levels = []
         deviances = []
         for count in events.tolist():

@@ -133,17 +133,33 @@ def refined(spline: Spline) -> Spline:
     return spline
 
 
+def _is_taken(spline: Spline, mass: float) -> bool:
+    places = spline.grid.place_of([mass, *(peak.mass for peak in spline.peaks)])
+    return bool((np.abs(places[1:] - places[0]) < APART).any())
+
+
+def _with_more(spline: Spline, peaks: Sequence[FoundPeak]) -> Spline:
+    added = [peak for peak in peaks if _exists(spline, peak)]
+    return refined(spline.with_peaks([*spline.peaks, *added]).fitted(choose=True))
+
+
 def with_excesses(spline: Spline) -> Spline:
     """With a yield for every excess that could be a peak, and the roughness chosen beside them."""
-    stiff = spline.with_shortest_wave(SHORTEST_WAVE).fitted(choose=True)
+    stiff = refined(spline.with_shortest_wave(SHORTEST_WAVE)).fitted(choose=True)
     tried: list[float] = []
     for _ in range(MOST_ROUNDS):
         candidates = _candidates(stiff, tried)
         if not candidates:
             break
         tried += [peak.mass for peak in candidates]
-        peaks = [*stiff.peaks, *(peak for peak in candidates if _exists(stiff, peak))]
-        stiff = refined(stiff.with_peaks(peaks).fitted(choose=True))
+        stiff = _with_more(stiff, candidates)
+        # One that has grown too wide may be two.
+        lost = [peak for peak in candidates if not _is_taken(stiff, peak.mass)]
+        if lost:
+            halves = [
+                _moved(stiff, peak, side * APART, 0.0) for peak in lost for side in (-0.6, 0.6)
+            ]
+            stiff = _with_more(stiff, halves)
     return refined(stiff.with_shortest_wave(0.0).fitted(choose=True))
 
 
@@ -170,7 +186,7 @@ def significance(spline: Spline, peak: FoundPeak) -> float:
 
 
 def with_strong_peaks(spline: Spline) -> Spline:
-    """Without the weak ones. Of two neighbours the weaker goes first, since each may stand in for the other."""
+    """Without the weak ones. Of two neighbours the weaker goes first, as each may stand for the other."""
     while True:
         z = {peak: significance(spline, peak) for peak in spline.peaks}
         weak = sorted((peak for peak in z if z[peak] < FOUND), key=z.__getitem__)

@@ -59,7 +59,7 @@ def with_half_an_event(grid: Grid, counted: Floats) -> Floats:
 
 
 def _cells(grid: Grid, degree: int) -> Cells:
-    fitted = 1.0 * grid.usable
+    fitted = grid.usable.astype(float)
     return Cells(
         ratios=np.append(grid.widths[1:] / grid.widths[:-1], 1.0),
         exposure=grid.exposure,
@@ -117,7 +117,11 @@ class Spline:
             return cls(grid, cells, (), fit_counts(cells, pieces, yields, roughness))
         # The spline starts from the cells beside the peaks.
         shapes = np.array([grid.peak_shape(peak) for peak in peaks])
-        is_under = (shapes > 1e-3 * shapes.max(axis=1, keepdims=True)).any(axis=0)
+        heights = np.where(shapes > 0.5 * shapes.max(axis=1, keepdims=True), cells.counts, 0.0).max(
+            axis=1
+        )
+        events = shapes * (heights / (shapes.max(axis=1) + 1e-100))[:, None]
+        is_under = events.sum(axis=0) > 0.1 * cells.counts + 0.01
         beside = cells._replace(fitted=cells.fitted * ~is_under)
         start = fit_counts(beside, _through(beside, degree, roughness, rest), yields, roughness)
         return cls(grid, cells, (), start).with_peaks(peaks).fitted()
@@ -169,10 +173,10 @@ class Spline:
         slopes = self.fit.system.rows[:, : self.degree + 1]
         return np.einsum("dcp,cp->dc", pieces, slopes) + yields @ self.cells.shapes.T
 
-    def fitted(self, choose: bool = False) -> "Spline":
+    def fitted(self, choose: bool = False, spare: float = SPARE) -> "Spline":
         """choose=True lets the data choose the roughness too."""
         start = self.fit
-        prior = ((WALK * self.degree) ** 2, SPARE) if choose else ()
+        prior = ((WALK * self.degree) ** 2, spare) if choose else ()
         fit = fit_counts(self.cells, start.pieces, start.yields, start.roughness, *prior)
         return replace(self, fit=fit)
 

@@ -17,6 +17,7 @@ from .grid import Grid, coordinate_for, grid_for
 from .numbers import DEGREE_PENALTY, DEGREES
 from .peaks import with_excesses, with_strong_peaks
 from .spline import Spline
+from .towers import towers_in
 
 DECIMALS = 2  # of a roughness, which is all that a plan needs to store
 
@@ -85,7 +86,7 @@ class Segment:
         self._choices: dict[int, CurveChoice] = {}
         self._splines: dict[CurveChoice, Spline] = {}
 
-    def _grid(self, coordinate: str) -> Grid:
+    def grid(self, coordinate: str) -> Grid:
         if coordinate == "given" and not callable(self.category.background.coordinate):
             raise InputError(
                 "The plan was made with a function as the coordinate. Give that again."
@@ -94,37 +95,36 @@ class Segment:
             self._grids[coordinate] = grid_for(self.category, self.bins, coordinate)
         return self._grids[coordinate]
 
-    def _ranked(self) -> list[Spline]:
+    def _fit_each_degree(self) -> list[Spline]:
+        grid = self.grid(coordinate_for(self.category, self.bins))
+        first = with_excesses(Spline.first(grid, DEGREES[1], peaks=towers_in(grid)))
+        highest = max(grid.usable.sum() / 2, DEGREES[0])
+        degrees = [degree for degree in DEGREES if degree != first.degree and degree <= highest]
+        return [first, *(first.with_degree(degree).fitted(choose=True) for degree in degrees)]
+
+    def by_degree(self) -> list[Spline]:
         """A fit for each degree, the best first. Every excess floats, so that no signal has a say."""
-        if not self._by_degree:
-            grid = self._grid(coordinate_for(self.category, self.bins))
-            first = with_excesses(Spline.first(grid, DEGREES[1]))
-            degrees = [
-                d
-                for d in DEGREES
-                if d != first.degree and d <= max(grid.usable.sum() / 2, DEGREES[0])
-            ]
-            others = [first.with_degree(degree).fitted(choose=True) for degree in degrees]
-            self._by_degree = sorted([first, *others], key=_charged)
-        return self._by_degree
+        with self._lock:
+            if not self._by_degree:
+                self._by_degree = sorted(self._fit_each_degree(), key=_charged)
+            return self._by_degree
 
     def choice(self, rank: int = 0) -> CurveChoice:
         with self._lock:
             if rank not in self._choices:
-                self._choices[rank] = CurveChoice.of(with_strong_peaks(self._ranked()[rank]))
+                self._choices[rank] = CurveChoice.of(with_strong_peaks(self.by_degree()[rank]))
             return self._choices[rank]
 
     def rivals(self, within: float) -> list[CurveChoice]:
         """The other degrees that are worse than the best by less than this."""
-        with self._lock:
-            best, *others = map(_charged, self._ranked())
+        best, *others = map(_charged, self.by_degree())
         return [self.choice(rank) for rank, cost in enumerate(others, 1) if cost < best + within]
 
     def spline(self, choice: CurveChoice) -> Spline:
         """The fit to its own data of any choice, which may have been made on others."""
         with self._lock:
             if choice not in self._splines:
-                self._splines[choice] = choice.fitted_to(self._grid(choice.coordinate))
+                self._splines[choice] = choice.fitted_to(self.grid(choice.coordinate))
             return self._splines[choice]
 
 

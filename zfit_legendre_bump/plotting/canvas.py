@@ -151,12 +151,12 @@ class Canvas:
         return np.ravel(np.array(make(figure), object)).tolist()
 
     def finished(self, axes: Sequence[Axes], title: str = "") -> Figure:
-        """The whole figure, with the words above its first panel. An experiment's label replaces our title."""
+        """The whole figure, with words above its first panel. An experiment's label replaces our title."""
         ax = axes[0]
         write = partial(ax.annotate, textcoords="offset points", va="bottom")
         if self.experiment:
             name, _, rest = str(self.experiment).partition(" ")
-            place = {"xy": (0, 1), "xytext": (0, 3), "xycoords": "axes fraction"}
+            place: dict[str, Any] = {"xy": (0, 1), "xytext": (0, 3), "xycoords": "axes fraction"}
             first = write(**styled("text", name), **place, weight="bold", size="x-large")
             place = {"xy": (1, 0), "xytext": (5, 0), "xycoords": first}
             write(**styled("text", rest), **place, style="italic", size="large")

@@ -132,7 +132,7 @@ def _draw_spectrum(ax: Axes, curve: CurveRecord, points: _Merged) -> None:
     expected, error = (steps.density(values, unit) for values in (curve.expected, curve.error))
     title = "Background" if curve.is_the_model else "Smooth curve, for display"
     ax.plot(steps.centres, expected, color=BLUE, lw=1.5 * enlargement(), zorder=2.1, label=title)
-    band = {"color": BLUE, "alpha": 0.3, "lw": 0, "label": "± 1σ"}
+    band: dict[str, Any] = {"color": BLUE, "alpha": 0.3, "lw": 0, "label": "± 1σ"}
     ax.fill_between(steps.centres, (expected - error).clip(0.0), expected + error, **band)
     highest = max(np.nanmax(expected, initial=0.0), data[is_drawn].max(initial=0.0), scale.min())
     for events, style in _signal_styles(curve):

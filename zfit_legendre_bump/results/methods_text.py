@@ -69,8 +69,8 @@ ADAPT_RULES = {
         "with a knot about every resolution. Its highest derivative is penalised, with a strength that "
         "varies along the spectrum and maximises the marginal likelihood. That strength is chosen again at "
         "each mass with the signal floating, and peaks above {found:g} standard deviations elsewhere have "
-        "yields of their own. The bins outside a window of {window:g} times the resolution enter as Gaussian "
-        "constraints on the background in it.",
+        "yields of their own. The bins outside a window of {window:g} times the resolution enter as "
+        "Gaussian constraints on the background in it.",
         "A second submodel adds under the signal a Gaussian lump that is {lump:g} times as wide, which guards "
         "against a shoulder too weak to be seen.",
     ),
@@ -93,8 +93,8 @@ ORDERED_TOYS = (
     "is close enough only those near each quantile are fitted, which leaves a noise of up to 4% in a band."
 )
 STEADY_TOYS = (
-    "Where asymptotic formulae apply, their noise is Gaussian and moves with the test mass. Their limits come "
-    "from a linear approximation of the fit, and each quantile is corrected by full fits near it."
+    "Where asymptotic formulae apply, their noise is Gaussian and moves with the test mass. Their limits "
+    "come from a linear approximation of the fit, and each quantile is corrected by full fits near it."
 )
 MERGED_BINS = "Their fits merge the bins far from the peak, whose effect of 0.3% is corrected."
 MERGED_BINS_IF_ALL = "If all are fitted, fine bins are merged, which moves a band by under 3%."

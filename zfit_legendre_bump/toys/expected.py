@@ -242,8 +242,8 @@ def _by_toys(
     fine = own_bins(local, profile)
     if _can_be_steady(local):
         binning = coarse(fine)
-        bands = _steady_bands(binning, wanted, options.seed, count)
-        return bands * _correction(fine, binning, spectra, wanted)
+        steady = _steady_bands(binning, wanted, options.seed, count)
+        return steady * _correction(fine, binning, spectra, wanted)
     if count <= FEWEST_ORDERED or wanted.limit_level or local.categories[0].method.profile:
         return _all_fitted(fine, spectra, wanted, count)
     binning = coarse(fine) if is_adapted(local) else fine

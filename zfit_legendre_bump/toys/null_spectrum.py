@@ -7,6 +7,7 @@ import numpy as np
 
 from ..curve.numbers import TRIED
 from ..curve.peaks import with_further_peaks
+from ..curve.stiff import stiff_spline
 from ..curve.whole import Curve
 from ..errors import InputError
 from ..inference.columns import excesses
@@ -51,7 +52,11 @@ def _from_data(users: Sequence[_User]) -> Floats:
     if bins != slice(0, len(category.usable)):
         curve = Curve(category, bins=bins)
     further = [excess for user in users for excess in user.excesses()]
-    expected = curve.expected([with_further_peaks(spline, further) for spline in curve.splines()])
+    if category.background.adapt:
+        splines = [with_further_peaks(spline, further) for spline in curve.splines()]
+    else:
+        splines = [stiff_spline(segment, further) for segment in curve.segments]
+    expected = curve.expected(splines)
     counts = np.zeros(len(expected))
     counts[bins] = category.spectrum.effective_counts[bins] * category.usable[bins]
     return np.where(np.isnan(expected), counts, expected)

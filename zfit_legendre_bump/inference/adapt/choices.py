@@ -47,7 +47,7 @@ class ModelChoice(Choice):
         return ()
 
     def z_against_roughness(self, curve: Curve, mass: float) -> tuple[float, float]:
-        """The z of an excess at the roughness chosen with it, and if the background alone may grow rougher."""
+        """The z of an excess at the roughness chosen with it, and against a curve that may grow rougher."""
         return 0.0, 0.0
 
     def for_bands(self) -> "ModelChoice":

@@ -17,7 +17,7 @@ from ...model.plan import ONE_CURVE, PLAN_VERSION
 from ...model.shapes.components import FoundPeak
 from ...spectrum import Floats, as_vector
 from .choices import VARIABLES, ModelChoice
-from .window import CurveSidebands, cautious_model, model_on, window_cells
+from .window import CurveSidebands, cautious_model, model_on, window_cells, window_length
 
 NEAR_TIE = 4.0  # a degree that is worse than the best by less than this is nearly as good
 NAMED_REACH = 15.0  # in σ: the peaks that a row names
@@ -27,6 +27,7 @@ ROUGHEST = 600.0  # a stored roughness beyond ± this would overflow
 @dataclass(frozen=True, eq=False)
 class BlindChoice(ModelChoice):
     sigma: float
+    window: float  # its least length, in σ
     curve: CurveChoice
     first: int  # the first of the curve's cells that this mass uses
     roughness: Floats  # from that cell on
@@ -39,10 +40,10 @@ class BlindChoice(ModelChoice):
         cells = within_reach(spline.grid, mass)
         part = spline.part(cells)
         window_cells(part.grid, mass, curve.category.window)  # it says if there are too few bins
-        roughness = with_signal(part, mass).fitted(choose=True).fit.roughness
-        return cls(
-            curve.category.signal.sigma_at(mass), whole, cells.start, roughness.round(DECIMALS)
-        )
+        blind = with_signal(part, mass).fitted(choose=True)
+        sigma = curve.category.signal.sigma_at(mass)
+        roughness = blind.fit.roughness.round(DECIMALS)
+        return cls(sigma, window_length(blind, mass), whole, cells.start, roughness)
 
     @property
     def rule(self) -> int:
@@ -63,7 +64,7 @@ class BlindChoice(ModelChoice):
         return with_signal(part, mass).fitted()
 
     def applied(self, category: Category, curve: Curve, mass: float) -> Category:
-        return model_on(category, self._blind_fit(curve, mass), mass)
+        return model_on(replace(category, window=self.window), self._blind_fit(curve, mass), mass)
 
     def narrow(
         self, category: Category, curve: Curve, chosen: Category, sparse: bool, mass: float
@@ -76,7 +77,9 @@ class BlindChoice(ModelChoice):
             return cautious_model(category, blind, mass)
         others = blind.part(cells).peaks
         local = Spline.first(blind.grid.part(cells), DEGREES[0], peaks=others)
-        plain = replace(category, background=replace(category.background, lump=False))
+        plain = replace(
+            category, background=replace(category.background, lump=False), window=self.window
+        )
         return model_on(plain, with_signal(local, mass).fitted(choose=True), mass)
 
     def words(self, mass: float, blind: bool = False) -> str:
@@ -112,6 +115,7 @@ class BlindChoice(ModelChoice):
             {
                 "mass": mass,
                 "sigma": choice.sigma,
+                "window": choice.window,
                 "curve": curves.index(choice.curve),
                 "first": choice.first,
                 "roughness": choice.roughness.tolist(),
@@ -163,7 +167,8 @@ def read_choices(document: dict[str, Any]) -> dict[float, ModelChoice]:
         roughness = _roughness(stored["roughness"])
         first = checked_count("first", stored["first"], most=len(curve.masses) - len(roughness))
         sigma = checked_number("sigma", stored["sigma"], above=0.0)
+        window = checked_number("window", stored["window"], above=0.0)
         choices[checked_number("mass", stored["mass"])] = BlindChoice(
-            sigma, curve, first, roughness
+            sigma, window, curve, first, roughness
         )
     return choices

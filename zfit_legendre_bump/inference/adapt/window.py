@@ -32,6 +32,7 @@ from .choices import (
 )
 
 LUMP = OptionalTerm(f"lump{LUMP_WIDTH:g}", 1, LUMP_PENALTY)
+OUTSIDE = 0.01  # the share of the signal that a window may leave out
 
 
 class CurveSidebands(Sidebands):
@@ -45,6 +46,16 @@ class CurveSidebands(Sidebands):
     @cached_property
     def response(self) -> Reading:
         return self.modes.response()
+
+
+def window_length(blind: Spline, mass: float) -> float:
+    """In σ: the user's, or more if the signal has long tails."""
+    grid = blind.grid
+    distances = np.abs(grid.place_of(grid.centres) - grid.place_of(mass))
+    order = np.argsort(distances)
+    within = np.cumsum(blind.cells.shapes[order, -1])
+    reach = distances[order[within.searchsorted((1 - OUTSIDE) * within[-1])]]
+    return max(grid.category.window, min(round(2 * float(reach)), REACH / 2))
 
 
 def window_cells(grid: Grid, mass: float, length: float) -> slice:

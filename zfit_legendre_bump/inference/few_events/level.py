@@ -20,7 +20,7 @@ def level_factors(level: Level) -> tuple[Floats, Floats]:
     since empty bins bound the level far sooner than a Gaussian in its logarithm. Below, it is that
     Gaussian. The tiny numbers here only keep ratios and logarithms finite.
     """
-    best = max(level.core @ level.background - level.floor, 1e-50)
+    best = max(float(level.core @ level.background) - level.floor, 1e-50)
     relative_error = max(level.error(level.core) / best, 1e-6)
 
     # The profile is traced by putting events into the core. To raise the level by k errors takes

@@ -147,7 +147,7 @@ def _observed(parts: Weighted) -> float:
 
 def _readings(parts: Weighted) -> tuple[dict[int, tuple[Reading, Reading]], float]:
     """With the error of the shift."""
-    mean = sum(weights @ part.background for part, weights in parts)
+    mean = float(sum(weights @ part.background for part, weights in parts))
     readings = {}
     variance = 0.0
     for part, weights in parts:

@@ -32,6 +32,9 @@ MOST_STEPS = 200
 MOST_HALVINGS = 40
 CONVERGED = 1e-4  # the fall in deviance that a step promises
 SETTLED = 0.03  # the largest change of the roughness
+STIFF = (
+    0.02  # effective parameters: a roughness that leans to the smooth side need not fall further
+)
 LARGEST_EXPONENT = 200.0
 TINY = 1e-100
 LOOSEST = math.log(1e4)  # of the prior variance of a top coefficient
@@ -213,14 +216,17 @@ def _update_roughness(
     weighted = scratch.walk[1]
     gains = scratch.walk[2]
     changes = scratch.walk[3]
-    share = spare / _set_effective(fit, scratch)
+    summed = _set_effective(fit, scratch)
+    if spare < 0 and summed < STIFF:
+        return 0.0
+    lean = spare / summed
     variance = 0.0
     for k in range(count):
         effective = fit.effective[k]
-        shown = fit.system.precisions[k] * fit.pieces[k, -1] ** 2 + share * effective
-        information = 0.25 * (shown + effective) / gains[k]
+        shown = fit.system.precisions[k] * fit.pieces[k, -1] ** 2
+        information = 0.25 * (shown + (1 + abs(lean)) * effective) / gains[k]
         informations[k] = information
-        weighted[k] = information * fit.roughness[k] + 0.5 * (shown - effective)
+        weighted[k] = information * fit.roughness[k] + 0.5 * (shown - (1 - lean) * effective)
         if k:
             variance = 0.5 * walk * (effective + fit.effective[k - 1])
             informations[k] += informations[k - 1] / (1 + variance * informations[k - 1])
@@ -277,7 +283,7 @@ def fit_counts(
     """The fit from this start, which must expect events in every cell.
 
     walk is the variance of the roughness's random walk for each effective parameter, and 0 holds the
-    roughness. spare is the number of effective parameters by which it leans to the rough side.
+    roughness. spare is the number of effective parameters by which it leans to the rough side. It may be negative.
     """
     count, powers = pieces.shape
     size = len(yields)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler import entry, kernel
+from ..compiler import entry, int64, kernel
 from ..problem import Floats
 
 VAGUE = 1e-12  # the precision of what nothing has measured; it only avoids a division by zero
@@ -74,7 +74,7 @@ def _add_to_pivot(factor: Factor, cell: int, row: Floats, weight: float, prior: 
     before = prior + factor.learnt[cell]
     factor.learnt[cell] += weight * lead * lead
     inverse = 1 / (prior + factor.learnt[cell])
-    _rotate(factor.triangle[top], row, np.int64(0), lead, before * inverse, weight * lead * inverse)
+    _rotate(factor.triangle[top], row, int64(0), lead, before * inverse, weight * lead * inverse)
     row[top] = 0.0
     return weight * before * inverse
 
@@ -320,7 +320,7 @@ def _set_slopes(system: System, factor: Factor, start: int, slopes: Floats) -> N
             for j in range(top):
                 values[j] *= scale
                 scale *= system.ratios[cell]
-            _shift_back(values, top, np.int64(0))
+            _shift_back(values, top, int64(0))
         slopes[cell] = values[top]
         for j in range(size):
             values[j] -= slopes[cell] * factor.pivots[cell, j]

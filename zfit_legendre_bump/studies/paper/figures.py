@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...model.shapes.signals import Gaussian
-from ...plotting.canvas import BLUE, BROWN, GREY, ORANGE, PURPLE, RED, figure_or_new
+from ...plotting.canvas import BLUE, BROWN, GREY, ORANGE, PURPLE, RED, Canvas
 from ...spectrum import Floats, Spectrum
 from ..ensembles import Ensemble
 from ..wide_model import project
@@ -25,8 +25,11 @@ QUANTITIES = {
 
 
 def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
-    figure = figure_or_new(Figure(), 4.0 * columns + 0.6, 3.0 * rows + 0.5)
-    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+    figure = Figure()
+    size = 4.0 * columns + 0.6, 3.0 * rows + 0.5
+    return figure, Canvas(figure).panels(
+        *size, rows * columns, lambda _: figure.subplots(rows, columns)
+    )
 
 
 def _style(method: str) -> dict[str, Any]:
