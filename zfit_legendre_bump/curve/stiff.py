@@ -6,15 +6,15 @@ every toy, and would raise their expected limits by up to a half.
 
 from collections.abc import Sequence
 
-from .numbers import TRIED
+from .numbers import FOUND, TRIED
 from .peaks import with_further_peaks
 from .spline import Spline
 from .whole import Segment
 
 
 def _charged(spline: Spline) -> float:
-    """Each parameter must be worth as much as an excess that is tried as a peak."""
-    return spline.deviance + TRIED**2 * spline.effective_parameters
+    """Each parameter must be worth as much as a peak that is found."""
+    return spline.deviance + FOUND**2 * spline.effective_parameters
 
 
 def stiff_spline(segment: Segment, excesses: Sequence[tuple[float, float]]) -> Spline:
