@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import erfc, kl_div, ndtr
 
-from ..errors import InputError
+from ..errors import FitError, InputError
 from ..model.shapes.components import FoundPeak
 from ..solver.spline.smoother import Posterior
 from ..spectrum import Floats
@@ -181,7 +181,10 @@ def significance(spline: Spline, peak: FoundPeak) -> float:
     At the roughness that was chosen with it, a peak could stand for a background that dives under it.
     """
     others = [other for other in spline.peaks if other != peak]
-    without = spline.with_peaks(others).fitted(choose=True)
+    try:
+        without = spline.with_peaks(others).fitted(choose=True)
+    except FitError:  # nothing else can give those events
+        return math.inf
     return math.sqrt(max(without.marginal_cost - spline.marginal_cost, 0.0))
 
 

@@ -14,11 +14,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..errors import FitError
 from ..model.shapes.components import FoundPeak
 from ..solver.spline.poisson import (
     CENTRE,
     COST,
     DEVIANCE,
+    FALL,
     LOWER,
     NODES,
     UPPER,
@@ -30,9 +32,10 @@ from ..solver.spline.poisson import (
 from ..solver.spline.smoother import Posterior, System
 from ..spectrum import Floats
 from .grid import Grid
-from .numbers import SPARE, WALK
+from .numbers import SHORTEST_WAVE, SPARE, WALK
 
 PEAK_PRIOR = [0.0, 0.0, 0.0, math.inf]  # free, and not negative
+UNSETTLED = 1.0  # a fit has failed if its last step still changed the deviance by so much
 FIRST_WAVE = 25.0  # in σ: the shortest that is followed before the roughness has been chosen
 
 
@@ -73,15 +76,34 @@ def _cells(grid: Grid, degree: int) -> Cells:
     )
 
 
-def _through(cells: Cells, degree: int, roughness: Floats, events: Floats) -> Floats:
+def _through(grid: Grid, cells: Cells, degree: int, roughness: Floats, events: Floats) -> Floats:
     """The pieces that give about so many events in each cell, by least squares in the logarithm."""
     exposure = np.maximum(cells.exposure.sum(axis=1), 1e-200)
     means = cells.exposure @ np.vander(NODES, degree + 1, increasing=True) / exposure[:, None]
     rows = np.column_stack([means, np.log(events / exposure)])
-    precisions = np.exp(-roughness - cells.scales)
-    system = System(cells.ratios, rows, cells.fitted * events, precisions, np.zeros(len(rows)))
+    # A spline through every cell could swing wildly between them.
+    calm = roughness_for(grid, degree, SHORTEST_WAVE) - np.log(events + 1)
+    precisions = np.exp(-np.minimum(roughness, calm) - cells.scales)
+    # Even a cell without events has a say, lest the spline shoot up there.
+    weights = cells.fitted * (events + 1)
+    system = System(cells.ratios, rows, weights, precisions, np.zeros(len(rows)))
     posterior = Posterior(system, degree)
     return posterior.changes(posterior.mean[None])[0][0]
+
+
+def _without_peaks(grid: Grid, events: Floats, peaks: Sequence[FoundPeak]) -> Floats:
+    """A first guess of the background: under each peak, the density of the cells beside it."""
+    under = np.zeros(len(grid))
+    for shape in map(grid.peak_shape, peaks):
+        height = grid.counts[shape > 0.5 * shape.max()].max(initial=0.0)
+        under += height * shape / (shape.max() + 1e-100)
+    is_beside = grid.usable & (under < 0.1 * grid.counts + 0.01)
+    if not is_beside.any():
+        return events
+    exposure = np.maximum(grid.exposure.sum(axis=1), 1e-200)
+    cells = np.arange(len(grid))
+    densities = np.interp(cells, cells[is_beside], np.log(events / exposure)[is_beside])
+    return np.where(is_beside, events, np.minimum(events, exposure * np.exp(densities)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,18 +134,10 @@ class Spline:
         rest += min(0.5, cells.counts.mean() + 1e-6)
         if roughness is None:
             roughness = roughness_for(grid, degree, FIRST_WAVE) - np.log(rest + 1)
-        if not peaks:
-            pieces = _through(cells, degree, roughness, rest)
-            return cls(grid, cells, (), fit_counts(cells, pieces, yields, roughness))
-        # The spline starts from the cells beside the peaks.
-        shapes = np.array([grid.peak_shape(peak) for peak in peaks])
-        heights = np.where(shapes > 0.5 * shapes.max(axis=1, keepdims=True), cells.counts, 0.0).max(
-            axis=1
+        rest = _without_peaks(grid, rest, peaks)
+        start = fit_counts(
+            cells, _through(grid, cells, degree, roughness, rest), yields, roughness, steps=0
         )
-        events = shapes * (heights / (shapes.max(axis=1) + 1e-100))[:, None]
-        is_under = events.sum(axis=0) > 0.1 * cells.counts + 0.01
-        beside = cells._replace(fitted=cells.fitted * ~is_under)
-        start = fit_counts(beside, _through(beside, degree, roughness, rest), yields, roughness)
         return cls(grid, cells, (), start).with_peaks(peaks).fitted()
 
     @property
@@ -178,7 +192,22 @@ class Spline:
         start = self.fit
         prior = ((WALK * self.degree) ** 2, spare) if choose else ()
         fit = fit_counts(self.cells, start.pieces, start.yields, start.roughness, *prior)
+        if not np.isfinite(fit.summary).all():
+            raise self._failure()
         return replace(self, fit=fit)
+
+    def settled(self) -> "Spline":
+        """Itself, if its fit has converged. On the way to the peaks, a fit need not."""
+        if abs(self.fit.summary[FALL]) > UNSETTLED:
+            raise self._failure()
+        return self
+
+    def _failure(self) -> FitError:
+        low, high = self.grid.edges[[0, -1]]
+        return FitError(
+            f"No smooth curve could be fitted to the data from {low:g} to {high:g}. "
+            "Veto their sharpest features, or fit a shorter range."
+        )
 
     def with_roughness(self, roughness: Floats) -> "Spline":
         return replace(self, fit=self.fit._replace(roughness=roughness))
@@ -195,7 +224,7 @@ class Spline:
         )
         densities = np.log((self.fit.smooth + 1) / self.grid.widths)
         roughness = (self.fit.roughness + densities) * degree / self.degree - densities
-        pieces = _through(cells, degree, roughness, np.maximum(self.fit.smooth, 1e-5))
+        pieces = _through(self.grid, cells, degree, roughness, np.maximum(self.fit.smooth, 1e-5))
         return replace(self, cells=cells, fit=self.fit._replace(pieces=pieces, roughness=roughness))
 
     def with_peaks(self, peaks: Sequence[FoundPeak], yields: Sequence[float] = ()) -> "Spline":

@@ -2,19 +2,20 @@
 
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from ..errors import InputError, VetoedError
+from ..errors import FitError, InputError, VetoedError
 from ..model.category import Category
 from ..model.shapes.components import FoundPeak
 from ..model.windows import check_inside
 from ..spectrum import Floats
 from .grid import Grid, coordinate_for, grid_for
-from .numbers import DEGREE_PENALTY, DEGREES
+from .numbers import DEGREE_PENALTY, DEGREES, TRIED
 from .peaks import with_excesses, with_strong_peaks
 from .spline import Spline
 from .towers import towers_in
@@ -47,7 +48,7 @@ class CurveChoice:
 
     def fitted_to(self, grid: Grid) -> Spline:
         roughness = np.interp(grid.centres, self.masses, self.roughness)
-        return Spline.first(grid, self.degree, roughness, self.peaks)
+        return Spline.first(grid, self.degree, roughness, self.peaks).settled()
 
 
 def trimmed(category: Category, start: int, stop: int) -> slice | None:
@@ -100,7 +101,11 @@ class Segment:
         first = with_excesses(Spline.first(grid, DEGREES[1], peaks=towers_in(grid)))
         highest = max(grid.usable.sum() / 2, DEGREES[0])
         degrees = [degree for degree in DEGREES if degree != first.degree and degree <= highest]
-        return [first, *(first.with_degree(degree).fitted(choose=True) for degree in degrees)]
+        splines = [first]
+        for degree in degrees:
+            with suppress(FitError):
+                splines.append(first.with_degree(degree).fitted(choose=True))
+        return splines
 
     def by_degree(self) -> list[Spline]:
         """A fit for each degree, the best first. Every excess floats, so that no signal has a say."""
@@ -109,10 +114,21 @@ class Segment:
                 self._by_degree = sorted(self._fit_each_degree(), key=_charged)
             return self._by_degree
 
+    def _repeated(self, choice: CurveChoice, chosen: Spline) -> Spline:
+        """The fit from scratch, which is what a plan gets, unless that finds a worse minimum."""
+        with suppress(FitError):
+            spline = choice.fitted_to(chosen.grid)
+            if spline.cost < chosen.cost + TRIED**2:
+                return spline
+        return chosen.settled()
+
     def choice(self, rank: int = 0) -> CurveChoice:
         with self._lock:
             if rank not in self._choices:
-                self._choices[rank] = CurveChoice.of(with_strong_peaks(self.by_degree()[rank]))
+                spline = with_strong_peaks(self.by_degree()[rank])
+                choice = CurveChoice.of(spline)
+                self._splines[choice] = self._repeated(choice, spline)
+                self._choices[rank] = choice
             return self._choices[rank]
 
     def rivals(self, within: float) -> list[CurveChoice]:

@@ -51,7 +51,7 @@ class Category:
     narrow: bool = False  # the window and the modes were cut down to the spectrum
     adapted: AdaptedWindow | None = None  # in place of a window that follows the test mass
     kept_modes: int = -1  # every submodel has the modes up to this one
-    doubtful: bool = False  # an old plan says that it found no model without a spurious signal
+    doubtful: bool = False  # adapt cannot vouch that the background makes no spurious signal
 
     @property
     def components(self) -> Sequence[Component]:

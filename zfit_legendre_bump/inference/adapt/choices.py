@@ -63,10 +63,10 @@ def narrow_order(category: Category, bins: slice) -> int:
     return max(int(min(orders)), 1)
 
 
-def is_at_end(category: Category, mass: float) -> bool:
+def is_at_end(category: Category, mass: float, reach: float = NEAR_END) -> bool:
     hard_edges = category.survey.edges if category.survey else []
     ends = np.append(category.spectrum.edges[[0, -1]], hard_edges)
-    return bool(np.abs(ends - mass).min() < NEAR_END * category.signal.sigma_at(mass))
+    return bool(np.abs(ends - mass).min() < reach * category.signal.sigma_at(mass))
 
 
 def peak_components(

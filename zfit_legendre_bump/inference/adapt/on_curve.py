@@ -61,7 +61,7 @@ class BlindChoice(ModelChoice):
         start = max(int(edges.searchsorted(masses[0], "right")) - 1, 0)
         part = spline.part(slice(start, min(int(edges.searchsorted(masses[-1])), len(edges) - 1)))
         part = part.with_roughness(np.interp(part.grid.centres, masses, self.roughness))
-        return with_signal(part, mass).fitted()
+        return with_signal(part, mass).fitted().settled()
 
     def applied(self, category: Category, curve: Curve, mass: float) -> Category:
         return model_on(replace(category, window=self.window), self._blind_fit(curve, mass), mass)

@@ -33,6 +33,9 @@ from .choices import (
 
 LUMP = OptionalTerm(f"lump{LUMP_WIDTH:g}", 1, LUMP_PENALTY)
 OUTSIDE = 0.01  # the share of the signal that a window may leave out
+# A mass is flagged within so many σ of an end, if its window takes so many parameters beyond a polynomial.
+BENT_END = 3.25
+FEWEST_BENDS = 1.0
 
 
 class CurveSidebands(Sidebands):
@@ -121,6 +124,12 @@ def _check_shape(blind: Spline, cells: slice, mass: float) -> None:
         raise InputError(f"The shape under the modes is 0 somewhere near mass {mass:g}.")
 
 
+def _is_at_bent_end(blind: Spline, cells: slice, mass: float) -> bool:
+    """True where a threshold could pass for a signal, since no bins beyond the mass contradict it."""
+    bends = blind.fit.effective[cells].sum()
+    return bool(bends > FEWEST_BENDS and is_at_end(blind.grid.category, mass, BENT_END))
+
+
 def model_on(category: Category, blind: Spline, mass: float) -> Category:
     """The paper's window, with the modes that the rest of the spectrum constrains."""
     grid = blind.grid
@@ -154,6 +163,7 @@ def model_on(category: Category, blind: Spline, mass: float) -> Category:
         sidebands=sidebands,
         measured=True,
     )
+    category = replace(category, doubtful=_is_at_bent_end(blind, cells, mass))
     return with_window(category, window, grid.coordinate, peak_components(category, peaks, mass))
 
 

@@ -44,9 +44,7 @@ FLAGS = {
     "vetoed": Flag("in a vetoed range, so not tested", UNTESTED, "black"),
     "near_veto": Flag("part of the signal or its sidebands is vetoed", UNTESTED, "#94a4a2"),
     "near_resonance": Flag("a known resonance could be taken for the signal", UNTESTED, "#3f90da"),
-    "spurious": Flag(
-        "an old plan found no window that vouches for the background there", UNTESTED, "#a96b59"
-    ),
+    "spurious": Flag("adapt cannot vouch for the background there", UNTESTED, "#a96b59"),
     "overdispersed": Flag(
         "bins scatter more than Poisson allows, so errors are too small", UNTESTED, "#a96b59"
     ),

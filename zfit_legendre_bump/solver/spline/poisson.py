@@ -26,11 +26,12 @@ from .smoother import (
 
 NODES = 0.5 + math.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])  # of Gauss's rule, in a cell
 CENTRE, PRECISION, LOWER, UPPER = range(4)  # the terms of a yield's prior
-# The summary of a fit: the deviance, the same with the priors, and what `log_volume` gives.
-DEVIANCE, COST, VOLUME = range(3)
+# The summary of a fit: the deviance, the same with the priors, what `log_volume` gives, and the
+# fall of the cost in the last step.
+DEVIANCE, COST, VOLUME, FALL = range(4)
 MOST_STEPS = 200
 MOST_HALVINGS = 40
-CONVERGED = 1e-4  # the fall in deviance that a step promises
+CONVERGED = 1e-4  # the fall in deviance of the last step
 SETTLED = 0.03  # the largest change of the roughness
 STIFF = (
     0.02  # effective parameters: a roughness that leans to the smooth side need not fall further
@@ -73,6 +74,8 @@ class _Scratch(NamedTuple):
     draw: Floats
     step: Floats  # (cell, power)
     yield_step: Floats
+    start: Floats  # of the line search
+    yield_start: Floats
     walk: Floats  # (4, cell)
 
 
@@ -162,32 +165,34 @@ def _set_system(cells: Cells, fit: Fit) -> None:
 
 
 @kernel
-def _move(fit: Fit, scratch: _Scratch, length: float) -> None:
+def _move(cells: Cells, fit: Fit, scratch: _Scratch, length: float) -> None:
+    """To this part of the step from the start. Each yield stops at its limits."""
     for k in range(len(fit.pieces)):
         for j in range(fit.pieces.shape[1]):
-            fit.pieces[k, j] += length * scratch.step[k, j]
+            fit.pieces[k, j] = scratch.start[k, j] + length * scratch.step[k, j]
     for j in range(len(fit.yields)):
-        fit.yields[j] += length * scratch.yield_step[j]
+        reached = scratch.yield_start[j] + length * scratch.yield_step[j]
+        fit.yields[j] = min(max(reached, cells.priors[j, LOWER]), cells.priors[j, UPPER])
 
 
 @kernel
-def _line_search(cells: Cells, fit: Fit, scratch: _Scratch) -> float:
-    """Take the step, or a part of it that lowers the cost, and return the fall."""
+def _line_search(cells: Cells, fit: Fit, scratch: _Scratch) -> None:
+    """Take the step, or a part of it that lowers the cost."""
     before = fit.summary[DEVIANCE] + _penalty(cells, fit)
+    for k in range(len(fit.pieces)):
+        for j in range(fit.pieces.shape[1]):
+            scratch.start[k, j] = fit.pieces[k, j]
     for j in range(len(fit.yields)):
-        reached = fit.yields[j] + scratch.yield_step[j]
-        reached = min(max(reached, cells.priors[j, LOWER]), cells.priors[j, UPPER])
-        scratch.yield_step[j] = reached - fit.yields[j]
+        scratch.yield_start[j] = fit.yields[j]
     length = 1.0
-    _move(fit, scratch, length)
     for _ in range(MOST_HALVINGS):
+        _move(cells, fit, scratch, length)
         fit.summary[DEVIANCE] = _evaluate(cells, fit)
         fit.summary[COST] = fit.summary[DEVIANCE] + _penalty(cells, fit)
         if fit.summary[COST] <= before + 0.1 * CONVERGED:
             break
         length /= 2
-        _move(fit, scratch, -length)
-    return before - fit.summary[COST]
+    fit.summary[FALL] = before - fit.summary[COST]
 
 
 @kernel
@@ -253,21 +258,24 @@ def _update_roughness(
 
 
 @entry
-def _fit(cells: Cells, fit: Fit, scratch: _Scratch, walk: float, spare: float) -> None:
+def _fit(cells: Cells, fit: Fit, scratch: _Scratch, walk: float, spare: float, most: int) -> None:
     _set_precisions(cells, fit)
+    fit.summary[FALL] = 0.0
     fit.summary[DEVIANCE] = _evaluate(cells, fit)
     change = math.inf if walk else 0.0
-    for steps in range(MOST_STEPS):
+    for steps in range(most):
         _set_system(cells, fit)
         factorise(fit.system, scratch.factor)
         set_solution(scratch.factor, scratch.draw)
         propagate(cells.ratios, scratch.factor, scratch.draw, scratch.step, scratch.yield_step)
-        fall = _line_search(cells, fit, scratch)
-        if change > SETTLED and steps < MOST_STEPS - 20:
+        _line_search(cells, fit, scratch)
+        if change > SETTLED and steps < most - 20:
             change = _update_roughness(cells, fit, scratch, walk, spare)
-        elif not fall > CONVERGED:
+        elif not fit.summary[FALL] > CONVERGED:
             break
     _set_system(cells, fit)
+    if not most:
+        return
     _set_effective(fit, scratch)
     fit.summary[VOLUME] = log_volume(fit.system, scratch.factor)
 
@@ -279,11 +287,13 @@ def fit_counts(
     roughness: Floats,
     walk: float = 0.0,
     spare: float = 0.0,
+    steps: int = MOST_STEPS,
 ) -> Fit:
     """The fit from this start, which must expect events in every cell.
 
     walk is the variance of the roughness's random walk for each effective parameter, and 0 holds the
     roughness. spare is the number of effective parameters by which it leans to the rough side. It may be negative.
+    With no steps, only the expectation at the start is set.
     """
     count, powers = pieces.shape
     size = len(yields)
@@ -296,7 +306,7 @@ def fit_counts(
     )
     smooth, total, effective = np.empty((3, count))
     start = pieces.copy(), yields.copy(), roughness.copy()
-    fit = Fit(*start, smooth, total, effective, np.empty((2, count)), system, np.empty(3))
+    fit = Fit(*start, smooth, total, effective, np.empty((2, count)), system, np.empty(4))
     by_cell = np.zeros((4, count))
     by_cell[2] = 1.0
     scratch = _Scratch(
@@ -304,7 +314,16 @@ def fit_counts(
         np.empty(count + powers + size),
         np.empty((count, powers)),
         np.empty(size),
+        np.empty((count, powers)),
+        np.empty(size),
         by_cell,
     )
-    _fit(Cells._make(np.ascontiguousarray(values) for values in cells), fit, scratch, walk, spare)
+    _fit(
+        Cells._make(np.ascontiguousarray(values) for values in cells),
+        fit,
+        scratch,
+        walk,
+        spare,
+        steps,
+    )
     return fit
