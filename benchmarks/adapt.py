@@ -72,7 +72,6 @@ SHAPES = {
         1e6,
         (50,),
     ),
-    # The rule was not made with these in view.
     "threshold": Shape(
         lambda m: np.sqrt(1 - (350 / m) ** 2) * m**-4, 352, 2000, 0.015, 2e6, (400,)
     ),
@@ -86,7 +85,6 @@ SHAPES = {
     "Compton edge": Shape(
         lambda m: 0.3 + ndtr((480 - m) / 20) * (1 + m / 900), 200, 900, 0.01, 2e6, (490,)
     ),
-    # These six were written down before any number of the curve was tuned.
     "Landau hill": Shape(
         lambda m: np.exp(-0.5 * ((m - 70) / 14 + np.exp(-(m - 70) / 14))), 40, 300, 0.02, 4e6, (66,)
     ),
@@ -117,6 +115,35 @@ SHAPES = {
         0.011,
         2e5,
         (150,),
+    ),
+    # The numbers of the rule were tuned on the shapes above, and on none of those below.
+    "log-normal hill": Shape(
+        lambda m: np.exp(-0.5 * (np.log(m / 90) / 0.3) ** 2) / m, 40, 300, 0.025, 2e7, (85,)
+    ),
+    "top edge": Shape(
+        lambda m: m * ndtr((153 - m) / 9) + 25 * np.exp(-m / 200), 60, 260, 0.015, 6e5, (150,)
+    ),
+    "cascade": Shape(
+        lambda m: np.exp(-m / 8) + 0.05 * np.exp(-m / 25) + 1e-3, 10, 200, 0.02, 3e8, (35,)
+    ),
+    "reflection": Shape(
+        lambda m: np.exp(-m / 1.5) * (1 + 0.3 / (1 + ((m - 5.1) / 0.12) ** 2)),
+        4.5,
+        6.2,
+        0.003,
+        4e5,
+        (5.2,),
+    ),
+    "D* threshold": Shape(
+        lambda m: (1 - np.exp(-(m - 139.57) / 2.2)) * (m / 139.57) ** 2,
+        139.8,
+        165,
+        0.002,
+        1e6,
+        (143,),
+    ),
+    "acceptance ripple": Shape(
+        lambda m: m**-1.5 * (1 + 0.02 * np.cos(np.log(m) / 0.06)), 20, 100, 0.008, 2e6, (45,)
     ),
 }
 

@@ -1,5 +1,6 @@
 """The curve as one test mass sees it: the cells within reach, with the signal's yield floating."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,11 @@ from ..model.shapes.components import FoundPeak
 from ..solver.spline.poisson import LOWER
 from ..spectrum import Floats
 from .grid import Grid
-from .numbers import APART, CORE_SHARE, REACH
+from .numbers import APART, CELL, REACH
 from .spline import Spline, with_half_an_event
 
+# The share of the signal in a cell at that distance. A cell with less is partly under it, lest answers step.
+CORE_SHARE = CELL * math.exp(-0.5 * APART**2) / math.sqrt(2 * math.pi)
 RISEN = 100.0  # so many events below the core show that the spectrum has a threshold
 
 

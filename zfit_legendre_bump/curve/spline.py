@@ -161,7 +161,7 @@ class Spline:
     def marginal_cost(self) -> float:
         """−2 log of the marginal likelihood, with the roughness's random walk. It compares equal degrees."""
         effective = self.fit.effective
-        variances = (WALK * self.degree) ** 2 * (effective[1:] + effective[:-1]) / 2
+        variances = WALK**2 * (effective[1:] + effective[:-1]) / 2
         walk = np.diff(self.fit.roughness) ** 2 @ (1 / variances)
         return self.cost + self.fit.summary.item(VOLUME) + float(walk)
 
@@ -190,7 +190,7 @@ class Spline:
     def fitted(self, choose: bool = False, spare: float = SPARE) -> "Spline":
         """choose=True lets the data choose the roughness too."""
         start = self.fit
-        prior = ((WALK * self.degree) ** 2, spare) if choose else ()
+        prior = (WALK**2, spare) if choose else ()
         fit = fit_counts(self.cells, start.pieces, start.yields, start.roughness, *prior)
         if not np.isfinite(fit.summary).all():
             raise self._failure()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...curve.blind import with_signal, within_reach
-from ...curve.numbers import APART, DEGREES
+from ...curve.numbers import APART, CAUTION, DEGREE_PENALTY, DEGREES
 from ...curve.peaks import significance
 from ...curve.spline import Spline
 from ...curve.whole import DECIMALS, Curve, CurveChoice
@@ -19,7 +19,7 @@ from ...spectrum import Floats, as_vector
 from .choices import VARIABLES, ModelChoice
 from .window import CurveSidebands, cautious_model, model_on, window_cells, window_length
 
-NEAR_TIE = 4.0  # a degree that is worse than the best by less than this is nearly as good
+NEAR_TIE = 1.1 * DEGREE_PENALTY  # a degree that needs one more parameter is nearly as good
 NAMED_REACH = 15.0  # in σ: the peaks that a row names
 ROUGHEST = 600.0  # a stored roughness beyond ± this would overflow
 
@@ -60,7 +60,7 @@ class BlindChoice(ModelChoice):
         edges = spline.grid.edges
         start = max(int(edges.searchsorted(masses[0], "right")) - 1, 0)
         part = spline.part(slice(start, min(int(edges.searchsorted(masses[-1])), len(edges) - 1)))
-        part = part.with_roughness(np.interp(part.grid.centres, masses, self.roughness))
+        part = part.with_roughness(np.interp(part.grid.centres, masses, self.roughness) + CAUTION)
         return with_signal(part, mass).fitted().settled()
 
     def applied(self, category: Category, curve: Curve, mass: float) -> Category:
