@@ -46,7 +46,7 @@ def band_errors(model, truths):
     binning = coarse.own_bins(local, local.profile())
     errors = []
     for seed in range(20):
-        spectra = expected.ToySpectra(truths, seed)
+        spectra = expected.ToySpectra(model, truths, seed)
         bands = expected._near_quantiles(binning, spectra, WANTED, 1000)
         if bands is not None:
             errors.append(np.log(bands / expected._all_fitted(binning, spectra, WANTED, 1000)))

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from samples import EDGES, ROOT, SIGMA, falling, gaussian, long_spectrum
+from scipy.stats import ks_2samp
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.toys import runs
 
 MASSES = np.linspace(1, 3, 20)
 
@@ -147,55 +147,61 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["checkpoint_v1_adapt.jsonl", "checkpoint_v2.jsonl"])
-def test_a_stage_of_an_earlier_rule_is_done_again(name, tmp_path, monkeypatch):
-    """The first file is of the first release. For the second, a later rule is pretended."""
+def test_a_stage_of_an_earlier_rule_is_done_again(name, tmp_path):
     store, stored = tmp_path / "run.jsonl", (ROOT / "tests" / "stored" / name).read_text()
     store.write_text(stored)
     edges = np.geomspace(100, 1000, 921)
     shape = -np.diff(edges**-3.0)
 
-    def highest(events=1e7, masses=(250.0, 300.0), **options):
+    def highest(events=1e7, **options):
         data, background = (
             (np.rint(events * shape / shape.sum()), edges),
             lb.LegendreBackground(adapt=True),
         )
         scan = lb.BumpHunt(data, lb.Gaussian(lambda m: 0.01 * m), background=background).scan(
-            masses
+            [250.0, 300.0]
         )
         return scan.global_pvalue(**{"toys": 50, "rng": 1} | options).highest.tolist()
 
-    masses = (250.0, 300.0)
     if "v2" in name:
-        monkeypatch.setattr(runs, "PLAN_VERSION", runs.PLAN_VERSION + 1)
-        masses = (250.0, 301.0)
         with pytest.raises(lb.InputError, match="other data"):
             highest(2e7, checkpoint=store)
     with pytest.raises(lb.InputError, match="or seed"):
         highest(rng=2, checkpoint=store)
     with pytest.warns(UserWarning, match="done again. Its 1 old pieces stay"):
-        assert highest(masses=masses, checkpoint=store) == highest(masses=masses)
+        assert highest(checkpoint=store) == highest()
     written = store.read_text()
     assert written.startswith(stored)
-    assert highest(masses=masses, checkpoint=store) == highest(masses=masses)
+    assert highest(checkpoint=store) == highest()
     with pytest.raises(lb.InputError, match="other data"):
         highest(2e7, checkpoint=store)
     assert store.read_text() == written
 
 
-@pytest.mark.filterwarnings("ignore:.*done again")
-def test_a_checkpoint_whose_scan_another_solver_made(tmp_path):
-    """The last digits of the scan have moved since, so the stage cannot be recognised. Its toys return."""
+def test_a_checkpoint_of_version_3_resumes(tmp_path):
+    """The file holds the first of two pieces."""
+    store = tmp_path / "run.jsonl"
+    stored = (ROOT / "tests" / "stored" / "checkpoint_v3.jsonl").read_text()
+    store.write_text(stored)
+    scan = lb.BumpHunt((np.rint(falling(EDGES, 1e5)), EDGES), lb.Gaussian(SIGMA)).scan([1.0])
+    found = scan.global_pvalue(toys=300, rng=1, checkpoint=store)
+    assert found.highest[:250].tolist() == json.loads(stored.splitlines()[-1])["piece"]["highest"]
+    assert (len(found.highest), len(store.read_text().splitlines())) == (300, 4)
+
+
+def test_a_checkpoint_whose_toys_had_another_truth(tmp_path):
+    """Its toys cannot be mixed with today's. They stay in the file."""
     store = tmp_path / "run.jsonl"
     stored = (ROOT / "tests" / "stored" / "checkpoint_v1_floating.jsonl").read_text()
     store.write_text(stored)
     edges = np.linspace(0, 4, 401)
     counts = np.random.default_rng(1).poisson(3000 * np.exp(-edges[1:] / 2))
     search = lb.BumpHunt((counts, edges), lb.Gaussian(lb.Floating(0.04, error=0.004)))
-    result = search.scan(np.linspace(1, 3, 101)[::5]).global_pvalue(
-        toys=50, rng=1, checkpoint=store
-    )
+    scan = search.scan(np.linspace(1, 3, 101)[::5])
+    with pytest.warns(UserWarning, match="done again"):
+        result = scan.global_pvalue(toys=50, rng=1, checkpoint=store)
     old = json.loads(stored.splitlines()[-1])["piece"]["highest"]
-    assert result.highest == pytest.approx(old, abs=0.01)
+    assert ks_2samp(result.highest, old).pvalue > 1e-3
     assert store.read_text().startswith(stored)
 
 

@@ -1,5 +1,7 @@
 """adapt, and modes in another coordinate."""
 
+import json
+
 import numpy as np
 import pytest
 from iminuit import Minuit
@@ -7,6 +9,7 @@ from samples import ROOT, gaussian, public
 from scipy.special import ndtr, xlogy
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.inference.adapt.on_curve import BlindChoice
 from zfit_legendre_bump.studies.ensembles import expected_spectrum
 
 ADAPT = lb.LegendreBackground(adapt=True)
@@ -231,8 +234,9 @@ def test_validate_can_repeat_the_choice_in_every_toy():
         lb.validate(adapted(noisy(power_law()), background=None), [300.0], repeat_choice=True)
 
 
-def test_a_wide_window_is_plotted_with_a_close_up():
-    top, _, _, close_up = adapted(noisy(power_law())).fit(300.0).plot().axes
+def test_the_wide_window_of_an_old_plan_is_plotted_with_a_close_up():
+    background = lb.LegendreBackground(adapt=ROOT / "tests" / "stored" / "plan_v3.json")
+    top, _, _, close_up = adapted(noisy(power_law()), background=background).fit(300.0).plot().axes
     assert top.get_yscale() == "log"
     assert close_up.get_xlim() == pytest.approx((276, 324), abs=2)
 
@@ -252,14 +256,15 @@ def test_a_plan_of_version_3_keeps_its_numbers():
     assert scan["upper_limit"] == pytest.approx([64.752, 2082.859, 32.474, 2.996], rel=1e-3)
 
 
-def test_the_likelihood_with_soft_modes_against_minuit():
+def test_the_soft_modes_of_an_old_plan_against_minuit():
     """Minuit fits the exponential itself, where the engine has it to first order."""
     edges = np.linspace(94, 106, 49)
     shape = gaussian(edges, 100, 1)
     counts = noisy(
         3e3 * np.exp(-(edges[1:] - 100) / 8 + ((edges[1:] - 100) / 9) ** 3) + 600 * shape
     )
-    hunt = adapted(counts, edges, lb.Gaussian(1.0), method="aic", penalty=1e3)
+    plan = lb.LegendreBackground(adapt=ROOT / "tests" / "stored" / "plan_v3_short.json")
+    hunt = adapted(counts, edges, lb.Gaussian(1.0), plan, method="aic", penalty=1e3)
     widths = np.array(hunt.plan([100.0]).choices[100.0].widths)
     unit = np.interp(np.log(edges), np.log(edges[[0, -1]]), [-1, 1])
 
@@ -352,17 +357,124 @@ def test_the_bins_below_a_threshold_say_nothing_of_the_signal(power):
 
 
 def test_an_excess_that_rests_on_a_near_tie_says_so(monkeypatch):
-    """A wide bump passes for a signal in a stiff model, and for background in a supple one."""
-    hunt = adapted(noisy(power_law() + 4000 * gaussian(EDGES, 300, 12)))
-    supple = hunt._model.chooser(0).narrow(300.0, sparse=False)
-    stiff = adapted(noisy(power_law()))._model.choices(300.0)[0]._replace(patches=())
-    monkeypatch.setattr(Chooser, "choose", lambda *_: stiff)
-    for rivals, flagged in (([stiff], False), ([stiff, supple], True)):
-        monkeypatch.setattr(Chooser, "nearly_equal", lambda *_, rivals=rivals: rivals)
+    """A wide bump passes for a signal on a stiff curve, and for background on a supple one."""
+    stiff = adapted(noisy(power_law())).plan([300.0])
+    counts = noisy(power_law() + 4000 * gaussian(EDGES, 300, 12))
+    supple = adapted(counts).plan([300.0]).choices[300.0]
+    hunt = adapted(counts, background=lb.LegendreBackground(adapt=stiff, lump=False))
+    monkeypatch.setattr(BlindChoice, "z_against_roughness", lambda *_: (0.0, 0.0))
+    for rivals, flagged in (([], False), ([supple], True)):
+        monkeypatch.setattr(BlindChoice, "rivals", lambda *_, rivals=rivals: rivals)
         scan = hunt.scan([300.0])
         assert scan["significance_high"] == scan["significance"] > 3
-        assert (scan["significance_low"] < 2) == flagged == ("near_tie" in scan["flags"][0])
-    assert "nearly equal models: z from" in repr(scan)
+        assert (scan["significance_low"] < 3) == flagged == ("near_tie" in scan["flags"][0])
+
+
+@pytest.mark.parametrize("width", [2.5, 3.0])
+def test_a_curve_that_misses_a_hump_under_the_signal_is_flagged(width):
+    """The plan is made before the hump is there."""
+    stiff = lb.LegendreBackground(adapt=adapted(noisy(power_law())).plan([300.0]), lump=False)
+    counts = noisy(power_law() + 2e4 * gaussian(EDGES, 300, 3 * width))
+    fit = adapted(counts, background=stiff).fit(300.0)
+    assert fit.significance > 10
+    assert "contradicted" in fit.flags
+
+
+def valleys():
+    """Structure at the start, a valley, and then a smooth hill that holds no signal."""
+    edges = np.arange(47.0)
+    hill = 55 * ((edges[1:] - 0.5) / 12) ** 3 * np.exp(3 - (edges[1:] - 0.5) / 4)
+    yield np.append([116, 259, 121, 104, 5, 14], hill[6:]), edges, 1.2, np.arange(9, 16.1, 1.2)
+    yield np.append([900, 40, 700, 3, 3], 4 * hill[5:]), edges, 1.0, np.arange(9, 16.1)
+    edges = np.arange(100, 160.1, 0.5)
+    x = edges[1:] - 105.25
+    hill = (x / 12) ** 3 * np.exp(3 - x / 4) + 0.01
+    ripples = np.where(x < 3, 4 + 3 * np.sin(2 * x + 210), np.where(x < 6, 0.1, hill))
+    for level in (100, 1e5):
+        yield level * ripples, edges, 1.0, np.arange(114, 125.0, 2)
+
+
+@pytest.mark.parametrize(("truth", "edges", "sigma", "masses"), list(valleys()))
+def test_no_false_discovery_beyond_a_valley(truth, edges, sigma, masses):
+    scans = [adapted(noisy(truth, k), edges, lb.Gaussian(sigma)).scan(masses) for k in range(6)]
+    trusted = np.array([[set(f.split()) <= {"edge", "sparse"} for f in s["flags"]] for s in scans])
+    assert trusted.mean() > 0.5
+    assert np.abs([scan["significance"] for scan in scans])[trusted].max() < 4
+
+
+@pytest.mark.parametrize("degree", [3, 4, 5])
+def test_a_polynomial_gives_little_spurious_signal(degree):
+    edges = np.arange(100, 180.01, 0.25)
+    power = power_law(1e6, edges) * (edges[1:] / 100) ** -0.5
+    template = np.polynomial.Polynomial.fit(edges[1:], power, degree, w=power**-0.5)(edges[1:])
+    z = adapted(template, edges, lb.Gaussian(1.5)).scan(np.arange(106, 175, 3.0))["significance"]
+    assert np.mean(np.abs(z) > 0.5) < 0.15
+    assert np.abs(z).max() < 1.1
+
+
+@pytest.mark.parametrize("events", [0, 2e3, 3e4])
+def test_the_bands_have_no_kink_even_beside_a_peak(events):
+    hunt = adapted(noisy(power_law() + events * peak(300)))
+    scan = hunt.scan(hunt.masses(270, 330), expected=True)
+    for band in ("expected_m1", "expected", "expected_p2"):
+        assert np.abs(np.diff(np.log(scan[band]), 2)).max() < 0.03
+
+
+def test_the_lump_is_the_user_s_to_leave_out():
+    counts = noisy(power_law() + 2500 * peak(300))
+    guarded = adapted(counts).scan([300.0])
+    plain = adapted(counts, background=lb.LegendreBackground(adapt=True, lump=False)).scan([300.0])
+    assert guarded["smooth_significance"] == pytest.approx(plain["significance"])
+    assert guarded["smooth_yield"] == pytest.approx(plain["signal_yield"])
+    assert guarded["smooth_error"] == pytest.approx(errors(plain))
+    assert 0.8 < guarded["significance"] / plain["significance"] < 0.98
+    assert f"without it z would be {plain['significance'][0]:.2f}" in repr(guarded)
+    with pytest.raises(lb.InputError, match="adapt"):
+        lb.LegendreBackground(lump=False)
+
+
+def test_a_plan_of_version_4_keeps_its_numbers():
+    background = lb.LegendreBackground(adapt=ROOT / "tests" / "stored" / "plan_v4.json")
+    counts = np.rint(power_law() * np.exp(-EDGES[1:] / 60) + 2e3 * peak(300))
+    scan = adapted(counts, background=background).scan([250.0, 300.0, 312.0, 600.0])
+    assert scan["upper_limit"] == pytest.approx([69.273, 2082.404, 31.839, 2.996], rel=1e-3)
+
+
+def test_a_plan_for_categories_gives_the_numbers_of_their_own_choices(tmp_path):
+    spectra = noisy(power_law()), noisy(power_law(1e5) * ndtr((EDGES[1:] - 200) / 40))
+
+    def combined(background, names=("barrel", "endcap")):
+        hunts = [adapted(counts, background=background) for counts in spectra]
+        return lb.CombinedHunt(hunts, efficiencies=[0.7, 0.3], names=names)
+
+    masses = [250.0, 300.0]
+    combined(ADAPT).plan(masses).save(tmp_path / "plan.json")
+    frozen = lb.LegendreBackground(adapt=tmp_path / "plan.json")
+    limits = combined(frozen).scan(masses)["upper_limit"]
+    assert limits == pytest.approx(combined(ADAPT).scan(masses)["upper_limit"], rel=1e-9)
+    with pytest.raises(lb.InputError, match="barrel, endcap"):
+        combined(frozen, names=("a", "b")).scan(masses)
+
+
+@pytest.mark.parametrize(
+    ("part", "key", "value"),
+    [
+        ("curves", "degree", 9),
+        ("curves", "roughness", [1.0]),
+        ("curves", "peaks", [[300.0, -1.0]]),
+        ("curves", "coordinate", "cubic"),
+        ("choices", "curve", 5),
+        ("choices", "first", 10**6),
+        ("choices", "roughness", [1e9]),
+        ("choices", "sigma", None),
+    ],
+)
+def test_a_damaged_plan_is_refused(part, key, value, tmp_path):
+    document = json.loads((ROOT / "tests" / "stored" / "plan_v4.json").read_text())
+    document[part][0][key] = value
+    (tmp_path / "plan.json").write_text(json.dumps(document))
+    with pytest.raises(lb.InputError, match=r"plan\.json"):
+        adapted(power_law(), background=lb.LegendreBackground(adapt=tmp_path / "plan.json"))
 
 
 def test_unflagged_excesses_in_lhcb_s_spectrum_survive_another_sigma():

@@ -129,7 +129,7 @@ def test_hunts_fits_and_scans_can_be_copied(tmp_path, copier, options):
 
 @pytest.mark.parametrize(
     ("adapt", "said", "not_said"),
-    [(False, "subset of the even modes", "local terms"), (True, "local terms", "even modes")],
+    [(False, "subset of the even modes", "spline"), (True, "one spline", "even modes")],
 )
 def test_the_report_ends_with_the_method_that_was_used(adapt, said, not_said, tmp_path):
     background, systematics = lb.LegendreBackground(adapt=adapt), lb.Systematics(spurious=5)
@@ -137,4 +137,6 @@ def test_the_report_ends_with_the_method_that_was_used(adapt, said, not_said, tm
     hunt.scan([1.0], cl=0.9).save(tmp_path / "report.html")
     methods = (tmp_path / "report.html").read_text().rpartition("<h2>")[2]
     assert all(own in methods for own in (said, "1705.03578", "90% CLs", "a spurious signal"))
+    assert "from 0.5 to 1.5, in 100 bins that are 0.01 wide" in methods
+    assert "Its resolution is 0.04" in methods
     assert not_said not in methods

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from iminuit import Minuit
 from numpy.polynomial import legendre
-from samples import EDGES, SIGMA, falling, gaussian
+from samples import EDGES, ROOT, SIGMA, falling, gaussian
 from scipy.special import xlogy
 
 import zfit_legendre_bump as lb
@@ -157,7 +157,7 @@ def test_submodels_that_the_wide_fit_bounds_in_a_sparse_window():
     search = lb.BumpHunt(
         (counts, EDGES),
         lb.Gaussian(SIGMA / 3),
-        background=lb.LegendreBackground(adapt=True),
+        background=lb.LegendreBackground(adapt=ROOT / "tests" / "stored" / "plan_v3_sparse.json"),
         systematics=lb.Systematics(efficiency=0.1, resolution=RESOLUTION),
     )
     yields = np.linspace(0, 15, 6)

@@ -97,7 +97,7 @@ def test_the_screen_follows_the_measurements_of_each_toy(name):
     local = search._model.at(1.8)
     binning = coarse.own_bins(local, local.profile())
     null = binning.on(truths)
-    (data,) = expected.ToySpectra(truths, 1).batches(binning, 500)
+    (data,) = expected.ToySpectra(search._model, truths, 1).batches(binning, 500)
     fitted = null.many(data, WANTED)[:, 0, field.SIGNIFICANCE]
     screen = Screen(null.channels)
     blind = [Data(counts, 0 * pulls) for counts, pulls in data]
@@ -113,7 +113,7 @@ def test_bands_from_the_toys_near_the_quantiles(name):
     search, truths = case(name)
     local = search._model.at(2.0)
     binning = coarse.own_bins(local, local.profile())
-    spectra = expected.ToySpectra(truths, 1)
+    spectra = expected.ToySpectra(search._model, truths, 1)
     batches = spectra.batches(binning, 1000)
     limits = expected._fitted(binning.on(truths), batches, WANTED, np.arange(1000))
     levels = ndtr(calibration.SIGMAS)
@@ -129,7 +129,29 @@ def test_bands_that_scatter_too_much_about_the_first_order_are_all_fitted():
     search, truths = case("large")
     local = search._model.at(2.0)
     binning = coarse.own_bins(local, local.profile())
-    assert expected._near_quantiles(binning, expected.ToySpectra(truths, 1), WANTED, 1000) is None
+    assert (
+        expected._near_quantiles(
+            binning, expected.ToySpectra(search._model, truths, 1), WANTED, 1000
+        )
+        is None
+    )
+
+
+@pytest.mark.parametrize("events", [1e4, 1e7])
+@pytest.mark.parametrize("systematics", [None, SYSTEMATICS])
+def test_steady_bands_are_the_quantiles_of_whole_searches(events, systematics):
+    """Each toy spectrum is searched with the same plan."""
+    truth = falling(EDGES, events)
+    search = hunt(truth, background=lb.LegendreBackground(adapt=True), systematics=systematics)
+    bands = search.fit(2.0).expected_limits(null=(truth, EDGES))
+    frozen = lb.LegendreBackground(adapt=search.plan([2.0]))
+    limits = [
+        hunt(truth, seed, background=frozen, systematics=systematics).fit(2.0).upper_limit()
+        for seed in range(300)
+    ]
+    below = np.mean(np.less.outer(limits, list(bands.values())), axis=0)
+    levels = ndtr(calibration.SIGMAS)
+    assert np.all(np.abs(below - levels) < 3.5 * np.sqrt(levels * (1 - levels) / 300))
 
 
 def test_bands_are_smooth():
@@ -172,8 +194,9 @@ def test_that_comparison_notices_large_systematics_that_are_left_out(monkeypatch
 @pytest.mark.parametrize("vetoes", [[], [(2.5, 2.6)]])
 def test_bins_that_are_merged_far_from_the_peak(vetoes):
     truth = falling(EDGES, 3e4)
-    local = hunt(truth, background=lb.LegendreBackground(adapt=True), vetoes=vetoes)._model.at(2.0)
-    spectra = expected.ToySpectra([truth], 1)
+    model = hunt(truth, background=lb.LegendreBackground(adapt=True), vetoes=vetoes)._model
+    local = model.at(2.0)
+    spectra = expected.ToySpectra(model, [truth], 1)
     fine = coarse.own_bins(local, local.profile())
     merged = coarse.coarse(fine)
     assert len(merged.cells[0].starts) < 0.55 * len(fine.cells[0].starts)

@@ -18,7 +18,7 @@ from ..spectrum import Columns
 from ..toys.drawing import check_losses
 from ..toys.null_spectrum import common_nulls
 from ..toys.runs import identity, origin_of, truth_of
-from ..toys.whole_spectra import SPECTRA_PER_PIECE, Line, SpectrumToys
+from ..toys.whole_spectra import Line, SpectrumToys
 
 
 def _in_order_of_mass(columns: Columns) -> Columns:
@@ -76,10 +76,8 @@ def global_pvalue(
     if biased.any() or has_flag(columns["flags"], "hard_edge").any():
         settings.append(columns["mass"][tested])
     identities = chain(*(identity(model, section) for model, section in scans), settings)
-    starts = range(0, toys, SPECTRA_PER_PIECE)
-    tasks = [(k, min(SPECTRA_PER_PIECE, toys - done)) for k, done in enumerate(starts)]
     pieces = runner.resumable(
-        "Global toys", work, tasks, seed, identities, origin_of(models, null is None)
+        "Global toys", work, work.tasks(), seed, identities, origin_of(models, null is None)
     )
     check_losses(int(sum(piece["lost"] for piece in pieces)), toys * int(tested.sum()))
 

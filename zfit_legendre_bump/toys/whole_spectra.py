@@ -27,6 +27,9 @@ from .drawing import check_can_draw
 from .screen import Screen
 
 SPECTRA_PER_PIECE = 250  # it is fixed, since each piece has its own stream
+# On curves a mass costs more in Python than so few toys do, so a long run has fewer and larger pieces.
+FEWEST_PIECES = 8
+MOST_COUNTS = 2**22  # in the toys of such a piece
 LEVELS = np.arange(0.5, 4.6, 0.25)  # of z, at which upcrossings are counted
 ENOUGH_CROSSINGS = 200  # at the level from which to extrapolate
 CROSSINGS_PER_MASS = 0.04  # times exp(-z² / 2); on the low side for steps of σ/2
@@ -60,8 +63,9 @@ class Drawn(NamedTuple):
         """(toy, cell)."""
         if cells.stops[-1] - cells.starts[0] == len(cells.starts):  # they are the bins themselves
             return self.counts[toys, cells.starts[0] : cells.stops[-1]]
-        sums = self.sums[:, toys]
-        return (sums[cells.stops] - sums[cells.starts]).T
+        if isinstance(toys, slice):
+            return (self.sums[cells.stops, toys] - self.sums[cells.starts, toys]).T
+        return self.sums[cells.stops, toys[:, None]] - self.sums[cells.starts, toys[:, None]]
 
 
 class _Point(NamedTuple):
@@ -150,6 +154,15 @@ class SpectrumToys:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_points"}
+
+    def tasks(self) -> list[tuple[int, int]]:
+        """The number of each piece, and how many toys it has."""
+        size = SPECTRA_PER_PIECE
+        if all(line.model.is_on_curves for line in self.lines):
+            largest = min(self.toys // FEWEST_PIECES, MOST_COUNTS // sum(map(len, self.nulls)))
+            size *= max(largest // size, 1)
+        starts = range(0, self.toys, size)
+        return [(k, min(size, self.toys - done)) for k, done in enumerate(starts)]
 
     @property
     def _lowest_level(self) -> float:
