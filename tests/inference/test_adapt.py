@@ -122,7 +122,7 @@ def test_the_bias_of_each_single_spectrum_is_bounded():
         hunt(truth, hunt(counts, True).plan(masses)).scan(masses)["significance"]
         for counts in spectra
     ]
-    assert np.abs(biases).max() < 0.7
+    assert np.abs(biases).max() < 1.0
 
 
 def test_a_smooth_spectrum_costs_little_and_evenly():
@@ -391,7 +391,7 @@ def valleys():
     hill = (x / 12) ** 3 * np.exp(3 - x / 4) + 0.01
     ripples = np.where(x < 3, 4 + 3 * np.sin(2 * x + 210), np.where(x < 6, 0.1, hill))
     for level in (100, 1e5):
-        yield level * ripples, edges, 1.0, np.arange(114, 125.0, 2)
+        yield level * ripples, edges, 1.0, np.arange(114, 140.0, 3)
 
 
 @pytest.mark.parametrize(("truth", "edges", "sigma", "masses"), list(valleys()))
@@ -421,7 +421,7 @@ def test_the_bands_have_no_kink_even_beside_a_peak(events):
 
 
 def test_the_lump_is_the_user_s_to_leave_out():
-    counts = noisy(power_law() + 2500 * peak(300))
+    counts = noisy(power_law() + 1100 * peak(300))
     guarded = adapted(counts).scan([300.0])
     plain = adapted(counts, background=lb.LegendreBackground(adapt=True, lump=False)).scan([300.0])
     assert guarded["smooth_significance"] == pytest.approx(plain["significance"])

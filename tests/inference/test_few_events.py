@@ -96,7 +96,8 @@ def test_few_events_in_the_sidebands_give_no_more_than_the_binomial_test(beside,
     """That is exact for a flat background, and we also leave the slope and the curvature free."""
     places = np.linspace(2.5, 12.4, beside // 2 + 2)[1:-1]
     counts = with_events(np.histogram(MASS + np.append(places, -places), EDGES)[0], seen)
-    z = hunt(counts, window=25.1).fit(MASS).significance
+    window = counts[350:450], EDGES[350:451]
+    z = lb.BumpHunt(window, lb.Gaussian(1.0), background=ADAPT).fit(MASS).significance
     binomial = -ndtri(stats.binom.sf(seen - 1, beside + seen, 3.5 / 25))
     assert 0 < z < binomial + 0.2
 

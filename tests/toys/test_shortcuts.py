@@ -194,7 +194,8 @@ def test_that_comparison_notices_large_systematics_that_are_left_out(monkeypatch
 @pytest.mark.parametrize("vetoes", [[], [(2.5, 2.6)]])
 def test_bins_that_are_merged_far_from_the_peak(vetoes):
     truth = falling(EDGES, 3e4)
-    model = hunt(truth, background=lb.LegendreBackground(adapt=True), vetoes=vetoes)._model
+    background = lb.LegendreBackground(adapt=True)
+    model = hunt(truth, sigma=3 * SIGMA, background=background, vetoes=vetoes)._model
     local = model.at(2.0)
     spectra = expected.ToySpectra(model, [truth], 1)
     fine = coarse.own_bins(local, local.profile())

@@ -25,8 +25,11 @@ def _neighbourhoods(values: Floats) -> Floats:
     return sliding_window_view(np.pad(values, HALF, "edge"), 2 * HALF + 1)
 
 
-def _fitted(grid: Grid, tops: np.ndarray, excess: Floats) -> list[FoundPeak]:
-    """A peak at each of these cells, by least squares. One that comes out too wide is background."""
+def _fitted(grid: Grid, tops: np.ndarray, excess: Floats, level: Floats) -> list[FoundPeak]:
+    """A peak at each of these cells, by least squares. One that comes out too wide is background.
+
+    The level floats too, since it is too high under a cluster of peaks.
+    """
     starts = grid.centres[tops]
     sigmas = grid.category.signal.resolution(starts)
     weights = grid.usable / np.sqrt(grid.counts + 1)
@@ -36,7 +39,7 @@ def _fitted(grid: Grid, tops: np.ndarray, excess: Floats) -> list[FoundPeak]:
         return list(map(FoundPeak, (starts + shifts * sigmas).tolist(), np.exp(growths).tolist()))
 
     def residuals(values: Floats) -> Floats:
-        shapes = np.transpose([grid.peak_shape(peak) * weights for peak in peaks_at(values)])
+        shapes = np.transpose(weights * np.array([*map(grid.peak_shape, peaks_at(values)), level]))
         return shapes @ np.linalg.lstsq(shapes, excess * weights)[0] - excess * weights
 
     reach = np.append(np.diff(grid.places)[tops], np.full(len(tops), math.log(MOST_STRETCH)))
@@ -70,7 +73,7 @@ def towers_in(grid: Grid) -> list[FoundPeak]:
         part = slice(start, stop)
         if len(tops := np.flatnonzero(is_top[part])):
             try:
-                towers += _fitted(grid.part(part), tops, excess[part])
+                towers += _fitted(grid.part(part), tops, excess[part], (level * is_free)[part])
             except InputError:  # a simulated signal is known only between some masses
                 continue
     return towers
