@@ -162,3 +162,16 @@ def test_the_command_writes_the_curve(command):
 
 def test_at_most_fifteen_numbers_decide_the_background():
     assert len([name for name in vars(numbers) if name.isupper()]) <= 15
+
+
+@pytest.mark.parametrize(("level", "events"), [(0.25, 120), (0.05, 100), (8.0, 400)])
+def test_a_hump_of_few_events_is_not_taken_for_several_peaks(level, events):
+    curves = [hunt(level + events * peak(150, 3.0), seed).fit_background() for seed in range(12)]
+    assert not any(curve.peaks for curve in curves)
+
+
+def test_a_dozen_events_in_an_empty_tail_are_not_followed():
+    truth = 500 * np.exp(-(CENTRES - 100) / 6)
+    for seed in range(15):
+        curve = hunt(truth + 15 * peak(175), seed).fit_background()
+        assert curve.expected[np.abs(CENTRES - 175) < 3].sum() < 1

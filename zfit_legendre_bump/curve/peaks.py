@@ -15,7 +15,7 @@ from ..errors import FitError, InputError
 from ..model.shapes.components import FoundPeak
 from ..solver.spline.smoother import Posterior
 from ..spectrum import Floats
-from .numbers import APART, FOUND, MOST_STRETCH, SHORTEST_WAVE, TRIED
+from .numbers import APART, CELL, FOUND, MOST_STRETCH, SHORTEST_WAVE, TRIED
 from .spline import Spline
 
 NEIGHBOURS = 5  # cells on each side that a Gaussian of one σ reaches
@@ -188,8 +188,40 @@ def significance(spline: Spline, peak: FoundPeak) -> float:
     return math.sqrt(max(without.marginal_cost - spline.marginal_cost, 0.0))
 
 
+def _clusters(spline: Spline) -> list[list[FoundPeak]]:
+    """The peaks, in groups whose neighbours overlap."""
+    clusters: list[list[FoundPeak]] = []
+    reached = -math.inf
+    for peak in sorted(spline.peaks):
+        place = spline.grid.place_of(peak.mass).item()
+        if place - APART * peak.stretch > reached:
+            clusters.append([])
+        clusters[-1].append(peak)
+        reached = place + APART * peak.stretch
+    return clusters
+
+
+def _is_one_hump(spline: Spline, cluster: Sequence[FoundPeak]) -> bool:
+    """True if one shape that is too wide for a peak does as well. Few events let a hump pass for peaks."""
+    yields = np.array([spline.peak_yields[spline.peaks.index(peak)] for peak in cluster]) + 1e-9
+    masses, stretches = np.transpose(cluster)
+    mass = float(np.average(masses, weights=yields))
+    distances = spline.grid.place_of(masses) - spline.grid.place_of(mass)
+    width = math.sqrt(np.average(distances**2 + stretches**2, weights=yields))
+    hump = FoundPeak(mass, max(width, MOST_STRETCH + CELL / 2))
+    others = [peak for peak in spline.peaks if peak not in cluster]
+    try:
+        rival = spline.with_peaks([*others, hump]).fitted()
+    except (FitError, InputError):
+        return False
+    return rival.cost < spline.cost + TRIED**2 * (len(cluster) - 1)
+
+
 def with_strong_peaks(spline: Spline) -> Spline:
     """Without the weak ones. Of two neighbours the weaker goes first, as each may stand for the other."""
+    clusters = [cluster for cluster in _clusters(spline) if not _is_one_hump(spline, cluster)]
+    if len(kept := [peak for cluster in clusters for peak in cluster]) < len(spline.peaks):
+        spline = spline.with_peaks(kept).fitted(choose=True)
     while True:
         z = {peak: significance(spline, peak) for peak in spline.peaks}
         weak = sorted((peak for peak in z if z[peak] < FOUND), key=z.__getitem__)

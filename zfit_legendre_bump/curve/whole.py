@@ -134,7 +134,12 @@ class Segment:
     def rivals(self, within: float) -> list[CurveChoice]:
         """The other degrees that are worse than the best by less than this."""
         best, *others = map(_charged, self.by_degree())
-        return [self.choice(rank) for rank, cost in enumerate(others, 1) if cost < best + within]
+        rivals = []
+        for rank, cost in enumerate(others, 1):
+            if cost < best + within:
+                with suppress(FitError):
+                    rivals.append(self.choice(rank))
+        return rivals
 
     def spline(self, choice: CurveChoice) -> Spline:
         """The fit to its own data of any choice, which may have been made on others."""

@@ -1,6 +1,7 @@
 """The rule of adapt: the curve, with its roughness chosen again while the signal floats."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from ...curve.numbers import APART, CAUTION, DEGREE_PENALTY, DEGREES
 from ...curve.peaks import significance
 from ...curve.spline import Spline
 from ...curve.whole import DECIMALS, Curve, CurveChoice
-from ...errors import InputError, checked_choice, checked_count, checked_number
+from ...errors import FitError, InputError, checked_choice, checked_count, checked_number
 from ...model.category import Category
 from ...model.plan import ONE_CURVE, PLAN_VERSION
 from ...model.shapes.components import FoundPeak
@@ -92,10 +93,12 @@ class BlindChoice(ModelChoice):
         )
 
     def rivals(self, curve: Curve, mass: float) -> Sequence[ModelChoice]:
-        others = curve.segment_at(mass).rivals(NEAR_TIE)
-        return [
-            self.at(curve, mass, other) for other in others if other.degree != self.curve.degree
-        ]
+        rivals = []
+        for other in curve.segment_at(mass).rivals(NEAR_TIE):
+            if other.degree != self.curve.degree:
+                with suppress(FitError):
+                    rivals.append(self.at(curve, mass, other))
+        return rivals
 
     def z_against_roughness(self, curve: Curve, mass: float) -> tuple[float, float]:
         blind = self._blind_fit(curve, mass)

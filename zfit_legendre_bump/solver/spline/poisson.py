@@ -177,7 +177,7 @@ def _move(cells: Cells, fit: Fit, scratch: _Scratch, length: float) -> None:
 
 @kernel
 def _line_search(cells: Cells, fit: Fit, scratch: _Scratch) -> None:
-    """Take the step, or a part of it that lowers the cost."""
+    """Take the step, or a part of it that lowers the cost, or none."""
     before = fit.summary[DEVIANCE] + _penalty(cells, fit)
     for k in range(len(fit.pieces)):
         for j in range(fit.pieces.shape[1]):
@@ -185,8 +185,8 @@ def _line_search(cells: Cells, fit: Fit, scratch: _Scratch) -> None:
     for j in range(len(fit.yields)):
         scratch.yield_start[j] = fit.yields[j]
     length = 1.0
-    for _ in range(MOST_HALVINGS):
-        _move(cells, fit, scratch, length)
+    for halvings in range(MOST_HALVINGS + 1):
+        _move(cells, fit, scratch, length if halvings < MOST_HALVINGS else 0.0)
         fit.summary[DEVIANCE] = _evaluate(cells, fit)
         fit.summary[COST] = fit.summary[DEVIANCE] + _penalty(cells, fit)
         if fit.summary[COST] <= before + 0.1 * CONVERGED:
