@@ -175,3 +175,11 @@ def test_a_dozen_events_in_an_empty_tail_are_not_followed():
     for seed in range(15):
         curve = hunt(truth + 15 * peak(175), seed).fit_background()
         assert curve.expected[np.abs(CENTRES - 175) < 3].sum() < 1
+
+
+def test_a_peak_where_the_events_run_out_keeps_its_yield():
+    """There the spline can follow it for a few parameters, and leave the signal none."""
+    truth = 3e3 * np.exp(-(CENTRES - 100) / 8 - ((CENTRES - 100) / 50) ** 4)
+    searches = [hunt(truth + 30 * peak(158), seed) for seed in range(20)]
+    assert min(search.fit(158.0).signal_yield for search in searches) > 12
+    assert np.mean([len(search.fit_background().peaks) for search in searches]) > 0.8

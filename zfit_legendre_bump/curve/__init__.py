@@ -3,7 +3,8 @@
 numbers.py   every number that was set by hand
 grid.py      the cells of one stretch of bins
 spline.py    a fit of the spline to them, with some peaks beside it
-peaks.py     the finder of strong peaks
+peaks.py     the finder of excesses, which get yields of their own
+strong.py    the test that each must pass to keep that yield
 towers.py    the peaks that are far higher than their background, from which that starts
 whole.py     the curve: its degree, its roughness and its peaks, between the steps of the spectrum
 stiff.py     the curve as the truth of toys, for models without adapt

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from ..errors import FitError
 from ..model.shapes.components import FoundPeak
 from ..solver.spline.poisson import LOWER
 from ..spectrum import Floats
@@ -15,6 +16,7 @@ from .spline import Spline, with_half_an_event
 
 # The share of the signal in a cell at that distance. A cell with less is partly under it, lest answers step.
 CORE_SHARE = CELL * math.exp(-0.5 * APART**2) / math.sqrt(2 * math.pi)
+FOLLOWS = 1.5  # effective parameters under the signal, with which the curve could take its place
 RISEN = 100.0  # so many events below the core show that the spectrum has a threshold
 
 
@@ -52,3 +54,21 @@ def with_signal(spline: Spline, mass: float) -> Spline:
     cells.priors[-1, LOWER] = -0.5 / (shares.max() + 1e-100)
     beside = cells.fitted * (1 - core_of(spline.grid, mass))
     return replace(spline, cells=cells._replace(counts=with_half_an_event(spline.grid, beside)))
+
+
+def chosen_blind(spline: Spline, mass: float) -> Spline:
+    """The fit with the signal floating, and with the roughness chosen again.
+
+    A curve that is rough enough to follow a signal may stay so, and leave the signal no yield. There the
+    choice is also started from a stiff curve beside the signal.
+    """
+    blind = with_signal(spline, mass).fitted(choose=True)
+    core = core_of(spline.grid, mass)
+    if blind.leverages @ core < FOLLOWS:
+        return blind
+    try:
+        start = Spline.first(spline.grid, spline.degree, peaks=blind.peaks)
+        other = with_signal(start, mass).fitted(choose=True)
+    except FitError:
+        return blind
+    return min(blind, other, key=lambda each: each.marginal_cost)

@@ -1,6 +1,5 @@
 """The cells of one stretch of bins: about one σ each, with a knot of the spline at every border."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple

@@ -7,13 +7,13 @@ DEGREES = (3, 4, 5, 6)
 # What each effective parameter adds to the deviance when the degrees are compared. Each degree fits, with its
 # own roughness. At a smaller penalty, a low one wins by following a weak signal.
 DEGREE_PENALTY = 15.0
-# The step of the roughness's random walk for each effective parameter. A smaller one lets a turn-on loosen the
-# whole curve, and a larger one follows noise.
+# The step of the roughness's random walk for each effective parameter. A smaller one lets a turn-on loosen
+# the whole curve, and a larger one follows noise.
 WALK = 4.0
 # The effective parameters by which the roughness leans to the rough side, so that it never falls to nothing.
 SPARE = 0.5
-# What is added to the roughness for the fit at a test mass. The roughness that predicts the counts best leaves
-# a bias at a dip or a turn-on. This takes a quarter of it away, for 1 to 5% of the error.
+# What is added to the roughness for the fit at a test mass. The roughness that predicts the counts best
+# leaves a bias at a dip or a turn-on. This takes a quarter of it away, for 1 to 5% of the error.
 CAUTION = 0.5
 # The roughness is chosen again within this distance of a test mass. Further bins gain under 1% in the error.
 REACH = 200.0

@@ -7,6 +7,7 @@ peak must stand with all the others in the model.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import erfc, kl_div, ndtr
@@ -15,9 +16,10 @@ from ..errors import FitError, InputError
 from ..model.shapes.components import FoundPeak
 from ..solver.spline.smoother import Posterior
 from ..spectrum import Floats
-from .numbers import APART, CELL, FOUND, MOST_STRETCH, SHORTEST_WAVE, TRIED
+from .numbers import APART, CELL, MOST_STRETCH, SHORTEST_WAVE, TRIED
 from .spline import Spline
 
+HUMP = MOST_STRETCH + CELL / 2  # a width that is clearly too large for a peak
 NEIGHBOURS = 5  # cells on each side that a Gaussian of one σ reaches
 MOST_ROUNDS = 12  # of trying further excesses
 MOST_REFINEMENTS = 12
@@ -143,6 +145,29 @@ def _with_more(spline: Spline, peaks: Sequence[FoundPeak]) -> Spline:
     return refined(spline.with_peaks([*spline.peaks, *added]).fitted(choose=True))
 
 
+def _narrow_maxima(spline: Spline) -> list[FoundPeak]:
+    """The spline's own maxima that are as sharp as a peak. With few events it follows one at little cost."""
+    grid = spline.grid
+    places = 0.5 * (grid.places[1:] + grid.places[:-1])
+    slopes = np.diff(np.log(spline.fit.smooth / np.diff(grid.places))) / np.diff(places)
+    bends = 2 * np.diff(slopes) / (places[2:] - places[:-2])
+    is_top = (slopes[:-1] > 0) & (slopes[1:] < 0) & (bends < -(HUMP**-2)) & grid.usable[1:-1]
+    return [FoundPeak(mass, 1.0) for mass in grid.centres[1:-1][is_top].tolist()]
+
+
+def _without_narrow_maxima(stiff: Spline) -> Spline:
+    """With a peak in the place of each, wherever a fit from scratch does better with that."""
+    for peak in _narrow_maxima(stiff):
+        if _is_taken(stiff, peak.mass) or not _exists(stiff, peak):
+            continue
+        with suppress(FitError):
+            start = Spline.first(stiff.grid, stiff.degree, peaks=[*stiff.peaks, peak])
+            other = refined(start.with_shortest_wave(SHORTEST_WAVE).fitted(choose=True))
+            if other.marginal_cost < stiff.marginal_cost - TRIED**2:
+                stiff = other
+    return stiff
+
+
 def with_excesses(spline: Spline) -> Spline:
     """With a yield for every excess that could be a peak, and the roughness chosen beside them."""
     stiff = refined(spline.with_shortest_wave(SHORTEST_WAVE)).fitted(choose=True)
@@ -160,6 +185,7 @@ def with_excesses(spline: Spline) -> Spline:
                 _moved(stiff, peak, side * APART, 0.0) for peak in lost for side in (-0.6, 0.6)
             ]
             stiff = _with_more(stiff, halves)
+    stiff = _without_narrow_maxima(stiff)
     return refined(stiff.with_shortest_wave(0.0).fitted(choose=True))
 
 
@@ -173,64 +199,3 @@ def with_further_peaks(spline: Spline, excesses: Sequence[tuple[float, float]]) 
         if is_new and grid.edges[0] < mass < grid.edges[-1] and _exists(spline, peak):
             peaks.append(peak)
     return spline.with_peaks(peaks).fitted() if len(peaks) > len(spline.peaks) else spline
-
-
-def significance(spline: Spline, peak: FoundPeak) -> float:
-    """From the marginal likelihood. The spline may grow rougher where the peak was.
-
-    At the roughness that was chosen with it, a peak could stand for a background that dives under it.
-    """
-    others = [other for other in spline.peaks if other != peak]
-    try:
-        without = spline.with_peaks(others).fitted(choose=True)
-    except FitError:  # nothing else can give those events
-        return math.inf
-    return math.sqrt(max(without.marginal_cost - spline.marginal_cost, 0.0))
-
-
-def _clusters(spline: Spline) -> list[list[FoundPeak]]:
-    """The peaks, in groups whose neighbours overlap."""
-    clusters: list[list[FoundPeak]] = []
-    reached = -math.inf
-    for peak in sorted(spline.peaks):
-        place = spline.grid.place_of(peak.mass).item()
-        if place - APART * peak.stretch > reached:
-            clusters.append([])
-        clusters[-1].append(peak)
-        reached = place + APART * peak.stretch
-    return clusters
-
-
-def _is_one_hump(spline: Spline, cluster: Sequence[FoundPeak]) -> bool:
-    """True if one shape that is too wide for a peak does as well. Few events let a hump pass for peaks."""
-    yields = np.array([spline.peak_yields[spline.peaks.index(peak)] for peak in cluster]) + 1e-9
-    masses, stretches = np.transpose(cluster)
-    mass = float(np.average(masses, weights=yields))
-    distances = spline.grid.place_of(masses) - spline.grid.place_of(mass)
-    width = math.sqrt(np.average(distances**2 + stretches**2, weights=yields))
-    hump = FoundPeak(mass, max(width, MOST_STRETCH + CELL / 2))
-    others = [peak for peak in spline.peaks if peak not in cluster]
-    try:
-        rival = spline.with_peaks([*others, hump]).fitted()
-    except (FitError, InputError):
-        return False
-    return rival.cost < spline.cost + TRIED**2 * (len(cluster) - 1)
-
-
-def with_strong_peaks(spline: Spline) -> Spline:
-    """Without the weak ones. Of two neighbours the weaker goes first, as each may stand for the other."""
-    clusters = [cluster for cluster in _clusters(spline) if not _is_one_hump(spline, cluster)]
-    if len(kept := [peak for cluster in clusters for peak in cluster]) < len(spline.peaks):
-        spline = spline.with_peaks(kept).fitted(choose=True)
-    while True:
-        z = {peak: significance(spline, peak) for peak in spline.peaks}
-        weak = sorted((peak for peak in z if z[peak] < FOUND), key=z.__getitem__)
-        if not weak:
-            return spline
-        dropped: list[FoundPeak] = []
-        for peak in weak:
-            places = spline.grid.place_of([peak.mass, *(other.mass for other in dropped)])
-            if (np.abs(places[1:] - places[0]) > SHORTEST_WAVE).all():
-                dropped.append(peak)
-        kept = sorted(peak for peak in spline.peaks if peak not in dropped)
-        spline = refined(spline.with_peaks(kept).fitted(choose=True))

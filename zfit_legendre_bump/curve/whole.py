@@ -16,8 +16,9 @@ from ..model.windows import check_inside
 from ..spectrum import Floats
 from .grid import Grid, coordinate_for, grid_for
 from .numbers import DEGREE_PENALTY, DEGREES, TRIED
-from .peaks import with_excesses, with_strong_peaks
+from .peaks import with_excesses
 from .spline import Spline
+from .strong import with_strong_peaks
 from .towers import towers_in
 
 DECIMALS = 2  # of a roughness, which is all that a plan needs to store

@@ -71,8 +71,8 @@ ADAPT_RULES = {
         "each mass with the signal floating, and peaks above {found:g} standard deviations elsewhere have "
         "yields of their own. The bins outside a window of {window:g} times the resolution enter as "
         "Gaussian constraints on the background in it.",
-        "A second submodel adds under the signal a Gaussian lump that is {lump:g} times as wide, which guards "
-        "against a shoulder too weak to be seen.",
+        "A second submodel adds under the signal a Gaussian lump that is {lump:g} times as wide, which "
+        "guards against a shoulder too weak to be seen.",
     ),
 }
 CONVOLUTION = (

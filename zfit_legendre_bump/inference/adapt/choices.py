@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...curve.strong import Significance
 from ...curve.whole import Curve
 from ...model.adapted import AdaptedWindow
 from ...model.category import Category
@@ -46,9 +47,9 @@ class ModelChoice(Choice):
         """The choices that are nearly as good."""
         return ()
 
-    def z_against_roughness(self, curve: Curve, mass: float) -> tuple[float, float]:
+    def z_against_roughness(self, curve: Curve, mass: float) -> Significance:
         """The z of an excess at the roughness chosen with it, and against a curve that may grow rougher."""
-        return 0.0, 0.0
+        return Significance(0.0, 0.0)
 
     def for_bands(self) -> "ModelChoice":
         """The choice for the same mass in a spectrum without peaks."""

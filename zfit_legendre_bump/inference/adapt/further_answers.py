@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ...curve.numbers import FOUND
+from ...curve.strong import Significance
 from ...errors import FitError, InputError
 from ...solver import problem as field
 from ...spectrum import Columns, Floats
@@ -106,10 +106,9 @@ def _range_of_z(model: JointModel, mass: float, z: float, calculation: str) -> t
     values = [z]
     pairs = enumerate(model.choices(mass))
     each = [choice.z_against_roughness(model.curve(k), mass) for k, choice in pairs if choice]
-    as_chosen, if_rougher = np.linalg.norm(each, axis=0)
-    # Any curve can take some of a peak. If it takes most of one, the background may be what has dived.
-    if z > 0 and if_rougher < min(as_chosen / 2, FOUND):
-        values.append(z * if_rougher / as_chosen)
+    combined = Significance(*np.linalg.norm(each, axis=0).tolist())
+    if z > 0 and combined.could_be_roughness:
+        values.append(z * combined.if_rougher / combined.as_chosen)
     for choices in _rivals(model, mass):
         try:
             local = model.with_choices(choices, mass).assembled()

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...curve.blind import with_signal, within_reach
+from ...curve.blind import chosen_blind, with_signal, within_reach
 from ...curve.numbers import APART, CAUTION, DEGREE_PENALTY, DEGREES
-from ...curve.peaks import significance
 from ...curve.spline import Spline
+from ...curve.strong import Significance
 from ...curve.whole import DECIMALS, Curve, CurveChoice
 from ...errors import FitError, InputError, checked_choice, checked_count, checked_number
 from ...model.category import Category
@@ -41,7 +41,7 @@ class BlindChoice(ModelChoice):
         cells = within_reach(spline.grid, mass)
         part = spline.part(cells)
         window_cells(part.grid, mass, curve.category.window)  # it says if there are too few bins
-        blind = with_signal(part, mass).fitted(choose=True)
+        blind = chosen_blind(part, mass)
         sigma = curve.category.signal.sigma_at(mass)
         roughness = blind.fit.roughness.round(DECIMALS)
         return cls(sigma, window_length(blind, mass), whole, cells.start, roughness)
@@ -100,10 +100,9 @@ class BlindChoice(ModelChoice):
                     rivals.append(self.at(curve, mass, other))
         return rivals
 
-    def z_against_roughness(self, curve: Curve, mass: float) -> tuple[float, float]:
+    def z_against_roughness(self, curve: Curve, mass: float) -> Significance:
         blind = self._blind_fit(curve, mass)
-        without = blind.with_peaks(blind.peaks[:-1]).fitted()
-        return max(without.cost - blind.cost, 0.0) ** 0.5, significance(blind, blind.peaks[-1])
+        return Significance.of(blind, blind.peaks[-1])
 
     def for_bands(self) -> ModelChoice:
         """With the curve's own roughness, which is the same at every mass. A found peak takes no freedom."""

@@ -292,8 +292,8 @@ def fit_counts(
     """The fit from this start, which must expect events in every cell.
 
     walk is the variance of the roughness's random walk for each effective parameter, and 0 holds the
-    roughness. spare is the number of effective parameters by which it leans to the rough side. It may be negative.
-    With no steps, only the expectation at the start is set.
+    roughness. spare is the number of effective parameters by which it leans to the rough side, and may be
+    negative. With no steps, only the expectation at the start is set.
     """
     count, powers = pieces.shape
     size = len(yields)
