@@ -30,6 +30,7 @@ from .search.hunts import BumpHunt as BumpHunt
 from .search.hunts import CombinedHunt as CombinedHunt
 from .spectrum import Spectrum as Spectrum
 from .studies.ensembles import ensemble as ensemble
+from .studies.reviewing.whole import review as review
 from .studies.validating import validate as validate
 from .studies.wide_model import lmax_for_peak as lmax_for_peak
 from .studies.wide_model import project as project

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .errors import InputError, checked_count
+from .errors import InputError, checked_count, checked_number
 
 Floats = NDArray[np.float64]
 Columns = dict[str, NDArray[Any]]
@@ -131,7 +131,7 @@ class Spectrum(Immutable):
     variances: Floats | None
     notes: tuple[str, ...]  # how its file was understood, and what was left out
     _vetoes: tuple[tuple[float, float], ...] = ()  # the ranges that its file did not measure
-    _is_projected: bool = False  # its counts are an expectation, and no data
+    _projection: "tuple[Spectrum, float] | None" = None  # the input and the factor of `projected`
 
     def __init__(
         self,
@@ -166,6 +166,39 @@ class Spectrum(Immutable):
         vetoed = copy.copy(self)
         vars(vetoed)["_vetoes"] = tuple(dict.fromkeys((low, high) for low, high in vetoes))
         return vetoed
+
+    @property
+    def _is_projected(self) -> bool:
+        """True if its counts are an expectation, and no data."""
+        return self._projection is not None
+
+    def _with_counts(self, counts: Floats) -> "Spectrum":
+        """The same in all else, with these unweighted counts."""
+        other = Spectrum(counts, self.edges, label=self.label)
+        vars(other).update(notes=self.notes, _vetoes=self._vetoes, _projection=self._projection)
+        return other
+
+    def projected(self, factor: float) -> "Spectrum":
+        """The expectation of so many times the events, with the errors of data.
+
+        A hunt takes the smooth curve through it, so the noise of this spectrum is not taken for
+        structure. Its results have expected values only.
+
+        Parameters
+        ----------
+        factor : float
+            The events to come, over those here. It is 1 for a simulation that is scaled to the data.
+
+        Returns
+        -------
+        Spectrum
+            A new spectrum, without weights.
+        """
+        factor = checked_number("The factor of a projection", factor, above=0.0)
+        source, earlier = self._projection or (self, 1.0)
+        scaled = self._with_counts(factor * without_negatives(self.counts))
+        vars(scaled)["_projection"] = source, earlier * factor
+        return scaled
 
     @cached_property
     def weights(self) -> Floats:
@@ -215,6 +248,9 @@ class Spectrum(Immutable):
         Spectrum
             A new spectrum, whose last bin may be narrower.
         """
+        if self._projection:
+            source, factor = self._projection
+            return source.merged(bins).projected(factor)
         starts = np.arange(
             0, len(self.counts), checked_count("The number of bins to merge", bins, least=1)
         )
@@ -233,6 +269,8 @@ class Spectrum(Immutable):
             raise InputError(
                 f"Only spectra with the same bins can be added: {self!r} and {other!r}."
             )
+        if self._is_projected or other._is_projected:
+            raise InputError("A projected spectrum cannot be added. Project the sum.")
         one, two = (s.counts if s.variances is None else s.variances for s in (self, other))
         counts = self.counts + other.counts
         summed = Spectrum(counts, self.edges, label=self.label, variances=one + two)
@@ -247,9 +285,10 @@ class Spectrum(Immutable):
         return f"<Spectrum: {self._extent()}{lost}>"
 
     def _extent(self) -> str:
+        kind = "projected " if self._is_projected else "" if self.variances is None else "weighted "
         return (
             f"{self.counts.sum():,.0f} "
-            f"{'' if self.variances is None else 'weighted '}events in {len(self.counts):,} bins "
+            f"{kind}events in {len(self.counts):,} bins "
             f"from {self.edges[0]:g} to {self.edges[-1]:g}"
         )
 

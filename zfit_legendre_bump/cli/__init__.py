@@ -12,8 +12,7 @@ import click
 from .. import __version__
 from ..errors import FitError, InputError
 from .reproduce import reproduce
-from .run import run
-from .search_commands import background, check, demo, fit, scan, validate
+from .search_commands import background, check, demo, fit, review, run, scan, validate
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -37,7 +36,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[background, check, demo, fit, reproduce, run, scan, validate],
+    commands=[background, check, demo, fit, reproduce, review, run, scan, validate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

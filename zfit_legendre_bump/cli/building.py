@@ -87,6 +87,7 @@ def _resonance(text: str, given: Settings, signal: Signal, sigma: Any) -> Compon
 def _spectrum(given: Settings, sigma: Any) -> Spectrum:
     asked = {"cut": given["cut"], "limits": given["bin_range"], "label": given["label"]}
     asked |= {name: given[name] for name in ("weights", "per", "gaps")}
+    asked["asimov"] = given["project"] is not None
     spectrum = read(
         given["source"], sigma=sigma, columns=parse.parse_columns(given["columns"]), **asked
     )
@@ -94,6 +95,9 @@ def _spectrum(given: Settings, sigma: Any) -> Spectrum:
     click.echo(f"Read {spectrum._extent()}, {' to '.join(widths)} wide")
     for note in spectrum.notes:
         click.echo(f"  {note}")
+    if given["project"] is not None:
+        spectrum = spectrum.projected(given["project"])
+        click.echo(f"Projected to {spectrum.counts.sum():,.0f} events, with the errors of data")
     if spectrum.variances is not None:
         click.echo("The histogram is weighted: the likelihood is a scaled Poisson.")
     if given["merge"] is not None:

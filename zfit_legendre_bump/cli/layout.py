@@ -32,7 +32,9 @@ def _tables(document: Settings, key: str, own_keys: tuple[str, ...]) -> list[Set
         raise InputError(f"Write each {key} as a table [[{key}]].")
     for name in (name for table in tables for name in table):
         try:
-            checked_choice(f"key of a {key}", name, [*HUNT_KEYS, "null", *own_keys])
+            checked_choice(
+                f"key of a {key}", name, [*HUNT_KEYS, "null", "simulation", "truth", *own_keys]
+            )
         except InputError as error:
             raise InputError(
                 f"{error} A key of the whole search goes above the first table."
@@ -100,7 +102,7 @@ class MassSearch(NamedTuple):
 
     def build(self) -> tuple[BumpHunt | CombinedHunt, Any]:
         """The hunt, and the truth of its background-only toys if the file gives that."""
-        nulls = [read(part["null"], asimov=True) for part in self.parts if part["null"]]
+        nulls = [read(part["null"], asimov=True) for part in self.parts if part.get("null")]
         if 0 < len(nulls) < len(self.parts):
             raise InputError("Give a null for every category, or for none.")
         if not self.categories:
@@ -155,7 +157,7 @@ class GridSearch(NamedTuple):
                         'add what differs, such as shape = "voigt:1%".'
                     )
                 points[value] = point
-        scales = {value: search.given["normalisation"] for value, search in points.items()}
+        scales = {value: search.given.get("normalisation") for value, search in points.items()}
         if any(scales.values()) and not all(scales.values()):
             raise InputError("Give a normalisation for every point, or for none.")
         first = next(iter(points.values())).given

@@ -73,6 +73,13 @@ hunt_options = together(
         help="What the columns of a text table are, such as low=m_lo,counts=Nobs or events=M.",
     ),
     option("--bin-range", **PAIR, help="Where to bin events.  [default: all of them]"),
+    option(
+        "--project",
+        type=float,
+        metavar="FACTOR",
+        help="Take the expectation of so many times the events, with the errors of data. It is 1 for "
+        "a simulation that is scaled to the data.",
+    ),
     option("--merge", type=int, metavar="N", help="Merge N neighbouring bins into one."),
     option(
         "--method",
@@ -144,11 +151,14 @@ long_run_options = together(
 )
 
 
+style_option = option("--style", help="The plot's mplhep style, such as ATLAS, CMS or LHCb2.")
+
+
 def output_options(stem: str, formats: str = ".csv") -> Decorator:
     results: dict[str, Any] = {"default": [f"{stem}.csv"], "help": f"The results: {formats}."}
     return together(
         option("-o", "--output", type=FILE, multiple=True, **results),
         option("--plot", type=FILE, default=f"{stem}.pdf", help="The plot: .pdf, .png or .svg."),
         option("--no-plot", is_flag=True, help="Draw nothing."),
-        option("--style", help="The plot's mplhep style, such as ATLAS, CMS or LHCb2."),
+        style_option,
     )

@@ -7,8 +7,10 @@ from typing import Any
 import click
 
 from ..errors import InputError
+from ..io.counting import unit_of
 from ..model.parameters import Fixed
 from ..results.scan import Scan, check_scan_path
+from ..results.theory import theory_from
 from ..search.grid import GridHunt
 from ..studies.validating import spread_over, validate
 from . import steps
@@ -28,6 +30,8 @@ def _check_options(given: Settings) -> None:
         and given["radiative_fraction"],
         "--profiles needs a HEPData file: add -o NAME.zip.": given["profiles"]
         and ".zip" not in endings,
+        "--theory is drawn with the limits: leave out --only pvalue.": given["theory"]
+        and given["only"] == "pvalue",
     }
     for problem, arises in problems.items():
         if arises:
@@ -73,18 +77,29 @@ def run_scan(
     for part in parts or [given]:
         steps.check_outputs(part, check_scan_path)
     _check_options(given)
-    hunt, null = build()
-    if isinstance(hunt, GridHunt) and (given["validate"] or given["only"]):
+    is_projected = any(part["project"] is not None for part in parts or [given])
+    observed = given["global_toys"] or given["profiles"] or given["only"] == "pvalue"
+    if is_projected and (observed or ".lmt" in {path.suffix.lower() for path in given["output"]}):
         raise InputError(
-            "validate and only are for a scan in the mass alone. Run one point of the grid."
+            "A projection has expected values only. Leave out --global-toys, --profiles, --only pvalue "
+            "and any .lmt file."
+        )
+    hunt, null = build()
+    if isinstance(hunt, GridHunt) and (given["validate"] or given["only"] or given["theory"]):
+        raise InputError(
+            "validate, only and theory are for a scan in the mass alone. Run one point of the grid."
         )
     masses = steps.chosen_masses(hunt, given)
     normalised = _normaliser(given, masses)
+    theory = None
+    if given["theory"]:
+        unit = unit_of(hunt._model.categories[0].spectrum.label)
+        theory = theory_from(given["theory"], masses, unit, given["quantity"] or "")
     with steps.running(given) as run:
         asked = {name: given[name] for name in ("cl", "cls", "calculation", "expected", "toys")}
         result = hunt.scan(masses, null=null, **asked, **run)
         try:
-            result = normalised(result)
+            result = normalised(result).including(theory=theory)
             if given["global_toys"]:
                 look_elsewhere = result.global_pvalue(toys=given["global_toys"], null=null, **run)
                 result = result.including(look_elsewhere=look_elsewhere)

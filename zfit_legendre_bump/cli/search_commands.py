@@ -46,6 +46,12 @@ from .options import VALIDATED_MASSES, option
 @option(
     "--branching", help="That dark photon's branching fraction: a number, or a table.  [default: 1]"
 )
+@option(
+    "--theory",
+    metavar="FILE",
+    help="A table of a prediction against mass, in the unit of the limits, to draw and to exclude. "
+    "Columns called low and high give its band.",
+)
 @options.long_run_options
 @options.output_options(
     "scan", ".csv, .json, .root, .html, .zip for HEPData or .lmt for DarkCast; may be repeated"
@@ -58,32 +64,94 @@ from .options import VALIDATED_MASSES, option
 @option("--only", type=click.Choice(["limit", "pvalue"]), help="Draw just this panel.")
 def scan(**given: Any) -> None:
     """Test every mass of a spectrum."""
-    from .layout import MassSearch
     from .scanning import run_scan
 
-    run_scan(given, MassSearch(given, []).build)
+    search = _search(given)
+    run_scan(search.given, search.build, search.parts)
+
+
+@click.command()
+@click.argument("file", type=options.FILE)
+@click.pass_context
+def run(context: click.Context, file: Path) -> None:
+    """Run the scan that a TOML file describes.
+
+    Its keys are `source` and the options of scan, with _ for -. It may have tables [[category]], and
+    a `grid` with tables [[point]]. Inputs are found beside the file, and results are written in the
+    current folder. The other commands take such a file in place of a spectrum.
+    """
+    from .scanning import run_scan
+    from .toml_file import read_search
+
+    search = read_search(context, scan, scan, file)
+    run_scan(search.given, search.build, search.parts)
+
+
+def _search(given: dict[str, Any]) -> Any:
+    """That of the command's options, or of the TOML file that stands in the place of its spectrum.
+
+    An option on the command line then takes the place of the file's, unless it describes the search.
+    """
+    from .layout import GridSearch, MassSearch
+    from .toml_file import read_search
+
+    file, *others = map(Path, given["source"])
+    if others or file.suffix.lower() != ".toml":
+        return MassSearch(given, [])
+    context = click.get_current_context()
+    search = read_search(context, context.command, scan, file)
+    if isinstance(search, GridSearch) and context.command is not scan:
+        raise InputError(
+            f"{context.command.name} is for a search in the mass alone, and not a grid."
+        )
+    for name, value in given.items():
+        is_typed = context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
+        if not is_typed or name == "source":
+            continue
+        is_own = name in ("null", "simulation", "truth") and search.parts[0] is not search.given
+        if name in options.HUNT_KEYS or is_own:
+            raise InputError(f"--{name.replace('_', '-')} describes the search. Put it in {file}.")
+        for settings in (search.given, *search.parts):
+            settings[name] = value
+    return search
+
+
+def _hunt(search: Any, *checks: Any) -> Any:
+    """Once it is sure that the outputs can be written. checks are as `check_outputs` takes them."""
+    from .steps import check_outputs
+
+    for part in search.parts:
+        check_outputs(part, *checks)
+    return search.build()[0]
 
 
 @click.command()
 @options.hunt_options
-@option("--mass", type=float, required=True, help="The test mass.")
+@option("--mass", type=float, help="The test mass.  [required]")
 @option("--measure-mass", is_flag=True, help="Also let the peak float, and print its position.")
 @options.calculation_option
 @options.seed_option
 @options.output_options("fit")
-@option("--experiment", help="A label above the plot, such as 'CMS Preliminary'.")
+@options.label_options
+@option("--pyhf", type=options.FILE, help="Write the likelihood to this .json file, for pyhf.")
+@option(
+    "--combine", type=options.FILE, help="Write it to this .txt file, as a datacard for Combine."
+)
+@option(
+    "--modes",
+    type=click.Choice(["selected", "wide"]),
+    default="selected",
+    help="The submodel that those files hold.",
+)
+@option("--unit", default=1.0, help="The yield at which their parameter of interest is 1.")
+@option("--name", help="A word that begins the names of their channels and background parameters.")
 def fit(**given: Any) -> None:
-    """Test one mass."""
-    from . import steps
-    from .building import build_hunt
+    """Test one mass, and export its likelihood."""
+    from .fitting import check_fit, run_fit
 
-    steps.check_outputs(given)
-    hunt = build_hunt(given)
-    steps.deliver_as_asked(
-        hunt.fit(given["mass"], calculation=given["calculation"], rng=given["seed"]), given
-    )
-    if given["measure_mass"]:
-        click.echo(repr(hunt.measure_mass(given["mass"])))
+    search = _search(given)
+    checks = check_fit(search.given, search.parts)
+    run_fit(_hunt(search, *checks), search.given)
 
 
 @click.command()
@@ -99,15 +167,10 @@ def fit(**given: Any) -> None:
 @options.label_options
 def background(**given: Any) -> None:
     """Fit and draw one smooth background through the whole spectrum."""
-    from . import steps
-    from .building import build_hunt
+    from .fitting import run_background
 
-    steps.check_outputs(given)
-    curve = build_hunt(given).fit_background()
-    curve._record(
-        dict(given["signal"])
-    )  # a signal that cannot be drawn is refused before any file is written
-    steps.deliver_as_asked(curve, given | {"signals": dict(given["signal"])})
+    search = _search(given)
+    run_background(_hunt(search), search)
 
 
 @click.command()
@@ -120,12 +183,14 @@ def background(**given: Any) -> None:
 def check(**given: Any) -> None:
     """Test the background model, without revealing any yield."""
     from . import steps
-    from .building import build_hunt
 
-    steps.check_outputs(given)
-    if given["save_plan"] and not (given["adapt"] and given["save_plan"].suffix.lower() == ".json"):
+    search = _search(given)
+    given = search.given
+    adapts = any(part["adapt"] for part in search.parts)
+    if given["save_plan"] and not (adapts and given["save_plan"].suffix.lower() == ".json"):
         raise InputError("--save-plan needs --adapt, and a name that ends in .json.")
-    hunt = build_hunt(given)
+    plans = [(given["save_plan"], "--save-plan")] if given["save_plan"] else []
+    hunt = _hunt(search, steps.check_table_path, plans)
     masses = steps.chosen_masses(hunt, given)
     run = {"workers": given["workers"], "progress": True}
     steps.deliver_as_asked(hunt.check(masses, free_position=given["free_position"], **run), given)
@@ -155,13 +220,13 @@ def validate(**given: Any) -> None:
     from ..errors import checked_number
     from ..studies import validating as validation
     from . import steps
-    from .building import build_hunt
     from .settings import parse_numbers
 
-    steps.check_outputs(given)
+    search = _search(given)
+    given = search.given
     if given["coverage"] is not None:
         checked_number("coverage", given["coverage"], above=0.0, below=1.0)
-    hunt = build_hunt(given)
+    hunt = _hunt(search)
     penalties = parse_numbers("The penalties", given["penalties"])
     masses = steps.chosen_masses(hunt, given)[:: given["every"]]
     with steps.running(given) as run:
@@ -173,6 +238,60 @@ def validate(**given: Any) -> None:
         click.echo(
             f"The largest penalty that keeps a coverage of {given['coverage']:g} is {penalty:g}."
         )
+
+
+@click.command()
+@options.hunt_options
+@options.range_option
+@option(
+    "--masses", type=click.IntRange(1), default=20, help="How many masses to review, in the range."
+)
+@option(
+    "--simulation",
+    metavar="FILE[:OBJECT]",
+    help="A background-only histogram in the bins of the data, for the spurious signal.",
+)
+@option(
+    "--truth",
+    metavar="NAME=FILE[:OBJECT]",
+    multiple=True,
+    help="A further smooth background for the bias study; may be repeated.",
+)
+@option("--toys", default=400, help="Toys of each truth.")
+@option("--criterion", default=0.5, help="The largest spurious signal or bias, in expected errors.")
+@option(
+    "--worst-coverage",
+    default=0.7,
+    help="The least coverage of the 95% interval in the worst case.",
+)
+@option("--least-pvalue", default=0.001, help="The least p-value of the goodness of fit.")
+@option(
+    "--energy",
+    type=float,
+    help="That of the collisions, for the dijet function.  [default: twice the highest mass]",
+)
+@options.long_run_options
+@option(
+    "-o",
+    "--output",
+    type=options.FILE,
+    multiple=True,
+    default=["review.html"],
+    help="The page, which ends in .html. Its tables go beside it.",
+)
+@options.style_option
+@click.pass_context
+def review(context: click.Context, /, **given: Any) -> None:
+    """Run the studies of a review committee, blind. The exit status is 3 if one fails."""
+    from ..results.review import check_review_path, table_paths
+    from .reviewing import run_review
+
+    search = _search(given)
+    tables = [
+        (path, "-o") for page in search.given["output"] for path in table_paths(page).values()
+    ]
+    if not run_review(_hunt(search, check_review_path, tables), search):
+        context.exit(3)
 
 
 @click.command()

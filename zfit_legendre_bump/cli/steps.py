@@ -1,7 +1,7 @@
 """What the commands have in common: making the search from the options, and delivering results."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import click
 from ..errors import FitError, InputError
 from ..io.export.writers import check_table_path
 from ..io.files import check_writable
-from ..io.reading import expanded
+from ..io.reading import expanded, split_source
 from ..search.hunts import BumpHunt
 from .building import Settings
 from .options import PAIR_WORD, TABLES_OR_NUMBERS
@@ -30,30 +30,40 @@ def chosen_masses(hunt: Any, given: Settings) -> Any:
 
 def _input_paths(given: Settings) -> list[Path]:
     """Every path that the options may name as an input. Some of these texts are only numbers."""
-    texts = [given.get(name) for name in (*TABLES_OR_NUMBERS, "plan", "checkpoint")]
+    texts = [given.get(name) for name in (*TABLES_OR_NUMBERS, "plan", "checkpoint", "theory")]
     for nuisance in given["nuisance"]:
         texts += [part.partition("=")[2] for part in nuisance.split(",")]
     sides = [side for text in texts if text for side in str(text).split(PAIR_WORD)]
     templates = [file for side in sides for _, file in parse_templates(side)]
     others = [given.get("null"), *(source for _, source in given["template"])]
+    others += [
+        given.get("simulation"),
+        *(text.partition("=")[2] for text in given.get("truth", ())),
+    ]
     spectra = expanded([*given["source"], *filter(None, others)])
-    tables = [Path(text) for text in (*texts, *sides, *templates) if text]
+    tables = [split_source(str(text))[0] for text in (*texts, *sides, *templates) if text]
     return [path for path, _, _ in spectra] + tables
 
 
-def check_outputs(given: Settings, check_path: Callable[[Path], None] = check_table_path) -> None:
-    """Refuse an output that cannot be written, before a long run is lost to a mistyped name."""
+def check_outputs(
+    given: Settings,
+    check_path: Callable[[Path], None] = check_table_path,
+    further: Sequence[tuple[Path, str]] = (),
+) -> None:
+    """Refuse an output that cannot be written, before a long run is lost to a mistyped name.
+
+    further has any other files that will be written, each with the option that names it.
+    """
     inputs = _input_paths(given)
     outputs = [(path, "-o", check_path) for path in given["output"]]
-    if given.get("save_plan"):
-        outputs.append((given["save_plan"], "--save-plan", check_writable))
+    outputs += [(path, option, check_writable) for path, option in further]
     for path, option, check in outputs:
         check(path)
         if path.resolve() in [given_path.resolve() for given_path in inputs]:
             raise InputError(
                 f"The results would overwrite the input {path}. Choose another with {option}."
             )
-    if not given["no_plot"]:
+    if not given.get("no_plot", True):
         from ..plotting.canvas import check_plot_path
 
         check_plot_path(given["plot"])
@@ -108,13 +118,20 @@ def deliver(
         raise errors[0]
 
 
-def _draw(result: Any, path: Path, style: str | None = None, **looks: Any) -> None:
+def in_style(style: str | None) -> AbstractContextManager[Any]:
     from matplotlib import rc_context
+
+    from ..plotting.canvas import style_named
+
+    return rc_context(style_named(style) if style else {})
+
+
+def _draw(result: Any, path: Path, style: str | None = None, **looks: Any) -> None:
     from matplotlib.figure import Figure
 
-    from ..plotting.canvas import save_figure, style_named
+    from ..plotting.canvas import save_figure
 
-    with rc_context(style_named(style) if style else {}):
+    with in_style(style):
         save_figure(result.plot(figure=Figure(), **looks), path)
 
 

@@ -7,7 +7,7 @@ peaks.py     the finder of excesses, which get yields of their own
 strong.py    the test that each must pass to keep that yield
 towers.py    the peaks that are far higher than their background, from which that starts
 whole.py     the curve: its degree, its roughness and its peaks, between the steps of the spectrum
-stiff.py     the curve as the truth of toys, for models without adapt
+truth.py     the curve as the truth of toys and projections
 blind.py     the curve as one test mass sees it, with the signal floating
 modes.py     what the rest of the spectrum says about the background in a window
 level.py     the background under the signal, and its uncertainty, where events are few

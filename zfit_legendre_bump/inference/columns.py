@@ -33,6 +33,16 @@ NEIGHBOURHOOD = 3.0  # in σ: an excess is the highest point within this distanc
 VALLEY = 2.0  # unless z falls by so much between the two
 DENSITY = "background_density"
 SHARE = "signal_share"
+# The columns that say what was observed, which a projection leaves empty.
+OBSERVED = (
+    *("signal_yield", "yield_low", "yield_high", "significance", "pvalue", "upper_limit"),
+    *("gof_pvalue", "significance_low", "significance_high"),
+    *(
+        f"{model}_{name}"
+        for model in ("wide", "narrow", "smooth")
+        for name in ("yield", "significance")
+    ),
+)
 UNDER_SIGNAL = "_under_signal"  # a column that decides between toys and formulae, and is not shown
 
 
@@ -94,6 +104,11 @@ def joined(pieces: Sequence[Columns]) -> Columns:
 def failed_columns(mass: float, sigma: float, flag: str) -> Columns:
     known = {"mass": mass, "sigma": sigma, "modes": "", "flags": flag}
     return {name: np.array([known.get(name, np.nan)]) for name in (*COLUMNS, UNDER_SIGNAL, DENSITY)}
+
+
+def without_observed(columns: Columns) -> Columns:
+    empty = np.full(len(columns["mass"]), np.nan)
+    return {name: empty if name in OBSERVED else column for name, column in columns.items()}
 
 
 def excesses(columns: Columns) -> list[int]:

@@ -31,6 +31,7 @@ NO_LUMP = ", with no lump"
 NOT_CONVERGED = (
     "The fit at mass {:g} did not converge, or its model cannot be positive in every bin."
 )
+NOT_OBSERVED = "A projection has expected values only, and no {}."
 Errors = dict[float, InputError | FitError]
 
 
@@ -80,6 +81,11 @@ class JointModel:
     @cached_property
     def adapts(self) -> bool:
         return any(category.background.adapt for category in self.categories)
+
+    @property
+    def is_projected(self) -> bool:
+        """True if the data are an expectation, so that nothing is observed."""
+        return self.categories[0].spectrum._is_projected
 
     @cached_property
     def _oldest_rule(self) -> int:

@@ -17,19 +17,18 @@ def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, canvas: Canvas)
     columns = scan.values
     values = np.unique(scan.values[scan.axis])
     height = min(4.0 + 0.4 * len(values), 9.0)
-    axes = canvas.panels(9.0, height, 2, lambda figure: figure.subplots(2, sharex=True))
-    limits = columns["upper_limit"]
-    reach = float(np.clip(np.nanmax(np.abs(columns["significance"])), 3.0, HIGHEST_Z))
-    ends = np.nanmin(limits), np.nanmax(limits)
+    limit_name = "expected" if scan.is_projected else "upper_limit"
+    ends = np.nanmin(columns[limit_name]), np.nanmax(columns[limit_name])
+    kind = f"projected {scan.kind_of_limit}" if scan.is_projected else scan.kind_of_limit
+    scale = LogNorm if ends[1] > 8 * ends[0] > 0 else Normalize
     panels = [
-        ("significance", "local z", "RdBu_r", Normalize(-reach, reach)),
-        (
-            "upper_limit",
-            f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}",
-            "viridis",
-            (LogNorm if ends[1] > 8 * ends[0] > 0 else Normalize)(*ends),
-        ),
+        (limit_name, f"{kind} limit on {scan.quantity or 'the yield'}", "viridis", scale(*ends))
     ]
+    if not scan.is_projected:
+        reach = float(np.clip(np.nanmax(np.abs(columns["significance"])), 3.0, HIGHEST_Z))
+        panels.insert(0, ("significance", "local z", "RdBu_r", Normalize(-reach, reach)))
+    count = len(panels)
+    axes = canvas.panels(9.0, height, count, lambda figure: figure.subplots(count, sharex=True))
     for ax, (name, label, colours, norm) in zip(axes, panels, strict=False):
         for k, value in enumerate(values):
             rows = np.flatnonzero(columns[scan.axis] == value)

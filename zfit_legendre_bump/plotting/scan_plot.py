@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
-from ..io.export.records import ScanRecord
-from ..spectrum import Columns, Spectrum
+from ..io.export.records import ScanRecord, TheoryRecord
+from ..spectrum import Columns, Floats, Spectrum
 from .canvas import (
     BLUE,
     BROWN,
@@ -18,11 +19,13 @@ from .canvas import (
     Canvas,
     enlargement,
     plain_log_ticks,
+    printable,
     set_mass_axis,
     styled,
 )
 
 GREEN, YELLOW = "#00cc00", "#ffff00"
+THEORY_REACH = 30.0  # times the limits
 LOWEST_GOF = 1e-8
 HIGHEST_Z = 8.0  # a higher one is drawn at the bottom of the plot
 
@@ -60,23 +63,47 @@ def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
         ax.text(1.005, ndtr(-sigmas), f"{sigmas}σ", transform=place, va="center", fontsize="small")
 
 
+def _draw_theory(ax: Axes, theory: TheoryRecord, masses: Floats) -> Floats:
+    """Within the range of the test masses. It returns the values that were drawn."""
+    places = np.union1d(masses, theory.masses).clip(masses[0], masses[-1])
+    values, low, high = (
+        np.exp(np.interp(places, theory.masses, np.log(part), np.nan, np.nan))
+        for part in theory[1:]
+    )
+    ax.plot(places, values, color=RED, lw=1.4, zorder=2.5, label="theory")
+    if (theory.low < theory.high).any():
+        band: dict[str, Any] = {"color": RED, "alpha": 0.25, "lw": 0, "zorder": 2.4}
+        ax.fill_between(places, low, high, label="its uncertainty", **band)
+    return values
+
+
 def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> None:
     mass = columns["mass"]
-    limit = columns["upper_limit"]
-    ax.plot(mass, limit, color="black", lw=1.2, marker=marker, zorder=3, label="observed")
+    limit = columns["expected" if scan.is_projected else "upper_limit"]
+    if not scan.is_projected:
+        ax.plot(mass, limit, color="black", lw=1.2, marker=marker, zorder=3, label="observed")
     if "expected" in columns:
         lowest, low, median, high, highest = (
             columns[f"expected{n}"] for n in ("_m2", "_m1", "", "_p1", "_p2")
         )
-        ax.plot(mass, median, "k--", lw=1, marker=marker, label="expected")
+        name = "projected" if scan.is_projected else "expected"
+        ax.plot(mass, median, "k--", lw=1, marker=marker, label=name)
         ax.fill_between(mass, low, high, color=GREEN, lw=0, zorder=1.6, label="± 1σ")
         ax.fill_between(mass, lowest, highest, color=YELLOW, lw=0, zorder=1.5, label="± 2σ")
     title = f"{scan.kind_of_limit} limit on {scan.quantity or 'the yield'}"
     ax.set_ylabel(**styled("ylabel", title))
     least = np.nanmin(limit)
     most = np.nanmax(limit)
+    if scan.theory:
+        predicted = _draw_theory(ax, scan.theory, mass)
+        # A theory that runs far from the limits may leave the plot.
+        least = min(least, max(np.nanmin(predicted), least / THEORY_REACH))
+        most = max(most, min(np.nanmax(predicted), most * THEORY_REACH))
     if least > 0 and (most > 12 * least or not 1e-3 < most < 1e5):  # no factor above the axis
         ax.set_yscale("log")
+        if scan.theory:
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(max(bottom, least / 3), min(top, 3 * most))
         plain_log_ticks(ax.yaxis, *ax.get_ylim())
     else:
         ax.set_ylim(bottom=min(least, 0))
@@ -88,6 +115,7 @@ def plot_scan(
     """One of the user's axes alone gets the limits."""
     columns = in_mass_order(dict(scan.values))
     marker = "." if len(columns["mass"]) < 20 else ""
+    only = "limit" if scan.is_projected else only
     count = 1 if only else 2
     size = (7.5, 5.2) if only else (9.0, 7.0)
     axes = canvas.panels(*size, count, lambda figure: figure.subplots(count, sharex=True))
@@ -102,15 +130,18 @@ def plot_scan(
         for line in ax.lines:
             line.set_linewidth(enlargement() * line.get_linewidth())
         mark_flags(ax, columns, colours, legend=ax is axes[0])
-        _legend(ax, "upper" if ax is axes[-1] and only != "pvalue" else "lower")
+        if ax is axes[-1] and only != "pvalue":
+            _legend(ax, "upper", [f"{title}: {ranges}" for title, ranges in scan.excluded])
+        else:
+            _legend(ax, "lower")
     return canvas.finished(axes, "" if only == "limit" else title)
 
 
-def _legend(ax: Axes, side: str) -> None:
-    """In a strip that is added to the axes, so that it hides nothing."""
-    columns = 4
+def _legend(ax: Axes, side: str, heading: Sequence[str] = ()) -> None:
+    """In a strip that is added to the axes, so that it hides nothing. heading has lines of text."""
     handles, _ = ax.get_legend_handles_labels()
-    rows = math.ceil(len(handles) / columns)
+    columns = 3 if 4 < len(handles) < 7 else 4
+    rows = math.ceil(len(handles) / columns) + 0.7 * len(heading)
     scale = ax.yaxis.get_transform()
     room = 0.03 + 0.11 * rows
     low, high = scale.transform(np.array(ax.get_ylim()))
@@ -118,12 +149,15 @@ def _legend(ax: Axes, side: str) -> None:
         [low, high + room * (high - low)] if side == "upper" else [low - room * (high - low), high]
     )
     ax.set_ylim(*scale.inverted().transform(np.array(ends)))
-    ax.legend(
+    legend = ax.legend(
+        title="\n".join(map(printable, heading)),
+        title_fontsize="small",
         loc="upper center" if side == "upper" else "lower center",
         ncols=columns,
         frameon=False,
         fontsize="small",
     )
+    legend.get_title().set(parse_math=False, usetex=False, multialignment="center")
 
 
 def plot_adequacy(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -15,12 +16,14 @@ from ..execution.streams import Seed
 from ..inference.columns import (
     DENSITY,
     ONE_SIGMA,
+    SHARE,
     interval_level,
     limit_quantities,
 )
-from ..inference.joint import JointModel
+from ..inference.joint import NOT_OBSERVED, JointModel
 from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.profile import EVERYWHERE, EnvelopeProfile, Profile, Quantities, Solution
+from ..io.export.datacard import check_card_path, write_datacard
 from ..io.export.records import ProfileRecord
 from ..io.export.writers import write_table
 from ..model.arrays.channel import Channel
@@ -32,7 +35,7 @@ from ..toys.expected import BANDS, DEFAULT_TOYS
 from ..zfit_objects import plugin
 from .hepstats_answers import HepstatsAnswers
 from .impacts import Impacts
-from .text import Described, Lines, describe_fit, edge_lines
+from .text import PROJECTED, Described, Lines, describe_fit, edge_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
@@ -106,12 +109,17 @@ class FitCalculations(Protocol):
 
     def impacts(self) -> Impacts: ...
 
-    def workspace(self, modes: Any, unit: float) -> dict[str, Any]: ...
+    def workspace(
+        self, modes: Any, unit: float, name: str | None, limit: float
+    ) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult(Described):
-    """The answers at one test mass. The significance and the p-value are local."""
+    """The answers at one test mass. The significance and the p-value are local.
+
+    fit[name] is any column of a scan, and dict(fit) is the whole row.
+    """
 
     mass: float
     sigma: float
@@ -151,6 +159,37 @@ class FitResult(Described):
             "calculation": self.calculation,
         }
         return self._calculations.columns(self._rows, answers)
+
+    def keys(self) -> tuple[str, ...]:
+        """The names of the columns that a scan has, but for the expected limits."""
+        return tuple(self._columns)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._columns:
+            hint = "For those use fit.expected_limits(). " if name in BANDS else ""
+            raise KeyError(
+                f"No column {name!r}. {hint}The columns are: {', '.join(self._columns)}."
+            )
+        return self._columns[name].item()
+
+    def _check_observed(self, what: str) -> None:
+        if self._model.is_projected:
+            raise InputError(f"{NOT_OBSERVED.format(what)} Use fit.expected_limits().")
+
+    @property
+    def yield_low(self) -> float:
+        """The low end of the 68% interval."""
+        return self["yield_low"]
+
+    @property
+    def yield_high(self) -> float:
+        """The high end of the 68% interval."""
+        return self["yield_high"]
+
+    @property
+    def signal_share(self) -> float:
+        """The sum of the efficiencies of the categories that have data here."""
+        return self[SHARE] if SHARE in self._columns else 1.0
 
     @property
     def gof_pvalue(self) -> float:
@@ -193,6 +232,16 @@ class FitResult(Described):
     def smooth_significance(self) -> float:
         """The z without the lump."""
         return self._of_adapt("smooth_significance")
+
+    @property
+    def significance_low(self) -> float:
+        """With adapt and |z| above 3, the least z of the nearly equal models. Otherwise it is NaN."""
+        return self._of_adapt("significance_low")
+
+    @property
+    def significance_high(self) -> float:
+        """Likewise, their largest z."""
+        return self._of_adapt("significance_high")
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -248,6 +297,7 @@ class FitResult(Described):
         (float, float)
             The low and the high end.
         """
+        self._check_observed("interval")
         if cl == ONE_SIGMA and selection:
             return self._rows.item(row.LOW), self._rows.item(row.HIGH)
         profile = self._profile
@@ -271,6 +321,7 @@ class FitResult(Described):
         float
             The limit, in events.
         """
+        self._check_observed("observed limit")
         if cl == 0.95 and cls:
             return self._limit
         return self._calculations.upper_limit(limit_quantities(cl, cls))
@@ -382,7 +433,9 @@ class FitResult(Described):
         """
         return self._calculations.impacts()
 
-    def to_pyhf(self, *, modes: Any = "wide", unit: float = 1.0) -> dict[str, Any]:
+    def to_pyhf(
+        self, *, modes: Any = "wide", unit: float = 1.0, name: str | None = None
+    ) -> dict[str, Any]:
         """The likelihood of one submodel, since a workspace cannot hold the envelope.
 
         A model that is not linear is linearised at its fit, and the measurement's name says so. The
@@ -395,13 +448,43 @@ class FitResult(Described):
         unit : float
             The yield at which the parameter of interest is 1. pyhf's default optimiser needs a unit
             near the yield's error, once that is above a few hundred.
+        name : str, optional
+            It begins the name of every channel and background parameter. Exports with different
+            names, and the same unit, can be combined by pyhf with join="outer".
 
         Returns
         -------
         dict
             A workspace, for pyhf.Workspace or json.dump.
         """
-        return self._calculations.workspace(modes, unit)
+        return self._calculations.workspace(modes, unit, name, self._limit)
+
+    def to_combine(
+        self,
+        path: str | PathLike[str],
+        *,
+        modes: Any = "selected",
+        unit: float = 1.0,
+        name: str | None = None,
+    ) -> None:
+        """Write the likelihood of one submodel as a datacard for CMS Combine, with plain histograms.
+
+        Parameters
+        ----------
+        path : path
+            The card, which ends in .txt. Its histograms go beside it, in a file that ends in .root.
+        modes : "selected", "wide" or list of int
+            The submodel. For categories, a list has the modes of each.
+        unit : float
+            The yield at which Combine's signal strength r is 1.
+        name : str, optional
+            It begins the name of every channel and background parameter.
+        """
+        check_card_path(Path(path))
+        workspace = self._calculations.workspace(modes, unit, name, self._limit)
+        best = self._rows.item(row.YIELD)
+        reach = abs(best) + 10 * self.wide_error
+        write_datacard(Path(path), workspace, reach / unit)
 
     @property
     def hepstats(self) -> HepstatsAnswers:
@@ -436,7 +519,12 @@ class FitResult(Described):
         write_table(path, self._columns)
 
     def plot(
-        self, *, figure: "FigureBase | None" = None, ax: Any = None, experiment: str | None = None
+        self,
+        *,
+        figure: "FigureBase | None" = None,
+        ax: Any = None,
+        experiment: str | None = None,
+        caption: str | None = None,
     ) -> "Figure":
         """Draw the data, the fit, the pulls and the profiles.
 
@@ -449,6 +537,8 @@ class FitResult(Described):
             category, and then the profiles.
         experiment : str, optional
             A label above the axes, such as "CMS Preliminary".
+        caption : str, optional
+            Text above the axes on the right, such as "138/fb (13 TeV)". It may hold TeX or TLatex.
 
         Returns
         -------
@@ -458,6 +548,7 @@ class FitResult(Described):
         from ..plotting.canvas import Canvas
         from ..plotting.fit_plot import plot_fit
 
+        self._check_observed("fit to draw")
         labels = [
             ", ".join(filter(None, (category.spectrum.label or "mass", category.name)))
             for category in self._local.categories
@@ -465,7 +556,7 @@ class FitResult(Described):
         flags = f", flagged: {' '.join(self.flags)}" if self.flags else ""
         title = f"mass {self.mass:g}: local z = {self.significance:.2f}{flags}"
         sigmas = [windows.sigmas.item() for windows in self._local.windows]
-        canvas = Canvas(figure, ax, experiment)
+        canvas = Canvas(figure, ax, experiment, caption)
         return plot_fit(self.windows, labels, self.mass, sigmas, self._curves(), title, canvas)
 
     def _curves(self) -> ProfileRecord:
@@ -486,6 +577,9 @@ class FitResult(Described):
         return ProfileRecord(yields, self.profile(yields), curves, self.interval(), wide)
 
     def _described(self) -> tuple[str, Lines]:
+        if self._model.is_projected:
+            lines = [("projection", PROJECTED), ("expected limits", "see fit.expected_limits()")]
+            return f"Projection at mass {self.mass:g} (σ = {self.sigma:.4g})", lines
         title, lines = describe_fit(self._columns)
         if "hard_edge" in self.flags:
             lines += edge_lines(self._model.hard_edges, self.mass, self.sigma)

@@ -320,6 +320,8 @@ def methods_paragraph(scan: Any) -> str:
         sentences.append(
             f"The fit is simultaneous in {count} categories, which share the signal strength."
         )
+    if settings.get("projected"):
+        sentences.append("This is a projection: the data are replaced by a smooth expectation.")
     if any(spectrum.variances is not None for spectrum in scan.spectra):
         sentences.append("Weighted events enter through a scaled Poisson likelihood.")
     sentences += _each(map(_data, scan.spectra))

@@ -1,7 +1,7 @@
 """A whole search as one HTML page that needs no other file."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -51,16 +51,32 @@ def _sections(scan: Any) -> Iterator[str]:
     from ..plotting.canvas import as_html_image as image
     from ..plotting.scan_plot import plot_spectra
 
-    yield "<h1>Bump hunt</h1>"
     spectra = list({checksum(spectrum): spectrum for spectrum in scan.spectra}.values())
     yield f"<p>{escape('; '.join(repr(spectrum)[1:-1] for spectrum in spectra))}</p>"
-    for curve in scan._backgrounds():
+    curves = scan._backgrounds()
+    for curve in curves:
         yield image(curve.plot, "The spectrum and its background") + curve._repr_html_()
-    if not scan._models:
+    if not curves:
         yield image(
             lambda figure: plot_spectra(spectra, dict(scan), Canvas(figure)), "The spectrum"
         )
     yield f"<h2>Summary</h2>{scan._repr_html_()}"
+    if scan._is_projected:
+        yield "<h2>Expected limits</h2>" + image(scan.plot, "Expected upper limits")
+    else:
+        yield from _observed_sections(scan)
+    yield "<h2>Validation</h2>"
+    if isinstance(scan.validation, Validation):
+        yield scan.validation._repr_html_() + image(scan.validation.plot, "Coverage")
+    else:
+        yield "<p>Not run.</p>"
+    yield f"<h2>Settings</h2><pre>{escape(json.dumps(scan.settings, indent=1, ensure_ascii=False))}</pre>"
+    yield f"<h2>Methods</h2><p>{escape(methods_paragraph(scan))}</p>"
+
+
+def _observed_sections(scan: Any) -> Iterator[str]:
+    from ..plotting.canvas import as_html_image as image
+
     yield "<h2>p-values and limits</h2>"
     yield image(scan.plot, "Local p-values and upper limits")
     missing = "<p>The p-values are local. The global one was not computed.</p>"
@@ -82,24 +98,19 @@ def _sections(scan: Any) -> Iterator[str]:
             "".join(parts)
             or "<p>None, or the scan was read from a file and has no fits to draw.</p>"
         )
-    yield "<h2>Validation</h2>"
-    if isinstance(scan.validation, Validation):
-        yield scan.validation._repr_html_() + image(scan.validation.plot, "Coverage")
-    else:
-        yield "<p>Not run.</p>"
-    yield f"<h2>Settings</h2><pre>{escape(json.dumps(scan.settings, indent=1, ensure_ascii=False))}</pre>"
-    yield f"<h2>Methods</h2><p>{escape(methods_paragraph(scan))}</p>"
 
 
-def report(scan: Any) -> str:
-    return (
+def write_page(path: Path, title: str, sections: Iterable[str]) -> None:
+    """The sections are HTML."""
+    page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<link rel="icon" href="data:,"><title>Bump hunt</title><style>{STYLE}</style></head>'
-        f"<body>{''.join(_sections(scan))}</body></html>\n"
+        f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style></head>'
+        f"<body><h1>{title}</h1>{''.join(sections)}</body></html>\n"
     )
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
 
 
 def write_report(path: Path, scan: Any) -> None:
-    with replacing(path) as draft:
-        draft.write_text(report(scan), encoding="utf-8")
+    write_page(path, "Bump hunt", _sections(scan))

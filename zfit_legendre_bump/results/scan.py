@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -11,17 +12,18 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from ..errors import InputError, checked_choice, checked_count
+from ..errors import FitError, InputError, checked_choice, checked_count
 from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed
 from ..inference.columns import DENSITY, SHARE
 from ..inference.flags.raising import FLAG_COLOURS, SKIPPED, UNTESTED, is_doubtful, with_role
-from ..inference.joint import JointModel
+from ..inference.joint import NOT_OBSERVED, JointModel
 from ..io.counting import unit_of
-from ..io.export.records import ScanRecord
+from ..io.export.records import ScanRecord, TheoryRecord
 from ..io.export.writers import WRITERS
 from ..io.files import check_output
+from ..io.labels import as_plain_text, name_and_unit
 from ..model.category import Category
 from ..model.parameters import at_masses
 from ..model.tables import against_mass, check_units
@@ -34,12 +36,14 @@ from .provenance import checksum
 from .report import write_report
 from .stored import read_scan, write_scan
 from .table import Table
-from .text import Lines, describe_grid, describe_scan, edge_lines
+from .text import Lines, describe_grid, describe_projection, describe_scan, edge_lines
+from .theory import excluded_ranges, ranges_text, theory_from
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
 FINE_STRUCTURE = 1 / 137.035999
+MOST_IN_LEGEND, MOST_IN_SUMMARY = 2, 40  # excluded ranges
 UNITS = ("eV", "keV", "MeV", "GeV", "TeV")
 # The columns in events, and their names once normalised.
 NORMALISED = {
@@ -78,11 +82,16 @@ class Scan(Table):
     axis: str = ""  # the name of a grid's second column
     _gev: float | None = None  # for a dark photon, the masses' unit in GeV, or NaN
     _calculations: ScanCalculations | None = None  # None after a file
+    _theory: TheoryRecord | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
         """The model, the seed, the checksum of the data and the versions, as plain data."""
         return self._provenance()
+
+    @property
+    def _is_projected(self) -> bool:
+        return self._models[0].is_projected if self._models else "projected" in self.settings
 
     def global_pvalue(
         self,
@@ -120,6 +129,8 @@ class Scan(Table):
         GlobalPValue
             The p-value, its error and the trials factor.
         """
+        if self._is_projected:
+            raise InputError(NOT_OBSERVED.format("excess whose global p-value to find"))
         if not self._calculations:
             raise InputError("A scan read from a file has no model to fit toys with. Scan again.")
         runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
@@ -176,7 +187,11 @@ class Scan(Table):
         )
 
     def including(
-        self, *, look_elsewhere: GlobalPValue | None = None, validation: Table | None = None
+        self,
+        *,
+        look_elsewhere: GlobalPValue | None = None,
+        validation: Table | None = None,
+        theory: Any = None,
     ) -> "Scan":
         """The same scan with these results attached, for its summary, plot, report and JSON.
 
@@ -186,6 +201,8 @@ class Scan(Table):
             The result of `global_pvalue`.
         validation : Validation, optional
             The result of `validate`.
+        theory : table, function or path, optional
+            A prediction, as `excluded` takes it. Attach it after `normalised`.
 
         Returns
         -------
@@ -196,7 +213,56 @@ class Scan(Table):
         attached: dict[str, Any] = {
             name: result for name, result in given.items() if result is not None
         }
+        if theory is not None:
+            attached["_theory"] = self._as_theory(theory)
         return replace(self, **attached)
+
+    def _as_theory(self, theory: Any) -> TheoryRecord:
+        if self.axis:
+            raise InputError("A theory is for a scan in the mass alone. Use section(value).")
+        return theory_from(theory, self["mass"], unit_of(self.spectra[0].label), self.quantity)
+
+    def excluded(self, theory: Any, *, expected: bool = False) -> list[tuple[float, float]]:
+        """The ranges of mass in which a theory lies above the limit.
+
+        A range ends at a mass that has no limit, and at a hole in the scan. An observed one also ends at
+        a mass with a flag other than edge, sparse, narrow and floating_peak.
+
+        Parameters
+        ----------
+        theory : table, function or path
+            The prediction, in the unit of `quantity`, or else in events. A table is the pair (masses,
+            values), or (masses, values, low, high) with a band. Its logarithm is interpolated.
+        expected : bool
+            Whether to take the median expected limit in place of the observed one.
+
+        Returns
+        -------
+        list of (float, float)
+            The low and the high end of each range.
+        """
+        if expected and "expected" not in self._columns:
+            raise InputError("The scan has no expected limits. Scan with expected=True.")
+        if self._is_projected and not expected:
+            raise InputError(NOT_OBSERVED.format("observed limit") + " Give expected=True.")
+        name = "expected" if expected else "upper_limit"
+        limits = self._columns.get(NORMALISED[name], self[name])
+        if not expected:
+            limits = np.where(is_doubtful(self["flags"]), np.nan, limits)
+        return excluded_ranges(self["mass"], self["sigma"], limits, self._as_theory(theory))
+
+    def _excluded_lines(self, most: int) -> Lines:
+        """For the attached theory, with no more than so many ranges in a line."""
+        if not self._theory:
+            return []
+        kinds = {} if self._is_projected else {"excluded": False}
+        if "expected" in self._columns:
+            kinds["expected to exclude"] = True
+        unit = as_plain_text(name_and_unit(self.spectra[0].label)[1])
+        return [
+            (title, ranges_text(self.excluded(self._theory, expected=kind), unit, most))
+            for title, kind in kinds.items()
+        ]
 
     def normalised(self, events_per_unit: Any, *, quantity: str, power: int = 1) -> "Scan":
         """Add value columns, for a quantity such that yield = events_per_unit × value ** power.
@@ -229,7 +295,7 @@ class Scan(Table):
         """A number, a function or a table, at each fitted mass. unit is that of the masses, in eV."""
         curve = against_mass(name, given)
         check_units(curve, unit or unit_of(self.spectra[0].label))
-        fitted = np.isfinite(self["signal_yield"])
+        fitted = np.isfinite(self["wide_error"])
         factor = np.full(len(self), np.nan)
         factor[fitted] = at_masses(name, curve, self["mass"][fitted], above=0.0)
         return factor
@@ -281,6 +347,10 @@ class Scan(Table):
         return replace(normalised, _gev=(electronvolts or math.nan) / 1e9)
 
     def _scaled(self, scale: Floats, quantity: str, exponent: float) -> "Scan":
+        if self._theory:
+            raise InputError(
+                "The attached theory is in another unit. Normalise, and then attach it."
+            )
         values = {
             new: np.sign(self[old]) * np.abs(self[old] / scale) ** exponent
             for old, new in NORMALISED.items()
@@ -305,6 +375,8 @@ class Scan(Table):
             raise InputError(
                 "profiles=True needs a HEPData .zip, and a scan that was not read from a file."
             )
+        if profiles and self._is_projected:
+            raise InputError(NOT_OBSERVED.format("profiles"))
         if path.suffix.lower() == ".json":
             write_scan(path, self)
         elif path.suffix.lower() == ".html":
@@ -313,6 +385,8 @@ class Scan(Table):
             record = self._record()
             if profiles and self._calculations:
                 record = record._replace(profiles=self._calculations.profiles(self))
+            if path.suffix.lower() == ".zip":
+                record = record._replace(curves=[curve._record() for curve in self._backgrounds()])
             WRITERS[path.suffix.lower()](path, record)
 
     def plot(
@@ -324,6 +398,7 @@ class Scan(Table):
         only: str | None = None,
         caption: str | None = None,
         flags: bool = True,
+        theory: Any = None,
     ) -> "Figure":
         """Draw the local p-value and the upper limit, with any expected bands, against mass.
 
@@ -343,6 +418,8 @@ class Scan(Table):
             Text above the axes on the right, such as "138/fb (13 TeV)".
         flags : bool
             Whether to mark the flagged masses.
+        theory : table, function or path, optional
+            A prediction to draw, as `excluded` takes it. The legend gives the excluded ranges.
 
         Returns
         -------
@@ -358,7 +435,12 @@ class Scan(Table):
             checked_choice("only", only, ("limit", "pvalue"))
         if self.axis and only:
             raise InputError("only= is for a scan in the mass alone. Use section(value).plot().")
-        record = self._record()
+        if self._is_projected and only == "pvalue":
+            raise InputError(NOT_OBSERVED.format("p-values"))
+        if theory is not None and only == "pvalue":
+            raise InputError("A theory is drawn with the limits. Leave out only='pvalue'.")
+        scan = self.including(theory=theory)
+        record = scan._record()._replace(excluded=scan._excluded_lines(MOST_IN_LEGEND))
         if not flags:
             record = record._replace(values={**record.values, "flags": np.full(len(self), "")})
         canvas = Canvas(figure, ax, experiment, caption)
@@ -374,7 +456,11 @@ class Scan(Table):
         for model in self._models:
             for category in model.categories:
                 firsts.setdefault((checksum(category.spectrum), category.name), (model, category))
-        return [BackgroundFit.of(c, model.curve(c.index)) for model, c in firsts.values()]
+        curves = []
+        for model, category in firsts.values():
+            with suppress(FitError):  # a search without adapt does not need the curve
+                curves.append(BackgroundFit.of(category, model.curve(category.index)))
+        return curves
 
     def _record(self) -> ScanRecord:
         published = {old: self[new] for old, new in NORMALISED.items() if new in self._columns}
@@ -388,15 +474,19 @@ class Scan(Table):
             self.axis,
             self._gev,
             doubtful=is_doubtful(self["flags"]),
+            is_projected=self._is_projected,
+            theory=self._theory,
         )
 
     def _described(self) -> tuple[str, Lines]:
-        title, lines = describe_scan(self._columns, self.failures)
+        describe = describe_projection if self._is_projected else describe_scan
+        title, lines = describe(self._columns, self.failures)
         if self.axis:
             title, lines = describe_grid(
                 self.axis,
                 {v: section._columns for v, section in self._sections().items()},
                 self.failures,
+                self._is_projected,
             )
         each = (category.get("hard_edges", ()) for category in self.settings["categories"])
         edges = sorted({tuple(edge) for category_edges in each for edge in category_edges})
@@ -404,7 +494,7 @@ class Scan(Table):
         if self.look_elsewhere:
             _, (_largest_excess, *global_lines) = self.look_elsewhere._described()
             lines += global_lines
-        return title, lines
+        return title, lines + self._excluded_lines(MOST_IN_SUMMARY)
 
 
 def check_scan_path(path: Path) -> None:

@@ -15,13 +15,14 @@ from ..io.export.documents import (
     read_document,
     write_document,
 )
+from ..io.export.records import TheoryRecord
 from ..spectrum import Spectrum
 from .global_pvalue import GlobalPValue
 from .provenance import checksum
 from .validation import Validation
 
 FORMAT = "zfit-legendre-bump scan"
-VERSION = 2
+VERSION = 3
 GLOBAL_NUMBERS = ("mass", "local_significance", "left_out", "spurious")
 
 
@@ -51,6 +52,13 @@ def _decoded_validation(stored: dict[str, Any]) -> Validation:
     return Validation(columns, stored["cl"], stored["penalty"], tuple(stored["skipped"]))
 
 
+def _decoded_theory(stored: dict[str, Any]) -> TheoryRecord:
+    table = np.array([stored[name] for name in TheoryRecord._fields], float)
+    if table.ndim != 2 or not (np.isfinite(table).all() and (table[1:] > 0).all()):
+        raise ValueError("its theory must have a positive value at each mass")
+    return TheoryRecord(*table)
+
+
 def write_scan(path: str | PathLike[str], scan: Any) -> None:
     content = {name: getattr(scan, name) for name in ("cl", "cls", "quantity", "settings")}
     content["gev"] = scan._gev if scan._gev is None or scan._gev > 0 else "unknown"
@@ -68,6 +76,8 @@ def write_scan(path: str | PathLike[str], scan: Any) -> None:
     if isinstance(validation := scan.validation, Validation):
         fields = {name: getattr(validation, name) for name in ("cl", "penalty", "skipped")}
         content["validation"] = fields | {"columns": encoded_columns(validation)}
+    if scan._theory:
+        content["theory"] = {name: encoded(part) for name, part in scan._theory._asdict().items()}
     write_document(path, FORMAT, VERSION, content)
 
 
@@ -96,6 +106,7 @@ def _scan_fields(stored: dict[str, Any]) -> dict[str, Any]:
         "look_elsewhere": _decoded_global(look_elsewhere) if look_elsewhere else None,
         "validation": _decoded_validation(validation) if validation else None,
         "axis": axis,
+        "_theory": _decoded_theory(stored["theory"]) if "theory" in stored else None,
         "_gev": math.nan if stored.get("gev") == "unknown" else stored.get("gev"),
     }
 

@@ -16,6 +16,7 @@ from ..spectrum import Columns
 
 Lines = list[tuple[str, str]]
 
+PROJECTED = "expected values only, with the errors of data; nothing is observed"
 MANY = 0.1  # the share of flagged masses at which to suggest a remedy
 EDGE_REACH = 50.0  # in σ: a hard edge that is further from every test mass is not mentioned
 MOST_LISTED = 8
@@ -205,13 +206,28 @@ def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str,
     return f"Scan of {len(mass)} masses from {np.nanmin(mass):.5g} to {np.nanmax(mass):.5g}", lines
 
 
+def describe_projection(columns: Columns, failures: Mapping[float, str]) -> tuple[str, Lines]:
+    mass = columns["mass"]
+    limits = columns.get("value_expected", columns["expected"])
+    lines = [("projection", PROJECTED)]
+    if (known := np.flatnonzero(np.isfinite(limits))).size:
+        ends = dict.fromkeys([known[mass[known].argmin()], known[mass[known].argmax()]])
+        each = (f"{limits[k]:.4g} at mass {mass[k]:.5g}" for k in ends)
+        lines.append(("median expected limit", ", and ".join(each)))
+    lines += flag_counts(columns)
+    if failures:
+        lines.append(("first failure", next(iter(failures.values()))))
+    return f"Projection for {len(mass)} masses from {mass.min():.5g} to {mass.max():.5g}", lines
+
+
 def describe_grid(
-    axis: str, sections: Mapping[float, Columns], failures: Mapping[float, str]
+    axis: str, sections: Mapping[float, Columns], failures: Mapping[float, str], projected: bool
 ) -> tuple[str, Lines]:
+    describe = describe_projection if projected else describe_scan
     lines = [
         (f"{axis} {value:g}, {name}", text)
         for value, columns in sections.items()
-        for name, text in describe_scan(columns, {})[1]
+        for name, text in describe(columns, {})[1]
     ]
     if failures:
         lines.append(("first failure", next(iter(failures.values()))))

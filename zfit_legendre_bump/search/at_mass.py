@@ -12,7 +12,15 @@ from scipy.special import ndtr
 from ..errors import FitError, checked_choice, checked_number
 from ..execution.streams import Seed, entropy
 from ..inference.adapt.further_answers import blended, with_adapt_answers
-from ..inference.columns import DENSITY, UNDER_SIGNAL, answers_in, limit_quantities
+from ..inference.columns import (
+    DENSITY,
+    OBSERVED,
+    SHARE,
+    UNDER_SIGNAL,
+    answers_in,
+    limit_quantities,
+    without_observed,
+)
 from ..inference.flags.ghosts import ghosts_in
 from ..inference.flags.peak_position import judged_at_the_peak
 from ..inference.flags.raising import events_under_signal, with_flag
@@ -37,6 +45,7 @@ from ..toys.drawing import checked_toys
 from ..toys.expected import ToySpectra, expected_limits
 from ..toys.null_spectrum import null_spectra
 from .nuisance_impacts import impacts_at
+from .projection import warn_of_light_weights
 from .pyhf_export import workspace
 
 USUAL_LIMIT = limit_quantities(0.95, True)
@@ -74,7 +83,10 @@ class AtMass:
         columns = with_peak_flags(self.model, columns)
         columns[DENSITY] = columns.pop(DENSITY)  # newer columns come last
         calculation = self.options.calculation
-        return with_adapt_answers(self.model, columns, USUAL_LIMIT, calculation, calibrate=False)
+        columns = with_adapt_answers(self.model, columns, USUAL_LIMIT, calculation, calibrate=False)
+        if len(self.model.categories) > 1 or self.model.categories[0].efficiency != 1:
+            columns[SHARE] = self.model.shares(columns["mass"])
+        return without_observed(columns) if self.model.is_projected else columns
 
     def upper_limit(self, wanted: Quantities) -> float:
         if not uses_convolution(self.model, self.options.calculation):
@@ -88,6 +100,7 @@ class AtMass:
         self, columns: Columns, wanted: Quantities, toys: int, rng: Seed, null: Any
     ) -> Floats:
         require(self.model.method, TOYS)
+        warn_of_light_weights(self.model.categories, stacklevel=3)
         options = self.options._replace(seed=entropy(rng))
         nulls = null_spectra(self.model, columns, null)
         spectra = ToySpectra(self.model, nulls, options.seed, given=null is not None)
@@ -99,8 +112,8 @@ class AtMass:
     def impacts(self) -> Impacts:
         return impacts_at(self.local)
 
-    def workspace(self, modes: Any, unit: float) -> dict[str, Any]:
-        return workspace(self.local, modes, unit)
+    def workspace(self, modes: Any, unit: float, name: str | None, limit: float) -> dict[str, Any]:
+        return workspace(self.local, modes, unit, name, limit)
 
 
 def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> FitResult:
@@ -137,4 +150,7 @@ def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> Fit
 
     sigma = min(windows.sigmas.item() for windows in local.windows)
     word = calculation_word(share, convolved)
-    return FitResult(mass, sigma, word, limit, rows, calculations, pvalue=pvalue, **answers)
+    answers["pvalue"] = pvalue
+    if model.is_projected:
+        answers |= {name: math.nan for name in answers if name in OBSERVED}
+    return FitResult(mass, sigma, word, limit, rows, calculations, **answers)

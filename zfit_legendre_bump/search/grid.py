@@ -13,6 +13,7 @@ from ..results.grid_table import checked_axis_name, stacked
 from ..results.scan import Scan
 from ..spectrum import Floats
 from ..toys.expected import DEFAULT_TOYS
+from .projection import check_alike
 from .search import Search
 
 
@@ -48,6 +49,7 @@ class GridHunt:
         checked = {
             checked_number(f"A value of {name}", value): hunt for value, hunt in hunts.items()
         }
+        check_alike([c for hunt in hunts.values() for c in hunt._model.categories])
         self.hunts = dict(sorted(checked.items()))
 
     def masses(self, low: float | None = None, high: float | None = None) -> dict[float, Floats]:

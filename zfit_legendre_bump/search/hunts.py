@@ -22,6 +22,7 @@ from ..model.tables import check_units
 from ..results.background_fit import BackgroundFit
 from ..spectrum import Spectrum
 from .inputs import as_component, as_constraints, as_signal, as_spectrum, fixed_shape
+from .projection import check_alike, projected
 from .search import Search
 
 
@@ -190,7 +191,8 @@ class BumpHunt(Search):
             category = category.with_pulls([pull for source in named for pull in pulls_of(source)])
         _check_units(category)
         _check_within_reach(category)
-        check_supported(category := category.surveyed())
+        category = projected(category) if data._is_projected else category.surveyed()
+        check_supported(category)
         self._model = JointModel((category,))
 
     @property
@@ -302,6 +304,7 @@ class CombinedHunt(Search):
         if common or own_names:
             categories = tuple(category.with_pulls(common) for category in categories)
         _check_overlap(categories)
+        check_alike(categories)
         for category in categories:
             require(category.method, CATEGORIES)
             _check_units(category)

@@ -6,6 +6,7 @@ order of the modes, so that pyhf's minimizers meet numbers near 1.
 """
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -24,6 +25,8 @@ from ..spectrum import Floats
 POI = "signal_yield"
 REACH = 30.0  # in errors: the bounds of a parameter, beyond what the signal needs
 LOOSE = 1e3  # in steps: the width of the constraint that stands for none
+ANY_YIELD = 1e7  # the bound of the yield in exports that may be combined
+OTHER_LIMIT = 0.05  # the relative difference from the search's limit that gets a warning
 CURVED = 0.1  # in standard deviations: a linearisation that may move z by more gets a warning
 
 
@@ -205,12 +208,10 @@ def _warn_of_differences(
 
 
 def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
-    each = (
-        modes
-        if len(channels) > 1 or (len(modes) == 1 and not isinstance(modes[0], int))
-        else [modes]
-    )
     try:
+        modes = list(modes)
+        is_nested = len(channels) > 1 or (len(modes) == 1 and not isinstance(modes[0], int))
+        each = modes if is_nested else [modes]
         return [
             channel.family.submodels.index(tuple(sorted(given)))
             for channel, given in zip(channels, each, strict=True)
@@ -222,8 +223,29 @@ def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
         ) from None
 
 
-def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
-    """unit is the number of signal events at which the parameter of interest is 1."""
+def _warn_of_another_limit(wide: Profile, ours: float) -> None:
+    limit = wide.rows(Quantities(alpha=0.05))[0, field.LIMIT]
+    if abs(limit / ours - 1) > OTHER_LIMIT:
+        warnings.warn(
+            f"This export holds the wide model, whose 95% limit is {limit:.4g}. The search's is "
+            f'{ours:.4g}. For the submodel that the fit selected, give modes="selected".',
+            stacklevel=5,
+        )
+
+
+def _channel_names(categories: Sequence[Category], name: str | None) -> list[str]:
+    if name is None:
+        return [category.name or "spectrum" for category in categories]
+    if not (isinstance(name, str) and re.fullmatch(r"\w[\w.-]*", name)):
+        raise InputError(f"name must be one word, such as 'barrel', and not {name!r}.")
+    return [f"{name}_{category.name}" if category.name else name for category in categories]
+
+
+def workspace(
+    local: ModelAtMass, modes: Any, unit: float, name: str | None, limit: float
+) -> dict[str, Any]:
+    """unit is the yield at which the parameter of interest is 1, and limit is the search's own."""
+    names = _channel_names(local.categories, name)
     unit = checked_number("unit", unit, above=0.0)
     categories = local.categories
     channels = local.channels()
@@ -236,7 +258,7 @@ def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
         submodels = (
             [-1] * len(channels)
             if isinstance(modes, str) and modes == "wide"
-            else _submodels(channels, list(modes))
+            else _submodels(channels, modes)
         )
     profile = envelope.only(submodels)
     best, low, high = profile.rows(Quantities(level=1.0))[
@@ -245,7 +267,6 @@ def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
     error = 0.5 * (high - low)
     fits = profile.solutions(*EVERYWHERE)
     bound = REACH * (1 + (abs(best) + error) / float(profile.scale))
-    names = [category.name or "spectrum" for category in categories]
     parts = [
         _Channel(*pieces, bound) for pieces in zip(categories, channels, fits, names, strict=True)
     ]
@@ -254,6 +275,8 @@ def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
         for part, c, windows in zip(parts, categories, local.windows, strict=True)
     ]
     _warn_of_differences(profile, parts, [best, 0.0, max(best, 0.0) + 2 * error])
+    if isinstance(modes, str) and modes == "wide":
+        _warn_of_another_limit(profile, limit)
     reach = [min(best, 0) - REACH * error, max(best, 0) + REACH * error]
     poi = {"name": POI, "inits": [best / unit], "bounds": [[end / unit for end in reach]]}
     settings = {setting["name"]: setting for part in parts for setting in part.settings}
@@ -267,6 +290,10 @@ def workspace(local: ModelAtMass, modes: Any, unit: float) -> dict[str, Any]:
     title = f"{kind} at mass {local.windows[0].masses.item():g}"
     if curved:
         title += ", linearised at the fit"
+    if name is not None:
+        # pyhf merges two measurements only if their names and their parameter of interest agree.
+        title = f"signal at mass {local.windows[0].masses.item():g}"
+        poi = {"name": POI, "inits": [0.0], "bounds": [[-ANY_YIELD / unit, ANY_YIELD / unit]]}
     return {
         "channels": described,
         "observations": [

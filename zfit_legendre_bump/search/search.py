@@ -14,8 +14,8 @@ from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner, worker_count
 from ..execution.streams import Seed
 from ..inference.adapt.further_answers import with_adapt_answers
-from ..inference.columns import joined, limit_quantities
-from ..inference.joint import NOT_CONVERGED, Errors, JointModel
+from ..inference.columns import joined, limit_quantities, without_observed
+from ..inference.joint import NOT_CONVERGED, NOT_OBSERVED, Errors, JointModel
 from ..inference.methods.catalogue import MEASURE_MASS, TOYS, require
 from ..model.category import Category
 from ..model.plan import Plan
@@ -33,6 +33,7 @@ from ..toys.runs import MassToys
 from .at_mass import fit_with, with_peak_flags
 from .blind_check import check_at
 from .of_scan import OfScan
+from .projection import warn_of_light_weights
 
 if TYPE_CHECKING:
     from ..results.mass_measurement import MassMeasurement
@@ -42,6 +43,12 @@ MOST_MASSES = 512  # in one call of the solver
 
 class Search:
     _model: JointModel
+
+    @classmethod
+    def _of(cls, model: JointModel) -> "Search":
+        search = cls()
+        search._model = model
+        return search
 
     def fit(self, mass: float, *, calculation: str = "auto", rng: Seed = 0) -> FitResult:
         """Test one mass.
@@ -157,7 +164,7 @@ class Search:
             How to find the p-value and the limit. Where the window is sparse, "auto" uses the
             convolution with adapt, and toys without it.
         expected : bool
-            Whether to add the expected limit and its bands.
+            Whether to add the expected limit and its bands. A projected spectrum has only those.
         toys : int
             The number of toys at each mass, for the bands.
         null : histogram, optional
@@ -211,6 +218,9 @@ class Search:
         wanted = limit_quantities(cl, cls)
         model = self._model
         options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), seed)
+        expected = expected or model.is_projected
+        if expected:
+            warn_of_light_weights(model.categories, stacklevel=3)
         if expected or calculation == "toys":
             require(model.method, TOYS)
         toys = checked_toys(toys)
@@ -243,6 +253,9 @@ class Search:
             "expected_toys": toys if expected else 0,
             "seed": seed,
         }
+        if model.is_projected:
+            columns = without_observed(columns)
+            settings["projected"] = True
         spectra = tuple(category.spectrum for category in model.categories)
         origin = partial(provenance, model.categories, settings)
         return Scan(columns, cl, cls, failures, spectra, origin, (model,), _calculations=OfScan())
@@ -334,6 +347,8 @@ class Search:
         """
         from ..results.mass_measurement import MassMeasurement
 
+        if self._model.is_projected:
+            raise InputError(NOT_OBSERVED.format("peak to measure"))
         local = self._model.at(checked_number("mass", mass))
         require(self._model.method, MEASURE_MASS)
         width = checked_number("reach", reach, above=0.0, below=local.categories[0].window / 2)

@@ -1,6 +1,7 @@
 """Ensembles of toys at one mass: bias, length, coverage and false alarms, for any method."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -117,6 +118,9 @@ def ensemble(
 ) -> Ensemble:
     """Fit toys of a known background by several methods, which all see the same toys.
 
+    With adapt, the background is chosen once, on the truth, and every toy keeps that choice. In `review`
+    each toy makes its own.
+
     Parameters
     ----------
     background : histogram, function or zfit PDF
@@ -166,6 +170,12 @@ def ensemble(
         if options.get("method") == "true":
             options.setdefault("background", truth)
         models[label] = BumpHunt(truth, signal, **options)._model
+    if any(model.categories[0].background.adapt is True for model in models.values()):
+        warnings.warn(
+            "ensemble freezes the choice of adapt: it is made once, on the noise-free truth, and every "
+            "toy keeps it. For toys that make their own choice, use lb.review.",
+            stacklevel=2,
+        )
     profiles = {label: model.at(mass).profile(seed) for label, model in models.items()}
     shape = next(iter(models.values())).categories[0].signal
     core = mass + CORE * shape.sigma_at(mass) * np.array([-1, 1])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..curve.numbers import TRIED
 from ..curve.peaks import with_further_peaks
-from ..curve.stiff import stiff_spline
+from ..curve.truth import stiff_spline
 from ..curve.whole import Curve
 from ..errors import InputError
 from ..inference.columns import excesses
@@ -46,6 +46,8 @@ def _from_data(users: Sequence[_User]) -> Floats:
     """
     narrowest, *_ = users = sorted(users, key=lambda user: np.nanmedian(user.columns["sigma"]))
     category = narrowest.category
+    if category.spectrum._is_projected:
+        return category.spectrum.counts
     parts = [bins for user in users if (bins := user.bins).start < bins.stop] or [slice(0, 0)]
     bins = slice(min(part.start for part in parts), max(part.stop for part in parts))
     curve = narrowest.model.curve(category.index)

@@ -21,6 +21,15 @@ class CurveRecord(NamedTuple):
     is_the_model: bool  # False if the search does not use it
 
 
+class TheoryRecord(NamedTuple):
+    """A model's prediction, in the unit of the published limits."""
+
+    masses: Floats
+    values: Floats
+    low: Floats  # the ends of its band
+    high: Floats
+
+
 class ScanRecord(NamedTuple):
     columns: Mapping[str, NDArray[Any]]
     values: Mapping[str, NDArray[Any]]  # the same, with yields and limits in the published unit
@@ -32,6 +41,12 @@ class ScanRecord(NamedTuple):
     gev: float | None = None  # if the values are a dark photon's ε², the unit of the masses in GeV
     profiles: Mapping[str, Floats] | None = None  # the columns mass, yield and rise, and the axis
     doubtful: NDArray[Any] | None = None  # for each row, whether a flag puts its limit in doubt
+    is_projected: bool = False  # it has expected values only
+    curves: Sequence[CurveRecord] = ()  # of each distinct spectrum
+    theory: TheoryRecord | None = None
+    excluded: Sequence[
+        tuple[str, str]
+    ] = ()  # the title and the text of each set of excluded ranges
 
 
 class ProfileRecord(NamedTuple):

@@ -30,6 +30,8 @@ def _mass_and_value(grid: Grid, name: str | None, what: str) -> tuple[int, int]:
     ]
     mass = named[0] if len(named) == 1 else free[0]
     rest = [j for j in free if j != mass] if name is None else [grid.find(name)]
+    if name is None and len(rest) > 1:  # a title may say which it is
+        rest = [j for j in rest if grid.names[j].lower() == what] or rest
     if len(rest) != 1 or rest == [mass] or grid.last_edge or (len(free) > 2 and len(named) != 1):
         raise InputError(
             f"It needs a column of masses and one of {what}, with a number in every row. "

@@ -1,4 +1,8 @@
-"""A search from a TOML file, whose keys are the options of the scan command."""
+"""A search from a TOML file, whose keys are the options of the commands.
+
+The keys at its top are those of scan. Any other command takes those that describe the search, and has its own
+in a table of its name, such as [review].
+"""
 
 import tomllib
 from functools import partial
@@ -8,10 +12,14 @@ from typing import Any
 import click
 
 from ..errors import InputError, checked_choice
-from .options import FILE, PAIR_WORD, TABLES_OR_NUMBERS
-from .search_commands import scan
+from .layout import GridSearch, MassSearch, search_of
+from .options import HUNT_KEYS, PAIR_WORD, TABLES_OR_NUMBERS
 
-INPUTS = ("source", "null", "plan")
+STEPS = ("background", "check", "fit", "review", "validate")
+# Beside those of the hunt, the keys at the top of the file that hold for every command that has them.
+COMMON = ("range", "seed", "workers", "scheduler", "style", "experiment", "caption")
+OF_CATEGORIES = ("null", "simulation", "truth")  # each belongs to one command
+INPUTS = ("source", "null", "plan", "simulation", "theory")
 LISTS_OF_NUMBERS = ("sigma_poly",)
 SIZES = ("efficiency_error", "resolution_error", "mass_scale_error", "spurious")
 
@@ -72,6 +80,10 @@ def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
         return parameter.opts[-1:] if value else parameter.secondary_opts
     if name == "columns" and isinstance(value, dict):
         value = [f"{role}={word(column)}" for role, column in value.items()]
+    if name == "truth":
+        if not isinstance(value, dict):
+            raise InputError(f'truth is written {{NAME = "FILE", ...}}, and not {value!r}.')
+        value = [f"{title}={_word('source', file, folder)}" for title, file in value.items()]
     if name == "nuisance" and isinstance(value, list):
         value = [_nuisance_word(nuisance, folder) for nuisance in value]
     if name in SIZES:
@@ -91,12 +103,14 @@ def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
     return words
 
 
-def _options(context: click.Context, folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
-    """Those of scan, checked as the command checks them, and a category's efficiency."""
+def _options(
+    context: click.Context, command: click.Command, folder: Path, keys: dict[str, Any]
+) -> dict[str, Any]:
+    """Those of a command, checked as it checks them, and a category's efficiency."""
     if "source" not in keys:
         raise InputError('It needs the key source = "FILE[:OBJECT]".')
-    known = {str(parameter.name): parameter for parameter in scan.params}
-    keys = dict(keys)
+    known = {str(parameter.name): parameter for parameter in command.params}
+    keys = {key: value for key, value in keys.items() if key in known or key not in OF_CATEGORIES}
     share = (
         {"efficiency": _word("efficiency", keys.pop("efficiency"), folder)}
         if "efficiency" in keys
@@ -110,26 +124,35 @@ def _options(context: click.Context, folder: Path, keys: dict[str, Any]) -> dict
     if keys["source"] == []:  # a search of categories has no source of its own
         words.append("none")
     try:
-        return scan.make_context("scan", words, parent=context).params | share
+        return command.make_context(command.name, words, parent=context).params | share
     except click.UsageError as error:
         raise InputError(error.format_message()) from error
 
 
-@click.command()
-@click.argument("file", type=FILE)
-@click.pass_context
-def run(context: click.Context, file: Path) -> None:
-    """Run the search that a TOML file describes.
+def _keys_for(
+    command: click.Command, scan: click.Command, document: dict[str, Any]
+) -> dict[str, Any]:
+    """Without the keys and the tables of the other commands."""
+    tables = {name: table for name in STEPS if isinstance(table := document.get(name), dict)}
+    keys = {key: value for key, value in document.items() if key not in tables}
+    if command is scan:
+        return keys
+    of_scan = {parameter.name for parameter in scan.params}.difference(HUNT_KEYS, OF_CATEGORIES)
+    of_scan -= {parameter.name for parameter in command.params}.intersection(COMMON)
+    own = tables.get(str(command.name), {})
+    if both := set(own).intersection(HUNT_KEYS):
+        raise InputError(
+            f"{min(both)} describes the search, so it goes above the table [{command.name}]."
+        )
+    return {key: value for key, value in keys.items() if key not in of_scan} | own
 
-    Its keys are `source` and the options of scan, with _ for -. It may have tables [[category]], and
-    a `grid` with tables [[point]]. Inputs are found beside the file, and results are written in the
-    current folder.
-    """
-    from .layout import search_of
-    from .scanning import run_scan
 
+def read_search(
+    context: click.Context, command: click.Command, scan: click.Command, file: Path
+) -> MassSearch | GridSearch:
+    """As this command sees it."""
+    parse = partial(_options, context, command, file.absolute().parent)
     try:
-        search = search_of(_document(file), partial(_options, context, file.absolute().parent))
+        return search_of(_keys_for(command, scan, _document(file)), parse)
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
-    run_scan(search.given, search.build, search.parts)
