@@ -45,6 +45,7 @@ nav:
   - Guides:
       - wide-model.md
       - flags.md
+      - review.md
       - analysis.md
       - zfit.md
       - files.md

@@ -118,6 +118,14 @@ def noise_free_hunt():
 def worst_case():
     penalties = (0, 0.5, 1, 2, np.log(len(PEAK)))  # the last is BIC
     print(lb.validate(noise_free_hunt(), [1.0], penalties=penalties, toys=4000, rng=1).trade())
+    edges = np.geomspace(100, 1000, 921)
+    shape = -np.diff(edges**-3.0)
+    data = np.random.default_rng(1).poisson(1e7 * shape / shape.sum()), edges
+    signal, background = lb.Gaussian(lambda m: 0.01 * m), lb.LegendreBackground(adapt=True)
+    hunt = lb.BumpHunt(data, signal, background=background)
+    print(
+        "With adapt:", lb.validate(hunt, [200.0, 300.0, 500.0], toys=4000, rng=1).trade(), sep="\n"
+    )
 
 
 def bands():

@@ -4,6 +4,7 @@ python benchmarks/paths.py                 each path, on one thread
 python benchmarks/paths.py combinations    every combination of the features, against its parts
 python benchmarks/paths.py scaling         ten times the masses, bins, events, toys and categories
 python benchmarks/paths.py atlas FOLDER    the whole diphoton search, on every core
+python benchmarks/paths.py review FOLDER   that search, and then its review
 """
 
 import math
@@ -195,23 +196,36 @@ def scaling():
         )
 
 
-def atlas(folder):
-    start = time.perf_counter()
-    search = lb.BumpHunt(
+def atlas_search(folder):
+    return lb.BumpHunt(
         lb.read(Path(folder) / "atlas_diphoton.yaml"),
         ATLAS_SIGNAL,
         background=ADAPT,
         systematics=lb.Systematics(efficiency=0.03, resolution=0.15, mass_scale=0.004),
     )
+
+
+def atlas(folder):
+    start = time.perf_counter()
+    search = atlas_search(folder)
     scan = search.scan(search.masses(160, 2000), expected=True)
     print(f"{len(scan)} masses with bands: {time.perf_counter() - start:.0f} s", flush=True)
     print(scan.including(look_elsewhere=scan.global_pvalue(toys=10_000, rng=1)))
     taken, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(f"In all {taken:.0f} s and {peak / 1024:.0f} MB: {taken / row():.2g} rows, target 2e6")
+    print(f"In all {taken:.0f} s and {peak / 1024:.0f} MB: {taken / row():.2g} rows, target 8e5")
+    return taken
+
+
+def review(folder):
+    searched = atlas(folder)
+    start = time.perf_counter()
+    masses = np.geomspace(160, 2000, 20)
+    print(lb.review(atlas_search(folder), masses, toys=400, energy=13000.0, rng=1))
+    taken = time.perf_counter() - start
+    print(f"The review took {taken:.0f} s: {taken / searched:.1f} searches, target 5")
 
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:] or ["paths"]
-    {"paths": paths, "combinations": combinations, "scaling": scaling, "atlas": atlas}[name](
-        *arguments
-    )
+    parts = {"paths": paths, "combinations": combinations, "scaling": scaling}
+    (parts | {"atlas": atlas, "review": review})[name](*arguments)

@@ -17,6 +17,7 @@ from zfit_legendre_bump.results.global_pvalue import GlobalPValue
 from zfit_legendre_bump.results.hepstats_answers import HepstatsAnswers
 from zfit_legendre_bump.results.impacts import Impacts
 from zfit_legendre_bump.results.mass_measurement import MassMeasurement
+from zfit_legendre_bump.results.review import Review
 from zfit_legendre_bump.results.validation import Validation
 from zfit_legendre_bump.studies.ensembles import Ensemble
 from zfit_legendre_bump.studies.wide_model import Projection
@@ -71,7 +72,7 @@ def test_every_room_has_its_tests():
 
 
 RETURNED = [WindowFit, Check, HepstatsAnswers, MassMeasurement, GlobalPValue, Plan]
-RETURNED += [Ensemble, Validation, Projection, Impacts, BackgroundFit]
+RETURNED += [Ensemble, Validation, Projection, Impacts, BackgroundFit, Review]
 RESULTS = {*RETURNED, lb.FitResult, lb.Scan, lb.InputError, lb.FitError}
 # What the rooms ask of each other's classes.
 INNER = [

@@ -311,3 +311,15 @@ def test_stored_settings_name_the_constraints():
         toy_hunt(background=background, constraints=[constraint]).scan([1.0]).settings["categories"]
     )
     assert stored["constraints"][0]["value_and_error"] == {"peak": [20, 3]}
+
+
+@pytest.mark.parametrize(("z", "ends"), [(-1.0, (0.0, 0.81)), (2.0, (0.58, 3.64))])
+def test_toys_give_the_interval_of_feldman_and_cousins(z, ends):
+    """The ends are those of Table X in physics/9711021, at 90%."""
+    truth, signal = falling(EDGES, 1e6), lb.Gaussian(SIGMA)
+    error = lb.BumpHunt((truth, EDGES), signal, method="wide").fit(1.0).wide_error
+    data = truth + z * error * gaussian(EDGES), EDGES
+    calculator = lb.BumpHunt(data, signal, method="wide").fit(1.0).calculator(toys=4000, rng=1)
+    grid = POIarray(calculator.poi, np.linspace(0, 4.4 * error, 23))
+    found = ConfidenceInterval(calculator, grid, qtilde=True).interval(alpha=0.1, printlevel=0)
+    assert (found["lower"] / error, found["upper"] / error) == pytest.approx(ends, abs=0.1)

@@ -95,7 +95,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, scan, monkeypatch):
         raise OSError(28, "No space left on device")
 
     (tmp_path / "report.html").write_text("old")
-    monkeypatch.setattr("zfit_legendre_bump.results.report.report", full_disk)
+    monkeypatch.setattr("zfit_legendre_bump.results.report._observed_sections", full_disk)
     with pytest.raises(lb.InputError, match="No space"):
         scan.save(tmp_path / "report.html")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

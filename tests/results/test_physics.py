@@ -6,7 +6,7 @@ import numpy as np
 import pyhf
 import pytest
 import yaml
-from samples import SIGMA, falling, gaussian, toy_hunt
+from samples import SIGMA, falling, gaussian, long_spectrum, toy_hunt
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
@@ -116,6 +116,7 @@ HUNTS = {
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # pyhf's use of jsonschema
+@pytest.mark.filterwarnings("ignore:This export holds the wide model")
 @pytest.mark.parametrize("name", HUNTS)
 def test_pyhf_reproduces_the_wide_model(name):
     pyhf.set_backend("numpy", pyhf.optimize.minuit_optimizer(tolerance=1e-3))
@@ -153,11 +154,62 @@ def test_pyhf_with_its_defaults_reproduces_the_limit_in_a_unit(level):
     assert cls == pytest.approx(0.05, abs=0.001)
 
 
+def adapted(seed, events=1e6, **options):
+    background = lb.LegendreBackground(adapt=True, **options)
+    return lb.BumpHunt(long_spectrum(seed, events), lb.Gaussian(SIGMA), background=background)
+
+
+def test_an_export_with_another_limit_says_so():
+    fit = adapted(1).fit(2.0)
+    with pytest.warns(UserWarning, match=rf'is {fit.upper_limit():.4g}.*modes="selected"'):
+        fit.to_pyhf()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_pyhf_holds_the_constrained_modes_and_two_exports_combine():
+    pyhf.set_backend("numpy", pyhf.optimize.minuit_optimizer(tolerance=1e-3))
+    hunts = {"barrel": adapted(1, lump=False), "endcap": adapted(2, 1e5, lump=False)}
+    for hunt in hunts.values():
+        fit = hunt.fit(2.0)
+        z, limit = by_pyhf(fit.to_pyhf(modes="selected"))
+        assert z == pytest.approx(fit.significance, abs=0.01)
+        assert limit == pytest.approx(fit.upper_limit(), rel=0.01)
+    spaces = [pyhf.Workspace(hunt.fit(2.0).to_pyhf(name=name)) for name, hunt in hunts.items()]
+    both = pyhf.Workspace.combine(*spaces, join="outer")
+    limit = lb.CombinedHunt(list(hunts.values()), efficiencies=[1, 1]).fit(2.0).upper_limit()
+    model = both.model()
+    assert pyhf.infer.hypotest(limit, both.data(model), model, test_stat="q") == pytest.approx(
+        0.05, abs=0.002
+    )
+
+
+def test_hepdata_holds_the_spectrum_and_its_curve(tmp_path):
+    hunt = adapted(1)
+    hunt.scan([2.0]).save(tmp_path / "out.zip")
+    with zipfile.ZipFile(tmp_path / "out.zip") as archive:
+        data, curve = yaml.safe_load(archive.read("spectrum.yaml"))["dependent_variables"]
+    assert [cell["value"] for cell in data["values"]] == hunt.spectrum.counts.tolist()
+    assert [cell["value"] for cell in curve["values"]] == hunt.fit_background().expected.tolist()
+
+
+def test_a_fit_has_every_column_of_a_scan():
+    hunt = lb.CombinedHunt([adapted(1), adapted(2)], efficiencies=[0.3, 0.5])
+    fit, scan = hunt.fit(2.0), hunt.scan([2.0])
+    assert set(fit.keys()) == set(scan)
+    for name in scan:
+        if isinstance(fit[name], str):
+            assert fit[name] == scan[name].item()
+        else:
+            assert fit[name] == pytest.approx(scan[name].item(), rel=1e-4, nan_ok=True)
+        if name not in ("upper_limit", "modes", "flags", "background"):  # those are richer in a fit
+            assert getattr(fit, name) == pytest.approx(fit[name], nan_ok=True)
+
+
 def test_a_workspace_that_cannot_follow_the_model_warns():
     signal = lb.Gaussian(lb.Floating(SIGMA, limits=(0.3 * SIGMA, 2 * SIGMA)))
     fit = lb.BumpHunt(toy_hunt(strength=2).spectrum, signal).fit(1.0)
     with pytest.warns(UserWarning, match="far from linear"):
-        fit.to_pyhf()
+        fit.to_pyhf(modes="selected")
 
 
 def test_hepdata_holds_the_profile(tmp_path):

@@ -10,7 +10,7 @@ import click
 from ..errors import FitError, InputError
 from ..io.export.writers import check_table_path
 from ..io.files import check_writable
-from ..io.reading import expanded, split_source
+from ..io.reading import expanded
 from ..search.hunts import BumpHunt
 from .building import Settings
 from .options import PAIR_WORD, TABLES_OR_NUMBERS
@@ -41,7 +41,8 @@ def _input_paths(given: Settings) -> list[Path]:
         *(text.partition("=")[2] for text in given.get("truth", ())),
     ]
     spectra = expanded([*given["source"], *filter(None, others)])
-    tables = [split_source(str(text))[0] for text in (*texts, *sides, *templates) if text]
+    named = [str(text) for text in (*texts, *sides, *templates) if text]
+    tables = [Path(file) for text in named for file in (text, text.rpartition(":")[0] or text)]
     return [path for path, _, _ in spectra] + tables
 
 

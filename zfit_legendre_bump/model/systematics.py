@@ -31,7 +31,8 @@ class Systematics:
     mass_scale : float or pair
         Relative to the mass.
     spurious : float or pair
-        In events: the background may hold that much of the signal's shape, of either sign.
+        In events: the background may hold that much of the signal's shape, of either sign. The table
+        of a review's spurious signal is such a function.
     name : str, optional
         Without a name, each size has a nuisance parameter of its own. With one, a single parameter
         moves them all, and categories that use the same name share it. A size may then be negative.

@@ -148,7 +148,8 @@ def _draw_spectrum(ax: Axes, curve: CurveRecord, points: _Merged) -> None:
         ax.set_ylim(0.0, 1.35 * highest + 2 * scale.max())
     per = f"{unit:.3g} {name_and_unit(spectrum.label)[1]}".strip()
     ax.set_ylabel(**styled("ylabel", f"Events / {per}"))
-    legend = ax.legend(frameon=False, fontsize="small", loc="best")
+    *curves, points_drawn = ax.get_legend_handles_labels()[0]
+    legend = ax.legend(handles=[points_drawn, *curves], frameon=False, fontsize="small", loc="best")
     for text in legend.get_texts():
         text.set(**styled("text", text.get_text()))
     if curve.name:
@@ -167,7 +168,10 @@ def _draw_residuals(ax: Axes, curve: CurveRecord, points: _Merged) -> None:
             (expected + points.summed(events / weights)).clip(0.0), expected
         )
         with_signal = np.where(np.isfinite(with_signal), with_signal, 0.0)
-        shown = np.where(np.abs(with_signal) > 0.02, with_signal, np.nan)
+        is_near = (
+            np.convolve(np.abs(with_signal) > 0.02, np.ones(3), "same")[: len(with_signal)] > 0
+        )
+        shown = np.where(is_near, with_signal, np.nan)
         ax.stairs(shown, points.edges, baseline=None, **style)
         reach = max(reach, np.abs(with_signal).max())
     ax.axhline(0, color="black", lw=0.7)

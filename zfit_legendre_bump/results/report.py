@@ -102,13 +102,13 @@ def _observed_sections(scan: Any) -> Iterator[str]:
 
 def write_page(path: Path, title: str, sections: Iterable[str]) -> None:
     """The sections are HTML."""
-    page = (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style></head>'
-        f"<body><h1>{title}</h1>{''.join(sections)}</body></html>\n"
-    )
     with replacing(path) as draft:
+        page = (
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style></head>'
+            f"<body><h1>{title}</h1>{''.join(sections)}</body></html>\n"
+        )
         draft.write_text(page, encoding="utf-8")
 
 

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
 FINE_STRUCTURE = 1 / 137.035999
-MOST_IN_LEGEND, MOST_IN_SUMMARY = 2, 40  # excluded ranges
+MOST_IN_LEGEND, MOST_IN_SUMMARY = 4, 40  # excluded ranges
 UNITS = ("eV", "keV", "MeV", "GeV", "TeV")
 # The columns in events, and their names once normalised.
 NORMALISED = {

@@ -69,9 +69,9 @@ def _on_toys(table: Columns, places: list[str], criteria: Criteria) -> Verdict:
     if table["lost"][k] > MOST_LOST:
         finding = f"{table['lost'][k]:.0%} of the toys could not be fitted {places[k]}"
         return Verdict(FAILED, finding, f"At most {MOST_LOST:.0%} of the fits fail.")
-    return _on_biases(
-        table["bias"], table["bias_error"], places, criteria.bias, len(places), "toys"
-    )
+    # A few toys may lie close together by chance.
+    noises = np.maximum(table["bias_error"], table["toys"] ** -0.5)
+    return _on_biases(table["bias"], noises, places, criteria.bias, len(places), "toys")
 
 
 def on_bias(table: Columns, criteria: Criteria) -> Verdict:

@@ -101,5 +101,6 @@ def summary(answers: Floats, true_yield: float) -> dict[str, float]:
         **mean_and_error("pull_mean", pulls),
         "pull_width": float(pulls.std(ddof=1)),
         **(coverage if np.isfinite(rises).all() else dict.fromkeys(coverage, math.nan)),
+        "toys": int(is_fitted.sum()),
         "lost": float(np.mean(~is_fitted)),
     }
