@@ -132,6 +132,8 @@ class Spectrum(Immutable):
     notes: tuple[str, ...]  # how its file was understood, and what was left out
     _vetoes: tuple[tuple[float, float], ...] = ()  # the ranges that its file did not measure
     _projection: "tuple[Spectrum, float] | None" = None  # the input and the factor of `projected`
+    _ignored: NDArray[np.bool_] | None = None  # the bins that a hunt has vetoed
+    _whole: "Spectrum | None" = None  # as it was before those
 
     def __init__(
         self,
@@ -166,6 +168,22 @@ class Spectrum(Immutable):
         vetoed = copy.copy(self)
         vars(vetoed)["_vetoes"] = tuple(dict.fromkeys((low, high) for low, high in vetoes))
         return vetoed
+
+    def _ignoring(self, bins: NDArray[np.bool_] | None) -> "Spectrum":
+        """The same counts, with nothing that is derived from them depending on what these bins hold."""
+        if bins is None or not bins.any():
+            return self
+        variances = self.variances
+        if variances is not None and np.allclose(variances[~bins], self.counts[~bins], 1e-6, 0):
+            variances = None
+        state = self.__getstate__() | {"variances": variances, "_ignored": bins, "_whole": self}
+        masked = object.__new__(Spectrum)
+        masked.__setstate__(state)
+        return masked
+
+    def _heeded(self, values: Floats) -> Floats:
+        """With 0 in the bins that are ignored."""
+        return values if self._ignored is None else np.where(self._ignored, 0.0, values)
 
     @property
     def _is_projected(self) -> bool:
@@ -207,13 +225,14 @@ class Spectrum(Immutable):
         In a bin with few events it is noisy and correlated with the count, so neighbours are pooled.
         """
         scales = np.ones(len(self.counts))
-        if self.variances is None or not self.counts.any():
+        counts = self._heeded(self.counts)
+        if self.variances is None or not counts.sum() > 0:
             return frozen(scales)
         pending = np.arange(len(scales))
         reach = 0
         # From each bin to the last. Summed from that end, a falling tail keeps its digits.
         sums = np.pad(
-            np.cumsum([self.counts[::-1], self.variances[::-1]], axis=1), ((0, 0), (1, 0))
+            np.cumsum([counts[::-1], self._heeded(self.variances)[::-1]], axis=1), ((0, 0), (1, 0))
         )[:, ::-1]
         while len(pending):
             low, high = np.maximum(pending - reach, 0), np.minimum(pending + reach + 1, len(scales))
@@ -233,7 +252,11 @@ class Spectrum(Immutable):
     @cached_property
     def effective_counts(self) -> Floats:
         """The counts that are Poisson distributed, or as good as."""
-        return frozen(without_negatives(self.counts) / self.weights)
+        heeded = slice(None) if self._ignored is None else ~self._ignored
+        counts = np.maximum(self.counts, 0.0)
+        if self.counts[heeded].size:
+            counts[heeded] = without_negatives(self.counts[heeded])
+        return frozen(counts / self.weights)
 
     def merged(self, bins: int) -> "Spectrum":
         """Merge neighbouring bins.
@@ -314,14 +337,17 @@ def histogram_parts(source: Any) -> tuple[Floats, Floats, Floats | None, str]:
         raise InputError("The histogram is a profile: it holds means, and a search needs counts.")
     axis = source.axes[0]
     bounds = np.array(list(axis))
+    if bounds.ndim == 1 and getattr(axis.traits, "ordered", False) and bounds.dtype.kind == "i":
+        bounds = np.column_stack([bounds, bounds + 1])  # an axis of integers has bins of width 1
     if bounds.ndim != 2:
-        raise InputError("The histogram's axis has categories or integers, not intervals of mass.")
+        raise InputError("The histogram's axis has categories, and not intervals of mass.")
+    title = axis.member("fTitle") if hasattr(axis, "member") else getattr(axis, "label", "")
     variances = source.variances()
     return (
         np.asarray(source.values(), dtype=float),
         np.append(bounds[:, 0], bounds[-1, 1]),
         None if variances is None else np.asarray(variances, dtype=float),
-        str(getattr(axis, "label", "")),
+        str(title),
     )
 
 

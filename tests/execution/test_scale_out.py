@@ -15,6 +15,7 @@ from samples import EDGES, ROOT, SIGMA, falling, gaussian, long_spectrum
 from scipy.stats import ks_2samp
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.execution.pipelines import on_dask
 
 MASSES = np.linspace(1, 3, 20)
 
@@ -245,3 +246,19 @@ def test_dask_says_that_it_waits_and_that_its_scheduler_is_lost(tmp_path, capfd)
         closer.join()
     assert "no workers" in capfd.readouterr().err
     assert len(scan.global_pvalue(**options).highest) == 500
+
+
+@pytest.mark.parametrize(
+    ("error", "said"),
+    [(OSError("disk quota"), "task failed.*disk quota"), (ImportError("mine"), "lacks a module")],
+)
+def test_an_error_of_a_task_is_not_blamed_on_the_cluster(error, said):
+    from distributed import Client
+
+    def work(_):
+        raise error
+
+    with Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        with pytest.raises(lb.FitError, match=said):
+            list(on_dask(client, work, [1]))
+        assert list(on_dask(client, abs, [-1])) == [1]

@@ -50,7 +50,8 @@ def test_trees_with_a_cut_over_many_files(tmp_path, monkeypatch, kind):
     source, cut = f"{tmp_path}/run*.root:dir/events/", "abs(eta) < 2 && !(m > 1.9)"
     passed = MASSES[(np.abs(eta) < 2) & (MASSES <= 1.9)]
     assert binned(lb.read(source + "m", sigma=0.02, cut=cut, limits=(1.1, 2)), passed)
-    assert binned(lb.read(source + "pairs", sigma=0.02, cut=cut), np.repeat(passed, 2))
+    with pytest.warns(UserWarning, match="exactly twice"):
+        assert binned(lb.read(source + "pairs", sigma=0.02, cut=cut), np.repeat(passed, 2))
     for cut, message in [
         ("etta > 1", "Did you mean 'eta'"),
         ("__import__('os').getcwd()", "not arithmetic"),
@@ -70,10 +71,9 @@ def test_histograms_are_summed_once_each(tmp_path):
             counts=long_spectrum(bins=bins).counts,
             edges=long_spectrum(bins=bins).edges,
         )
-    assert (
-        lb.read([tmp_path / "a.npz", tmp_path / "b.npz"]).counts.tolist()
-        == (2 * long_spectrum().counts).tolist()
-    )
+    with pytest.warns(UserWarning, match="b.npz is a duplicate of"):
+        summed = lb.read([tmp_path / "a.npz", tmp_path / "b.npz"])
+    assert summed.counts.tolist() == (2 * long_spectrum().counts).tolist()
     for other, message in (("c.npz", "same bins"), ("a.npz", "twice")):
         with pytest.raises(lb.InputError, match=message):
             lb.read([tmp_path / "a.npz", tmp_path / other])

@@ -127,10 +127,10 @@ def test_an_option_that_a_file_cannot_honour(tmp_path, options):
         lb.read(tmp_path / "h.npz", **options)
 
 
-def test_a_damaged_first_row_is_mentioned(tmp_path):
+def test_a_first_row_on_two_lines_is_read(tmp_path):
     rows = "".join(f"7,GT,{mass:.4f}\n" for mass in m)
     (tmp_path / "e.csv").write_text(f'run,type,mass\n7,"GG\nmore",9.5\n{rows}')
-    assert "left out as a title" in repr(lb.read(f"{tmp_path}/e.csv:mass", sigma=1.0))
+    assert lb.read(f"{tmp_path}/e.csv:mass", sigma=1.0).counts.sum() == len(m) + 1
 
 
 @pytest.mark.parametrize(

@@ -124,12 +124,13 @@ def test_hepdata_yaml(tmp_path):
     [
         (hepdata("Events / GeV"), "density"),
         (hepdata(values=COUNTS[1:]), "40 bins but 39 counts"),
-        (hepdata(values=["'-'", *COUNTS[1:]]), "not a number"),
+        (hepdata(values=["'-'", *COUNTS[1:]]), "has '-' for its value.*--gaps"),
+        (hepdata(values=["many", *COUNTS[1:]]), "not a number"),
         (hepdata()[:-5], "invalid or truncated"),
         ("[" * 50 + "]" * 50, "limit"),
         ("!!python/object/apply:os.getcwd []", "invalid"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_bad_yaml(tmp_path, content, message):
     with pytest.raises(lb.InputError, match=message):

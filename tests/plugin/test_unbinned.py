@@ -318,3 +318,12 @@ def test_serialisation(options):
                 assert getattr(again, density)(masses).numpy() == pytest.approx(
                     getattr(pdf, density)(masses).numpy()
                 )
+
+
+def test_one_heavy_event_under_the_peak_is_flagged():
+    masses = events(2000, 0)
+    made = analysis(masses)
+    heavy = np.append(masses, PEAK), np.append(np.ones(len(masses)), 50.0)
+    loss = made.loss.create_new(data=zfit.Data(heavy[0], obs=OBS, weights=heavy[1]))
+    with pytest.warns(UserWarning, match="heavy_events"):
+        lb.EnvelopeMinimizer().minimize(loss)

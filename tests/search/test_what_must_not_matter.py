@@ -8,7 +8,6 @@ import yaml
 from scipy.stats import norm
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.io.export import writers
 
 EDGES = np.linspace(50, 150, 401)
 FALLING = 2e4 * np.exp(-EDGES[1:] / 50)
@@ -145,7 +144,7 @@ def test_darkcast_excludes_only_what_was_tested(tmp_path):
 
 
 def test_hepdata_tables_are_split_and_have_units(tmp_path, monkeypatch):
-    monkeypatch.setattr(writers, "LARGEST_TABLE", 4000)
+    monkeypatch.setattr("zfit_legendre_bump.io.export.hepdata.LARGEST_TABLE", 4000)
     masses = np.arange(80.0, 100)
     hunt().scan(masses).save(tmp_path / "s.zip")
     with zipfile.ZipFile(tmp_path / "s.zip") as archive:

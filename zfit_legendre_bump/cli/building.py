@@ -1,6 +1,6 @@
 """From the options of a command to a hunt."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -106,8 +106,8 @@ def _spectrum(given: Settings, sigma: Any) -> Spectrum:
     return spectrum
 
 
-def build_hunt(given: Settings, shared: Container[str] = ()) -> BumpHunt:
-    """shared has the keys veto and resonance if they are the whole search's, and may lie elsewhere."""
+def build_hunt(given: Settings, shared: Settings | None = None) -> BumpHunt:
+    """shared has each veto and resonance that is the whole search's, and so may lie elsewhere."""
     signal, sigma = _signal(given)
     vetoes = given["veto"]
     peaks = [_resonance(text, given, signal, sigma) for text in given["resonance"]]
@@ -115,10 +115,13 @@ def build_hunt(given: Settings, shared: Container[str] = ()) -> BumpHunt:
     options |= {"penalty": parse.parse_penalty(given["penalty"])}
     options |= {"systematics": systematics_of(given)}
     spectrum = _spectrum(given, sigma)
-    if "veto" in shared:
-        vetoes = [veto for veto in vetoes if veto_reaches(veto, spectrum)]
-    if "resonance" in shared:
-        peaks = [peak for peak in peaks if peak_reaches(peak, spectrum)]
+    if shared:
+        vetoes = [v for v in vetoes if v not in shared["veto"] or veto_reaches(v, spectrum)]
+        peaks = [
+            peak
+            for peak, text in zip(peaks, given["resonance"], strict=True)
+            if text not in shared["resonance"] or peak_reaches(peak, spectrum)
+        ]
     background = LegendreBackground(
         **{name: given[name] for name in ("lmax", "odd_lmax", "link", "coordinate", "lump")},
         components=peaks,

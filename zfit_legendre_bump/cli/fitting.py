@@ -1,17 +1,22 @@
 """The steps of the commands fit and background."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from ..errors import InputError
 from ..io.export.datacard import check_card_path
-from ..io.export.writers import check_table_path
+from ..io.export.writers import check_table_path, write_table
 from ..io.files import check_output, replacing
+from ..results.fit import FitResult
+from ..results.mass_measurement import MassMeasurement
 from ..search.hunts import BumpHunt, CombinedHunt
 from . import steps
 from .building import Settings
@@ -38,12 +43,42 @@ def check_fit(
     return check_table_path, exports
 
 
+@dataclass(frozen=True, repr=False)
+class _FitWithMass:
+    """A fit whose table and summary also hold the measured position of its peak."""
+
+    fit: FitResult
+    measurement: MassMeasurement
+
+    def __repr__(self) -> str:
+        return f"{self.fit!r}\n{self.measurement!r}"
+
+    def plot(self, **looks: Any) -> Any:
+        return self.fit.plot(**looks)
+
+    def save(self, path: Path) -> None:
+        try:
+            low, high = self.measurement.interval()
+        except InputError:  # the summary says that it is not confined
+            low = high = math.nan
+        values = {
+            "measured_mass": self.measurement.mass,
+            "measured_mass_low": low,
+            "measured_mass_high": high,
+            "measured_yield": self.measurement.signal_yield,
+        }
+        write_table(path, self.fit._columns | {name: np.array([v]) for name, v in values.items()})
+
+
 def run_fit(hunt: BumpHunt | CombinedHunt, given: Settings) -> None:
     fit = hunt.fit(given["mass"], calculation=given["calculation"], rng=given["seed"])
     asked = {name: given[name] for name in ("modes", "unit", "name")}
     # An export that is refused is refused before any file is written.
     workspace = fit.to_pyhf(**asked) if given["pyhf"] or given["combine"] else None
-    steps.deliver_as_asked(fit, given)
+    if given["measure_mass"]:
+        steps.deliver_as_asked(_FitWithMass(fit, hunt.measure_mass(given["mass"])), given)
+    else:
+        steps.deliver_as_asked(fit, given)
     if given["pyhf"]:
         with replacing(given["pyhf"]) as draft:
             draft.write_text(json.dumps(workspace) + "\n", encoding="utf-8")
@@ -51,8 +86,6 @@ def run_fit(hunt: BumpHunt | CombinedHunt, given: Settings) -> None:
     if given["combine"]:
         fit.to_combine(given["combine"], **asked)
         click.echo(f"Wrote {given['combine']} and {given['combine'].with_suffix('.root')}")
-    if given["measure_mass"]:
-        click.echo(repr(hunt.measure_mass(given["mass"])))
 
 
 def _of_category(given: Settings, word: str) -> Settings:

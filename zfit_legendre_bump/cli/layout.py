@@ -60,7 +60,10 @@ class MassSearch(NamedTuple):
 
     @classmethod
     def of(cls, keys: Settings, parse: Parser) -> "MassSearch":
-        """From the keys and values of the file. A category inherits all but the uncertainties."""
+        """From the keys and values of the file. A category inherits all but the uncertainties.
+
+        Its own vetoes add to those of the whole search.
+        """
         tables = _tables(keys, "category", ("name", "efficiency"))
         keys = _without(keys, "category")
         categories = []
@@ -68,7 +71,10 @@ class MassSearch(NamedTuple):
             with _within(name := str(table.get("name", f"category {k}"))):
                 if "efficiency" not in table:
                     raise InputError("It needs an efficiency, which is its share of the signal.")
-                given = parse(_without(keys, *UNCERTAINTIES) | _without(table, "name"))
+                own = _without(table, "name")
+                if isinstance(own.get("veto"), list) and isinstance(keys.get("veto"), list):
+                    own["veto"] = keys["veto"] + [v for v in own["veto"] if v not in keys["veto"]]
+                given = parse(_without(keys, *UNCERTAINTIES) | own)
                 categories.append(CategorySettings(name, given["efficiency"], given))
         if tables:  # they have the sources, and the whole search needs none
             keys = {"source": []} | keys
@@ -78,9 +84,12 @@ class MassSearch(NamedTuple):
     def parts(self) -> list[Settings]:
         return [category.given for category in self.categories] or [self.given]
 
-    def _shared_with(self, given: Settings) -> list[str]:
-        """Which of veto and resonance a category has inherited from the whole search."""
-        return [key for key in ("veto", "resonance") if given[key] == self.given[key]]
+    def _shared_with(self, given: Settings) -> Settings:
+        """The vetoes and the resonances that a category has inherited from the whole search."""
+        return {
+            key: [each for each in given[key] if each in self.given[key]]
+            for key in ("veto", "resonance")
+        }
 
     def _check_shared_are_used(self, hunts: list[BumpHunt]) -> None:
         """A shared veto or resonance that lies in no category is a mistake, most likely of units."""
@@ -93,7 +102,10 @@ class MassSearch(NamedTuple):
             "veto": self.given["veto"],
             "resonance": [text.partition(":")[0] for text in self.given["resonance"]],
         }
-        for key in {key for part in self.parts for key in self._shared_with(part)}:
+        inherited = {
+            key for part in self.parts for key, own in self._shared_with(part).items() if own
+        }
+        for key in inherited:
             for each in shared[key]:
                 if (each if key == "veto" else parse_numbers(key, each)[0]) not in used[key]:
                     raise InputError(

@@ -1,18 +1,24 @@
 """The steps of a whole search, for the scan command and for a TOML file."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
 
-from ..errors import InputError
+from ..errors import FitError, InputError
+from ..execution.checkpoint import OtherRunError, check_checkpoint
+from ..inference.methods.catalogue import TOYS, require
 from ..io.counting import unit_of
+from ..io.files import check_writable
 from ..model.parameters import Fixed
 from ..results.scan import Scan, check_scan_path
 from ..results.theory import theory_from
 from ..search.grid import GridHunt
 from ..studies.validating import spread_over, validate
+from ..toys.drawing import checked_toys
 from . import steps
 from .building import Settings
 from .options import VALIDATED_MASSES
@@ -70,6 +76,38 @@ def _normaliser(given: Settings, masses: Any) -> Callable[[Scan], Scan]:
     return partial(Scan.normalised, events_per_unit=scale, quantity=quantity, power=given["power"])
 
 
+def _check_steps(hunt: Any, given: Settings) -> None:
+    """What the later steps would refuse, and is known before the scan."""
+    is_grid = isinstance(hunt, GridHunt)
+    models = [each._model for each in (hunt.hunts.values() if is_grid else [hunt])]
+    if given["global_toys"]:
+        for model in models:
+            require(model.method, TOYS)
+    if given["validate"]:
+        checked_toys(given["toys"])
+    if given["checkpoint"]:
+        check_writable(Path(given["checkpoint"]))
+        check_checkpoint(given["checkpoint"], given["seed"])
+    if ".lmt" in {path.suffix.lower() for path in given["output"]}:
+        if is_grid:
+            raise InputError(
+                "A .lmt file is for a scan in the mass alone. Run one point of the grid."
+            )
+        if not unit_of(models[0].categories[0].spectrum.label):
+            raise InputError("DarkCast needs GeV, and no unit is known. Give --label 'mass [MeV]'.")
+
+
+def _deliver_unfinished(result: Scan, given: Settings) -> None:
+    """The scan of a run whose later step has failed is not lost, and takes no earlier result's place."""
+    taken = [path for path in given["output"] if path.exists()]
+    for path in taken:
+        click.echo(f"The run did not finish, so {path} is left as it was.", err=True)
+    free = [path for path in given["output"] if path not in taken]
+    no_plot = given["no_plot"] or given["plot"].exists()
+    with suppress(InputError, FitError):  # the first failure is the one to report
+        steps.deliver_as_asked(result, given | {"output": free, "no_plot": no_plot})
+
+
 def run_scan(
     given: Settings, build: Callable[[], tuple[Any, Any]], parts: Sequence[Settings] = ()
 ) -> None:
@@ -89,6 +127,7 @@ def run_scan(
         raise InputError(
             "validate, only and theory are for a scan in the mass alone. Run one point of the grid."
         )
+    _check_steps(hunt, given)
     masses = steps.chosen_masses(hunt, given)
     normalised = _normaliser(given, masses)
     theory = None
@@ -109,5 +148,9 @@ def run_scan(
                     validation=validate(hunt, some, toys=given["toys"], **run)
                 )
                 click.echo(repr(result.validation))
-        finally:  # the scan is written even if a later step fails
-            steps.deliver_as_asked(result, given)
+        except OtherRunError:
+            raise
+        except BaseException:
+            _deliver_unfinished(result, given)
+            raise
+    steps.deliver_as_asked(result, given)

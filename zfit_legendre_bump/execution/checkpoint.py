@@ -19,6 +19,17 @@ METHOD = 4  # the version of the calculation of toys, which rises whenever their
 Piece = dict[str, np.ndarray]
 
 
+class OtherRunError(InputError):
+    """The checkpoint belongs to another run, whose results must be left alone."""
+
+
+def _other_run(path: str | os.PathLike[str]) -> OtherRunError:
+    return OtherRunError(
+        f"The checkpoint {path} was made with other data, settings or seed. "
+        "Delete it, or name another file."
+    )
+
+
 def fingerprint(parts: Iterable[Any]) -> str:
     """Of settings and numbers. Single precision lets another machine's last digits differ."""
     digest = hashlib.sha256()
@@ -48,6 +59,13 @@ def run_seed(rng: Seed, path: str | os.PathLike[str] | None) -> int:
     """A run without a seed of its own takes its checkpoint's, so that it can be resumed."""
     header = _header(Path(path)) if rng is None and path is not None else None
     return entropy(header.get("seed") if header else rng)
+
+
+def check_checkpoint(path: str | os.PathLike[str], rng: Seed) -> None:
+    """Refuse a file that no stage of this run could use."""
+    header = _header(Path(path))
+    if header and rng is not None and header.get("seed") != entropy(rng):
+        raise _other_run(path)
 
 
 class Origin(NamedTuple):
@@ -82,10 +100,7 @@ class Checkpoint:
         differs = opening is not None and opening["settings"] != settings
         outdated = opening is not None and differs and origin.supersedes(opening)
         if (header and header.get("seed") != seed) or (differs and not outdated):
-            raise InputError(
-                f"The checkpoint {path} was made with other data, settings or seed. "
-                "Delete it, or name another file."
-            )
+            raise _other_run(path)
         if outdated:
             warnings.warn(
                 f"The stage {stage!r} in the checkpoint {path} is of an earlier release, whose "

@@ -12,6 +12,7 @@ from ..errors import FitError, InputError
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 QUEUED = 4  # tasks for each thread, and for two more that may join, so that none is idle
+RESUME = "A checkpoint keeps the finished toys: run the same again to resume from it."
 PATIENCE = 3.0  # seconds between looks at a silent cluster
 
 
@@ -45,6 +46,15 @@ def _unpack(pickled: bytes) -> Any:
     return cloudpickle.loads(pickled)
 
 
+def _failure_of_task(error: Exception) -> str:
+    """The cluster itself is well."""
+    if type(error).__name__ == "KilledWorker":
+        return f"The Dask workers died of a task, most likely for lack of memory or time ({error}). {RESUME}"
+    if isinstance(error, ImportError):
+        return f"A Dask worker lacks a module ({error}). Install the same packages there as here."
+    return f"A task failed on a Dask worker, with {error!r}. {RESUME}"
+
+
 def on_dask(client: Any, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> Iterator[Answer]:
     """work(task) for each task in order, from a Dask cluster. It waits while that has no workers."""
     import cloudpickle
@@ -72,9 +82,13 @@ def on_dask(client: Any, work: Callable[[Task], Answer], tasks: Sequence[Task]) 
         while True:
             try:
                 return future.result(timeout=PATIENCE)
-            except TimeoutError:
-                if future.done():  # the task itself may have raised that
-                    return future.result()
+            except (InputError, FitError):
+                raise
+            except Exception as error:
+                if future.status == "error":
+                    raise FitError(_failure_of_task(error)) from error
+                if not isinstance(error, TimeoutError):
+                    raise
                 checked_threads()
 
     def submit(task: Task) -> Any:
@@ -94,5 +108,5 @@ def on_dask(client: Any, work: Callable[[Task], Answer], tasks: Sequence[Task]) 
         lost = client.status != "running" or isinstance(error, OSError | CancelledError)
         raise FitError(
             f"{'The Dask scheduler was lost' if lost else 'The Dask cluster failed'} ({error!r}). "
-            "A checkpoint keeps the finished toys: run the same again to resume from it."
+            + RESUME
         ) from error

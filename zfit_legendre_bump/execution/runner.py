@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError, checked_count
 from .blas import one_blas_thread
 from .checkpoint import Checkpoint, Origin, Piece, fingerprint
+from .interrupts import thread_pool
 from .pipelines import Answer, Task, on_dask, pipelined
 
 
@@ -39,7 +39,7 @@ class Runner:
         elif threads <= 1:
             yield from map(work, tasks)
         else:
-            with ThreadPoolExecutor(threads) as pool:
+            with thread_pool(threads) as pool:
                 yield from pipelined(
                     lambda task: pool.submit(work, task), tasks, lambda: 4 * threads
                 )

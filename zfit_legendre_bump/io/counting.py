@@ -1,12 +1,11 @@
 """Signs that the values in a file or a histogram are not counts of events."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..spectrum import Floats, Spectrum, as_spectrum
+from ..spectrum import Floats, Spectrum
 from .files import plain
 from .text.published import PER_HINT
 
@@ -14,11 +13,11 @@ _DENSITY = re.compile(
     r"bin.?width|density|divided|normali[sz]ed|\bd\W?(n|sig\w*|σ)\w*\W*/\W*d|\bd[nσ]_?d[a-z]|\ba\.u\.|arb\w*\W+units|ev\s*(\*\*|\^)\W*-1|1\s*/\s*\w?ev\b",
     re.IGNORECASE,
 )
-_PER_UNIT = re.compile(r"(?:/|\bper\b)[\s($]*(\d*\.?\d*)[\s$\\,~]*([kmgt]?)ev\b", re.IGNORECASE)
-_UNIT = re.compile(r"\b([kmgt]?)ev\b", re.IGNORECASE)
+_ELECTRONVOLTS = r"([kmgt]?)ev(?:\b|(?=c\b|c[-2]))"  # also as in GeVc^{-2}
+_PER_UNIT = re.compile(rf"(?:/|\bper\b)[\s($]*(\d*\.?\d*)[\s$\\,~]*{_ELECTRONVOLTS}", re.I)
+_UNIT = re.compile(rf"\b{_ELECTRONVOLTS}", re.IGNORECASE)
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-# The counts at which each kind of TH1 stops counting.
-SATURATION = {"TH1C": 127, "TH1S": 32767, "TH1I": 2**31 - 1, "TH1F": 2**24}
+UNIT_NAMES: dict[float | None, str] = {1.0: "eV", 1e3: "keV", 1e6: "MeV", 1e9: "GeV", 1e12: "TeV"}
 
 
 def without_tex(text: str) -> str:
@@ -75,16 +74,22 @@ def check_poisson_errors(counts: Floats, errors: Floats, remedy: str = "") -> No
         )
 
 
+def common_factor(counts: Floats) -> int:
+    """1 unless they are noisy. So many noisy counts share a factor by chance less than once in 1e7."""
+    filled = counts[counts != 0]
+    distinct = len(np.unique(filled))
+    if not (distinct >= 25 or (distinct >= 4 and len(filled) >= 40)):
+        return 1
+    is_noisy = np.mean(np.diff(np.sign(np.diff(filled, 2))) != 0) > 0.5
+    is_whole = (filled == np.rint(filled)).all() and filled.max() < 2**53
+    return int(np.gcd.reduce(filled.astype(np.int64))) if is_noisy and is_whole else 1
+
+
 def check_not_multiples(counts: Floats) -> None:
-    """That many noisy counts share a factor by chance less than once in 1e7."""
-    noisy = (
-        len(np.unique(counts)) >= 25 and np.mean(np.diff(np.sign(np.diff(counts, 2))) != 0) > 0.5
-    )
-    whole = (counts == np.rint(counts)).all() and counts.max() < 2**53
-    if noisy and whole and (factor := np.gcd.reduce(counts.astype(np.int64))) > 1:
+    if (factor := common_factor(counts)) > 1:
         raise InputError(
-            f"Every value is a multiple of {factor}, so they are scaled, rounded or a density. "
-            f"Give the number of events in each bin. {PER_HINT}"
+            f"Every value is a multiple of {factor}, so they are scaled, rounded or a density, or "
+            f"each event was filled {factor} times. Give the number of events in each bin. {PER_HINT}"
         )
 
 
@@ -112,43 +117,3 @@ def check_weights(spectrum: Spectrum) -> None:
                 "The weights go as 1 / bin width, so this is a density. Give counts. "
                 "A table of a density takes --per."
             )
-
-
-def _scale_of(histogram: Any) -> float:
-    """Of a TH1 without Sumw2, from the statistics that it keeps. 1 if they show none."""
-    values = histogram.values(flow=True).astype(float)
-    entries = histogram.member("fEntries")
-    weights = histogram.member("fTsumw")
-    squares = histogram.member("fTsumw2")
-    if (
-        weights > 0
-        and squares > 0
-        and np.isclose(weights, values[1:-1].sum(), rtol=1e-4)
-        and abs(squares / weights - 1) > 0.01
-    ):
-        return squares / weights
-    scale = values.sum() / entries if entries > 0 else 0.0
-    whole = scale > 1 and np.allclose(values / scale, np.rint(values / scale), rtol=1e-6, atol=1e-6)
-    return scale if whole and len(np.unique(values)) > 8 else 1.0
-
-
-def checked_histogram(source: Any) -> Spectrum:
-    """Any histogram, be it from a file or from Python. A TH1 tells more about itself."""
-    spectrum = without_false_weights(as_spectrum(source))
-    kind = getattr(source, "classname", "")
-    check_weights(spectrum)
-    if kind not in (*SATURATION, "TH1D"):
-        return spectrum
-    if (spectrum.counts == SATURATION.get(kind)).any():
-        raise InputError(
-            f"A bin holds {SATURATION[kind]:,} events, where a {kind} stops counting. Fill a TH1D instead."
-        )
-    if not len(source.member("fSumw2")) and abs((scale := _scale_of(source)) - 1) > 1e-3:
-        raise InputError(
-            f"The histogram was weighted or scaled, by about {scale:.3g}, without Sumw2, so its "
-            "errors are unknown. Give the unscaled histogram, or call Sumw2() before filling it."
-        )
-    if spectrum.variances is not None:
-        titles = (source.member(axis).member("fTitle") for axis in ("fYaxis", "fXaxis"))
-        check_not_density(next(titles), next(titles), spectrum.edges)
-    return spectrum

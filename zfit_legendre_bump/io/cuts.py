@@ -14,9 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from .lists import UNEQUAL, at_fixed_place, at_places, for_any, outer_size, over_list
 
 LONGEST = 2000
+MOST_EXPANDED = 50_000
 DEEPEST = 50
+NEEDED = "needed$"  # among the arrays: where the term in hand can change the result
 Arrays = Mapping[str, Any]
 Term = Callable[[Arrays], Any]
 
@@ -66,16 +69,6 @@ def _remainder(a: Any, b: Any) -> Any:
     return np.fmod(a, b)
 
 
-def _over_list(name: str) -> Callable[..., Any]:
-    def reduced(values: Any) -> Any:
-        import awkward as ak
-
-        lists = values if values.ndim > 1 else ak.singletons(values)
-        return ak.fill_none(getattr(ak, name)(lists, axis=1), 0.0)
-
-    return reduced
-
-
 def _chosen(test: Any, one: Any, other: Any) -> Any:
     return np.where(test != 0, one, other)
 
@@ -120,8 +113,8 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "min": (2, lambda a, b: np.where(b < a, b, a)),
     "max": (2, lambda a, b: np.where(a < b, b, a)),
     "pi": (0, lambda: np.float64(math.pi)),
-    **{f"{n}$": (1, _over_list(n)) for n in ("sum", "min", "max")},
-    "length$": (1, _over_list("num")),
+    **{f"{n}$": (1, over_list(n)) for n in ("sum", "min", "max")},
+    "length$": (1, over_list("count")),
 }
 # By their whole names. Without TMath::, TTree::Draw has its own, which give a number also outside
 # their domain.
@@ -147,15 +140,25 @@ def _applied(function: Callable[..., Any], *terms: Term) -> Term:
     return lambda arrays: function(*(term(arrays) for term in terms))
 
 
-def _element(values: Any, place: Any) -> Any:
-    """None for an entry that has too few, which ROOT then skips."""
-    import awkward as ak
+def _needed(arrays: Arrays) -> Any:
+    return arrays.get(NEEDED, True)
 
-    if values.ndim < 2:
-        raise ValueError("[...] needs a branch that holds lists")
-    lists = ak.from_regular(values, axis=1)
-    at = ak.local_index(lists, axis=1) == _typed(place, np.int64)
-    return ak.firsts(lists[at], axis=1)
+
+def _lazily(level: int, left: Term, right: Term) -> Term:
+    """&& or ||, whose right side is needed only where the left leaves the answer open."""
+
+    def evaluate(arrays: Arrays) -> Any:
+        first = left(arrays) != 0
+        is_open = first if level == _AND else np.logical_not(first)
+        second = right({**arrays, NEEDED: np.logical_and(_needed(arrays), is_open)})
+        return (np.logical_and if level == _AND else np.logical_or)(first, second)
+
+    return evaluate
+
+
+def _by_entry(term: Term) -> Term:
+    """For the inside of Sum$ and its kin, whose lists are not those outside."""
+    return lambda arrays: term({**arrays, NEEDED: for_any(_needed(arrays))})
 
 
 class _Token(NamedTuple):
@@ -188,8 +191,12 @@ def _check_one_order(before: str, symbol: str, after: str) -> None:
 class Expression:
     """A formula of branches. `branches` names those that it needs."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, aliases: Mapping[str, str] | None = None) -> None:
+        """aliases are formulas that have names, as a tree may hold them."""
         self.text = text
+        self.looks_up = False  # it has an index that may lie outside its list
+        self._aliases = dict(aliases or {})
+        self._size = len(text)  # with the aliases written out
         self.branches = set[str]()
         self._masks: list[Term] = []  # the terms that test bits
         self._elements = 0  # how many [...] have been read
@@ -250,6 +257,8 @@ class Expression:
             _check_one_order(last, symbol, inner)
             if _level_of(last) == level == _COMPARE and middle:  # a < m < b, which ROOT misreads
                 left = _applied(np.logical_and, left, _applied(function, middle, right))
+            elif level in (_AND, _OR) and self.looks_up:
+                left = _lazily(level, left, right)
             else:
                 left = _applied(function, left, right)
             if symbol in ("&", "|"):
@@ -278,19 +287,51 @@ class Expression:
             number = _number(word)
             return lambda _: number
         if kind == "size":
-            self.branches.add(name := word.removesuffix(".size()").strip("@"))
-            return _applied(_over_list("num"), operator.itemgetter(name))
+            return _applied(outer_size, self._named(word.removesuffix(".size()").strip("@")))
         if kind != "name":
             raise ValueError(f"{word!r} is not arithmetic here")
         if self._takes("("):
             return self._call(word, depth + 1)
-        self.branches.add(word.strip("`"))
-        term = operator.itemgetter(word.strip("`"))
+        term = self._named(word.strip("`"))
+        is_inner = False
         while self._takes("["):
-            self._elements += 1
-            term = _applied(_element, term, self._conditional(depth + 1))
-            self._expect("]")
+            term = self._element(term, is_inner, depth + 1)
+            is_inner = True
         return term
+
+    def _named(self, name: str) -> Term:
+        """A branch, or an alias."""
+        if name not in self._aliases:
+            self.branches.add(name)
+            return operator.itemgetter(name)
+        others = {other: text for other, text in self._aliases.items() if other != name}
+        alias = Expression(self._aliases[name], others)
+        self._size += alias._size
+        if self._size > MOST_EXPANDED:
+            raise ValueError(f"with its aliases it is over {MOST_EXPANDED:,} characters")
+        self.branches |= alias.branches
+        self.looks_up |= alias.looks_up
+        self._elements += alias._elements
+        if alias._evaluate in alias._masks:
+            self._masks.append(alias._evaluate)
+        return alias._evaluate
+
+    def _element(self, lists: Term, is_inner: bool, depth: int) -> Term:
+        """What follows a [."""
+        self._elements += 1
+        kind, word = self._tokens[-1]
+        is_constant = kind == "number" and self._tokens[-2].text == "]"
+        if not is_constant and (kind == "number" or word in ("-", "+")):
+            raise ValueError(
+                "ROOT misreads an index that begins with a number or a sign and goes on. "
+                "Write x[k + 1], or x[Length$(x) - 1] for the last"
+            )
+        place = self._conditional(depth)
+        self._expect("]")
+        if is_constant and not is_inner:
+            return _applied(at_fixed_place, lists, place)
+        self.looks_up = True
+        return _applied(at_places, lists, place, _needed)
 
     def _call(self, word: str, depth: int) -> Term:
         if (name := re.sub("^(TMath::|std::|np.)", "", word).lower()) not in _FUNCTIONS:
@@ -302,6 +343,8 @@ class Expression:
                 self._expect(",")
             terms.append(self._conditional(depth))
         self._expect(")")
+        if name.endswith("$"):
+            terms = list(map(_by_entry, terms))
         return _applied(_on_reals(_PECULIAR.get(word.lower(), function)), *terms)
 
     def needs(self, known: Container[str]) -> set[str]:
@@ -323,7 +366,7 @@ class Expression:
             with np.errstate(all="ignore"):
                 return self._evaluate(arrays)
         except (TypeError, ValueError, IndexError, RecursionError) as error:
-            reason = str(error).splitlines()[0]
+            reason = UNEQUAL if "broadcast" in str(error) else str(error).splitlines()[0]
             raise InputError(
                 f"The cut {self.text!r} does not suit its branches: {reason}."
             ) from error

@@ -1,6 +1,7 @@
 """Events, which are read in chunks and put in bins that follow the resolution and any rounding."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from ..errors import InputError, checked_number
 from ..spectrum import Floats, Spectrum
+from .repeats import Repeats
+from .rounding import following_rounding
 
 BINS_PER_SIGMA = 8
 MOST_EVENT_BINS = 500_000
@@ -98,51 +101,6 @@ def _range_without_strays(ends: Floats, sigma: Sigma) -> tuple[float, float]:
     return ends[first], ends[last]
 
 
-class _Lattice(NamedTuple):
-    step: float
-    origin: float  # one of its points
-
-
-def _lattice(values: Floats) -> _Lattice | None:
-    """That to which sorted, distinct values were rounded; None if they were not."""
-    gaps = np.diff(values)
-    if len(gaps) < 8:
-        return None
-    steps = np.append(0, np.rint(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).cumsum())
-    step = (values[-1] - values[0]) / steps[-1]
-    if np.abs(values - values[0] - step * steps).max() < 0.1 * step:
-        return _Lattice(step, values[0])
-    return None
-
-
-def _following_rounding(edges: Floats, sample: Floats) -> Floats:
-    """Each edge moved to halfway between two values that a rounded mass can take.
-
-    Otherwise some bins hold one more such value than their width allows for. Rounding to
-    significant digits has a step of its own in each decade.
-    """
-    values = np.unique(sample[(sample >= edges[0]) & (sample <= edges[-1])])
-    moved = edges.copy()
-    widths = np.gradient(edges)
-    whole = _lattice(values)
-    edge_decades, value_decades = (
-        np.floor(np.log10(np.abs(masses) + 1e-300) + 1e-9) for masses in (edges, values)
-    )
-    for decade in np.unique(edge_decades):
-        lattice = _lattice(values[value_decades == decade])
-        # A decade has its own step only if that is some ten times the finest.
-        if lattice is None or (whole and lattice.step < 9 * whole.step):
-            lattice = whole
-        if lattice:
-            step, origin = lattice
-            places = (edges - origin) / step
-            # The outer edges keep the values that lie on them.
-            nearest = np.append(np.ceil(places[:-1] - 0.1) - 0.5, np.floor(places[-1] + 0.1) + 0.5)
-            inside = (edge_decades == decade) & (step > 1e-3 * widths)
-            moved[inside] = origin + step * nearest[inside]
-    return np.unique(moved)
-
-
 def binned(
     sources: Sequence[Events], sigma: Sigma | None, limits: tuple[float, float] | None
 ) -> Spectrum:
@@ -165,10 +123,12 @@ def binned(
     if not -np.inf < low < high < np.inf:
         raise InputError(f"The limits of the binning must be finite and increase: {limits!r}.")
     plain_edges = _edges_for(sigma, low, high)
-    edges = _following_rounding(plain_edges, sample)
+    edges = following_rounding(plain_edges, sample)
     counts, variances = np.zeros((2, len(edges) - 1))
     outside = 0
+    repeats = Repeats()
     for masses, weights in _checked_chunks(sources):
+        repeats.add(masses)
         filled = np.histogram(masses, edges, weights=weights)[0]
         counts += filled
         variances += (
@@ -178,6 +138,9 @@ def binned(
     notes = [note for events in sources for note in events.notes]
     if not np.array_equal(edges, plain_edges):
         notes.append("the masses are rounded, and the bins follow the rounding")
+    if finding := repeats.finding():
+        notes.append(finding)
+        warnings.warn(f"In {sources[0].source}, {finding}.", stacklevel=3)
     if outside:
         why = (
             "outside the limits"

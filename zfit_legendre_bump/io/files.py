@@ -18,6 +18,7 @@ import numpy as np
 from ..errors import InputError
 
 MOST_BYTES = 64 * 2**20  # of a table, YAML or JSON, once unpacked
+MOST_UNPACKED = 2**30  # bytes in an .npz or a zip file
 MOST_LEVELS = 32  # of nesting, in YAML and JSON
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

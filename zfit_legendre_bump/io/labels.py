@@ -9,11 +9,15 @@ _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
     "upsilon phi chi psi omega"
 )
+_ACCENTS = {"bar": "\u0304", "overline": "\u0304", "hat": "\u0302", "tilde": "\u0303"}
+_ACCENTS |= {"vec": "\u20d7", "dot": "\u0307", "ddot": "\u0308", "check": "\u030c"}
+_ACCENTED = re.compile(rf"[#\\]({'|'.join(_ACCENTS)})\{{([^{{}}]*)\}}")
 _RAISED = str.maketrans("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻")
 
 
 def _symbols() -> dict[str, str]:
     symbols = {"pm": "±", "mp": "∓", "times": "×", "rightarrow": "→", "sqrt": "√", "ell": "ℓ"}
+    symbols |= {"leftarrow": "←", "infty": "∞", "approx": "≈", "geq": "≥", "leq": "≤", "prime": "′"}
     for name in _GREEK.split():
         letter = unicodedata.lookup(f"GREEK SMALL LETTER {name.replace('lambda', 'lamda')}")
         symbols[name] = letter
@@ -37,7 +41,7 @@ def as_latex(title: str) -> str:
         return title
 
     def formula(word: re.Match[str]) -> str:
-        if not (_COMMAND.search(word[0]) or re.search(r"[_^]\{", word[0])):
+        if not (_COMMAND.search(word[0]) or re.search(r"[_^]\{|#[a-z]+\{", word[0])):
             return word[0]
         spaced = re.sub(rf"{_COMMAND.pattern}(?=[A-Za-z])", r"#\1 ", word[0])
         return "$" + spaced.replace("#", "\\") + "$"
@@ -47,8 +51,10 @@ def as_latex(title: str) -> str:
 
 def as_plain_text(title: str) -> str:
     """With Unicode for the symbols of TLatex and LaTeX, so that nothing need be parsed as a formula."""
-    if not (_COMMAND.search(title) or _FONT.search(title) or re.search(r"[_^]\{.*\}", title)):
+    marks = _COMMAND, _FONT, _ACCENTED, r"[_^]\{.*\}"
+    if not any(re.search(mark, title) for mark in marks):
         return title
     text = _COMMAND.sub(lambda match: _SYMBOLS[match[1]], _FONT.sub(r"\1", title))
+    text = _ACCENTED.sub(lambda match: match[2] + _ACCENTS[match[1]], text)
     text = re.sub(r"\^\{([\d+-]+)\}", lambda match: match[1].translate(_RAISED), text)
     return re.sub(r"(?<=[_^√])\{([^{}]*)\}", r"\1", text).replace("$", "")

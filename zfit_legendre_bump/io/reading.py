@@ -1,8 +1,9 @@
 """lb.read: find the file, recognise its format, and check that it holds counts."""
 
 import operator
+import warnings
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from glob import glob
 from os import PathLike, fspath
@@ -12,17 +13,17 @@ import numpy as np
 
 from ..errors import InputError, checked_choice, checked_number
 from ..spectrum import Spectrum
-from .counting import check_weights, without_false_weights
+from .counting import check_not_multiples, check_weights, without_false_weights
 from .events import Events, Selection, binned
-from .files import unpacked
+from .files import MOST_UNPACKED, unpacked
 from .text.bin_table import read_table
 from .text.event_table import as_events
 from .text.hepdata import read_hepdata
 from .text.published import GAPS, PER_HINT, Published
-from .uhi_json import read_uhi
+from .uhi_files import is_uhi_zip, read_uhi, read_uhi_zip
 
 Source = str | PathLike[str]
-MOST_UNPACKED = 2**30  # bytes in an .npz file
+FEWEST_TO_COMPARE = 20  # filled bins
 
 _COUNTS_KEYS = ("counts", "values", "hist", "contents", "arr_0")
 _EDGES_KEYS = ("edges", "bin_edges", "bins", "arr_1")
@@ -76,7 +77,7 @@ def _read_npz(path: Path, name: str | None) -> Spectrum:
 
 
 # By the ending of the name, which .gz may follow. ROOT files and text are known by their content.
-READERS = {".npz": _read_npz, ".json": read_uhi}
+READERS = {".npz": _read_npz, ".json": read_uhi, ".zip": read_uhi_zip}
 HEPDATA = {".yaml", ".yml"}
 
 
@@ -92,11 +93,11 @@ def _read_any(
     if not start:
         raise InputError("The file is empty.")
     is_root = start.startswith(b"root\0") or path.suffix.lower() == ".root"
-    endings = (
-        [".npz"]
-        if zipfile.is_zipfile(path)
-        else [suffix.lower() for suffix in path.suffixes[:-3:-1]]
-    )
+    endings = [suffix.lower() for suffix in path.suffixes[:-3:-1]]
+    if zipfile.is_zipfile(path):
+        endings = [".zip" if is_uhi_zip(path) else ".npz"]
+    elif endings[:1] == [".zip"]:
+        raise InputError("The zip file is truncated or damaged.")
     reader = next((READERS[ending] for ending in endings if ending in READERS), None)
     is_hepdata = bool(HEPDATA.intersection(endings))
     if columns and (is_root or reader or is_hepdata):
@@ -117,9 +118,20 @@ def _read_any(
     return read_hepdata(path, name, said) if is_hepdata else read_table(path, name, columns, said)
 
 
+def _copies(spectra: Sequence[Spectrum], sources: Sequence[str]) -> Iterator[str]:
+    """A note on each file that repeats another. So many bins are never the same in two runs."""
+    seen: dict[bytes, str] = {}
+    for spectrum, source in zip(spectra, sources, strict=True):
+        first = seen.setdefault(spectrum.counts.tobytes(), source)
+        if first != source and np.count_nonzero(spectrum.counts) >= FEWEST_TO_COMPARE:
+            yield f"{source} is a duplicate of {first}, so its events count twice"
+
+
 def _check_counts(spectrum: Spectrum, asimov: bool) -> None:
     counts = spectrum.counts
     check_weights(spectrum)
+    if spectrum.variances is None and not asimov:
+        check_not_multiples(counts)
     broken = np.flatnonzero(np.abs(counts - np.rint(counts)) > 1e-6)
     if broken.size and spectrum.variances is None and not asimov:
         raise InputError(
@@ -212,7 +224,8 @@ def read(
         None if gaps is None else checked_choice("gaps", gaps, GAPS),
     )
     contents = []
-    for path, name, text in expanded(source):
+    files = expanded(source)
+    for path, name, text in files:
         try:
             contents.append(_read_any(path, name, columns or {}, asked, said))
             if isinstance(contents[-1], Spectrum):
@@ -230,4 +243,7 @@ def read(
         )
     spectra = [content for content in contents if isinstance(content, Spectrum)]
     notes = [note for spectrum in spectra for note in spectrum.notes]
+    for note in () if asimov else _copies(spectra, [text for _, _, text in files]):
+        warnings.warn(f"{note}.", stacklevel=2)
+        notes.append(note)
     return reduce(operator.add, spectra)._with_notes(*notes, label=label)

@@ -223,7 +223,7 @@ class Category:
 
     def surveyed(self) -> "Category":
         """With its hard edges found, and with no more modes than a narrow spectrum can bear."""
-        spectrum = self.spectrum
+        spectrum = (self.spectrum._whole or self.spectrum)._ignoring(self.vetoed)
         background = self.background
         places = places_in_sigma(spectrum, self.signal.sigma_at)
         shape = None
@@ -234,7 +234,8 @@ class Category:
                     background.shape.fractions(spectrum.edges[None], spectrum.centres[:1])[0]
                     + 1e-300
                 )
-        surveyed = replace(self, survey=survey_of(spectrum, places, self.vetoed, shape))
+        survey = survey_of(spectrum, places, self.vetoed, shape)
+        surveyed = replace(self, spectrum=spectrum, survey=survey)
         given = self.window, background.lmax, background.odd_lmax, background.adapt
         is_default = given == (25, 10, None, False) and isinstance(self.method.name, str)
         lmax = math.ceil(10 * places[-1] / 25)  # as many modes per σ as the paper has
@@ -249,9 +250,8 @@ class Category:
         """The same model of a toy spectrum."""
         weights = self.spectrum.weights
         variances = None if self.spectrum.variances is None else effective * weights**2
-        return replace(
-            self, spectrum=Spectrum(effective * weights, self.spectrum.edges, variances=variances)
-        )
+        toy = Spectrum(effective * weights, self.spectrum.edges, variances=variances)
+        return replace(self, spectrum=toy._ignoring(self.spectrum._ignored))
 
     def nominal(self) -> "Category":
         """With every shape held at its nominal parameters, for quick looks at the data."""

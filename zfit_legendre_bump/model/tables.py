@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..io.counting import UNIT_NAMES
 from ..io.reading import split_source
 from ..io.text.curve_table import read_curve
 from ..spectrum import Floats
 from .parameters import Fixed, check_fixed
-
-UNIT_NAMES: dict[float | None, str] = {1.0: "eV", 1e3: "keV", 1e6: "MeV", 1e9: "GeV", 1e12: "TeV"}
 
 
 @dataclass(frozen=True)

@@ -197,7 +197,8 @@ class BumpHunt(Search):
 
     @property
     def spectrum(self) -> Spectrum:
-        return self._model.categories[0].spectrum
+        spectrum = self._model.categories[0].spectrum
+        return spectrum._whole or spectrum
 
     def fit_background(self) -> BackgroundFit:
         """Fit one smooth curve through the whole spectrum. This shows any excess, so it is not blind.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.counting import checked_histogram
+from ..io.histogram_checks import checked_histogram
 from ..model.arrays.channel import Constraints
 from ..model.shapes.base import BoundShape, Shape, Signal
 from ..model.shapes.components import Component, HistogramShape

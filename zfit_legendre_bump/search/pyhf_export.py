@@ -233,6 +233,23 @@ def _warn_of_another_limit(wide: Profile, ours: float) -> None:
         )
 
 
+def _without_slashes(part: Any, originals: dict[str, str]) -> Any:
+    """In every name, since pyhf's json2xml makes files and histograms of them.
+
+    originals collects what each name was before.
+    """
+    if isinstance(part, list) and part and isinstance(part[0], dict):
+        return [_without_slashes(each, originals) for each in part]
+    if not isinstance(part, dict):
+        return part
+    changed = {key: _without_slashes(value, originals) for key, value in part.items()}
+    if name := part.get("name"):
+        changed["name"] = re.sub(r"[/\\;]", "_", name)
+        if (other := originals.setdefault(changed["name"], name)) != name:
+            raise InputError(f"{other!r} and {name!r} are one name in a workspace. Rename one.")
+    return changed
+
+
 def _channel_names(categories: Sequence[Category], name: str | None) -> list[str]:
     if name is None:
         return [category.name or "spectrum" for category in categories]
@@ -294,7 +311,7 @@ def workspace(
         # pyhf merges two measurements only if their names and their parameter of interest agree.
         title = f"signal at mass {local.windows[0].masses.item():g}"
         poi = {"name": POI, "inits": [0.0], "bounds": [[-ANY_YIELD / unit, ANY_YIELD / unit]]}
-    return {
+    document = {
         "channels": described,
         "observations": [
             {"name": name, "data": channel.data.counts[0].tolist()}
@@ -305,3 +322,4 @@ def workspace(
         ],
         "version": "1.0.0",
     }
+    return dict(_without_slashes(document, {}))

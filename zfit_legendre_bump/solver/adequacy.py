@@ -6,10 +6,11 @@ the fit to the bins would leave something between that and the number of cells.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .compiler import blocks, int64, kernel
+from .compiler import blocks, int64, kernel, portable
 from .problem import Floats, Integers
 from .vectors import add_multiple, dot, fill, rescale
 from .workspace import Workspace
@@ -180,3 +181,14 @@ def series_gains(w: Workspace, degrees: Integers) -> tuple[float, float, float]:
     next_gain = _gain_of_next(w, top, flat) + _gain_of_next(w, top + 1, flat)
     w.cell_rank = rank
     return earlier_gain, last_gain, next_gain
+
+
+@portable
+def runs_out_of_modes(earlier: Any, last: Any, following: Any) -> Any:
+    """True where the modes' gains in deviance fall so slowly that the next two would still matter.
+
+    Their own gain shows that only when the bias is already large, so the fall is also extrapolated. A
+    gain of 11 or 12 is a chance of 0.3% for two modes, and one of 50 is far beyond noise.
+    """
+    slow = (last > 12) & (last**2 * (1 + 5 * (following > 4)) > earlier)
+    return (earlier > 50) & (slow | (following > 11))

@@ -4,7 +4,7 @@ import math
 
 from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside, yield_at
 from .compiler import int64, kernel, unit
-from .exponential import evaluate, linearise, set_exponent_gradient
+from .exponential import evaluate, has_vanished, linearise, set_exponent_gradient
 from .likelihood import (
     IDENTITY_REACH,
     MOST_STEPS,
@@ -19,6 +19,8 @@ from .problem import Floats
 from .vectors import copy
 from .whitening import set_span
 from .workspace import Workspace
+
+STALLED = 1e-6  # the share of a step below which a search along it has found nothing
 
 
 @kernel
@@ -137,6 +139,9 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
             quick = False
             reached = _try(w, share)
             outside = _excursion(w, w.trial_total)
+        if share < STALLED and outside == 0 and has_vanished(w):
+            evaluate(w, w.point, w.total)
+            return value, slope
         accept_trial(w)
         hopeless = steps > 50 and reached > w.centre_deviance + 1e3
         if hopeless and abs(value - reached) < 1e-5 * reached:

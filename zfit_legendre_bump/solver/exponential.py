@@ -17,6 +17,7 @@ from .workspace import Workspace
 
 _RULES = [np.polynomial.legendre.leggauss(max(n, 1)) for n in range(MOST_NODES + 1)]
 _NODES, _WEIGHTS = (np.array([np.resize(r[k], MOST_NODES) for r in _RULES]) for k in range(2))
+NO_EVENTS = 1e-10  # in a bin
 SERIES_REACH = 0.25  # of the change of an exponent; the first term left out is below 1e-17
 
 
@@ -208,6 +209,26 @@ def linearise(w: Workspace) -> None:
         for i in range(rows):
             row[i] *= scale
             offset[i] -= coordinate * row[i]
+
+
+@kernel
+def has_vanished(w: Workspace) -> bool:
+    """True if the exponent is on its way to −∞ in some empty bins.
+
+    The deviance then has a limit and no minimum. Once it is there, Newton's steps are lost in rounding.
+    """
+    least = math.inf
+    for i in range(w.bins):
+        least = min(least, w.total[i] - w.signal_part[i] - w.fixed[i])
+    return w.mean_count < 1 and least < NO_EVENTS
+
+
+@kernel
+def linearise_with_floor(w: Workspace) -> None:
+    """A basis to be whitened, in which a mode has a length even where the background has vanished."""
+    for k in range(w.nodes * w.bins):
+        w.node_values[k] += 1e-3 * w.mean_count
+    linearise(w)
 
 
 @kernel

@@ -14,7 +14,7 @@ import numpy as np
 from .boundary import yield_at
 from .compiler import blocks, int64, kernel, live, repeated, unit
 from .curved_newton import fit_curved
-from .exponential import guess_exponent, settle
+from .exponential import guess_exponent, has_vanished, linearise_with_floor, settle
 from .likelihood import DAMPING, IDENTITY_REACH, metric_mismatch, project, set_hessian, set_weights
 from .loading import clear, reset
 from .newton import fit_submodel
@@ -106,9 +106,14 @@ def _loosen_for_exponent(w: Workspace) -> None:
 @unit()
 def _centre_here(w: Workspace, rewhiten: bool) -> None:
     """With w.point at the wide optimum: measure distances from there, and bound each submodel."""
+    vanished = w.nodes > 0 and has_vanished(w)
     if rewhiten:
         set_weights(w, DAMPING)
+        if vanished:
+            linearise_with_floor(w)
         whiten(w)
+        if vanished and not w.failed:
+            settle(w)
         if w.failed:
             return
         _set_leverage(w)
@@ -116,7 +121,10 @@ def _centre_here(w: Workspace, rewhiten: bool) -> None:
     assign(w.point, w.centre, w.size)
     assign(w.total, w.centre_total, w.rows)
     _set_bound(w)
-    if w.nodes:
+    if vanished:
+        w.curvature = 0.0
+        w.skew = 0.0
+    elif w.nodes:
         _loosen_for_exponent(w)
     predict(w)
     for m in blocks(len(w.members)):

@@ -11,7 +11,8 @@ from ..spectrum import Floats
 
 BATCH = 1000  # toys in one call of the solver
 TOYS_LIMIT = 10**8  # each leaves a number in memory, and in a stored scan
-MOST_LOST = 0.002  # a share of failed toys that cannot move a 2σ quantile
+MOST_LOST = 0.002  # a share of failed toys that cannot move a p-value that matters
+MOST_LOST_OF_BANDS = 0.005  # it moves a 2σ quantile by a tenth of a σ at worst
 
 
 def checked_toys(toys: int, least: int = 50) -> int:
@@ -41,17 +42,22 @@ def draw(truth: Sequence[Solution], count: int, rng: np.random.Generator) -> lis
     return draw_around([Data(fit.total[None], fit.pulls[None]) for fit in truth], count, rng)
 
 
-def check_losses(lost: int, total: int) -> None:
+def check_losses(lost: int, total: int, share: float = MOST_LOST) -> None:
     """A few failed toys cannot move a quantile; more could."""
-    if lost > MOST_LOST * total:
+    if lost > share * total:
         raise FitError(f"{lost} of {total} fits to toys did not converge.")
 
 
-def succeeded(rows: Floats) -> np.ndarray:
+def succeeded(rows: Floats, share: float = MOST_LOST) -> np.ndarray:
     """Which toys have a first field."""
     good = np.isfinite(rows[:, 0])
-    check_losses(int((~good).sum()), len(rows))
+    check_losses(int((~good).sum()), len(rows), share)
     return good
+
+
+def fitted_limits(limits: Floats) -> Floats:
+    """Those of the toys of a band whose fits have not failed. One always may."""
+    return limits[succeeded(limits[:, None], max(MOST_LOST_OF_BANDS, 1.5 / len(limits)))]
 
 
 def toy_rows(

@@ -18,7 +18,7 @@ from ..solver.problem import Data
 from ..spectrum import Floats
 from .calibration import SIGMAS, ToyOptions, null_limits, toy_share, uses_convolution
 from .coarse import Binning, Cells, coarse, is_adapted, own_bins
-from .drawing import BATCH, check_can_draw, succeeded
+from .drawing import BATCH, check_can_draw, fitted_limits
 from .screen import Screen
 from .stand_in import stand_in
 from .steady import SteadyToys
@@ -155,7 +155,7 @@ def _near_quantiles(
 def _all_fitted(binning: Binning, spectra: ToySpectra, wanted: Quantities, count: int) -> Floats:
     batches = spectra.batches(binning, count)
     limits = _fitted(binning.on(spectra.nulls), batches, wanted, np.arange(count))
-    return np.quantile(limits[succeeded(limits[:, None])], ndtr(SIGMAS))
+    return np.quantile(fitted_limits(limits), ndtr(SIGMAS))
 
 
 def _steady_bands(binning: Binning, wanted: Quantities, seed: int, count: int) -> Floats:
@@ -177,7 +177,7 @@ def _steady_bands(binning: Binning, wanted: Quantities, seed: int, count: int) -
         if _scatter(ratios, bands) < most_scatter:
             return np.exp(bands)
     limits = _fitted(null, map(toys.data, batches), wanted, np.arange(count))
-    return np.quantile(limits[succeeded(limits[:, None])], ndtr(SIGMAS))
+    return np.quantile(fitted_limits(limits), ndtr(SIGMAS))
 
 
 def _correction(fine: Binning, merged: Binning, spectra: ToySpectra, wanted: Quantities) -> float:

@@ -9,7 +9,7 @@ from ...spectrum import Columns, Floats
 from ..columns import adequacy_cells
 from ..joint import JointModel
 from ..model_at_mass import ModelAtMass
-from .raising import flag_words, gof_pvalue, raised_flags
+from .raising import flag_words, gof_pvalue, is_poor, raised_flags
 
 STRONG_Z = 4.0  # a weaker peak cannot spoil a fit by lying between two test masses
 REACH = 0.55  # in σ: further away, the peak belongs to another test mass
@@ -25,6 +25,12 @@ def _row_at_the_peak(local: ModelAtMass, mass: float, sigma: float) -> Floats:
     def misfit(offset: float) -> float:
         return float(np.nan_to_num(row_at(offset)[field.CHI2], nan=1e300))
 
+    # Between these places a parabola falls by less than it varies over them.
+    rough = np.array([row_at(offset) for offset in (-REACH, 0.0, REACH)])
+    misfits = rough[:, field.CHI2].copy()
+    rough[:, field.CHI2] = misfits.min() - np.ptp(misfits)
+    if is_poor(rough).all():
+        return rough[1]
     row = row_at(minimize_scalar(misfit, bounds=(-REACH, REACH), options={"xatol": 1e-4}).x)
     row[field.DEGREES] = max(row[field.DEGREES] - 1, 1)
     return row

@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc, chdtri
 
 from ...model.category import Category
+from ...model.survey.heavy_events import has_heavy_events
 from ...model.survey.scatter import is_scaled
 from ...model.windows import Windows
 from ...solver import problem as field
+from ...solver.adequacy import runs_out_of_modes
 from ...spectrum import Columns, Floats
 
 POOR_FIT = 1e-3  # a lower p-value of the goodness of fit is flagged
@@ -78,6 +80,11 @@ FLAGS = {
     "not_counts": Flag(
         "the values look scaled and have no variances, so errors are wrong", COUNTS, "#a96b59"
     ),
+    "heavy_events": Flag(
+        "a few events there have far larger weights than the rest, so errors are too small",
+        UNTESTED,
+        "#a96b59",
+    ),
     "wide_bins": Flag(
         "the bins are much wider than σ, so the answer depends on their edges", COUNTS, "#b9ac70"
     ),
@@ -132,14 +139,7 @@ def is_poor(rows: Floats) -> NDArray[np.bool_]:
 
 
 def is_steep(rows: Floats) -> NDArray[np.bool_]:
-    """True where the modes' gains in deviance fall so slowly that the next two would still matter.
-
-    Their own gain shows that only when the bias is already large, so the fall is also extrapolated. A
-    gain of 11 or 12 is a chance of 0.3% for two modes, and one of 50 is far beyond noise.
-    """
-    earlier, last, following = rows[:, field.EARLIER_GAIN : field.FIELDS].T
-    slow = (last > 12) & (last**2 > earlier / np.where(following > 4, 6, 1))
-    return (earlier > 50) & (slow | (following > 11))
+    return np.asarray(runs_out_of_modes(*rows[:, field.EARLIER_GAIN : field.FIELDS].T))
 
 
 @cache
@@ -182,6 +182,9 @@ def raised_flags(
             **category.nearness(window),
         }
         of_category |= {"narrow": category.narrow, "not_counts": is_scaled(category.spectrum)}
+        of_category["heavy_events"] = has_heavy_events(
+            category.spectrum, window.masses, window.sigmas
+        )
         edges = category.spectrum.edges
         above = np.minimum(edges.searchsorted(window.masses, "right"), len(edges) - 1)
         of_category["wide_bins"] = edges[above] - edges[above - 1] > WIDE_BINS * window.sigmas

@@ -10,9 +10,9 @@ import uproot
 
 from ...errors import InputError
 from ...spectrum import Spectrum
-from ..counting import checked_histogram
 from ..events import Events, Selection
 from ..files import replacing
+from ..histogram_checks import checked_histogram
 from .trees import tree_events
 
 
@@ -50,10 +50,8 @@ def listing(classes: dict[str, str]) -> str:
 
 def _histogram(histogram: Any) -> Spectrum:
     spectrum = checked_histogram(histogram)
-    label = histogram.axis().member("fTitle")
-    labelled = spectrum._with_notes(label=label)
     flow = histogram.values(flow=True)[[0, -1]].sum()
-    return labelled._with_notes(f"left out {flow:g} events in the flow bins") if flow else labelled
+    return spectrum._with_notes(f"left out {flow:g} events in the flow bins") if flow else spectrum
 
 
 def read_root(path: Path, name: str | None, asked: Selection) -> Spectrum | Events:

@@ -6,11 +6,13 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import awkward as ak
+import numpy as np
 
 from ...errors import InputError
 from ...spectrum import Floats
-from ..cuts import Arrays, Expression, built_ins, check_known
+from ..cuts import NEEDED, Arrays, Expression, built_ins, check_known
 from ..events import Chunk, Events, Selection
+from ..lists import UNEQUAL
 from ..text.titles import is_named
 
 CHUNK = 2**20  # entries
@@ -61,7 +63,7 @@ def _for_each_mass(masses: Any, values: Any, what: str) -> tuple[Any, Any]:
     try:
         masses, values = ak.broadcast_arrays(masses, values)
     except ValueError as error:
-        raise InputError(f"The {what} does not suit the masses: {error}") from error
+        raise InputError(f"The {what} does not suit the masses: {UNEQUAL}.") from error
     if masses.ndim > depth:
         raise InputError(f"The {what} has several values for each mass. Use x[0], Sum$ or Max$.")
     return masses, values
@@ -74,20 +76,23 @@ def _flat(values: Any) -> Floats:
 def _chunk(
     arrays: Arrays, mass: Expression, cut: Expression | None, weight: Expression | None
 ) -> Chunk:
-    masses = mass(arrays)
+    masses = mass({**arrays, NEEDED: False})  # one that does not exist goes in no bin
+    passed = cut.passed(arrays) if cut else True
     weights = None
     if weight:
-        masses, weights = _for_each_mass(masses, weight(arrays), "weight")
+        masses, weights = _for_each_mass(masses, weight({**arrays, NEEDED: passed}), "weight")
     if cut:
-        masses, passed = _for_each_mass(masses, cut.passed(arrays), "cut")
+        masses, passed = _for_each_mass(masses, passed, "cut")
         masses = masses[passed]
         if weights is not None:
             weights = _for_each_mass(weights, passed, "cut")[0][passed]
-    if weights is None:
-        return Chunk(_flat(masses))
     masses = _flat(masses)
+    exists = ~np.isnan(masses) if mass.looks_up else np.ones(len(masses), bool)
+    if weights is None:
+        return Chunk(masses[exists])
     weights = _flat(weights)
-    return Chunk(masses[weights != 0], weights[weights != 0])
+    kept = exists & (weights != 0)
+    return Chunk(masses[kept], weights[kept])
 
 
 def tree_events(
@@ -95,14 +100,18 @@ def tree_events(
 ) -> Events:
     with opened() as tree:
         known = _addresses(tree)
+        aliases = {str(name): str(text) for name, text in getattr(tree, "aliases", {}).items()}
+    aliases = {name: text for name, text in aliases.items() if name not in known}
+
+    def expression_of(text: str) -> Expression:
+        return Expression(f"`{text}`" if text in known else text, aliases)
+
     if not branch:
         keys = ", ".join(dict.fromkeys(key for key, _ in known.values()))
         raise InputError(f"Name the branch of the mass, as FILE:TREE/BRANCH. It has: {keys}.")
-    mass = Expression(f"`{branch}`" if branch in known or "[" not in branch else branch)
-    cut = Expression(asked.cut) if asked.cut else None
-    weight = None
-    if asked.weights:
-        weight = Expression(f"`{asked.weights}`" if asked.weights in known else asked.weights)
+    mass = expression_of(branch if branch in known or "[" in branch else f"`{branch}`")
+    cut = Expression(asked.cut, aliases) if asked.cut else None
+    weight = expression_of(asked.weights) if asked.weights else None
     needed = sorted(
         {
             name

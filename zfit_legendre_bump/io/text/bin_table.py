@@ -1,9 +1,7 @@
 """Text tables with one row for each bin, HEPData's CSV among them."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from itertools import compress, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +9,9 @@ import numpy as np
 from ...errors import InputError
 from ...spectrum import Floats, Spectrum
 from ..binning import edges_from_bounds, edges_from_points, unrounded
-from ..counting import are_poisson, check_not_density, check_not_multiples
+from ..counting import UNIT_NAMES, are_poisson, check_not_density, check_not_multiples, unit_of
 from ..files import read_text
+from .bin_cells import values_of, with_intervals_apart, with_unmeasured_bins, without_flow_rows
 from .cells import Grid, read_grid
 from .column_roles import (
     AXES,
@@ -88,19 +87,12 @@ def _edges(grid: Grid, values: dict[int, Floats], roles: Roles) -> Floats:
             "The last row has no count: is the file truncated? If the masses are edges, call the column edge."
         )
     if grid.last_edge:
-        return unrounded(np.append(masses, grid.number(grid.lines[-1] + 1, grid.last_edge)))
+        return unrounded(np.append(masses, grid.last_edge_of(roles[axis])))
     if "low" in roles and "high" in roles:
         return edges_from_bounds(masses, values[roles["high"]])
     if axis == "edge":
         refuse(grid, "The masses may be the low or the high edges.", f"low={roles[axis] + 1}")
     return edges_from_points(masses, {"low": 0.0, "centre": 0.5, "high": 1.0}[axis])
-
-
-def _without_named_flow(grid: Grid) -> tuple[Grid, tuple[str, ...]]:
-    kept = [not re.fullmatch("(under|over)flow", row[0], re.I) for row in grid.rows]
-    rows = {name: list(compress(getattr(grid, name), kept)) for name in ("lines", "rows")}
-    notes = () if all(kept) else ("left out the rows of the flow bins",)
-    return replace(grid, **rows), notes  # type: ignore[arg-type]
 
 
 def _with_gaps(
@@ -138,19 +130,28 @@ def _in_events(
 
 def _label(grid: Grid, columns: Sequence[int], roles: Roles) -> str:
     """The title of the bins' centres, or of an unused column that is plainly the mass."""
+
+    def holds_centres(j: int) -> bool:
+        return j != roles["counts"] and (is_mass(grid.names[j]) or j == columns[0])
+
     for j in columns:
         title = grid.names[j]
         is_spare_mass = j not in roles.values() and is_mass(title) and position_in(title) is None
         if j == roles.get("centre") or is_spare_mass:
             return title
-    return ""
+    # The titles of edges are no label, but their unit is the spectrum's.
+    titles = [grid.names[roles[role]] for role in AXES if role in roles]
+    titles += [grid.names[j] for j in columns if holds_centres(j)]
+    units = [UNIT_NAMES[unit] for unit in map(unit_of, titles) if unit]
+    return f"mass [{units[0]}]" if units else ""
 
 
 def read_table(
     path: Path, name: str | None, columns: Mapping[str, str | int], said: Published
 ) -> Spectrum:
     grid, name = _chosen_block(read_text(path), name)
-    grid, notes = _without_named_flow(grid)
+    grid, notes = without_flow_rows(grid)
+    grid = with_intervals_apart(grid)
     given = named_roles(grid, {**columns, **({"counts": name} if name else {})})
     if "weights" in given:
         raise InputError(
@@ -162,13 +163,13 @@ def read_table(
     needed = set(given.values())
     if not complete or name is not None:
         needed.update(grid.numeric)
-    values = {j: grid.column(j) for j in needed}
+    grid, dashed = with_unmeasured_bins(grid, given.get("counts"))
+    values = values_of(grid, needed, given.values())
     if len(values) == 1:
         raise InputError(
             "It has one column. A table needs the mass and the count of each bin. "
             "If the rows are events, say --columns events=1."
         )
-    values = dict(sorted(values.items()))
     roles = axis_roles(grid, values, given)
     masses = values[next(roles[role] for role in AXES if role in roles)]
     if len(masses) > 10 and 0.2 < np.mean(masses[1:] > masses[:-1]) < 0.8:
@@ -210,7 +211,7 @@ def read_table(
         notes += (f"left out {values[roles['counts']][flow].sum():g} events in the flow bins",)
     spectrum = Spectrum(counts, edges, label=label, variances=variances)
     spectrum = spectrum._with_notes(*understood(grid, roles), *notes)
-    return with_gaps_told(spectrum, filled, said.gaps)
+    return with_gaps_told(spectrum, filled, dashed[rows[~flow[rows]]], said.gaps)
 
 
 def understood(grid: Grid, roles: Roles) -> list[str]:

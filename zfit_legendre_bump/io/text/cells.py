@@ -1,113 +1,27 @@
-"""Text to named columns, however it was saved. What is ambiguous is refused, not guessed."""
+"""Text to named columns, however it was saved. What is ambiguous is refused, not guessed.
 
-import csv
-import re
-from collections import Counter
+Every line after the header is a row or a comment. A column is read by itself, so what an unused
+one holds changes nothing.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...errors import InputError
 from ...spectrum import Floats
-from ..files import plain
-from .titles import is_mass, position_in
-
-_NUMBER = re.compile(
-    r"[+-]?((\d{1,3}([ '’]\d{3})+|\d[\d.,]*|[.,]\d)([.,]?\d*)([ed][+-]?\d+)?|nan|inf(inity)?)",
-    re.IGNORECASE,
+from .header import first_row, numeric_columns, titles_above
+from .numbers import (
+    LONGEST_NUMBER,
+    Cell,
+    check_no_grouping_points,
+    decimal_mark,
+    is_number,
+    value_of,
 )
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-# A spreadsheet's errors look like comments, but stand where a number should.
-_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
-_COMMENT = re.compile(rf"\s*({_HASH}|//|%|!)")
-_TRAILING = re.compile(rf"\s+{_HASH}.*")
-_RULER = re.compile(r"[\s,;|+:]*[-=]{3}[-=\s,;|+:]*")
-_UNIT_ALONE = re.compile(r"[\[(]?[kmgt]?ev(/c\S*)?[\])]?", re.IGNORECASE)
-LONGEST_LINE = 100_000
-LONGEST_NUMBER = 64
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        cells = next(
-            csv.reader([line.strip().replace("\t", " ")], delimiter=" ", skipinitialspace=True)
-        )
-    else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    cells = [cell.strip().strip("'").strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def is_number(cell: str) -> bool:
-    return len(cell) <= LONGEST_NUMBER and bool(_NUMBER.fullmatch(cell.removesuffix("%").rstrip()))
-
-
-def _delimiter(lines: list[str]) -> str:
-    sample = lines[:: max(len(lines) // 100, 1)]
-
-    def score(delimiter: str) -> tuple[int, float]:
-        rows = [[*map(is_number, filter(None, _split(line, delimiter)))] for line in sample]
-        rows = [row for row in rows if len(row) > 1 and any(row)]
-        # A wrong delimiter may find a number in a row, but leaves the rest of it as text.
-        return sum(map(all, rows)), sum(map(sum, rows))
-
-    return max(";\t|, ", key=score)  # of equals the first: a comma may also be a decimal mark
-
-
-def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
-    """A mark is decimal for sure if it is the last of two kinds, or could not group thousands."""
-    seen: dict[str, tuple[int, str]] = {}
-    sure: dict[str, tuple[int, str]] = {}
-    for number, cell in cells:
-        for mark, other in (".,", ",."):
-            if mark in cell:
-                seen.setdefault(mark, (number, cell))
-                if cell.rfind(mark) > cell.rfind(other) and not _GROUPED[mark].fullmatch(cell):
-                    sure.setdefault(mark, (number, cell))
-    if len(sure) == 2:
-        examples = " and ".join(f"line {number} has {cell!r}" for number, cell in sure.values())
-        raise InputError(f"Decimal points and commas are mixed: {examples}.")
-    if sure:
-        return next(iter(sure))
-    if "," not in seen or delimiter == ",":
-        return "."
-    if delimiter == ";" and "." not in seen:
-        return ","
-    number, cell = seen[","]
-    raise InputError(
-        f"Line {number}: the comma in {cell!r} may mark decimals or thousands. "
-        "Write decimals with a point, and no thousands marks."
-    )
-
-
-def _value(number: int, cell: str, decimal: str) -> float:
-    grouping = "," if decimal == "." else "."
-    whole, mark, rest = re.sub("[ '’]", "", cell).partition(decimal)
-    if _GROUPED[grouping].fullmatch(whole):
-        whole = whole.replace(grouping, "")
-    try:
-        if grouping in whole:
-            raise ValueError
-        return float((whole + ("." if mark else "") + rest).lower().replace("d", "e"))
-    except ValueError:
-        raise InputError(f"Line {number}: {cell!r} is not a number.") from None
-
-
-def _check_no_grouping_points(column: list[tuple[int, str]]) -> None:
-    """999 next to 1.000 is a thousand, not one."""
-    pointed = [(number, cell) for number, cell in column if "." in cell]
-    if pointed and len(pointed) < len(column):
-        grouped = all(_GROUPED["."].fullmatch(cell) for _, cell in pointed)
-        if grouped and max(len(cell) for _, cell in column if "." not in cell) == 3:
-            number, cell = pointed[0]
-            if cell.endswith("0") or all(len(cell) <= 6 for _, cell in pointed):
-                raise InputError(
-                    f"Line {number}: the point in {cell!r} may mark decimals or thousands. "
-                    "Write the numbers without thousands marks."
-                )
+from .records import Record, commonest, delimiter_of, is_comment, lines_of, records_of, trimmed
+from .titles import has_role, is_note
 
 
 @dataclass(frozen=True)
@@ -126,40 +40,38 @@ class Grid:
     @property
     def titles_with_numbers(self) -> list[str]:
         """The lines above the rows that could be a damaged row."""
-        titles = [line for line in self.above if not _COMMENT.match(line.lstrip('"'))]
+        titles = [line for line in self.above if not is_comment(line.lstrip('"'))]
         return [line for line in titles if any(map(is_number, line.split(self.delimiter)))]
 
-    def cells(self, j: int) -> list[tuple[int, str]]:
+    def cells(self, j: int) -> list[Cell]:
         return [(line, row[j]) for line, row in zip(self.lines, self.rows, strict=True)]
 
-    @cached_property
-    def _decimal(self) -> str:
-        cells = [
-            (n, cell.rstrip("% "))
-            for j in self.numeric
-            for n, cell in self.cells(j)
-            if is_number(cell)
-        ]
-        return _decimal_mark(cells, self.delimiter)
+    def _numbers_in(self, *columns: int) -> Iterator[Cell]:
+        for j in columns:
+            yield from ((n, cell.rstrip("% ")) for n, cell in self.cells(j) if is_number(cell))
 
-    def number(self, line: int, cell: str) -> float:
-        if not cell:
-            row = self.rows[self.lines.index(line)]
-            numbers = sum(map(is_number, row))
-            if numbers >= len(self.numeric):
-                raise InputError(f"Line {line} has nothing in column {row.index('') + 1}.")
-            raise InputError(
-                f"Line {line} has {numbers} numbers, and the others have {len(self.numeric)}."
-            )
-        if not is_number(cell):
-            raise InputError(f"Line {line}: {cell[:LONGEST_NUMBER]!r} is not a number.")
-        return _value(line, cell.rstrip("% "), self._decimal)
+    def _decimal(self, j: int) -> str:
+        others = self._numbers_in(*(k for k in self.numeric if k != j))
+        return decimal_mark(list(self._numbers_in(j)), others, self.delimiter)
+
+    def is_filled(self, j: int) -> bool:
+        return all(is_number(row[j]) for row in self.rows)
 
     def column(self, j: int) -> Floats:
         """A percentage comes as its number."""
-        if self._decimal == ".":
-            _check_no_grouping_points(self.cells(j))
-        return np.array([self.number(*cell) for cell in self.cells(j)])
+        cells = self.cells(j)
+        for line, cell in cells:
+            if not cell:
+                raise InputError(f"Line {line} has nothing in column {self.title(j)}.")
+            if not is_number(cell):
+                raise InputError(f"Line {line}: {cell[:LONGEST_NUMBER]!r} is not a number.")
+        decimal = self._decimal(j)
+        if decimal == ".":
+            check_no_grouping_points(cells)
+        return np.array([value_of(line, cell.rstrip("% "), decimal) for line, cell in cells])
+
+    def last_edge_of(self, j: int) -> float:
+        return value_of(self.lines[-1] + 1, self.last_edge, self._decimal(j))
 
     def in_percent(self, j: int) -> bool:
         return "%" in self.names[j] or any(row[j].endswith("%") for row in self.rows)
@@ -185,122 +97,107 @@ class Grid:
         raise InputError(f"There is no one column {name!r}. {self.listing()}")
 
 
-def _are_units(cells: list[str]) -> bool:
-    in_brackets = all(re.fullmatch(r"[(\[].*|-?", cell) for cell in cells)
-    return in_brackets or any(map(_UNIT_ALONE.fullmatch, cells))
+def _rows_among(records: Sequence[Record], numeric: Sequence[int]) -> list[Record]:
+    """Without the comments. If the first column holds text, a row may begin like one."""
+    if numeric[0] == 0:
+        return [record for record in records if not record.is_comment]
+    labels = [record.cells[0] for record in records if not record.is_comment]
+    known = set(labels)
+
+    def is_row(record: Record) -> bool:
+        cells = record.cells
+        if len(cells) <= numeric[-1] or not all(is_number(cells[j]) for j in numeric):
+            return False
+        label = cells[0].lstrip("#/%! ")
+        if label and label in known:
+            return False  # a row that was commented out
+        if len(known) == len(labels):
+            raise InputError(
+                f"Line {record.line} may be a comment, or a row whose first cell is {cells[0]!r}. "
+                "Delete the line, or put that cell in quotes."
+            )
+        return True
+
+    return [record for record in records if not record.is_comment or is_row(record)]
 
 
-def _titles_in(line: str, delimiter: str, width: int) -> list[str] | None:
-    """The line cut into so many titles, in the first way that gives that number; else None."""
-    is_comment = _COMMENT.match(line)
-    text = line.lstrip("#/%!: ") if is_comment else line
-    ways = (
-        _split(text, delimiter),
-        re.split(r"\s{2,}|\t", text.strip()),
-        re.findall(r"\S+(?:\s+[\[(][^\])]*[\])])?", text),  # a word, with any unit in brackets
-        text.split(),
-    )
-    for cells in ways:
-        if len(cells) == width and not (is_comment and all(map(is_number, cells))):
-            return cells
-    return None
-
-
-def _header(above: list[str], delimiter: str, width: int) -> tuple[list[str], list[str]]:
-    """The titles from the nearest of the last three lines that has one for each column, and the rest.
-
-    A line of units is joined to the titles above it.
-    """
-    for k in reversed(range(max(len(above) - 3, 0), len(above))):
-        cells = _titles_in(above[k], delimiter, width)
-        if cells is None:
-            continue
-        names = _titles_in(above[k - 1], delimiter, width) if k and _are_units(cells) else None
-        if not (names and names[0]):
-            return cells, above[:k] + above[k + 1 :]
-        pairs = zip(names, cells, strict=True)
-        return [f"{n} [{unit.strip('[]()')}]" if unit else n for n, unit in pairs], above[: k - 1]
-    return [""] * width, above
-
-
-def _first_row(rows: list[list[str]], kinds: tuple[bool, ...], delimiter: str) -> int:
-    """The place of the first row of numbers. kinds says for each column whether it holds numbers.
-
-    Whatever could be a damaged first row is one, so that it is refused and not skipped.
-    """
-    first = kinds.index(True)
-
-    def is_row(cells: list[str]) -> bool:
-        whole = len(cells) == len(kinds) and is_number(cells[first])
-        return whole or (len(cells) > 1 and any(cells) and all(map(is_number, filter(None, cells))))
-
-    start = next(k for k, cells in enumerate(rows) if is_row(cells))
-    counted = [cell for cell in rows[start] if cell] == list(
-        map(str, range(sum(map(bool, rows[start]))))
-    )
-    fractional = all(
-        "." in cells[first] for cells in rows[start + 1 : start + 20] if len(cells) > first
-    )
-    if start == 0 and len(rows) > 1 and counted and (not rows[0][0] or fractional):
-        return 1  # pandas' names for columns that have none
-    before = rows[start - 1] if start else []
-    if len(before) == len(kinds) > 1 and kinds[-1] and is_number(before[-1]):
-        two_up = rows[start - 2] if start > 1 else []
-        under_header = len(two_up) == len(kinds) and not any(map(is_number, two_up))
-        prose = delimiter == " " or (
-            is_mass(before[0]) or position_in(before[0]) not in (None, "unclear")
+def _fitted(
+    record: Record, width: int, usual: int, numeric: Sequence[int], delimiter: str
+) -> list[str]:
+    """Its cells, one for each of width columns. usual is the number that most rows are written with."""
+    cells = record.cells
+    if len(cells) > width:
+        last = cells[width - 1]
+        is_text = width - 1 not in numeric
+        if is_text and last and not is_number(last):  # a note with delimiters in it
+            return [*cells[: width - 1], delimiter.join(cells[width - 1 :])]
+        if any(cells[width:]) or (is_text and last and len(cells) != usual):
+            raise InputError(
+                f"Line {record.line} has {len(cells)} cells, and the others have {width}."
+            )
+    if delimiter == " " and len(cells) <= numeric[-1]:  # spaces do not show which cell is empty
+        numbers = sum(map(is_number, cells))
+        raise InputError(
+            f"Line {record.line} has {numbers} numbers, and the others have {len(numeric)}."
         )
-        if under_header or not prose or before[0].startswith("#"):
-            return start - 1
-    return start
+    return cells[:width] + [""] * (width - len(cells))
+
+
+def _are_numbered(rows: Sequence[Record]) -> bool:
+    return [row.cells[0] for row in rows[:20]] == list(map(str, range(1, len(rows[:20]) + 1)))
+
+
+def _layout(records: Sequence[Record], delimiter: str) -> tuple[Grid, int]:
+    """The table without its rows, and the place among the records after its header."""
+    content = [record for record in records if not record.is_comment]
+    numeric = numeric_columns(content)
+    rows = content[first_row([record.cells for record in content], numeric, delimiter) :]
+    start = records.index(rows[0])
+    with_marked = _rows_among(records, numeric) if numeric[0] else content
+    while start and records[start - 1].is_comment and records[start - 1] in with_marked:
+        start -= 1
+    width = max(commonest(len(trimmed(row.cells)) for row in rows[:500]), numeric[-1] + 1)
+    header_width = len(records[start - 1].cells) if start else 0
+    if header_width == width - 1 > 0 and _are_numbered(rows):  # R gives its row names no title
+        names, above = titles_above(records[:start], delimiter, numeric[-1], width - 1)
+        names = ["", *names]
+    else:
+        names, above = titles_above(records[:start], delimiter, numeric[-1] + 1, width)
+    usual = commonest(len(row.cells) for row in rows[:500])
+    if any(len(trimmed(row.cells)) == usual for row in rows):
+        width = max(width, usual)
+    names = trimmed(names) + [""] * (width - len(trimmed(names)))
+
+    # The titles overrule the cells: counts may be mostly blank, and notes may be numbers.
+    def is_numeric(j: int) -> bool:
+        if j in numeric:
+            return not is_note(names[j])
+        cells = (row.cells[j] for row in rows if j < len(row.cells))
+        return has_role(names[j]) and any(map(is_number, cells))
+
+    numeric = list(filter(is_numeric, range(len(names)))) or numeric
+    return Grid(names, above, [], [], numeric, delimiter), start
 
 
 def read_grid(
     text: str, *, first_line: int = 1, like: Grid | None = None, delimiter: str = ""
 ) -> Grid:
     """like is the start of the same table, if this text continues it."""
-    numbered = list(enumerate(plain(text).splitlines(), first_line))
-    if any(len(line) > LONGEST_LINE or "\0" in line for _, line in numbered):
-        raise InputError(
-            f"This is not a table: a line is binary or over {LONGEST_LINE:,} characters."
-        )
-    numbered = [
-        (n, line) for n, line in numbered if line.strip(' \t,;|"') and not _RULER.fullmatch(line)
-    ]
-    content = [(n, _TRAILING.sub("", line)) for n, line in numbered if not _COMMENT.match(line)]
-    delimiter = like.delimiter if like else delimiter or _delimiter([line for _, line in content])
-    lines = [n for n, _ in content]
-    rows = [_split(line, delimiter) for _, line in content]
-    if like:
-        names = like.names
-        above = like.above
-        numeric = like.numeric
-        start = 0
-    else:
-        patterns = Counter(tuple(map(is_number, row)) for row in rows[:: len(rows) // 500 + 1])
-        if not (
-            kinds := next((pattern for pattern, _ in patterns.most_common() if any(pattern)), None)
-        ):
-            raise InputError("No rows of numbers were found.")
-        start = _first_row(rows, kinds, delimiter)
-        numeric = np.flatnonzero(kinds).tolist()
-        before = [line for n, line in numbered if n < lines[start]]
-        names, above = _header(before, delimiter, len(kinds))
-        if not any(names) and delimiter != " " and before:
-            width = len(_split(before[-1], delimiter))
-            if len(kinds) < width <= len(kinds) + 8:  # the last columns may be mostly empty
-                names, above = _header(before, delimiter, width)
-    lines = lines[start:]
-    rows = rows[start:]
+    lines = lines_of(text, first_line)
+    delimiter = like.delimiter if like else delimiter or delimiter_of(lines)
+    records = records_of(lines, delimiter, len(like.names) if like else 0)
+    head, start = (like, 0) if like else _layout(records, delimiter)
+    rows = _rows_among(records[start:], head.numeric)
+    comments = len(records) - start - len(rows)
     last_edge = ""
-    if len(numeric) > 1 and len(rows) > 1 and len(rows[-1]) == 1 and is_number(rows[-1][0]):
-        (last_edge,) = rows.pop()
-        lines.pop()
-    for line, row in zip(lines, rows, strict=True):
-        if len(row) > len(names):
-            raise InputError(f"Line {line} has {len(row)} cells, and the others have {len(names)}.")
-        row += [""] * (len(names) - len(row))
-    comments = sum(
-        bool(lines) and n > lines[0] and bool(_COMMENT.match(line)) for n, line in numbered
+    if len(head.numeric) > 1 and len(rows) > 1:
+        last = trimmed(rows[-1].cells)
+        is_unlike_the_rest = all(len(trimmed(row.cells)) > 1 for row in rows[:-1])
+        if len(last) == 1 and is_number(last[0]) and (is_unlike_the_rest or rows[-1].cells == last):
+            last_edge = rows.pop().cells[0]
+    usual = commonest(len(row.cells) for row in rows)
+    cells = [_fitted(row, len(head.names), usual, head.numeric, delimiter) for row in rows]
+    numbers = [row.line for row in rows]
+    return Grid(
+        head.names, head.above, numbers, cells, head.numeric, delimiter, last_edge, comments
     )
-    return Grid(names, above, lines, rows, numeric, delimiter, last_edge, comments)

@@ -11,7 +11,7 @@ from ...errors import InputError, checked_choice
 from ...spectrum import Floats
 from ..counting import are_poisson, check_poisson_errors, shown_to_be_counts
 from .cells import Grid
-from .titles import is_mass, is_named, mentions, position_in
+from .titles import is_mass, is_named, is_statistical_error, mentions, position_in
 
 ROLES = ("low", "high", "centre", "edge", "counts", "variances", "errors", "events", "weights")
 AXES = ROLES[:4]
@@ -192,7 +192,7 @@ def has_poisson_errors(grid: Grid, values: dict[int, Floats], roles: Roles) -> b
     return any(
         shown_to_be_counts(counts, as_errors(grid, j, column, counts))
         for j, column in values.items()
-        if mentions(grid.names[j], "error") and not mentions(grid.names[j], "systematic")
+        if is_statistical_error(grid.names[j])
     )
 
 
@@ -202,7 +202,7 @@ def check_other_errors(grid: Grid, values: dict[int, Floats], roles: Roles, edge
     if {"variances", "errors"} & set(roles):
         return
     for j, column in values.items():
-        statistical = mentions(grid.names[j], "error") and not mentions(grid.names[j], "systematic")
+        statistical = is_statistical_error(grid.names[j])
         known = (
             j in roles.values()
             or _describes_axis(column, edges)

@@ -15,8 +15,10 @@ from ..cuts import Expression, built_ins
 from ..events import Chunk, Events, Selection
 from ..files import encoding_of, unpacked
 from .bin_table import understood
-from .cells import LONGEST_LINE, Grid, is_number, read_grid
+from .cells import Grid, read_grid
 from .column_roles import Roles, is_counter, is_monotonic, named_roles, refuse
+from .header import holds_bins
+from .records import LONGEST_LINE, MOST_LINES_OF_A_CELL
 from .titles import is_mass, is_named, position_in
 
 CHUNK = 2**20  # characters
@@ -29,7 +31,11 @@ def _text_chunks(path: Path, size: int) -> Generator[str, None, None]:
         encoding = encoding_of(stream.peek(400)[:400])  # type: ignore[union-attr]
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
             while chunk := text.read(size):
-                yield chunk + text.readline(LONGEST_LINE + 1)
+                chunk += text.readline(LONGEST_LINE + 1)
+                for _ in range(MOST_LINES_OF_A_CELL):  # so that a quoted cell is not cut in two
+                    if chunk.count('"') % 2:
+                        chunk += text.readline(LONGEST_LINE + 1)
+                yield chunk
                 size = CHUNK
 
 
@@ -47,9 +53,9 @@ def _head(path: Path) -> Grid:
 
 def _clean_columns(text: str, head: Grid, needed: Sequence[int]) -> list[Floats] | None:
     """Of rows that hold plain numbers alone, at ten times the speed. None if the rows are not so."""
-    if head.delimiter == " " or re.search('[_#%"]', text):
+    if head.delimiter == " " or re.search('[#%"!]|//|\\d_', text):
         return None
-    if text.count(head.delimiter) != (len(head.names) - 1) * len(text.splitlines()):
+    if {line.count(head.delimiter) for line in text.splitlines()} != {len(head.names) - 1}:
         return None
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
         rows = np.loadtxt(io.StringIO(text), delimiter=head.delimiter, usecols=needed, ndmin=2)
@@ -71,8 +77,11 @@ def _columns(text: str, line: int, head: Grid, needed: Sequence[int]) -> list[Fl
 
 def _whole_columns(head: Grid) -> dict[int, Floats]:
     """The columns that have a number in every row."""
-    whole = [j for j in head.numeric if all(is_number(row[j]) for row in head.rows)]
-    return {j: head.column(j) for j in whole}
+    columns = {}
+    for j in head.numeric:
+        with suppress(InputError):  # if it is needed, its reader says what is wrong
+            columns[j] = head.column(j)
+    return columns
 
 
 def _check_not_evenly_spaced(head: Grid, j: int, masses: Floats) -> None:
@@ -122,10 +131,9 @@ def _mass_column(head: Grid, name: str | None, roles: Roles, cut: str | None) ->
         return roles.get("events")
     if any(line.lstrip('"').startswith("#:") for line in head.above):  # HEPData
         return None
-    try:
-        values = _whole_columns(head)
-    except InputError:
-        return None  # the reader of bins sees the whole file, and says what is wrong
+    if any(holds_bins([row[j] for row in head.rows]) for j in head.numeric):
+        return None
+    values = _whole_columns(head)
     if len(head.names) == 1:
         values = values or {0: head.column(0)}
 

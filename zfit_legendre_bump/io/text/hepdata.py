@@ -18,7 +18,15 @@ from ..counting import (
 )
 from ..files import MOST_LEVELS, read_text
 from .bin_table import chosen_variable
-from .published import PER_HINT, Published, events_from_density, with_gaps_filled, with_gaps_told
+from .numbers import interval_in, is_open_bin, with_whole_intervals
+from .published import (
+    NOT_MEASURED,
+    PER_HINT,
+    Published,
+    events_from_density,
+    with_gaps_filled,
+    with_gaps_told,
+)
 
 MOST_ALIASES = 100_000
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -60,6 +68,22 @@ def _title(variable: Any) -> str:
     return f"{name} [{_scalar(units)}]" if units else name
 
 
+def _is_dashed(entry: Any) -> bool:
+    return _scalar(entry.get("value")) == NOT_MEASURED
+
+
+def _is_open(entry: Any) -> bool:
+    return not {"low", "high"} <= set(entry) and is_open_bin(_scalar(entry.get("value")).strip())
+
+
+def _as_bin(entry: Any) -> Any:
+    """With low and high, if its value is an interval. An open bin reaches to infinity."""
+    if _is_open(entry):
+        return dict.fromkeys(("low", "high", "value"), "inf")
+    ends = interval_in(with_whole_intervals(_scalar(entry.get("value")).strip()))
+    return {"low": ends[0], "high": ends[1]} if ends and "low" not in entry else entry
+
+
 def _numbers(variable: Any, key: str) -> Floats:
     numbers = []
     for place, entry in enumerate(variable["values"], 1):
@@ -97,9 +121,13 @@ def read_hepdata(path: Path, name: str | None, said: Published) -> Spectrum:
         axis = axes[0]
         variables = table["dependent_variables"]
         variable = variables[chosen_variable(list(map(_labels, variables)), name)]
-        counts = _numbers(variable, "value")
-        errors = np.array([_statistical_error(entry) for entry in variable["values"]])
-        keys = ("low", "high") if "low" in axis["values"][0] else ("value",)
+        dashed = np.array([_is_dashed(entry) for entry in variable["values"]], bool)
+        entries = [{"value": 0} if _is_dashed(entry) else entry for entry in variable["values"]]
+        counts = _numbers(variable | {"values": entries}, "value")
+        errors = np.array([_statistical_error(entry) for entry in entries])
+        axis = axis | {"values": [_as_bin(entry) for entry in axis["values"]]}
+        middle = axis["values"][len(axis["values"]) // 2]
+        keys = ("low", "high") if "low" in middle else ("value",)
         bounds = np.array([_numbers(axis, key) for key in keys])
         label = _title(axis)
         title = _title(variable)
@@ -112,23 +140,20 @@ def read_hepdata(path: Path, name: str | None, said: Published) -> Spectrum:
         raise InputError(
             f"It has {bounds.shape[1]} bins but {len(counts)} counts: is it truncated?"
         )
-    if bounds[0, 0] > bounds[0, -1]:
-        bounds = bounds[:, ::-1]
-        counts = counts[::-1]
-        errors = errors[::-1]
     flow = np.isinf(bounds).any(axis=0)
     notes = [f"counts from {title!r}"]
     if qualifiers:
         notes[0] += f" ({', '.join(qualifiers)})"
     if flow.any():
         notes.append(f"left out {counts[flow].sum():g} events in the flow bins")
-    bounds = bounds[:, ~flow]
-    counts = counts[~flow]
-    errors = errors[~flow]
-    filled = with_gaps_filled(bounds, said.gaps)
+    if not len(rows := np.flatnonzero(~flow)):
+        raise InputError("It has no bins but flow bins.")
+    if bounds[0, rows[0]] > bounds[0, rows[-1]]:
+        rows = rows[::-1]
+    filled = with_gaps_filled(bounds[:, rows], said.gaps)
     bounds = filled.bounds
-    counts = filled.spread(counts)
-    errors = filled.spread(errors)
+    counts = filled.spread(counts[rows])
+    errors = filled.spread(errors[rows])
     edges = edges_from_bounds(*bounds) if len(keys) == 2 else edges_from_points(bounds[0], 0.5)
     if said.per:
         counts = events_from_density(counts, edges, said.per)
@@ -140,4 +165,4 @@ def read_hepdata(path: Path, name: str | None, said: Published) -> Spectrum:
     check_not_multiples(counts)
     check_poisson_errors(counts, errors, f". {PER_HINT[:-1]}")
     spectrum = Spectrum(counts, edges, label=label)._with_notes(*notes)
-    return with_gaps_told(spectrum, filled, said.gaps)
+    return with_gaps_told(spectrum, filled, dashed[rows], said.gaps)

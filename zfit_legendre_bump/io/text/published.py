@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...spectrum import Floats, Spectrum
-from ..binning import last_digit
+from ..binning import GAPS_HINT, last_digit
 
+NOT_MEASURED = "-"  # in place of a value, as HEPData writes it
 GAPS = ("empty", "veto")
 MOST_MISSING = 1_000_000  # bins in all the gaps
 SLACK = 0.05  # in events: rounded edges and widths move a count by so much
@@ -63,16 +64,23 @@ def with_gaps_filled(bounds: Floats, gaps: str | None) -> Filled:
     return Filled(whole, np.isin(np.arange(whole.shape[1]), places))
 
 
-def with_gaps_told(spectrum: Spectrum, filled: Filled, gaps: str | None) -> Spectrum:
+def with_gaps_told(
+    spectrum: Spectrum, filled: Filled, dashed: NDArray[np.bool_], gaps: str | None
+) -> Spectrum:
+    """dashed says which of the table's own bins have no value."""
     missing = ~filled.listed
+    missing[filled.listed] = dashed
     if not missing.any():
         return spectrum
+    if gaps is None:
+        first = spectrum.edges[missing.argmax()]
+        raise InputError(f"The bin from {first:g} has {NOT_MEASURED!r} for its value. {GAPS_HINT}")
     fate = "vetoed" if gaps == "veto" else "empty"
     told = spectrum._with_notes(f"{missing.sum():,} bins that the table lacks are {fate}")
     if gaps != "veto":
         return told
-    changes = np.flatnonzero(np.diff(missing))
-    return told._with_vetoes(spectrum.edges[changes + 1].reshape(-1, 2).tolist())
+    changes = np.flatnonzero(np.diff(np.pad(missing, 1)))
+    return told._with_vetoes(spectrum.edges[changes].reshape(-1, 2).tolist())
 
 
 def events_from_density(values: Floats, edges: Floats, per: float) -> Floats:

@@ -13,6 +13,7 @@ _ROLES = {
     r"(counts?|n|events?|evts?|entries|yield|data|obs|observed|contents?|y|candidates|frequency)(perbin|obs)?",
     "variances": r"(counts?|y|n|bin)?(var|variances?)|sumw2|w2",
     "index": r"|index|idx|i|id|bin|ibin|bin(id|no|number|index)|row|unnamed0",
+    "notes": r".*(notes?|comments?|remarks?|labels?|descriptions?)",
     "weights": r".*(weight|wgt).*|(nsig\w*|sig\w*)?sw|w(nominal|total|event|evt|mc)?",
 }
 _PARTS = {
@@ -78,3 +79,17 @@ def position_in(title: str) -> str | None:
         re.fullmatch(rf"{_LOW}|{_HIGH}|.*edges?|.*(low|high)|bound\w*", word) for word in words
     )
     return "unclear" if doubtful else None
+
+
+def is_note(title: str) -> bool:
+    return is_named(title, "notes")
+
+
+def is_statistical_error(title: str) -> bool:
+    return mentions(title, "error") and not mentions(title, "systematic")
+
+
+def has_role(title: str) -> bool:
+    """True if a table of bins could need the column."""
+    is_content = is_named(title, "counts") or is_named(title, "variances")
+    return is_content or is_mass(title) or position_in(title) is not None

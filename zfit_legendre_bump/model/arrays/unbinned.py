@@ -117,4 +117,7 @@ def event_spectrum(
         - xlogy(effective, counts / np.diff(edges)).sum()
         + math.lgamma(effective.sum() + 1)
     )
-    return EventSpectrum(spectrum, made(binned, cells), 2 * float(constant))
+    histogram = made(binned, cells)
+    if weights is not None:  # the true ones, which show heavy events
+        vars(histogram)["variances"] = frozen(np.histogram(masses, cells, weights=weights**2)[0])
+    return EventSpectrum(spectrum, histogram, 2 * float(constant))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr, ndtri
 
+from ...io.counting import common_factor
 from ...spectrum import Floats, Spectrum
 from ..windows import Windows
 
@@ -40,7 +41,7 @@ def _pulls(spectrum: Spectrum, floor: float) -> tuple[Floats, Floats]:
     """Each difference in units of its error, and the least count behind it."""
     if len(spectrum.counts) < POINTS:
         return np.empty(0), np.empty(0)
-    counts = np.maximum(spectrum.effective_counts, floor)
+    counts = np.maximum(spectrum._heeded(spectrum.effective_counts), floor)
     density = np.log(counts * spectrum.weights / np.diff(spectrum.edges))
     # Each list has an entry for each point of a difference. These are views, since a spectrum may be long.
     x, y, n = (list(sliding_window_view(v, POINTS).T) for v in (spectrum.centres, density, counts))
@@ -65,10 +66,12 @@ def scatter_of(spectrum: Spectrum) -> Scatter:
 
 @lru_cache(maxsize=4)
 def is_scaled(spectrum: Spectrum) -> bool:
-    """True for values that are noisy, not whole, and unlike Poisson counts. An Asimov set has no noise."""
-    counts = spectrum.counts
-    if spectrum.variances is not None or np.abs(counts - np.rint(counts)).max() < 1e-6:
+    """True for values that are noisy and unlike Poisson counts. An Asimov set has no noise."""
+    counts = spectrum._heeded(spectrum.counts)
+    if spectrum.variances is not None:
         return False
+    if np.abs(counts - np.rint(counts)).max() < 1e-6:
+        return common_factor(counts) > 1
     values = np.unique(counts)
     steps = values / np.diff(np.union1d(values, 0.0)).min()
     are_multiples = (

@@ -13,6 +13,7 @@ from ...inference.model_at_mass import peak_moves
 from ...inference.profiles.descent_profile import held_profile
 from ...model.arrays.channel import Channel
 from ...model.background import HIGHEST_MODE
+from ...model.survey.heavy_events import has_heavy_events
 from ...model.windows import whole_window
 from ...solver import problem as field
 from ..loss.channels import ZfitChannel
@@ -29,6 +30,7 @@ ADVICE = {
     "steep": f"The yield may be biased; {_AUTO}, and suits steep spectra.",
     "sparse": "Take p-values and limits from toys, as with lb.EnvelopeCalculator(loss, toys=2000).",
     "overdispersed": "Look for rounded masses, repeated events or hidden weights.",
+    "heavy_events": "Cap or remove the largest weights, or quote the error of result.hesse().",
     "spurious": "Narrow the range.",
 }
 
@@ -41,6 +43,17 @@ class Diagnosis(NamedTuple):
 
 def _sigma(part: ZfitChannel, values: dict[str, float]) -> float:
     return min((part.sample.grid.width(term, values) for term in part.signal), default=math.nan)
+
+
+def _has_heavy_events(part: ZfitChannel, values: dict[str, float], sigma: float) -> bool:
+    spectrum = part.sample.spectrum
+    if spectrum.variances is None or not part.signal:
+        return False
+    densities = [
+        part.sample.grid.shares(term, values) / np.diff(spectrum.edges) for term in part.signal
+    ]
+    peaks = spectrum.centres[np.argmax(densities, axis=1)]
+    return bool(has_heavy_events(spectrum, peaks, np.full(len(peaks), sigma)).any())
 
 
 def _holding(channel: Channel, names: set[str]) -> Channel:
@@ -127,6 +140,10 @@ def diagnose(translation: Translation, minimum: Minimum) -> Diagnosis:
     raised["steep"] &= not any(term.term.pdf._chooses or term.series.stored for term in terms)
     raised["spurious"] = not all(choice.fits for choice in translation.choices if choice)
     raised["wide_bins"] &= bool(any(channel.signal for channel in channels))
+    raised["heavy_events"] = any(
+        _has_heavy_events(part, dict(binned.values), sigma)
+        for part, sigma in zip(channels, sigmas, strict=True)
+    )
     controlled = {
         n.name for part in binned.channels if not part.legendre for n in part.channel.nuisances
     }

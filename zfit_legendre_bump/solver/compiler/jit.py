@@ -6,7 +6,7 @@ import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -15,10 +15,12 @@ import numba
 from llvmlite.binding import add_symbol
 from llvmlite.ir import FunctionType, GlobalVariable
 from numba.core import event
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.ccallback import CFunc
 from numba.extending import lower_builtin, register_jitable, type_callable
 
 from ...errors import InputError
+from ...execution.interrupts import check_not_halted
 from .struct import signature_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -72,22 +74,45 @@ class _CompileNotice(event.Listener):
             self.text = ""
 
     def on_end(self, _: event.Event) -> None:
-        pass
+        check_not_halted()
 
 
 _NOTICE = _CompileNotice()
 
 
-def _cacheable(function: Callable[..., Any]) -> bool:
-    """True if it can be cached, beside the source or else in the user's cache folder."""
+@cache
+def _tell_once(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+class _DispensableCache(FunctionCache):
+    """A cache that is full or damaged costs a compilation, and nothing else."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a file that was cut short can raise any kind
+            with suppress(OSError):
+                self.flush()  # so that a new index can be written
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception as error:  # the index is read first, and may be damaged still
+            reason = getattr(error, "strerror", None) or "it is damaged"
+            _tell_once(f"The compiled engine cannot be kept in its cache: {reason}.")
+
+
+def _cache_of(function: Callable[..., Any]) -> Any:
+    """Beside the source, or else in the user's cache folder, or else none."""
     # numba checks only the function's own file for changes, so the name stands for all the others.
     function.__qualname__ += f"_{_digest(function)}"
     try:
-        FunctionCache(function)
-    except RuntimeError:
+        return _DispensableCache(function)
+    except (RuntimeError, OSError):
         _NOTICE.text = "Compiling the fit engine. To keep the result, set NUMBA_CACHE_DIR."
-        return False
-    return True
+        return NullCache()
 
 
 @contextmanager
@@ -123,10 +148,13 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
         pointer = ctypes.c_void_p()
         add_symbol(name, ctypes.addressof(pointer))
         signature = signature_of(function)
-        compiler = numba.cfunc(signature, cache=_cacheable(function), **OPTIONS)
+        stored = _cache_of(function)
 
         def fill_pointer() -> None:
-            compiled = compiler(function)
+            types = signature.args, signature.return_type
+            compiled = CFunc(function, types, locals={}, options=dict(OPTIONS))
+            compiled._cache = stored
+            compiled.compile()
             pointer.value = compiled.address
             _LINKED.append((compiled, pointer))
 
@@ -148,14 +176,17 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, always with the same types, and cache it on disk."""
-    options = {"cache": _cacheable(function), "nogil": True, "no_cfunc_wrapper": True}
-    compiled = numba.njit(**options, **OPTIONS)(function)
+    stored = _cache_of(function)
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    compiled._cache = stored
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         if not getattr(compiled, "overloads", None):
             with _compiling():
                 compiled.compile(tuple(numba.typeof(argument) for argument in arguments))
-        return compiled(*arguments)
+        answer = compiled(*arguments)
+        check_not_halted()  # the answer may be unfinished
+        return answer
 
     return cast(Function, call)

@@ -84,6 +84,8 @@ def fit_block(b: Block, model: int, strength: float) -> None:
 @unit("general")
 def _evaluate(g: General, strength: float) -> float:
     """Λ at g.pulls, with its slope and its gradient."""
+    g.fits += 1
+    g.failed |= g.halt[0] != 0
     set_pulls(g)
     value = g.slope = 0.0
     for p in range(g.pull_count):

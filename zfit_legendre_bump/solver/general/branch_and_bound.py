@@ -26,6 +26,7 @@ from .state import (
     General,
     block_in,
     competing,
+    is_hasty,
 )
 
 TOLERANCE = 3e-5  # of Λ, a little above the precision of the fits
@@ -345,6 +346,8 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
             best_slope = g.slope if at_an_end or low == high else 0.0
             get_choice(g, g.best_choice)
             copy(g.pulls, g.best_pulls, g.pull_count)
+        if is_hasty(g) and best < math.inf:
+            break
         floor = best - value - TOLERANCE - 1e-9 * abs(value)
         reach = max(g.scale, abs(at - best_at))
         count = _push_rest(g, count, at, left, floor, reach)

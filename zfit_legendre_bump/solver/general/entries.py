@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ...execution.interrupts import HALT, interruptibly
 from .. import problem as field
+from ..adequacy import runs_out_of_modes
 from ..batch import background_under_signal, describe_adequacy
 from ..compiler import Matrix, Vector, entry, int64, kernel, link, unit
 from ..exponential import load_curves, settle
@@ -38,6 +41,8 @@ from .state import (
 )
 
 PLAINLY_GOOD = 2.0  # in standard deviations of χ², and well short of a poor fit
+SURELY_POOR = 3.1  # the same, with 2 added for the skew: p is below 0.001 for any number of cells
+FEW_PROBLEMS = 2  # so many are over before an interruption would be missed
 LEAST_BACKGROUND = 1.0  # events under the signal: a category's fit cannot tell fewer from none
 
 
@@ -124,7 +129,8 @@ def _load_data(g: General, index: int, toy: int, centres: Vector) -> float:
     For several categories it is that of the one counting experiment that is as skewed as their sum.
     """
     reusable = toy > 0 and not g.failed
-    g.failed = g.wide = False
+    g.failed = g.wide = g.inadequate = False
+    g.fits = 0
     for p in range(g.pull_count):
         g.centres[p] = centres[p]
         g.pulls[p] = min(max(centres[p], g.terms[LOW, p]), g.terms[HIGH, p])
@@ -162,6 +168,8 @@ def _set_asimov(asimov: General, g: General) -> None:
     fit_pulls(g, 0.0)
     asimov.failed = g.failed
     asimov.wide = False
+    asimov.inadequate = g.inadequate
+    asimov.fits = g.fits
     asimov.scale = g.scale
     copy(g.pulls, asimov.centres, g.pull_count)
     copy(g.pulls, asimov.pulls, g.pull_count)
@@ -221,9 +229,16 @@ def _describe_adequacy(g: General, cells: int, is_toy: bool, adequacy: Matrix) -
         if g.terms[WEIGHT, p] == 0 and adequacy[0, field.DEGREES] > 0:
             adequacy[0, field.DEGREES] -= 1
     excess = count = 0.0
+    steep = False
     for c in range(len(g.blocks)):
-        excess += adequacy[c, field.CHI2] - adequacy[c, field.DEGREES]
-        count += adequacy[c, field.DEGREES]
+        row = adequacy[c]
+        excess += row[field.CHI2] - row[field.DEGREES]
+        count += row[field.DEGREES]
+        b = block_in(g.blocks[c])
+        if b.last - b.first > 2:  # adapt has two submodels at most, and its modes never run out
+            gains = row[field.EARLIER_GAIN], row[field.LAST_GAIN], row[field.NEXT_GAIN]
+            steep |= runs_out_of_modes(*gains)
+    g.inadequate = steep or excess > SURELY_POOR * (2 + math.sqrt(2 * count))
     return excess < PLAINLY_GOOD * math.sqrt(2 * count)
 
 
@@ -302,17 +317,22 @@ def _solve(
     centres: Floats,
     request: Request,
     answers: Answers,
+    halt: Floats,
 ) -> None:
     g = attach_general(memory, blocks, centres.shape[1])
     asimov = (
         attach_general(asimov_memory, asimov_blocks, centres.shape[1]) if len(asimov_blocks) else g
     )
+    g.halt = halt
+    asimov.halt = halt
     toys, problems, _ = answers.rows.shape
     for index in range(problems):
         _load_problem(g, index)
         if len(asimov_blocks):
             _load_problem(asimov, index)
         for toy in range(toys):
+            if halt[0]:
+                return
             row = answers.rows[toy, index]
             row[field.UNDER_SIGNAL] = _load_data(g, index, toy, centres[toy])
             if not g.failed:
@@ -325,8 +345,11 @@ def _solve(
 
 
 @entry
-def _query(memory: Floats, blocks: Floats, centres: Floats, ranges: Floats, points: Points) -> None:
+def _query(
+    memory: Floats, blocks: Floats, centres: Floats, ranges: Floats, points: Points, halt: Floats
+) -> None:
     g = attach_general(memory, blocks, centres.shape[1])
+    g.halt = halt
     _load_problem(g, int64(0))
     _load_data(g, int64(0), int64(0), centres[0])
     for k in range(len(ranges)):
@@ -379,9 +402,12 @@ def solve(parts: Sequence[Part], centres: Floats, request: Request) -> Answers:
     needs_asimov = request.alpha > 0 and not request.limit_level
     asimov = _Arena(parts, centres.shape[1]) if needs_asimov else observed
     asimov_blocks = asimov.blocks if needs_asimov else observed.blocks[:0]
-    _solve(
-        observed.memory, observed.blocks, asimov.memory, asimov_blocks, centres, request, answers
-    )
+    memories = observed.memory, observed.blocks, asimov.memory, asimov_blocks
+    solve_all = partial(_solve, *memories, centres, request, answers, HALT)
+    if math.prod(shape) > FEW_PROBLEMS:
+        interruptibly(solve_all)
+    else:
+        solve_all()
     return answers
 
 
@@ -391,5 +417,5 @@ def query(parts: Sequence[Part], centres: Floats, ranges: Floats) -> Points:
     value, slope, strength = np.empty((3, len(ranges)))
     submodels = np.zeros((len(ranges), len(parts)), np.int64)
     points = Points(value, slope, strength, submodels, np.zeros((len(ranges), centres.shape[1])))
-    _query(arena.memory, arena.blocks, centres, ranges, points)
+    _query(arena.memory, arena.blocks, centres, ranges, points, HALT)
     return points

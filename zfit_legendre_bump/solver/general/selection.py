@@ -42,6 +42,7 @@ from .state import (
     General,
     block_in,
     competing,
+    is_hasty,
 )
 
 # The signal is not linear in the pulls. Its bend is allowed to take away half of any curvature.
@@ -424,6 +425,10 @@ def select(g: General, strength: float, value: float) -> float:
             value = fit_pulls(g, strength)
             _remember(g, value)
             continue
+        if is_hasty(g):
+            get_choice(g, g.held_choice)
+            copy(g.pulls, g.held_pulls, g.pull_count)
+            break
         rival = _best_rival(g, strength, value)
         if not rival < value:
             break

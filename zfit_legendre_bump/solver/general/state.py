@@ -31,6 +31,8 @@ VALUE, SLOPE, CURVATURE, LEEWAY, FITTED, EXCESS, BOUNDS = range(7)
 MOST_INTERVALS = 64  # that wait to be searched; each halving of a range adds one
 TRIES_PER_SUBMODEL = 4  # choices remembered as tried
 BORDER_VECTORS = 13  # see attach_general
+# Fits at one mass. A model that suits its data takes some hundreds, and one that cannot a hundred times more.
+PATIENCE = 1000
 
 
 class Variations(NamedTuple):
@@ -131,6 +133,9 @@ class General:
     pull_count: int
     wide: bool  # only the wide models compete
     failed: bool
+    halt: Vector  # not 0 once the user has interrupted
+    fits: int  # of a choice at some pulls, for the data set in hand
+    inadequate: bool  # the wide models do not describe it
     scale: float  # roughly the error of the strength
     has_unconstrained: bool
     changes_shape: bool  # some pull does more to a signal than scale it
@@ -283,3 +288,9 @@ def competing(g: General, b: Block) -> tuple[int, int]:
     """The first submodel of a category that takes part, and the one after the last."""
     models = len(b.w.members)
     return (models - 1, models) if g.wide else (b.first, b.last)
+
+
+@kernel
+def is_hasty(g: General) -> bool:
+    """True if a minimum need no longer be proved the lowest, since its mass is flagged anyway."""
+    return g.inadequate and g.fits > PATIENCE
