@@ -323,7 +323,7 @@ def test_serialisation(options):
 def test_one_heavy_event_under_the_peak_is_flagged():
     masses = events(2000, 0)
     made = analysis(masses)
-    heavy = np.append(masses, PEAK), np.append(np.ones(len(masses)), 50.0)
+    heavy = np.append(masses, 2.0), np.append(np.ones(len(masses)), 50.0)
     loss = made.loss.create_new(data=zfit.Data(heavy[0], obs=OBS, weights=heavy[1]))
     with pytest.warns(UserWarning, match="heavy_events"):
         lb.EnvelopeMinimizer().minimize(loss)

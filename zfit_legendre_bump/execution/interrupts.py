@@ -15,11 +15,22 @@ def check_not_halted() -> None:
         raise KeyboardInterrupt
 
 
+def _start_threads(pool: ThreadPoolExecutor, threads: int) -> None:
+    """Before they have work: a pool does not wait for a thread whose start was interrupted."""
+    all_started = threading.Event()
+    try:
+        for _ in range(threads):
+            pool.submit(all_started.wait)
+    finally:
+        all_started.set()
+
+
 @contextmanager
 def thread_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
     """On an interruption, its work stops at the next fit."""
     pool = ThreadPoolExecutor(threads)
     try:
+        _start_threads(pool, threads)
         yield pool
     except KeyboardInterrupt:
         if threading.current_thread() is not threading.main_thread():

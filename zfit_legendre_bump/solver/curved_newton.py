@@ -4,7 +4,7 @@ import math
 
 from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside, yield_at
 from .compiler import int64, kernel, unit
-from .exponential import evaluate, has_vanished, linearise, set_exponent_gradient
+from .exponential import evaluate, linearise, set_exponent_gradient
 from .likelihood import (
     IDENTITY_REACH,
     MOST_STEPS,
@@ -20,7 +20,10 @@ from .vectors import copy
 from .whitening import set_span
 from .workspace import Workspace
 
-STALLED = 1e-6  # the share of a step below which a search along it has found nothing
+# With few events a fit may end in a corner of the boundary, or with its exponent on the way to −∞. It is
+# over once a step gains less than the first of these, and promises less than the second.
+LEAST_FALL = 1e-6
+MOST_LEFT = 0.01
 
 
 @kernel
@@ -139,7 +142,8 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
             quick = False
             reached = _try(w, share)
             outside = _excursion(w, w.trial_total)
-        if share < STALLED and outside == 0 and has_vanished(w):
+        stalled = steps > 50 and abs(value - reached) < LEAST_FALL and abs(gain) < MOST_LEFT
+        if stalled and outside == 0 and w.mean_count < 1:
             evaluate(w, w.point, w.total)
             return value, slope
         accept_trial(w)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -402,8 +401,12 @@ def solve(parts: Sequence[Part], centres: Floats, request: Request) -> Answers:
     needs_asimov = request.alpha > 0 and not request.limit_level
     asimov = _Arena(parts, centres.shape[1]) if needs_asimov else observed
     asimov_blocks = asimov.blocks if needs_asimov else observed.blocks[:0]
-    memories = observed.memory, observed.blocks, asimov.memory, asimov_blocks
-    solve_all = partial(_solve, *memories, centres, request, answers, HALT)
+
+    def solve_all() -> None:
+        """It holds the arenas, which so outlive a caller that is interrupted twice."""
+        memories = observed.memory, observed.blocks, asimov.memory, asimov_blocks
+        _solve(*memories, centres, request, answers, HALT)
+
     if math.prod(shape) > FEW_PROBLEMS:
         interruptibly(solve_all)
     else:
