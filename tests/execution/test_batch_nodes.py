@@ -120,12 +120,12 @@ def test_a_category_adds_its_vetoes_and_a_measured_mass_is_saved(command):
     assert row["measured_mass"] == pytest.approx(100.3, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # of pyhf's own
 def test_a_slash_in_a_name_does_not_break_json2xml(tmp_path):
-    pyhf = pytest.importorskip("pyhf")
     from pyhf import writexml
 
     systematics = lb.Systematics(name="jes/jer", resolution=0.1)
     hunt = lb.BumpHunt((COUNTS, EDGES), lb.Gaussian(1.0), systematics=systematics)
     both = lb.CombinedHunt([hunt, hunt], efficiencies=[0.5, 0.5], names=["e/mu", "tau"])
-    writexml.writexml(pyhf.Workspace(both.fit(100.0).to_pyhf()), tmp_path, tmp_path, "fit")
+    writexml.writexml(both.fit(100.0).to_pyhf(modes="selected"), tmp_path, tmp_path, "fit")
     assert (tmp_path / "fit_e_mu.xml").exists()

@@ -126,7 +126,6 @@ def test_spaces_cannot_show_which_cell_is_empty(written):
         ),
         ("sigma", "mass,sigma x 10^3\n60,2\n90,2", "has a factor"),
         ("sigma", "mass and its resolution [MeV]\n60 2\n90 2", "has a unit"),
-        ("efficiency", "mass,efficiency\n60,40\n90,45", "above 1"),
         ("efficiency", "mass,efficiency\n60,40%\n90,0.4", "Only some"),
         ("mass_scale", "mass,shift [GeV]\n60,0.1\n90,0.1", "is a fraction"),
     ],
@@ -141,3 +140,9 @@ def test_tables_that_say_they_are_something_else(written, what, text, reason):
 )
 def test_titles_of_a_sigma(written, title):
     assert read_against_mass("sigma", written(f"mass [GeV],{title}\n60,2\n90,2")).values == (2, 2)
+
+
+def test_an_efficiency_above_1_warns_unless_its_title_explains_it(written):
+    with pytest.warns(UserWarning, match="above 1"):
+        read_against_mass("efficiency", written("mass,efficiency\n60,40\n90,45"))
+    assert read_against_mass("efficiency", written("mass,factor\n60,40\n90,45")).values == (40, 45)

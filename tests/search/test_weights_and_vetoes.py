@@ -58,3 +58,14 @@ def test_what_vetoed_bins_hold_changes_nothing(adapt, weight):
     for scan in scans[1:]:
         assert scan["upper_limit"] == pytest.approx(scans[0]["upper_limit"], rel=1e-9)
         assert scan["flags"].tolist() == scans[0]["flags"].tolist()
+
+
+def test_a_scan_of_vetoed_masses_alone_has_their_rows(tmp_path):
+    hunt = lb.BumpHunt((np.full(400, 500), EDGES), lb.Gaussian(1.0), vetoes=[(100, 108)])
+    scan = hunt.scan([103.0, 104.0])
+    assert scan["flags"].tolist() == ["vetoed"] * 2
+    assert "vetoed" in repr(scan)
+    with pytest.raises(lb.InputError, match="Every mass"):
+        scan.plot()
+    scan.save(tmp_path / "s.json")
+    assert lb.load(tmp_path / "s.json")["flags"].tolist() == ["vetoed"] * 2

@@ -149,9 +149,10 @@ def test_hepdata_tables_are_split_and_have_units(tmp_path, monkeypatch):
     hunt().scan(masses).save(tmp_path / "s.zip")
     with zipfile.ZipFile(tmp_path / "s.zip") as archive:
         listed = list(yaml.safe_load_all(archive.read("submission.yaml")))[1:]
-        texts = [archive.read(table["data_file"]) for table in listed]
+        every_text = {table["name"]: archive.read(table["data_file"]) for table in listed}
+    texts = [text for name, text in every_text.items() if name.startswith("Scan")]
     axes = [yaml.safe_load(text)["independent_variables"][0] for text in texts]
     assert len(texts) > 1
-    assert max(map(len, texts)) <= 4000
+    assert max(map(len, every_text.values())) <= 4000
     assert [entry["value"] for axis in axes for entry in axis["values"]] == masses.tolist()
     assert axes[0]["header"] == {"name": r"$m_{\mu\mu}$", "units": "GeV"}

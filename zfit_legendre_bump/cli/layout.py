@@ -126,6 +126,10 @@ class MassSearch(NamedTuple):
                 click.echo(f"Category {name}, with efficiency {share}")
                 hunts.append(build_hunt(given, self._shared_with(given)))
                 shares.append(parse_size("efficiency", share))
+                if isinstance(shares[-1], float) and shares[-1] > 1:
+                    click.echo(
+                        f'Its efficiency is above 1. For a percentage, write "{share}%".', err=True
+                    )
         self._check_shared_are_used(hunts)
         names = [category.name for category in self.categories]
         return CombinedHunt(

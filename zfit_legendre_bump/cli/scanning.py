@@ -137,6 +137,7 @@ def run_scan(
     with steps.running(given) as run:
         asked = {name: given[name] for name in ("cl", "cls", "calculation", "expected", "toys")}
         result = hunt.scan(masses, null=null, **asked, **run)
+        result._check_some_tested()
         try:
             result = normalised(result).including(theory=theory)
             if given["global_toys"]:

@@ -204,7 +204,7 @@ def grid_for(category: Category, bins: slice, coordinate: str) -> Grid:
         bins.start + borders,
         widths,
         np.add.reduceat(moments, starts) @ TO_NODES,
-        np.add.reduceat(spectrum.effective_counts[bins], starts),
+        np.add.reduceat(spectrum._heeded(spectrum.effective_counts)[bins], starts),
         usable[starts],
         np.add.reduceat(by_bin.known, starts),
         np.add.reduceat(by_bin.floating, starts),

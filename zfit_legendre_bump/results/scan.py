@@ -17,7 +17,14 @@ from ..execution.checkpoint import run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed
 from ..inference.columns import DENSITY, SHARE
-from ..inference.flags.raising import FLAG_COLOURS, SKIPPED, UNTESTED, is_doubtful, with_role
+from ..inference.flags.raising import (
+    FLAG_COLOURS,
+    SKIPPED,
+    UNTESTED,
+    has_flag,
+    is_doubtful,
+    with_role,
+)
 from ..inference.joint import NOT_OBSERVED, JointModel
 from ..io.counting import unit_of
 from ..io.export.records import ScanRecord, TheoryRecord
@@ -251,6 +258,10 @@ class Scan(Table):
             limits = np.where(is_doubtful(self["flags"]), np.nan, limits)
         return excluded_ranges(self["mass"], self["sigma"], limits, self._as_theory(theory))
 
+    def _check_some_tested(self) -> None:
+        if has_flag(self["flags"], "vetoed").all():
+            raise InputError("Every mass of the scan is vetoed, so there is nothing to show.")
+
     def _excluded_lines(self, most: int) -> Lines:
         """For the attached theory, with no more than so many ranges in a line."""
         if not self._theory:
@@ -380,6 +391,7 @@ class Scan(Table):
         if path.suffix.lower() == ".json":
             write_scan(path, self)
         elif path.suffix.lower() == ".html":
+            self._check_some_tested()
             write_report(path, self)
         else:
             record = self._record()
@@ -448,6 +460,7 @@ class Scan(Table):
             words = record.values["flags"]
             trusted = ~with_role(words, SKIPPED) & ~with_role(words, UNTESTED)
             return plot_maps(record, trusted, title, canvas)
+        self._check_some_tested()
         return plot_scan(record, FLAG_COLOURS, title, canvas, only)
 
     def _backgrounds(self) -> list[BackgroundFit]:

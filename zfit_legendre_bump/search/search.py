@@ -238,7 +238,8 @@ class Search:
         known = {mass: error for _, errors in pieces for mass, error in errors.items()}
         missing = masses[np.isnan(columns["signal_yield"])].tolist()
         errors = {mass: known.get(mass) or FitError(NOT_CONVERGED.format(mass)) for mass in missing}
-        if len(missing) == len(masses):
+        are_vetoed = all(isinstance(error, VetoedError) for error in errors.values())
+        if len(missing) == len(masses) and (expected or not are_vetoed):
             raise errors[missing[len(missing) // 2]]
         columns = with_peak_flags(model, columns)
         nulls = null_spectra(model, columns, null) if expected else None

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...spectrum import Floats
+from ..counting import UNIT_NAMES, unit_of
 from .cells import Grid
 from .header import holds_bins
 from .numbers import interval_in, is_open_bin
@@ -51,7 +52,11 @@ def with_intervals_apart(grid: Grid) -> Grid:
         centre = 0.5 * sum(map(float, ends))
         rows.append([*row[:j], repr(centre), *row[j + 1 :], *ends])
     width = len(grid.names)
-    names = [*grid.names, "low", "high"]
+    unit = unit_of(grid.names[j])
+    names = [
+        *grid.names,
+        *(f"{end} [{UNIT_NAMES[unit]}]" if unit else end for end in ("low", "high")),
+    ]
     return replace(grid, names=names, rows=rows, numeric=[*grid.numeric, width, width + 1])
 
 

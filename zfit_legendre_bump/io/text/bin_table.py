@@ -130,10 +130,6 @@ def _in_events(
 
 def _label(grid: Grid, columns: Sequence[int], roles: Roles) -> str:
     """The title of the bins' centres, or of an unused column that is plainly the mass."""
-
-    def holds_centres(j: int) -> bool:
-        return j != roles["counts"] and (is_mass(grid.names[j]) or j == columns[0])
-
     for j in columns:
         title = grid.names[j]
         is_spare_mass = j not in roles.values() and is_mass(title) and position_in(title) is None
@@ -141,7 +137,6 @@ def _label(grid: Grid, columns: Sequence[int], roles: Roles) -> str:
             return title
     # The titles of edges are no label, but their unit is the spectrum's.
     titles = [grid.names[roles[role]] for role in AXES if role in roles]
-    titles += [grid.names[j] for j in columns if holds_centres(j)]
     units = [UNIT_NAMES[unit] for unit in map(unit_of, titles) if unit]
     return f"mass [{units[0]}]" if units else ""
 

@@ -1,6 +1,7 @@
 """Tables of a quantity against mass: σ, an efficiency, a theory, a spurious signal and the like."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -117,10 +118,12 @@ def read_curve(path: Path, name: str | None, what: str) -> Curve:
     if what == "sigma" and not relative and value_unit:
         mass_unit = mass_unit or value_unit
         scale = value_unit / mass_unit
-    if what == "efficiency" and (scale * values).max() > 1 and not _says_weight(title):
-        raise InputError(
-            f"The efficiency reaches {(scale * values).max():g}, which is above 1. If it is in "
-            "percent, title its column 'efficiency [%]'. If it holds a luminosity, title it 'factor'."
+    if what == "efficiency" and 1 < (scale * values).max() < np.inf and not _says_weight(title):
+        warnings.warn(
+            f"In {path}, the efficiency reaches {(scale * values).max():g}, which is above 1, and is "
+            "taken as it stands. If it is in percent, title its column 'efficiency [%]'. If it holds "
+            "a luminosity, title it 'factor'.",
+            stacklevel=2,
         )
     order = np.argsort(masses)
     return Curve(masses[order], scale * values[order], relative, mass_unit)

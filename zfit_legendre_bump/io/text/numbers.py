@@ -16,7 +16,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _END = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|inf)"
 _BRACKETED = re.compile(rf"[\[(]\s*({_END})\s*[,;]\s*({_END})\s*[\])]")
 _INTERVAL = re.compile(rf"[\[(]?({_END})\s*(?:-{{1,2}}|—|to|~|:)\s*({_END})[\])]?")
-_OPEN_BIN = re.compile(rf"\$?\s*(?:(<|≤|\\leq?)|>|≥|\\geq?)=?\$?\s*{_END}\s*\$?|{_END}\+")
+_OPEN_BIN = re.compile(rf"\$?\s*(?:[<>≤≥]|\\[lg]eq?)=?\$?\s*{_END}\s*\$?|{_END}\+")
 
 
 def is_number(cell: str) -> bool:
