@@ -146,3 +146,12 @@ def test_an_efficiency_above_1_warns_unless_its_title_explains_it(written):
     with pytest.warns(UserWarning, match="above 1"):
         read_against_mass("efficiency", written("mass,efficiency\n60,40\n90,45"))
     assert read_against_mass("efficiency", written("mass,factor\n60,40\n90,45")).values == (40, 45)
+
+
+def test_first_rows_of_another_length_are_rows(written):
+    notes = ["from MC", *[""] * 19]
+    rows = map("{} {} {} {}".format, EDGES[:-1], EDGES[1:], COUNTS, notes)
+    spectrum = lb.read(written("\n".join(["low high counts note", *rows])))
+    assert spectrum.counts.tolist() == COUNTS.tolist()
+    rows = [f"{mass}{',0.1' * (k > 5)}" for k, mass in enumerate(EDGES**1.1)]
+    assert lb.read(written("\n".join(["mass,iso", *rows])) + ":mass", sigma=1.0).counts.sum() == 21

@@ -74,20 +74,20 @@ def first_row(rows: Sequence[Sequence[str]], numeric: Sequence[int], delimiter: 
         return len(cells) == width and any(titles) and not any(map(is_value, titles))
 
     def is_under_titles(k: int) -> bool:
-        above = rows[k - 1] if k else []
-        return is_header(above) and any(map(_is_whole_title, in_columns(above)))
+        titles = in_columns(rows[k - 1] if k else [])
+        return any(map(_is_whole_title, titles)) and not any(map(is_value, titles))
 
     def could_be_row(k: int) -> bool:
         cells = rows[k]
         values = in_columns(cells)
         is_under_header = k > 0 and is_header(rows[k - 1])
         if not any(map(is_value, values)):
-            if is_under_titles(k) and len(cells) == width:
-                return not (_are_units(values) and any(values)) or all(
-                    map(_NO_VALUE.fullmatch, values)
-                )
             is_blank = len(cells) == width and all(map(_NO_VALUE.fullmatch, values))
+            if is_under_titles(k) and len(cells) == width:
+                return is_blank or not _are_units(values)
             return is_blank and k > 0 and (is_under_header or could_be_row_before(k))
+        if is_under_titles(k) or (len(values) > 1 and all(map(is_value, values))):
+            return True
         if is_value(values[0]) and (len(cells) == width or all(map(is_value, filter(None, cells)))):
             return len(cells) > 1 or width == 1
         if is_under_header and (delimiter != " " or len(cells) == width):
