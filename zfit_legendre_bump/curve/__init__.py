@@ -11,5 +11,6 @@ truth.py     the curve as the truth of toys and projections
 blind.py     the curve as one test mass sees it, with the signal floating
 modes.py     what the rest of the spectrum says about the background in a window
 level.py     the background under the signal, and its uncertainty, where events are few
+polynomial.py  its prior for one Legendre series, which is the background of a zfit model
 summary.py   its error, its goodness of fit and its peaks, for showing it
 """

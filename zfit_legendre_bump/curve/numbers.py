@@ -4,6 +4,8 @@
 CELL = 1.0
 # The spline's degree is one of these. Short ranges and tails need a low one, and rich turn-ons a high one.
 DEGREES = (3, 4, 5, 6)
+# Those of the soft modes on top of a zfit shape, whose own parameters give the slope and the first bend.
+DEGREES_ON_A_SHAPE = (1, 2, 3, 4)
 # What each effective parameter adds to the deviance when the degrees are compared. Each degree fits, with its
 # own roughness. At a smaller penalty, a low one wins by following a weak signal.
 DEGREE_PENALTY = 15.0

@@ -75,9 +75,10 @@ def _charged(spline: Spline) -> float:
 class Segment:
     """One run of bins between steps. It is fitted when that is first needed, and by one thread only."""
 
-    def __init__(self, category: Category, bins: slice) -> None:
+    def __init__(self, category: Category, bins: slice, degrees: Sequence[int] = DEGREES) -> None:
         self.category = category
         self.bins = bins
+        self._degrees = degrees
         self.span = (
             category.spectrum.edges.item(bins.start),
             category.spectrum.edges.item(bins.stop),
@@ -99,9 +100,11 @@ class Segment:
 
     def _fit_each_degree(self) -> list[Spline]:
         grid = self.grid(coordinate_for(self.category, self.bins))
-        first = with_excesses(Spline.first(grid, DEGREES[1], peaks=towers_in(grid)))
-        highest = max(grid.usable.sum() / 2, DEGREES[0])
-        degrees = [degree for degree in DEGREES if degree != first.degree and degree <= highest]
+        first = with_excesses(Spline.first(grid, self._degrees[1], peaks=towers_in(grid)))
+        highest = max(grid.usable.sum() / 2, self._degrees[0])
+        degrees = [
+            degree for degree in self._degrees if degree != first.degree and degree <= highest
+        ]
         splines = [first]
         for degree in degrees:
             with suppress(FitError):

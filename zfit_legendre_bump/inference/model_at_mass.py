@@ -105,7 +105,7 @@ class ModelAtMass(NamedTuple):
         data = [Data(c.counts, np.zeros((1, each.side_rows.shape[1]))) for c, each in pairs]
         families = [(0, category.family.competing) for category in self.categories]
         request = wanted.request(*families[0])
-        return solvers.answers(list(filter(None, arrays)), data, families, request)
+        return solvers.answers(arrays, data, families, request)
 
     def batch_columns(self, answers: solvers.Answers) -> Columns:
         """The rows of a scan, from what `solved` gave."""

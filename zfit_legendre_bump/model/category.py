@@ -1,7 +1,7 @@
 """The model of one spectrum, described in pieces. assembly.py makes arrays of them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +10,8 @@ import numpy as np
 from ..spectrum import Floats, Spectrum
 from .adapted import AdaptedWindow
 from .arrays.channel import Constraints
+from .arrays.chi_square import ChiSquare
+from .arrays.given_modes import GivenModes
 from .background import LegendreBackground
 from .families import Family, Method, build_family
 from .parameters import Fixed, Nuisance, at_masses
@@ -41,7 +43,8 @@ class Category:
     constraints: Constraints | None = None
     # A zfit model has a parameter for each of its modes, and knows what each puts in each bin.
     coefficients: Mapping[int, Nuisance] | None = None
-    mode_columns: Mapping[int, Floats] | None = None
+    given_modes: Callable[[Floats], GivenModes] | None = None  # of the shapes' parameters
+    chi_square: ChiSquare | None = None  # in the place of the Poisson deviance
     pinned: bool = False  # the signal has its own yield, or there is none; its strength is 1
     # If any nuisance parameter is named or common, all are here, and systematics is empty.
     named_pulls: tuple[Pull, ...] = ()

@@ -1,7 +1,7 @@
 """Shape parameters: each is a number, a function of the test mass, or floating."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -24,6 +24,16 @@ class Nuisance(NamedTuple):
     shared: bool = False  # a zfit parameter: wherever its name appears, it is the same one
     start: float | None = None  # of a fit, if that is not the value
     roams: bool = True  # may the fit have several minima in it?
+    size: float = 0.0  # of a long step, if it has neither an error nor limits
+
+    @property
+    def unit(self) -> float:
+        """What a pull of 1 does to it: its error, or else its whole range."""
+        return self.error if self.error < math.inf else self.high - self.low
+
+    def key(self, category: int) -> Hashable:
+        """It is the same in each category that shares the parameter."""
+        return self.name if self.shared else (category, self.name)
 
 
 @dataclass(frozen=True)

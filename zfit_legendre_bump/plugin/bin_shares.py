@@ -19,6 +19,7 @@ PANELS = 1024  # of the fixed rule, over the whole range
 AGREEMENT = 1e-6  # of the largest share: the fixed rule must do as well, to be used
 # Of a floating shape. A narrower one could tell a cell's nodes from its events.
 MOST_IN_A_CELL = 0.25
+REMEMBERED_DENSITIES = 64
 _NODES, _WEIGHTS = legendre.leggauss(3)
 
 
@@ -34,6 +35,7 @@ class Grid:
         self._starts = self.pieces.searchsorted(edges[:-1])
         self._integrals = lru_cache(maxsize=300)(self._integrated)
         self._suits_rule: dict[Any, bool] = {}
+        self._at_masses: dict[Any, Floats] = {}
 
     def binned(self, pieces: Floats, ranges: Ranges) -> Floats:
         """What lies within these ranges, by bin."""
@@ -77,11 +79,9 @@ class Grid:
             (start, len(self._middles) - stop),
         )
 
-    def shares(self, term: Term, values: Values, floats: bool = False) -> Floats:
-        """A shape that floats is wanted many times, and gets the fixed rule if it is smooth."""
+    def _pieces(self, term: Term, values: Values, floats: bool) -> tuple[Floats, float]:
+        """Its integral over each piece, and over its whole range. One that floats gets the fixed rule."""
         key = formula_of(term.pdf).key(values)
-        if isinstance(term.pdf, zfit.pdf.BaseBinnedPDF):
-            return _relative_counts(term.pdf, key)
         if floats and term.pdf not in self._suits_rule:
             quick, exact = (
                 self._integrals(term.pdf, key, term.norm, by_rule) for by_rule in (True, False)
@@ -96,7 +96,32 @@ class Grid:
                 raise InputError(
                     f"The PDF {term.pdf.name!r} is too narrow for its range. Narrow the range."
                 )
-        return self.binned(pieces, term.support) / total
+        return pieces, total
+
+    def piece_shares(self, term: Term, values: Values, floats: bool = False) -> Floats:
+        """Its share of each piece. Those of a binned PDF are its bins."""
+        if isinstance(term.pdf, zfit.pdf.BaseBinnedPDF):
+            return _relative_counts(term.pdf, formula_of(term.pdf).key(values))
+        pieces, total = self._pieces(term, values, floats)
+        return pieces / total
+
+    def shares(self, term: Term, values: Values, floats: bool = False) -> Floats:
+        """Its share of each bin. floats says that it will be wanted at many values."""
+        pieces = self.piece_shares(term, values, floats)
+        is_binned = isinstance(term.pdf, zfit.pdf.BaseBinnedPDF)
+        return pieces if is_binned else self.binned(pieces, term.support)
+
+    def densities(self, term: Term, values: Values, floats: bool, masses: Floats) -> Floats:
+        """Its share of a unit of mass at each of these, which must be the same in every call."""
+        if not len(masses):
+            return masses
+        key = term.pdf, formula_of(term.pdf).key(values)
+        if key not in self._at_masses:
+            if len(self._at_masses) > REMEMBERED_DENSITIES:
+                self._at_masses.clear()
+            self._at_masses[key] = formula_of(term.pdf).at(np.array(key[1]), masses)
+        _, total = self._pieces(term, values, floats)
+        return self._at_masses[key] * within(term.support, masses) / total
 
     def width(self, term: Term, values: Values) -> float:
         """The σ of a Gaussian that is as concentrated."""

@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from copy import copy
 from functools import lru_cache
 from typing import Any
 
@@ -117,6 +116,12 @@ def formula_of(thing: Any) -> Formula:
     return Formula(thing, lambda _: tf.reshape(thing.value(), ()))
 
 
+@lru_cache(maxsize=64)
+def density_of(pdf: Any) -> Formula:
+    """Of a PDF in any number of observables, as zfit normalises it. The points are given row by row."""
+    return Formula(pdf, lambda x: pdf.pdf(tf.reshape(x, (-1, pdf.n_obs))))
+
+
 @lru_cache(maxsize=4096)
 def _composed(formula: Formula, key: tuple[float, ...]) -> float:
     return float(formula.at(np.array(key), NO_POINTS))
@@ -139,9 +144,14 @@ def names_in(thing: Any) -> set[str]:
 
 
 class ZfitConstraints:
-    """Independent Gaussian constraints become the solver's own; any other is evaluated by zfit."""
+    """Independent Gaussian constraints become the solver's own; any other is evaluated by zfit.
 
-    def __init__(self, constraints: Iterable[Any]) -> None:
+    zfit adds a constraint's negative logarithm to any loss. Beside a χ², whose errordef is 1, it thus has
+    half the weight that it has beside a likelihood.
+    """
+
+    def __init__(self, constraints: Iterable[Any], errordef: float = 0.5) -> None:
+        self._errordef = errordef
         self.gaussian: dict[str, tuple[float, float]] = {}
         self.others: list[Any] = []
         for constraint in constraints:
@@ -163,19 +173,15 @@ class ZfitConstraints:
         for k, parameter in enumerate(parameters):
             self.gaussian[parameter.name] = (
                 number(constraint.observation[k]),
-                covariance[k, k] ** 0.5,
+                (2 * self._errordef * covariance[k, k]) ** 0.5,
             )
         return True
-
-    def with_gaussians(self, gaussians: Mapping[str, tuple[float, float]]) -> "ZfitConstraints":
-        more = copy(self)
-        more.gaussian = {**self.gaussian, **gaussians}
-        return more
 
     @property
     def normalisation(self) -> float:
         """What zfit's Gaussian constraints add to a loss at their centres."""
-        return sum(math.log(error * math.sqrt(2 * math.pi)) for _, error in self.gaussian.values())
+        scale = math.sqrt(math.pi / self._errordef)
+        return sum(math.log(error * scale) for _, error in self.gaussian.values())
 
     def constrained(self, nuisance: Nuisance) -> Nuisance:
         if not nuisance.shared or nuisance.name not in self.gaussian:
@@ -191,14 +197,13 @@ class ZfitConstraints:
         )
 
     def other_terms(self, values: Values) -> float:
-        """Twice the constraints that are not independent Gaussians."""
+        """What the constraints that are not independent Gaussians add to Λ."""
         formulas = map(formula_of, self.others)
-        return 2 * sum(
-            float(formula.at(np.array(formula.key(values)), NO_POINTS)) for formula in formulas
-        )
+        terms = (formula.at(np.array(formula.key(values)), NO_POINTS) for formula in formulas)
+        return float(sum(terms)) / self._errordef
 
     def gaussian_terms(self, values: Values) -> float:
-        """Twice the independent Gaussian constraints, of the parameters that are given."""
+        """What the independent Gaussian constraints add to Λ, of the parameters that are given."""
         return sum(
             ((values[name] - centre) / error) ** 2
             for name, (centre, error) in self.gaussian.items()

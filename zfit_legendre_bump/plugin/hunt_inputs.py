@@ -184,8 +184,10 @@ class HuntConstraints:
         return ZfitConstraints(self.constraints).apply(nuisances)
 
 
-def binned_counts(data: Any) -> Spectrum:
-    edges = edges_of(data.space)
+def binned_counts(data: Any, name: str | None = None) -> Spectrum:
+    """Of one-dimensional data, or the projection of others on the named observable."""
+    edges = edges_of(data.space, name)
+    summed = tuple(axis for axis, each in enumerate(data.space.obs) if name not in (None, each))
     values = np.asarray(data.values())
     variances = data.variances()
     is_rounding = values > -1e-9 * np.abs(values).max()  # as an Asimov set has
@@ -196,8 +198,9 @@ def binned_counts(data: Any) -> Spectrum:
         or np.allclose(variances, np.sqrt(np.abs(values)))
         or not np.any(variances)
     ):
-        return Spectrum(values, edges, label=data.space.obs[0])
-    return spectrum.as_spectrum(data.to_hist())
+        return Spectrum(values.sum(summed), edges, label=name or data.space.obs[0])
+    histogram = data.to_hist()
+    return spectrum.as_spectrum(histogram.project(name) if summed else histogram)
 
 
 def as_spectrum(data: Any, signal: Callable[[float], Signal]) -> Spectrum:

@@ -11,10 +11,11 @@ from ..spectrum import Floats
 Ranges = tuple[tuple[float, float], ...]
 
 
-def edges_of(space: Any) -> Floats:
-    if not (isinstance(space, zfit.Space) and space.is_binned and space.n_obs == 1):
+def edges_of(space: Any, name: str | None = None) -> Floats:
+    """Those of the named observable, or of the only one."""
+    if not (isinstance(space, zfit.Space) and space.is_binned and (name or space.n_obs == 1)):
         raise InputError(f"A binned, one-dimensional zfit.Space is needed, not {space!r}.")
-    return np.array(space.binning[0].edges, dtype=float)
+    return np.array(space.binning[space.obs.index(name) if name else 0].edges, dtype=float)
 
 
 def ranges_of(space: Any) -> Ranges:

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..inference.model_at_mass import ModelAtMass
-from ..inference.profiles.descent import Landscape
-from ..inference.profiles.descent_profile import DescentProfile, profile_of
+from ..inference.profiles.choosing import profile_of
+from ..inference.profiles.landscape import Landscape
 from ..inference.profiles.profile import EVERYWHERE, Quantities
+from ..inference.profiles.settled_profile import SettledProfile
 from ..model.parameters import Nuisance
 from ..results.impacts import Impacts
 from ..results.table import as_columns
@@ -22,7 +23,7 @@ def _in_words(nuisance: Nuisance) -> str:
     return name.replace("common_", "common ").replace("mass_scale", "mass scale")
 
 
-def _pull_and_impact(profile: DescentProfile, nuisance: Nuisance) -> dict[str, float]:
+def _pull_and_impact(profile: SettledProfile, nuisance: Nuisance) -> dict[str, float]:
     """profile is a function of that nuisance."""
     row = profile.rows(Quantities(level=1.0))[0]
     low, best, high = row[[field.LOW, field.YIELD, field.HIGH]]
@@ -40,16 +41,16 @@ def impacts_at(local: ModelAtMass) -> Impacts:
     """The submodels stay those of the best fit, since a switch would make the yield jump."""
     envelope = profile_of(local.channels())
     families = [(fit.submodel, fit.submodel + 1) for fit in envelope.solutions(*EVERYWHERE)]
-    selected = DescentProfile(envelope.channels, families)
+    selected = SettledProfile(envelope.channels, families)
     landscape = Landscape(envelope.channels)
+    names = {category.index: category.name for category in local.categories}
     rows: list[dict[str, Any]] = []
     for key, nuisance in zip(landscape.keys, landscape.nuisances, strict=True):
         if nuisance.error == math.inf:
             continue
         name = _in_words(nuisance)
-        if not nuisance.shared and len(local.categories) > 1:
-            channel, _ = key
-            name = f"{local.categories[channel].name}: {name}"
+        if isinstance(key, tuple) and len(local.categories) > 1:
+            name = f"{names[key[0]]}: {name}"
         rows.append({"name": name} | _pull_and_impact(replace(selected, tested=key), nuisance))
     if not rows:
         raise InputError(

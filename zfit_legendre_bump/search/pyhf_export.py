@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import InputError, checked_number
 from ..inference.model_at_mass import ModelAtMass
-from ..inference.profiles.descent_profile import profile_of
+from ..inference.profiles.choosing import profile_of
 from ..inference.profiles.profile import EVERYWHERE, Profile, Quantities, Solution
 from ..model.arrays.channel import Channel
 from ..model.category import Category

@@ -74,8 +74,10 @@ def replace_signal(w: Workspace, signal: Floats) -> None:
     overlaps = w.gradient
     assign(signal, w.signal, w.rows)
     assign(signal, row, w.rows)
+    for i in range(w.bins, w.rows):
+        row[i] = w.side_rows[i - w.bins, last]
     for i in blocks(w.rows):
-        weighted[i] = w.metric[i] * signal[i]
+        weighted[i] = w.metric[i] * row[i]
     project(w, weighted, int64(0), overlaps)
     for j in range(last):
         w.triangle[j, last] = overlaps[j]

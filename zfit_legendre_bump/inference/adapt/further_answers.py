@@ -15,7 +15,7 @@ from ..few_events.experiment import Experiment
 from ..flags.raising import NOTABLE_Z, with_flag
 from ..joint import JointModel
 from ..model_at_mass import ModelAtMass
-from ..profiles.descent_profile import profile_of
+from ..profiles.choosing import profile_of
 from ..profiles.profile import Profile, Quantities
 from .choices import ModelChoice
 

@@ -20,7 +20,7 @@ from ...solver.problem import Data
 from ...spectrum import Columns, Floats
 from ..joint import JointModel
 from ..model_at_mass import ModelAtMass
-from ..profiles.descent_profile import profile_of
+from ..profiles.choosing import profile_of
 from ..profiles.profile import Quantities
 from .raising import VERY_SPARSE, blind_events
 

@@ -11,7 +11,7 @@ from ...errors import InputError, checked_choice, checked_count
 from ...model.arrays.channel import Channel
 from ...model.category import Category
 from ...model.families import Method, Modes
-from ..profiles.descent_profile import profile_of
+from ..profiles.choosing import profile_of
 from ..profiles.profile import Profile
 from .derived import Average, CrossValidated, Stepwise, WideSignificance
 from .regularised import Lasso, Ridge

@@ -19,7 +19,7 @@ from ...solver.query import Minima, query
 from ...solver.roots import cls_limit, crossing
 from ...spectrum import Floats
 from . import solvers
-from .solvers import Families, Solver, solver_for
+from .solvers import Families
 
 EVERYWHERE = (-math.inf, math.inf)
 NO_PROBES = np.empty(0)
@@ -230,7 +230,7 @@ class CompiledProfile(EnvelopeProfile):
 
     @property
     def _is_linear(self) -> bool:
-        return solver_for(self._arrays) is Solver.LINEAR
+        return solvers.is_linear(self._arrays)
 
     @cached_property
     def scale(self) -> float:

@@ -1,8 +1,7 @@
-"""The one place that decides which solver fits a model, and the calls of the two compiled ones."""
+"""The one place that decides which of the two solvers fits some arrays, and the calls of both."""
 
 import math
 from collections.abc import Hashable, Sequence
-from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from ...model.arrays.channel import Arrays
 from ...solver import batch
 from ...solver import problem as field
 from ...solver.general import entries as general
+from ...solver.general.arena import Part
 from ...solver.general.state import WEIGHT
 from ...solver.problem import Data, Integers, Request
 from ...solver.query import query
@@ -20,21 +20,9 @@ from ..flags.raising import is_steep
 Families = Sequence[tuple[int, int]]  # for each category, the submodels first <= m < last
 
 
-class Solver(Enum):
-    LINEAR = "one category without nuisance parameters"
-    GENERAL = "several categories, systematics, or a floating σ"
-    DESCENT = (
-        "a shape that only Python or zfit can evaluate, which is varied outside the linear solver"
-    )
-
-
-def solver_for(arrays: Sequence[Arrays | None]) -> Solver:
-    """From the arrays of each category, which are None where a shape cannot be put into arrays."""
-    if any(each is None for each in arrays):
-        return Solver.DESCENT
-    if len(arrays) == 1 and arrays[0] and not arrays[0].keys:
-        return Solver.LINEAR
-    return Solver.GENERAL
+def is_linear(arrays: Sequence[Arrays]) -> bool:
+    """True for one category without nuisance parameters. Anything else takes the general solver."""
+    return len(arrays) == 1 and not arrays[0].keys
 
 
 class Answers(NamedTuple):
@@ -69,7 +57,7 @@ def summed_adequacy(rows: Floats) -> Floats:
 
 def _parts(
     arrays: Sequence[Arrays], data: Sequence[Data], families: Families
-) -> tuple[list[general.Part], Floats]:
+) -> tuple[list[Part], Floats]:
     """With the centres of all the pulls, (data set, pull).
 
     A category's data may start with the measurements of the constrained pulls that no earlier one has.
@@ -77,7 +65,7 @@ def _parts(
     places: dict[Hashable, int] = {}
     centres: list[Floats] = []
     parts = []
-    for (problems, variations, keys), (counts, pulls), family in zip(
+    for (problems, variations, keys, _), (counts, pulls), family in zip(
         arrays, data, families, strict=True
     ):
         first_side = pulls.shape[1] - problems.side_rows.shape[1]
@@ -90,7 +78,7 @@ def _parts(
                 centres.append(next(measured, unmeasured) if constrained else unmeasured)
         its_places = np.array([places[key] for key in keys], np.int64)
         side_data = Data(counts, pulls[:, first_side:])
-        parts.append(general.Part(problems, variations, side_data, its_places, *family))
+        parts.append(Part(problems, variations, side_data, its_places, *family))
     by_data_set = np.reshape(centres, (len(places), len(data[0].counts))).T
     return parts, np.array(by_data_set, float, order="C")
 
@@ -99,7 +87,7 @@ def answers(
     arrays: Sequence[Arrays], data: Sequence[Data], families: Families, request: Request
 ) -> Answers:
     """For every mass of the arrays and every data set."""
-    if solver_for(arrays) is Solver.LINEAR:
+    if is_linear(arrays):
         rows = batch.solve(arrays[0].problems, data[0], request)[:, :, 0]
         submodels = np.fmax(rows[..., field.SUBMODEL, None], 0).astype(int)
         return Answers(rows, submodels, rows[..., None, field.BELOW : field.ABOVE + 1])
@@ -120,7 +108,7 @@ def points(
     arrays: Sequence[Arrays], data: Sequence[Data], families: Families, ranges: Floats
 ) -> Points:
     """For one mass and one data set. ranges are (low, high)."""
-    if solver_for(arrays) is Solver.LINEAR:
+    if is_linear(arrays):
         questions = np.column_stack([np.full((len(ranges), 2), families[0]), ranges])
         minima = query(arrays[0].problems, data[0], questions, fits=False)
         submodels = np.nan_to_num(minima.submodel).astype(int)[:, None]

@@ -4,8 +4,8 @@ A hunt and a zfit loss pass through `assemble`, and the truth of toys is made of
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache, lru_cache
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from ..category import Category
 from ..parameters import Nuisance, at_masses
 from ..windows import Windows, in_coordinate
 from . import matrices
-from .channel import Channel, Surcharge, natural_error, side_terms
-from .variations import arrays_for, responses, shape_changes
+from .channel import Arrays, Channel, Surcharge, natural_error, side_terms
+from .variations import VariedSignal, arrays_for
 
 _PAIR = np.array([1, 0])  # from the bin above a mass, back to the two around it
 LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
@@ -45,58 +45,74 @@ def component_shapes(category: Category, edges: Floats, masses: Floats) -> list[
     ]
 
 
-def _floating(
-    category: Category, windows: Windows, position: float
-) -> tuple[tuple[Nuisance, ...], Surcharge | None, Callable[[Floats], Problems]]:
-    """The shapes' parameters, their other constraints, and the problem for any values."""
-    edges = windows.edges(category.spectrum)
-    mass = windows.masses.item()
-    placed = windows._replace(masses=np.array([position]))
-    bound = [category.signal.bind(edges[0], position)]
-    bound += [
-        c.shape.bind(edges[0], mass if c.mass is None else c.mass) for c in category.components
-    ]
-    prefixes = ["", *(f"{name}." for name in category.component_names)]
-    named = [
-        [n if n.shared else n._replace(name=prefix + n.name) for n in shape.nuisances]
-        for shape, prefix in zip(bound, prefixes, strict=True)
-    ]
-    by_name = {nuisance.name: nuisance for of_shape in named for nuisance in of_shape}
-    places = [[list(by_name).index(nuisance.name) for nuisance in of_shape] for of_shape in named]
-    nuisances = tuple(by_name.values())
-    surcharge = None
-    if category.constraints:
-        nuisances, surcharge = category.constraints(nuisances)
-    nuisances += tuple(pull.nuisance() for pull in category.pulls)
+class _FloatingWindow:
+    """The problem of one window as a function of its nuisances: those of the shapes, and then the pulls."""
 
-    @cache
-    def of_pulls() -> tuple[Floats, dict[int, Floats]]:
-        return category.effects(placed)[..., 0], shape_changes(category, edges, placed.masses)
+    def __init__(self, category: Category, windows: Windows, position: float) -> None:
+        self._category = category
+        self._edges = windows.edges(category.spectrum)
+        self._placed = windows._replace(masses=np.array([position]))
+        mass = windows.masses.item()
+        self._bound = [category.signal.bind(self._edges[0], position)]
+        for component in category.components:
+            at = mass if component.mass is None else component.mass
+            self._bound.append(component.shape.bind(self._edges[0], at))
 
-    @cache
-    def modes() -> Problems:
-        return _modes(category, placed, edges)
+        prefixes = ["", *(f"{name}." for name in category.component_names)]
+        named = [
+            [n if n.shared else n._replace(name=prefix + n.name) for n in shape.nuisances]
+            for shape, prefix in zip(self._bound, prefixes, strict=True)
+        ]
+        by_name = {nuisance.name: nuisance for of_shape in named for nuisance in of_shape}
+        self._places = [[list(by_name).index(n.name) for n in of_shape] for of_shape in named]
+        self.of_shapes = tuple(by_name.values())
+        self.surcharge: Surcharge | None = None
+        if category.constraints:
+            self.of_shapes, self.surcharge = category.constraints(self.of_shapes)
+        self.nuisances = self.of_shapes + tuple(pull.nuisance() for pull in category.pulls)
+        self._start = np.array([nuisance.value for nuisance in self.of_shapes])
 
-    def build(values: Floats) -> Problems:
-        bare = matrices.copied(modes())
-        pairs = zip(bound, places, strict=True)
+    @cached_property
+    def _modes(self) -> Problems:
+        return _modes(self._category, self._placed, self._edges)
+
+    def _without_systematics(self, values: Floats, checked: bool = False) -> Problems:
+        category = self._category
+        pairs = zip(self._bound, self._places, strict=True)
         signal, *shapes = (shape.fractions(values[place])[None] for shape, place in pairs)
-        if not category.pulls:
-            return assemble(category, placed, bare, signal, shapes)
-        effects, changes = of_pulls()
-        amounts = responses(values[-len(effects) :])
-        gain, stretch, shift, spurious = np.einsum("pk,pke->e", amounts, effects)
-        varied = signal[0]
-        if stretch or shift:
-            moved = position + (edges[0] - position - shift) * math.exp(-stretch)
-            varied = category.signal.bind(moved, position).fractions(values[places[0]])
-        varied = varied + sum(amounts[k] @ change[0] for k, change in changes.items())
-        varied = math.exp(gain) * varied[None]
-        return assemble(category, placed, bare, varied, shapes, spurious * signal)
+        if checked:
+            _checked(category, signal, self._placed.masses)
+        problems = matrices.copied(self._modes)
+        if category.given_modes:
+            problems = category.given_modes(values).written_into(problems, category.family)
+        return assemble(category, self._placed, problems, signal, shapes)
 
-    start = np.array([nuisance.value for nuisance in nuisances])
-    _checked(category, bound[0].fractions(start[places[0]])[None], windows.masses)
-    return nuisances, surcharge, build
+    @cached_property
+    def nominal(self) -> Problems:
+        return self._without_systematics(self._start, checked=True)
+
+    @cached_property
+    def _signal(self) -> VariedSignal:
+        return VariedSignal(self._category, self._placed, self.nominal, self._bound[0])
+
+    def __call__(self, values: Floats) -> Problems:
+        problems = self._without_systematics(values)
+        if (pulls := values[len(self.of_shapes) :]).any():
+            signal, spurious = self._signal.at(values[self._places[0]], pulls)
+            problems.columns[0, -1] = signal
+            problems.offset[0] += spurious
+        return problems
+
+    def arrays(self, nominal: Problems) -> Arrays | None:
+        """None unless they can hold all that floats: systematics, and one parameter of the signal."""
+        if self._category.pinned or self._category.chi_square:
+            return None
+        if not self.of_shapes:
+            return arrays_for(self._category, self._placed, nominal)
+        first, *others = self.of_shapes
+        if others or first.shared or not self._places[0]:
+            return None
+        return self._signal.tabulated(first)
 
 
 def channel_for(
@@ -112,13 +128,17 @@ def channel_for(
     nuisances: tuple[Nuisance, ...] = ()
     spectrum = category.spectrum
     surcharge = None
-    at = windows.masses.item() if position is None else position
     if category.floats or category.constraints:
-        nuisances, surcharge, build = _floating(category, windows, at)
-    if made is None and (category.shapes_float or category.constraints):
-        made = build(np.array([nuisance.value for nuisance in nuisances]))
-    made = made or problems_for(category, windows, position)
-    arrays = arrays_for(category, windows._replace(masses=np.array([at])), made)
+        build = _FloatingWindow(
+            category, windows, windows.masses.item() if position is None else position
+        )
+        nuisances = build.nuisances
+        surcharge = build.surcharge
+        made = made or build.nominal
+        arrays = build.arrays(made)
+    else:
+        made = made or problems_for(category, windows, position)
+        arrays = arrays_for(category, windows, made)
     source = made.source
     in_order = np.arange(made.source.size)[None]
     nominal = made._replace(source=in_order)
@@ -148,6 +168,8 @@ def channel_for(
         category.pinned,
         category.index,
         category.adapted,
+        category.chi_square
+        and category.chi_square._replace(precisions=category.chi_square.precisions[source[0]]),
     )
 
 
@@ -157,7 +179,6 @@ def assemble(
     problems: Problems,
     signal: Floats,
     shapes: Sequence[Floats],
-    spurious: Floats | None = None,
 ) -> Problems:
     """Complete the problems of the modes, given each shape's share of each bin.
 
@@ -169,8 +190,6 @@ def assemble(
     np.multiply(signal, efficiencies, out=problems.columns[:, -1])
     if category.components:
         _add_columns(category, problems, windows.masses, shapes)
-    if spurious is not None:
-        problems.offset[:] += spurious * efficiencies
     if spectrum.variances is not None:
         problems = matrices.per_effective_event(problems, spectrum.weights[source])
     if category.vetoes:
@@ -237,11 +256,7 @@ def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
         rows,
         background.link,
     )
-    if category.mode_columns:
-        problems.columns[0, family.places] = [
-            category.mode_columns[m] for m in family.modes.tolist()
-        ]
-    elif background.shape is not None and len(family.modes):
+    if background.shape is not None and len(family.modes):
         if not (background.shape.fractions(edges, masses) > 0)[problems.inside].all():
             raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
         problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...solver.general.entries import signals_at
 from ...solver.general.state import NO_VARIATIONS, Variations
+from ...solver.general.tangents import signals_at
 from ...solver.problem import CENTRE, SPREAD, Data, Problems
 from ...spectrum import Floats
 from ..adapted import AdaptedWindow
 from ..families import Family
 from ..parameters import Nuisance
+from .chi_square import ChiSquare
 
 # A free yield is held within this many times its natural error. That changes no fit that the data
 # determine, and keeps a component that the modes can mimic from fitting its own rounding errors.
@@ -31,6 +32,7 @@ class Arrays(NamedTuple):
     problems: Problems  # at the nominal values of the nuisances, and without their constraints
     variations: Variations
     keys: tuple[Hashable, ...]  # of the variations' pulls; categories with the same key share it
+    is_tabulated: bool = False  # the first pull is a parameter of the signal's shape
 
 
 def side_terms(parameter: Nuisance, natural_error: float = math.inf) -> list[float]:
@@ -68,9 +70,7 @@ class Channel:
     family: Family
     linear_names: tuple[str, ...]  # of the columns before the modes
     nuisances: tuple[Nuisance, ...]
-    build: Callable[
-        [Floats], Problems
-    ]  # for given values of the nuisances, without their constraints
+    build: Callable[[Floats], Problems]  # for values of the nuisances, without their constraints
     source: NDArray[np.int64]  # the bin of the spectrum behind each count
     arrays: Arrays | None  # None if only Python can vary its nuisances
     first_bin: int = 0  # and that behind the first edge; vetoed bins have edges and no count
@@ -79,9 +79,9 @@ class Channel:
     weights: Floats | float = 1.0  # of an event in each bin
     pinned: bool = False  # its last column is the whole signal, and the strength there is 1
     index: int = 0  # of its category
-    adapted: AdaptedWindow | None = (
-        None  # its constraints are the side rows before those of linear_names
-    )
+    # Its constraints are the side rows before those of linear_names.
+    adapted: AdaptedWindow | None = None
+    chi_square: ChiSquare | None = None  # in the place of the Poisson deviance
 
     def problems(self, values: Floats) -> Problems:
         return with_constraints(self.build(values), self.nuisances, values)
@@ -116,7 +116,7 @@ class Channel:
     @property
     def keys(self) -> list[Hashable]:
         """Of the nuisances. A key is the same in each channel that shares its parameter."""
-        return [n.name if n.shared else (self.index, n.name) for n in self.nuisances]
+        return [nuisance.key(self.index) for nuisance in self.nuisances]
 
     @property
     def nominal(self) -> Floats:
@@ -124,12 +124,8 @@ class Channel:
 
     @property
     def units(self) -> Floats:
-        """What a pull of 1 in its arrays does to each nuisance: its error, or else its whole range."""
-        units = []
-        for nuisance in self.nuisances:
-            unit = nuisance.error if nuisance.error < math.inf else nuisance.high - nuisance.low
-            units.append(1.0 if nuisance.shared else unit)  # one channel only has a shared error
-        return np.array(units)
+        """What a pull of 1 in its arrays does to each nuisance. One channel only has a shared error."""
+        return np.array([1.0 if n.shared else n.unit for n in self.nuisances])
 
     def within_limits(self, values: Floats) -> Floats:
         return np.clip(values, [n.low for n in self.nuisances], [n.high for n in self.nuisances])
@@ -137,8 +133,8 @@ class Channel:
     def signals(self, points: Floats) -> Floats:
         """(signal or offset, point, bin), given the value of each nuisance at each point."""
         if self.arrays and self.arrays.keys:
-            problems, variations, _ = self.arrays
-            return signals_at(problems, variations, (points - self.nominal) / self.units)
+            pulls = (points - self.nominal) / self.units
+            return signals_at(self.arrays.problems, self.arrays.variations, pulls)
         varied = []
         for values in points:
             try:

@@ -22,6 +22,13 @@ class BoundShape(NamedTuple):
 
     nuisances: tuple[Nuisance, ...]
     fractions: Callable[[Floats], Floats]
+    in_one_call: Callable[[Floats], Floats] | None = None  # at_each, where that is quicker
+
+    def at_each(self, values: Floats) -> Floats:
+        """The shares for each row of values, (row, bin)."""
+        if self.in_one_call:
+            return self.in_one_call(values)
+        return np.array([self.fractions(row) for row in values])
 
 
 class Shape(ABC):
@@ -112,11 +119,13 @@ class ParametricShape(Shape):
         masses = np.array([mass])
         nominal = self._values(masses)
 
-        def fractions(values: Floats) -> Floats:
-            moved = {n.name: v for n, v in zip(nuisances, values[:, None, None], strict=True)}
-            return self._evaluate(edges[None], masses, nominal | moved)[0]
+        def at_each(values: Floats) -> Floats:
+            count = len(values)
+            held = {name: column.repeat(count, axis=0) for name, column in nominal.items()}
+            moved = {n.name: values[:, [k]] for k, n in enumerate(nuisances)}
+            return self._evaluate(edges[None].repeat(count, 0), masses.repeat(count), held | moved)
 
-        return BoundShape(nuisances, fractions)
+        return BoundShape(nuisances, lambda values: at_each(values[None])[0], at_each)
 
     @abstractmethod
     def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
@@ -133,8 +142,8 @@ class Pinned(Signal):
         return np.array([self._bound(*row) for row in zip(edges, masses.tolist(), strict=True)])
 
     def _bound(self, edges: Floats, mass: float) -> Floats:
-        nuisances, fractions = self.shape.bind(edges, mass)
-        return fractions(np.array([nuisance.value for nuisance in nuisances]))
+        bound = self.shape.bind(edges, mass)
+        return bound.fractions(np.array([nuisance.value for nuisance in bound.nuisances]))
 
     def resolution(self, masses: Floats) -> Floats:
         return self.shape.resolution(masses)

@@ -90,7 +90,8 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         )
         self._ntoysnull, self._ntoysalt = (checked_toys(count, 1) for count in counts)
         self._seed = entropy(rng)
-        self._asimov = cache(lambda parameter, value: self._profile(parameter).asimov(value))
+        self._asimov = cache(lambda parameter, value: self._toy_profile(parameter).asimov(value))
+        self._toy_profile = cache(self._for_toys)
 
     def _of_hunt(self, fit: FitResult, minimizer: EnvelopeMinimizer) -> None:
         """There is no loss, which the base classes would need."""
@@ -147,6 +148,22 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         profile, _ = self._profiles[parameter.name]
         return profile
 
+    def _for_toys(self, parameter: Any) -> Profile:
+        """The profile from which toys and Asimov sets are made."""
+        profile = self._profile(parameter)
+        if self.loss is None:
+            return profile
+        translation = self._own_fit._translation
+        binned = translation.for_toys()
+        if binned is translation:
+            return profile
+        starts = self._own_fit._minimum.values
+        return binned.starting_at(starts).testing(parameter, starts).profile
+
+    @property
+    def _errordef(self) -> float:
+        return 0.5 if self.loss is None else self.loss.errordef
+
     def obs_nll(self, pois: Any) -> Floats:
         """Half the envelope of the data.
 
@@ -162,7 +179,7 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         """
         values = self._profile(pois.parameter).values(pois.values)
         _, constant = self._profiles[pois.name]
-        return 0.5 * (values + constant)
+        return self._errordef * (values + constant)
 
     def asimov_nll(self, pois: Any, poialt: Any) -> Floats:
         """Half the envelope of an Asimov set.
@@ -179,7 +196,8 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         ndarray
             Λ/2 at each value.
         """
-        return 0.5 * self._asimov(poialt.parameter, float(poialt.values[0])).values(pois.values)
+        asimov = self._asimov(poialt.parameter, float(poialt.values[0]))
+        return self._errordef * asimov.values(pois.values)
 
     def qobs(self, poinull: Any, *arguments: Any, **options: Any) -> Floats:
         """The observed test statistic.
@@ -236,9 +254,9 @@ class EnvelopeCalculator(AsymptoticCalculator, FrequentistCalculator):
         ends = [end for end in (low, high) if np.isfinite(end)]
         rng = stream(self._seed, truth, done) if done else stream(self._seed, truth)
         wanted = Quantities(probes=np.append(stored.poieval.values, ends))
-        rows = toy_rows(self._profile(poigen.parameter), truth, ntoys, rng, wanted)
+        rows = toy_rows(self._toy_profile(poigen.parameter), truth, ntoys, rng, wanted)
         best = rows[:, field.YIELD]
-        halves = 0.5 * rows[:, field.FIELDS :].T
+        halves = self._errordef * rows[:, field.FIELDS :].T
         least = np.zeros(len(rows))
         for end, rise in zip(ends, halves[len(stored.poieval) :], strict=True):
             least += np.where(best < end if end == low else best > end, rise, 0.0)

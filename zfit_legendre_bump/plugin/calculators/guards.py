@@ -2,17 +2,19 @@
 
 A calculator subtracts the minimum of its best fit from those that its minimizer finds, and shows neither
 to the other. If only one of them is the envelope's, the difference is a plausible wrong number. So
-`pvalue` and `qobs` are wrapped. Calculators of other models behave as they did.
+`pvalue` and `qobs` are wrapped, and two more methods for χ² losses. Calculators of other models behave as they did.
 """
 
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+from hepstats.hypotests.calculators import AsymptoticCalculator
 from hepstats.hypotests.calculators.basecalculator import BaseCalculator
 
 from ...errors import InputError
 from ..evaluation import number
+from ..loss.chi_squares import CHI_SQUARES
 from ..loss.samples import is_weighted
 from ..loss.terms import holds_legendre
 
@@ -43,10 +45,14 @@ def _check_weights_are_corrected(calculator: Any) -> None:
         )
 
 
+def _is_ours(calculator: Any) -> bool:
+    return calculator.loss is not None and any(map(holds_legendre, calculator.loss.model))
+
+
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)
     def guarded(calculator: Any, *arguments: Any, **options: Any) -> Any:
-        if calculator.loss is None or not any(map(holds_legendre, calculator.loss.model)):
+        if not _is_ours(calculator):
             return method(calculator, *arguments, **options)
         before = [(p, number(p)) for p in calculator.loss.get_params()]
         try:
@@ -62,6 +68,34 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
     return guarded
 
 
+def _in_units_of_errordef(method: Callable[..., Any]) -> Callable[..., Any]:
+    """hepstats doubles a difference of any loss, so that of a χ² would give a z too large by √2."""
+
+    @wraps(method)
+    def scaled(calculator: Any, *arguments: Any, **options: Any) -> Any:
+        q = method(calculator, *arguments, **options)
+        return q * 0.5 / calculator.loss.errordef if _is_ours(calculator) else q
+
+    return scaled
+
+
+def _refusing_chi_squares(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def asimov_dataset(calculator: Any, *arguments: Any, **options: Any) -> Any:
+        if _is_ours(calculator) and isinstance(calculator.loss, CHI_SQUARES):
+            raise InputError(
+                "hepstats cannot make the Asimov set of a χ². Use lb.EnvelopeCalculator(loss)."
+            )
+        return method(calculator, *arguments, **options)
+
+    return asimov_dataset
+
+
 def install() -> None:
+    for kind, name, wrap in (
+        (BaseCalculator, "q", _in_units_of_errordef),
+        (AsymptoticCalculator, "asimov_dataset", _refusing_chi_squares),
+    ):
+        setattr(kind, name, wrap(getattr(kind, name)))
     for name in ("qobs", "pvalue"):
         setattr(BaseCalculator, name, _guarded(getattr(BaseCalculator, name)))

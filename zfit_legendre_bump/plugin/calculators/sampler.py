@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...execution.streams import Seed, entropy
 from ...spectrum import Floats
 from ..evaluation import number
+from ..pdfs.sampling import warn_if_flat
 
 
 class BinnedSampler:
@@ -32,6 +33,8 @@ class BinnedSampler:
         return [self._sampler(model) for model in models]
 
     def _sampler(self, model: Any) -> Any:
+        warn_if_flat(model)
+
         @lru_cache(maxsize=1)
         def expected(values: tuple[tuple[str, float], ...]) -> Floats:
             counts = np.asarray(model.counts(model.space, params=dict(values)))

@@ -5,7 +5,7 @@ unit above its minimum. The correlations are those of the selected submodel, mov
 model's as far as that widening requires.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 from ...spectrum import Floats
 from ..evaluation import limits
 from ..loss.channels import ZfitChannel
+from ..loss.layouts import EventLayout
 from ..loss.translation import Minimum, Translation
 
 # Of a parameter's error with the others fixed, for second derivatives. Those of a Crystal Ball jump
@@ -37,6 +38,25 @@ def _inverse(matrix: Floats) -> Floats:
     return (vectors / np.maximum(values, 1e-12)) @ vectors.T * np.outer(units, units)
 
 
+def _by_row(channels: Sequence[ZfitChannel], total: Floats, corrected: bool) -> Floats:
+    """The first and second derivatives of Λ/2 in each row's expectation, and the mean of the second."""
+    derivatives = []
+    ends = np.cumsum([len(part.channel.source) for part in channels])
+    for part, expected in zip(channels, np.split(total, ends[:-1]), strict=True):
+        counts = part.channel.data.counts[0]
+        if chi_square := part.channel.chi_square:
+            slope, curvature = chi_square.derivatives(counts, expected)
+            derivatives.append(np.array([slope, curvature, curvature]) / 2)
+            continue
+        ratios = counts / expected
+        by_row = np.array([1 - ratios, ratios / expected, 1 / (expected + 1e-6 * total.mean())])
+        if isinstance(part.sample.layout, EventLayout):  # its thin rows have no mean
+            by_row[2] = by_row[1]
+        # Without the correction for weights, each bin counts as its sum of weights.
+        derivatives.append(by_row * (1.0 if corrected else part.channel.weights))
+    return np.hstack(derivatives)
+
+
 class Curvature:
     """The gradient and the Hessian of Λ/2 in the user's own parameters."""
 
@@ -52,44 +72,39 @@ class Curvature:
         }
         self.point = np.array([minimum.values[p] for p in parameters])
         self._limits = np.array(list(map(limits, parameters))).T
-        counts = np.concatenate([part.channel.data.counts[0] for part in translation.channels])
-        # Without the correction for weights, each bin counts as its sum of weights.
-        scales = np.concatenate(
-            [
-                np.broadcast_to(1.0 if corrected else c.channel.weights, c.channel.source.shape)
-                for c in translation.channels
-            ]
-        )
 
         # First derivatives, and from them Fisher's matrix.
         total = np.maximum(self._expected(self.point), 1e-200)
-        forces = scales * (1 - np.divide(counts, total, out=0 * total, where=counts > 0))
+        forces, curvatures, informations = _by_row(translation.channels, total, corrected)
         sizes = np.minimum(
             np.abs(self.point) + [float(p.stepsize) for p in parameters],
             np.ptp(self._limits, axis=0),
         )
         slopes = self._slopes(self._expected, self._inward(1e-7 * sizes))
-        fisher = (slopes * (scales / (total + 1e-6 * total.mean()))) @ slopes.T
+        fisher = (slopes * informations) @ slopes.T
         # What no data determine has an error far beyond its range.
         self._reaches = np.where(
             np.isfinite(np.ptp(self._limits, axis=0)), np.ptp(self._limits, axis=0), 1e6 * sizes
         )
         steps = self._inward(np.minimum(STEP * (np.diag(fisher) + 1e-200) ** -0.5, 0.03 * sizes))
         constraints = self._second_derivatives(self._constraints, self._inward(1e-3 * sizes))
-        constraints += np.diag((100 * self._reaches) ** -2.0)
+        soft_gradient, soft_hessian = self._of_soft_modes()
+        constraints += soft_hessian + np.diag((100 * self._reaches) ** -2.0)
         for k in self._gauges():
             constraints[k, k] += (1e-6 * sizes[k]) ** -2
 
         # The observed Hessian is used if it is positive.
-        observed = (slopes * (scales * counts / total / total)) @ slopes.T + constraints
+        observed = (slopes * curvatures) @ slopes.T + constraints
         observed += self._second_derivatives(
             lambda at: forces @ (self._expected(at) - total), steps
         )
         units = np.abs(np.diag(observed)) ** -0.5
-        positive = np.linalg.eigvalsh(observed * np.outer(units, units))[0] > 1e-9
-        self.hessian = observed if positive else fisher + constraints
-        self.gradient = slopes @ forces + self._slopes(
-            self._constraints, self._inward(1e-7 * sizes)
+        self.is_positive = bool(np.linalg.eigvalsh(observed * np.outer(units, units))[0] > 1e-9)
+        self.hessian = observed if self.is_positive else fisher + constraints
+        self.gradient = (
+            slopes @ forces
+            + soft_gradient
+            + self._slopes(self._constraints, self._inward(1e-7 * sizes))
         )
 
     def _at(self, point: Floats) -> dict[str, float]:
@@ -105,6 +120,17 @@ class Curvature:
         known = self._translation.constraints
         values = self._at(point)
         return 0.5 * (known.gaussian_terms(values) + known.other_terms(values))
+
+    def _of_soft_modes(self) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian of their constraints."""
+        gradient = np.zeros(len(self.point))
+        hessian = np.zeros((len(self.point),) * 2)
+        for term in filter(None, (part.legendre for part in self._translation.channels)):
+            links = [[a is p for p in self._parameters] for a in term.coefficients.values()]
+            rows = term.soft_rows[0] @ np.array(links, float)
+            gradient += term.soft_pulls(self._values) @ rows
+            hessian += rows.T @ rows
+        return gradient, hessian
 
     def _inward(self, sizes: Floats) -> Floats:
         """Steps of these sizes, each away from its nearer limit."""
@@ -187,6 +213,13 @@ class Curvature:
                 rise = paraboloid.rise + part.penalty * (len(now) - len(other))
                 paraboloids.append(paraboloid._replace(rise=max(rise, 0.0)))
         return paraboloids
+
+    def error(self, parameter: Any, held: Iterable[Any] = ()) -> float:
+        """That of a parameter in the wide model, if some others were known."""
+        (place,) = self._places([parameter])
+        return float(
+            self._submodel(self._places(held), 0 * self.point).covariance[place, place] ** 0.5
+        )
 
     def residual_gradient(self) -> Floats:
         """The gradient of Λ/2 in the parameters that the fit could move: not dropped, idle or at a limit."""

@@ -1,7 +1,7 @@
 """The flags of a zfit fit, and the warnings that go with them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from ...inference.flags.raising import FLAGS, flag_words, gof_pvalue, raised_flags
 from ...inference.methods.catalogue import MAX_OPTIONAL
 from ...inference.model_at_mass import peak_moves
-from ...inference.profiles.descent_profile import held_profile
+from ...inference.profiles.settled_profile import held_profile
 from ...model.arrays.channel import Channel
 from ...model.background import HIGHEST_MODE
 from ...model.survey.heavy_events import has_heavy_events
@@ -18,6 +18,8 @@ from ...model.windows import whole_window
 from ...solver import problem as field
 from ..loss.channels import ZfitChannel
 from ..loss.translation import Minimum, Translation
+from .advice import MISSING_PEAK, cost_warnings, missing_peak_warnings, variance_warnings
+from .covariance import Curvature
 
 SIGMAS_PER_MODE = 2.5  # the paper's
 CROWDED = 1.6  # σ per mode: with fewer, the modes imitate the signal
@@ -104,13 +106,16 @@ def _nuisances_in_effect(channels: list[ZfitChannel]) -> int:
         assert channel.legendre
         nuisances = channel.channel.nuisances
         names |= {n.name for n in nuisances if n.error < math.inf or not channel.pinned}
+        names -= {name for term in channel.model.terms for name in term.cofactor_names}
         if channel.legendre.choice and not channel.legendre.exponent:
             names -= {a.name for a in channel.legendre.coefficients.values()}
-            modes += channel.legendre.choice.in_effect - 1
+            modes += channel.legendre.choice.prior.in_effect - 1
     return len(names) + round(modes)
 
 
-def diagnose(translation: Translation, minimum: Minimum) -> Diagnosis:
+def diagnose(
+    translation: Translation, minimum: Minimum, curvature: Callable[[], Curvature]
+) -> Diagnosis:
     """From the wide model in ordinary bins, with the shapes where its fit puts them."""
     samples = [
         sample.binned(model)
@@ -163,5 +168,12 @@ def diagnose(translation: Translation, minimum: Minimum) -> Diagnosis:
         text
         for part, sigma in zip(channels, sigmas, strict=True)
         for text in _range_warnings(part, sigma)
+    ]
+    if lacking := missing_peak_warnings(binned):
+        flags += (MISSING_PEAK,)
+    warnings += [
+        *lacking,
+        *cost_warnings(translation, minimum, curvature),
+        *variance_warnings(translation),
     ]
     return Diagnosis(flags, float(gof_pvalue(rows)[0]), warnings)

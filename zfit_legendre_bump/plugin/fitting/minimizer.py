@@ -43,16 +43,22 @@ def _nonlinear_names(models: Sequence[ZfitModel]) -> set[str]:
     for term in (term for model in models for term in model.others):
         composed = [factor for factor in term.factors if not isinstance(factor, zfit.Parameter)]
         names = names.union(*map(names_in, [term.pdf, *composed]))
+    for model in models:
+        names = names.union(model.shape_names, *(term.cofactor_names for term in model.terms))
     return names
 
 
-def _better_minimum(translation: Translation, minimum: Minimum) -> str | None:
-    """A warning, if the shapes fit better far from where their start has led."""
-    if _nonlinear_names(translation.models).isdisjoint(translation.floating):
+def _better_minimum(translation: Translation, minimum: Minimum, errordef: float) -> str | None:
+    """A warning, if the shapes fit better far from where their start has led, with no negative yield."""
+    if all(model.shape_names.isdisjoint(translation.floating) for model in translation.models):
         return None
     everywhere = replace(translation.starting_at(minimum.values), roams=True)
-    other = everywhere.minimum(everywhere.strengths(everywhere.values))
+    low, high = everywhere.strengths(everywhere.values)
+    other = everywhere.minimum((min(max(low, 0.0), high), high))
     if not other.value < minimum.value - BETTER:
+        return None
+    there = translation.starting_at(other.values).values
+    if any(term.events(there) < 0 for model in translation.models for term in model.terms):
         return None
     shown = {
         name for model in translation.models for t in model.others for name in Roles.names_of(t)
@@ -62,7 +68,7 @@ def _better_minimum(translation: Translation, minimum: Minimum) -> str | None:
     )
     return (
         f"The fit kept to the minimum that its start leads to. There is a better one, with fmin lower "
-        f"by {0.5 * (minimum.value - other.value):.1f}, at {place}. Start there if it is the one you want."
+        f"by {errordef * (minimum.value - other.value):.1f}, at {place}. Start there if it is the one you want."
     )
 
 
@@ -136,13 +142,13 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
             model_of(model, None if loss.is_extended else events_in(data)) for model, data in pairs
         ]
         samples = [
-            self._samples.of(model, data, values)
+            self._samples.of(loss, model, data, values)
             for model, data in zip(models, loss.data, strict=True)
         ]
         translation = Translation(
             models,
             samples,
-            ZfitConstraints(users_constraints(loss)),
+            ZfitConstraints(users_constraints(loss), loss.errordef),
             values,
             floating,
             self._poi,
@@ -202,10 +208,12 @@ class EnvelopeMinimizer(zfit.minimize.BaseMinimizer):
         if kinds == {MEASURED}:
             # The translation is shared between fits that hold the strength and fits that do not.
             fitted = replace(translation, floating={p.name: p for p in result.params})
-            texts = [*result._diagnosis.warnings, _better_minimum(fitted, result._minimum)]
-        elif TOY in kinds and not all(choice.fits for choice in translation.choices if choice):
+            better = _better_minimum(fitted, result._minimum, result.loss.errordef)
+            texts = [*result._diagnosis.warnings, better]
+        elif TOY in kinds and any(c.missing_peaks or not c.fits for c in translation.choices if c):
             texts = [
-                "A toy is flagged spurious: the modes do not describe it. This is said only once."
+                "A toy is flagged: the modes do not describe it, or it has a peak that the model "
+                "lacks. This is said only once."
             ]
         else:
             return

@@ -2,6 +2,7 @@
 
 import math
 import re
+from copy import copy
 from functools import cached_property
 from itertools import product
 from types import SimpleNamespace
@@ -25,6 +26,7 @@ from ..loss.translation import Minimum, Translation
 from ..pdfs.legendre_pdfs import DEFAULT_NAME
 from .covariance import Curvature
 from .diagnosis import Diagnosis, diagnose
+from .stand_in_minuit import FunctionMinimum, Quality, StandInMinuit
 
 
 class _Wide(NamedTuple):
@@ -50,7 +52,7 @@ class EnvelopeResult(zfit.result.FitResult):
     """A zfit result whose errors include the choice of submodel.
 
     fmin is Λ/2: the negative log-likelihood up to a constant of the data, plus half the penalty of the
-    modes and of their constraints. It is what loss.value() gives at the fit.
+    modes and of their constraints. For a χ² it is Λ. It is what loss.value() gives at the fit.
     `modes` has the submodel of each model of the loss.
     """
 
@@ -58,7 +60,7 @@ class EnvelopeResult(zfit.result.FitResult):
         self, loss: Any, parameters: Any, minimizer: Any, translation: Translation, minimum: Minimum
     ) -> None:
         # The base class would compute fmin from the loss: seconds of tracing, and no penalty.
-        fmin = 0.5 * minimum.value
+        fmin = loss.errordef * minimum.value
         values = {p: minimum.values[p] for p in parameters}
         stand_in = SimpleNamespace(value=lambda full: fmin)
         criterion = SimpleNamespace(name="exact")
@@ -66,6 +68,8 @@ class EnvelopeResult(zfit.result.FitResult):
         self._loss = loss
         self._translation = translation
         self._minimum = minimum
+        original = FunctionMinimum(self._quality)
+        self._info |= {"original": original, "minuit": StandInMinuit(original)}
         self._params: ParamHolder = _Parameters(self._params.data)
         self.modes: tuple[tuple[int, ...], ...] = tuple(
             part.legendre.all_modes(part.channel.family.submodels[fit.submodel])
@@ -76,7 +80,24 @@ class EnvelopeResult(zfit.result.FitResult):
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
-        return diagnose(self._translation, self._minimum)
+        return diagnose(self._translation, self._minimum, lambda: self._curvature)
+
+    def _quality(self) -> Quality:
+        gradient = self._residual_gradient()
+        return Quality(
+            fval=self.fmin,
+            errordef=self.loss.errordef,
+            edm=float(self.loss.errordef * gradient @ self._curvature.covariance() @ gradient),
+            edm_goal=self.minimizer.tol,
+            has_posdef_covar=self._curvature.is_positive,
+            has_parameters_at_limit=self.params_at_limit,
+        )
+
+    def _residual_gradient(self) -> Floats:
+        """Of Λ/2. Where a fit touches zero, the boundary balances what is left."""
+        return self._curvature.residual_gradient() * (
+            not any(map(touches_zero, self._minimum.fits))
+        )
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -103,7 +124,7 @@ class EnvelopeResult(zfit.result.FitResult):
             used = free.intersection(modes) - (set() if term.counts_events else {0})
             count += len(used) - len(free)
             if term.choice and len(used - {0}) == term.choice.lmax:
-                count -= len(term.choice.widths) - term.choice.in_effect
+                count -= term.choice.lmax + 1 - term.choice.prior.in_effect
         return count
 
     @property
@@ -111,10 +132,9 @@ class EnvelopeResult(zfit.result.FitResult):
         """The gradient and the inverse Hessian, from which zfit's EDM criterion is computed."""
         if self._is_frozen:
             return super().approx
-        gradient = self._curvature.residual_gradient()
-        if any(map(touches_zero, self._minimum.fits)):  # the boundary balances what is left
-            gradient[:] = 0.0
-        covariance = self._curvature.covariance()
+        weight = 2 * self.loss.errordef
+        gradient = weight * self._residual_gradient()
+        covariance = self._curvature.covariance() / weight
         return Approximations(list(self.params), gradient=gradient, inv_hessian=covariance)
 
     @cached_property
@@ -265,7 +285,10 @@ class EnvelopeResult(zfit.result.FitResult):
     def freeze(self) -> None:
         if not self._is_frozen:
             _ = self._diagnosis, self._wide, self.effective_parameters
+            original = self.info["original"]
+            self._info["original"] = copy(original)
             super().freeze()
+            self._info["minuit"] = StandInMinuit(self._info["original"])
             for name in ("_translation", "_minimum", "_curvature"):
                 self.__dict__.pop(name, None)
 

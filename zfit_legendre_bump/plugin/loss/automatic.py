@@ -1,104 +1,48 @@
-"""lmax="auto": the data choose how tightly the higher modes of a zfit background are held.
+"""lmax="auto": the curve of adapt says how tightly the higher modes of a zfit background are held.
 
 The choice depends on the data and on the shapes of the other terms, and not on their yields. It belongs
 to the loss, whose `Penalty` keeps it. The PDF holds nothing but its parameters.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ...inference.soft_modes.whole_range import whole_range_exponent
-from ...model.category import Category
-from ...model.shapes.base import Shape, Signal
-from ...model.shapes.components import Component
-from ...model.survey.hard_edges import Survey, runs_of
-from ...spectrum import Floats
+from ...curve.polynomial import polynomial_prior
+from ...curve.summary import goodness_of_fit
 from ..evaluation import Values, names_in
 from ..pdfs.series import HIGHEST_ORDER
-from .samples import ASIMOV, MEASURED, Sample
+from .blind_curve import blind_curve
+from .samples import ASIMOV, MEASURED
 from .soft_modes import SoftModes
 from .terms import ZfitModel
-from .translation import Minimum, Selection, Translation
+from .translation import Minimum, Translation
 
-SHORTEST = 8.0  # in σ: a wider peak is taken to be this narrow, so that it leaves some sidebands
-WITHOUT_SIGNAL = 100.0  # the length in σ that a range is taken to have
 MOST_ROUNDS = 6  # of choosing the widths and fitting the shapes in turn; two or three usually do
-SETTLED = 0.01  # widths that change by less than this share move no error by more than 0.3%
+SETTLED = 0.02  # widths that change by less than this share move no error by more than 0.6%
 LOOSER = 100.0  # the widths that find the truth of an Asimov set, over the chosen ones
+STIFFER = 0.01  # widths this much narrower let no mode follow a peak
 SAME_PEAK = 0.8  # the least cosine between two shapes; a Gaussian has it when moved by about σ
-
-
-@dataclass(frozen=True, eq=False)
-class _Tabulated(Shape):
-    edges: Floats
-    shares: Floats
-
-    def fractions(self, edges: Floats, masses: Floats) -> Floats:
-        return np.diff(np.interp(edges, self.edges, np.append(0.0, np.cumsum(self.shares))))
-
-
-@dataclass(frozen=True, eq=False)
-class _TabulatedPeak(_Tabulated, Signal):
-    sigma: float
-
-    def resolution(self, masses: Floats) -> Floats:
-        return np.full(len(masses), self.sigma)
-
-
-def _shape_names(model: ZfitModel) -> set[str]:
-    return {name for term in model.others for name in names_in(term.pdf)}
-
-
-def _category(
-    model: ZfitModel, sample: Sample, sigma: float, values: Values, selection: Selection
-) -> tuple[Category, float]:
-    """The model as a hunt would have it, and the mass of its narrowest peak. Each term floats by itself."""
-    assert model.legendre
-    grid = sample.binned(model).grid
-    spectrum = sample.histogram
-    edges = spectrum.edges
-    by_width = sorted(model.others, key=lambda term: grid.width(term, values))
-    shapes = [grid.shares(term, values) for term in by_width]
-    peak = shapes.pop(0) if shapes else np.zeros(len(spectrum.counts))
-    dead = grid.binned(np.diff(grid.pieces), model.live) < 0.999 * np.diff(edges)
-    components = [Component(_Tabulated(edges, shares)) for shares in shapes]
-    category = Category(
-        spectrum,
-        _TabulatedPeak(edges, peak, sigma),
-        replace(model.legendre.pdf._series.background, components=components),
-        *selection,
-        window=np.ptp(edges) / sigma,
-        vetoes=tuple((edges[start], edges[stop]) for start, stop in runs_of(dead)),
-        survey=Survey((edges - edges[0]) / sigma),
-    )
-    if not peak.any():
-        return category, float(edges.mean())
-    median = np.interp(0.5 * peak.sum(), np.append(0.0, np.cumsum(peak)), edges)
-    return category, float(median)
+# The modes do not describe the data if the curve has a lower p-value, or if they miss it by a larger χ².
+POOR_FIT = 2e-4
+LARGEST_MISFIT = 16.0
 
 
 def _choose(translation: Translation, index: int) -> SoftModes:
     """For one model of the loss, with its other terms at the translation's values."""
-    model = translation.models[index]
     sample = translation.samples[index]
-    values = translation.values
-    assert model.legendre
-    grid = sample.binned(model).grid
-    length = np.ptp(sample.histogram.edges)
-    widths = [grid.width(term, values) for term in translation.roles.signals[index]]
-    sigma = min(min(widths, default=length / WITHOUT_SIGNAL), length / SHORTEST)
-    category, mass = _category(model, sample, sigma, values, translation.selection)
-    exponent = whole_range_exponent(category, mass, HIGHEST_ORDER)
+    names = translation.models[index].shape_names
+    spline, missing_peaks = blind_curve(translation, index)
+    prior = polynomial_prior(spline, HIGHEST_ORDER)
     return SoftModes(
-        widths=tuple(exponent.widths.tolist()),
-        start=tuple(exponent.coefficients.tolist()),
-        in_effect=exponent.in_effect,
-        fits=exponent.fits,
+        prior=prior._replace(rows=prior.rows * sample.inflation**0.5),
+        free=spline.degree,
+        fits=not (goodness_of_fit([spline]) < POOR_FIT or prior.misfit > LARGEST_MISFIT),
+        missing_peaks=missing_peaks,
         data=sample.key,
         events=float(sample.histogram.counts.sum()),
-        shapes=tuple(sorted((name, values[name]) for name in _shape_names(model))),
+        shapes=tuple(sorted((name, translation.values[name]) for name in names)),
         floating=frozenset(translation.floating),
     )
 
@@ -123,7 +67,7 @@ def _has_the_same_peaks(translation: Translation, index: int, earlier: SoftModes
     model = translation.models[index]
     floating = translation.floating.keys()
     fitted = dict(earlier.shapes)
-    if not floating <= earlier.floating or fitted.keys() != _shape_names(model):
+    if not floating <= earlier.floating or fitted.keys() != model.shape_names:
         return False
     now = {name: translation.values[name] for name in fitted}
     held = (earlier.floating - floating) & fitted.keys()
@@ -173,10 +117,7 @@ def _centred(translation: Translation) -> Translation:
     About 0 they would pull its fit away from its own truth, and move a limit by up to a quarter. The set
     has no noise, so a fit that is hardly constrained finds those coefficients.
     """
-    loosened = [
-        choice and choice._replace(widths=tuple(LOOSER * w for w in choice.widths), centres=())
-        for choice in translation.choices
-    ]
+    loosened = [choice and choice.scaled(LOOSER) for choice in translation.choices]
     fitted = _fit_with_signal(translation.with_choices(loosened)).values
     centred = []
     for model, sample, choice in zip(
@@ -184,16 +125,17 @@ def _centred(translation: Translation) -> Translation:
     ):
         if model.legendre and choice and sample.kind == ASIMOV:
             coefficients = model.legendre.pdf.coefficients.values()
-            centres = tuple(fitted.get(a, 0.0) for a in coefficients)
-            choice = choice._replace(centres=centres, data=sample.key)
+            centres = np.array([fitted.get(a, 0.0) for a in coefficients])
+            choice = replace(choice, centres=centres[: choice.lmax + 1], data=sample.key)
         centred.append(choice)
     return translation.with_choices(centred)
 
 
 def _alike(one: SoftModes | None, other: SoftModes | None) -> bool:
-    if one is None or other is None or len(one.widths) != len(other.widths):
+    if one is None or other is None or one.free != other.free:
         return one is other
-    return bool(np.allclose(one.widths, other.widths, rtol=SETTLED, atol=0.0))
+    shared = min(one.lmax, other.lmax) + 1  # a last mode that comes or goes is negligible
+    return bool(np.allclose(one.prior.widths[:shared], other.prior.widths[:shared], SETTLED, 0.0))
 
 
 def _at_fitted_shapes(translation: Translation, shapes: set[str]) -> Translation:
@@ -217,7 +159,7 @@ def _in_turn(translation: Translation, pending: Sequence[int], shapes: set[str])
 
 def _charged(translation: Translation) -> float:
     """The least Λ with AIC's penalty for the modes in effect, by which two choices can be compared."""
-    in_effect = sum(choice.in_effect for choice in translation.choices if choice)
+    in_effect = sum(choice.prior.in_effect for choice in translation.choices if choice)
     return _fit_with_signal(translation).value + 2 * in_effect
 
 
@@ -227,12 +169,14 @@ def _with_new_choices(translation: Translation, pending: Sequence[int]) -> Trans
     The modes may then follow the peak, and keep the shape away from it. So where they come out soft, the
     shapes are also led from their start by a stiff background, and the better outcome is taken.
     """
-    shapes = {name for index in pending for name in _shape_names(translation.models[index])}
+    shapes = {name for index in pending for name in translation.models[index].shape_names}
     shapes &= translation.floating.keys()
     direct = _in_turn(translation, pending, shapes)
     if not shapes or not any(choice and choice.is_soft for choice in direct.choices):
         return direct
-    stiff = translation.with_choices([choice and choice.stiff() for choice in direct.choices])
+    stiff = translation.with_choices(
+        [choice and choice.scaled(STIFFER) for choice in direct.choices]
+    )
     led = _at_fitted_shapes(stiff, shapes)
     if all(_are_alike_peaks(led, index, direct.values, led.values) for index in pending):
         return direct

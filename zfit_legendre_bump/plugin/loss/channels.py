@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...inference.profiles.linearised import TOUCHING
 from ...inference.profiles.profile import Solution
 from ...model.arrays.assembly import channel_for
 from ...model.arrays.channel import Channel, Surcharge
@@ -24,6 +23,7 @@ from ...model.windows import whole_window
 from ...spectrum import Floats
 from ..evaluation import Values, as_nuisance, names_in
 from ..hunt_inputs import floating_component
+from .layouts import PLAIN
 from .modes import LegendreTerm
 from .parameter_roles import Roles
 from .samples import Sample
@@ -32,6 +32,7 @@ from .terms import Term, ZfitModel
 
 # Of the background, where a fit touches zero: zfit's own sum must not round to below it.
 LIFT = 1e-8
+TOUCHING = 1e-7  # of the mean count: a bin with less is on the boundary of the domain
 
 
 def touches_zero(fit: Solution) -> bool:
@@ -85,9 +86,9 @@ class ZfitChannel:
         self._roles = roles
         self._values = values
         self._first = first
-        self._roaming = {name for term in model.others for name in roles.names_of(term) if roams}
-        self.legendre = model.legendre and LegendreTerm(
-            model.legendre, sample.grid, roles, values, model.mapped, choice
+        self._roaming = model.shape_names if roams else set()
+        self.legendre = (
+            LegendreTerm(model, sample, roles, values, choice) if model.legendre else None
         )
         beside = [term for term in model.others if not any(term is peak for peak in signal)]
         if self.legendre and self.legendre.has_base and not self.legendre.counts_events:
@@ -121,9 +122,11 @@ class ZfitChannel:
     def shape(self, term: Term, values: Values) -> Floats:
         if self.legendre and term is self.legendre.term:
             return self.legendre.base(values)
-        return self.sample.grid.shares(
-            term, values, not names_in(term.pdf).isdisjoint(self._roles.floating)
-        )
+        grid = self.sample.grid
+        layout = self.sample.layout
+        floats = not names_in(term.pdf).isdisjoint(self._roles.floating)
+        densities = grid.densities(term, values, floats, layout.masses)
+        return layout.rows(term, values, grid.shares(term, values, floats), densities)
 
     def _events(self, terms: Sequence[Term], values: Values) -> Floats:
         total = np.zeros(len(self.sample.spectrum.counts))
@@ -141,11 +144,14 @@ class ZfitChannel:
 
     def _parameter(self, parameter: Any) -> Nuisance:
         value = self._values[parameter.name]
-        return self._roles.constraints.constrained(
-            as_nuisance(parameter, value)._replace(
-                start=value, roams=parameter.name in self._roaming
-            )
+        is_exponent = self.legendre and self.legendre.series.background.link == "log"
+        is_mode = self.legendre and any(parameter is a for a in self.legendre.coefficients.values())
+        nuisance = as_nuisance(parameter, value)._replace(
+            start=value,
+            roams=parameter.name in self._roaming,
+            size=float(bool(is_exponent and is_mode)),
         )
+        return self._roles.constraints.constrained(nuisance)
 
     def _constraints(
         self, nuisances: Sequence[Nuisance]
@@ -153,14 +159,13 @@ class ZfitChannel:
         constrained, surcharge = self._roles.constraints.apply(nuisances, self._values)
         return constrained, surcharge if self._first else None
 
-    def _sum(self, function: Callable[[Values], Floats], kind: type[TermSum] = TermSum) -> Any:
+    def _of_nuisances(self, function: Callable[[Values], Any]) -> Callable[[Floats], Any]:
+        """The same function of the nuisances' values alone."""
         names = [parameter.name for parameter in self._nuisances]
-        return kind(
-            self._described,
-            lambda values: function(
-                {**self._values, **dict(zip(names, values.tolist(), strict=True))}
-            ),
-        )
+        return lambda at: function({**self._values, **dict(zip(names, at.tolist(), strict=True))})
+
+    def _sum(self, function: Callable[[Values], Floats], kind: type[TermSum] = TermSum) -> Any:
+        return kind(self._described, self._of_nuisances(function))
 
     @cached_property
     def _described(self) -> tuple[Nuisance, ...]:
@@ -178,13 +183,12 @@ class ZfitChannel:
     def vetoes(self) -> tuple[tuple[float, float], ...]:
         grid = self.sample.grid
         covered = grid.binned(np.diff(grid.pieces), self.model.live) / np.diff(grid.edges)
-        whole = bool(
-            self.legendre and self.legendre.exponent
-        )  # the engine integrates it over whole bins
-        return tuple(
-            (grid.edges[a], grid.edges[b])
-            for a, b in runs_of(covered < (1 - 1e-6 if whole else 1e-6))
-        )
+        whole = self.legendre and self.legendre.exponent  # the engine integrates it over whole bins
+        is_dead = covered < (1 - 1e-6 if whole else 1e-6)
+        layout = self.sample.layout
+        edges = self.sample.spectrum.edges
+        runs = runs_of(layout.copied(is_dead, np.zeros(len(layout.masses), bool)))
+        return tuple((edges[start], edges[stop]) for start, stop in runs)
 
     def describe(self, method: Method, penalty: float | str) -> None:
         """Make the category and its arrays."""
@@ -210,6 +214,11 @@ class ZfitChannel:
         background = LegendreBackground()
         if legendre and (legendre.exponent or legendre.series.background.link == "linear"):
             background = legendre.series.background
+        if self.sample.layout is not PLAIN:  # the edges only count the rows
+            background = replace(background, coordinate=None)
+        if self.sample.chi_square:
+            by_bins = math.log(len(spectrum.counts))
+            penalty = self.sample.inflation * (by_bins if isinstance(penalty, str) else penalty)
         self.category = Category(
             spectrum,
             self._sum(self._signal_column, SignalSum),
@@ -220,7 +229,8 @@ class ZfitChannel:
             vetoes=self.vetoes,
             constraints=self._constraints,
             coefficients=coefficients,
-            mode_columns=legendre.mode_columns if legendre else None,
+            given_modes=self._of_nuisances(legendre.given_modes) if legendre else None,
+            chi_square=self.sample.chi_square,
             pinned=self.pinned,
         )
         if (bins := np.sum(~self.category.vetoed)) <= (size := self.category.family.parameters):

@@ -6,23 +6,31 @@ modes from which so much of the base is taken that they have none.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import zfit
+from scipy.linalg import null_space
 
 from ...errors import InputError
+from ...model.arrays.given_modes import GivenModes, UnitConstraints
 from ...model.families import Method
 from ...spectrum import Floats
-from ..bin_shares import Grid
 from ..evaluation import Values, limits, names_in, value_of
 from ..spaces import edges_of
+from .layouts import PLAIN
 from .parameter_roles import Roles
+from .samples import Sample
 from .soft_modes import SoftModes
-from .terms import Term
+from .terms import ZfitModel
+
+LEAST_SHAPE = (
+    1e-12  # of its mean: the engine takes the logarithm of what the exponential multiplies
+)
+REMEMBERED = 16  # sets of columns
 
 
 class LegendreTerm:
@@ -30,19 +38,29 @@ class LegendreTerm:
 
     def __init__(
         self,
-        term: Term,
-        grid: Grid,
+        model: ZfitModel,
+        sample: Sample,
         roles: Roles,
         values: Values,
-        mapped: bool,
         choice: SoftModes | None,
     ) -> None:
+        assert model.legendre
+        term = model.legendre
         pdf = term.pdf
+        mapped = model.mapped
+        grid = sample.grid
         self.term = term
         self.series = pdf._series
         self.coefficients = pdf.coefficients
         self.choice = choice
         self._grid = grid
+        self._layout = sample.layout
+        self._shape = model.shape
+        shape_names = names_in(model.shape.pdf) if model.shape else set()
+        self._shape_floats = not shape_names.isdisjoint(roles.floating)
+        self._names = sorted({*shape_names, *term.cofactor_names})  # that the columns depend on
+        self._remembered = lru_cache(REMEMBERED)(self._columns_at)
+        self._constrained = roles.constraints.gaussian.keys()
         self._values = values
         self._edges = edges_of(pdf.space) if mapped else grid.pieces
         self._ranges = (((-math.inf, math.inf),),) * 2 if mapped else (term.norm, term.support)
@@ -131,21 +149,47 @@ class LegendreTerm:
         return parameters
 
     @cached_property
-    def _columns(self) -> tuple[dict[int, Floats], dict[int, float]]:
-        """What each mode puts in each bin, and in the range over which the term is normalised."""
-        pieces = self.series.columns(self._edges)
-        norm, columns = (self._grid.binned(pieces, ranges) for ranges in self._ranges)
-        return dict(zip(self.series.degrees, columns, strict=True)), dict(
-            zip(self.series.degrees, norm.sum(axis=1), strict=True)
+    def _plain(self) -> tuple[Floats, Floats]:
+        """What each mode puts in each piece, and in a unit of mass at each of the layout's masses."""
+        return self.series.columns(self._edges), self.series.densities(self._layout.masses)
+
+    def _shape_factors(self, values: Values) -> tuple[Floats | float, Floats | float]:
+        """What the shape multiplies the modes by, in each piece and at each of those masses."""
+        if not self._shape:
+            return 1.0, 1.0
+        pieces, densities = (each[0] for each in self._plain)
+        given = self._shape, values, self._shape_floats
+        shares = self._grid.piece_shares(*given)
+        at_masses = self._grid.densities(*given, self._layout.masses)
+        return 2 * shares / pieces + LEAST_SHAPE, 2 * at_masses / densities + LEAST_SHAPE
+
+    def _spread(self, pieces: Floats, densities: Floats, values: Values) -> tuple[Floats, Floats]:
+        """Over the rows, and summed over the range in which the term is normalised."""
+        by_piece, at_masses = self._shape_factors(values)
+        norm, by_bin = (self._grid.binned(pieces * by_piece, ranges) for ranges in self._ranges)
+        return self._layout.rows(self.term, values, by_bin, densities * at_masses), norm.sum(
+            axis=-1
         )
 
+    def _columns_at(self, key: tuple[float, ...]) -> tuple[dict[int, Floats], dict[int, float]]:
+        values = dict(zip(self._names, key, strict=True))
+        used = [k for k, mode in enumerate(self.series.degrees) if mode not in self.unused]
+        modes = [self.series.degrees[k] for k in used]
+        columns, totals = self._spread(*(each[used] for each in self._plain), values)
+        return dict(zip(modes, columns, strict=True)), dict(zip(modes, totals, strict=True))
+
+    def _columns(self, values: Values) -> tuple[dict[int, Floats], dict[int, float]]:
+        """What each mode puts in each row, and in the range over which the term is normalised."""
+        return self._remembered(tuple(values[name] for name in self._names))
+
     def _sum(self, modes: Any, values: Values) -> tuple[Floats, float]:
-        """The events of these modes in each bin, and in the range over which the term is normalised."""
+        """The events of these modes in each row, and in the range over which the term is normalised."""
         factors = {mode: value_of(self.coefficients[mode], values) for mode in modes}
         if self._log_link:
-            return self._exponential(factors)
+            return self._exponential(factors, values)
         counts, total = (
-            sum(a * by_mode[mode] for mode, a in factors.items()) for by_mode in self._columns
+            sum(a * by_mode[mode] for mode, a in factors.items() if mode not in self.unused)
+            for by_mode in self._columns(values)
         )
         return np.asarray(counts), float(total)
 
@@ -155,23 +199,58 @@ class LegendreTerm:
         return counts if self.counts_events else counts / total
 
     @cached_property
-    def mode_columns(self) -> Mapping[int, Floats] | None:
-        if self._log_link:
-            return None
-        columns, totals = self._columns
-        base = 0.0 if self.counts_events else self.base(self._values)
-        return {mode: columns[mode] - totals[mode] * base for mode in self.free}
+    def soft_rows(self) -> tuple[Floats, Floats]:
+        """The constraints of lmax="auto", (row, mode), and their centres. A user's takes the place of ours."""
+        if not self.choice:
+            return np.empty((0, len(self.coefficients))), np.empty(0)
+        rows = self.choice.prior.rows
+        modes = range(self.choice.lmax + 1)
+        if given := [m for m in modes if m and self.coefficients[m].name in self._constrained]:
+            rows = null_space(rows[:, given].T).T @ rows
+        centres = np.zeros(len(rows)) if self.choice.centres is None else rows @ self.choice.centres
+        return np.pad(rows, ((0, 0), (0, len(self.coefficients) - len(modes)))), centres
+
+    def soft_pulls(self, values: Values, without: Collection[int] = ()) -> Floats:
+        """How far each of those constraints is from its centre, if some modes are taken as 0."""
+        rows, centres = self.soft_rows
+        pairs = self.coefficients.items()
+        return rows @ [0.0 if m in without else value_of(a, values) for m, a in pairs] - centres
+
+    @cached_property
+    def _spans(self) -> Floats:
+        edges = self.series.to_unit(self._grid.edges)
+        at_masses = self.series.to_unit(self._layout.masses)
+        return self._layout.copied(np.array([edges[:-1], edges[1:]]), np.tile(at_masses, (2, 1)))
+
+    def given_modes(self, values: Values) -> GivenModes:
+        """For the engine."""
+        constraints = None
+        if self.choice:
+            factors = {mode: self.soft_rows[0][:, mode] for mode in self.free}
+            constraints = UnitConstraints(factors, -self.soft_pulls(values, self.free))
+        if self._log_link and not self.exponent:
+            return GivenModes({}, None, constraints)
+        columns, totals = self._columns(values)
+        if self.exponent:
+            spans = None if self._layout is PLAIN else self._spans
+            return GivenModes({mode: columns[mode] for mode in (0, *self.free)}, spans, constraints)
+        base = 0.0 if self.counts_events else self.base(values)
+        return GivenModes({mode: columns[mode] - totals[mode] * base for mode in self.free})
 
     @cached_property
     def _at_nodes(self) -> tuple[Floats, Floats]:
         return self.series.at_nodes(self._edges)
 
-    def _exponential(self, factors: Mapping[int, float]) -> tuple[Floats, float]:
+    def _exponential(self, factors: Mapping[int, float], values: Values) -> tuple[Floats, float]:
         modes, weights = self._at_nodes
-        exponent = modes @ [factors.get(mode, 0.0) for mode in self.coefficients]
-        pieces = (weights * np.exp(np.clip(exponent, -600, 600))).sum(axis=1)
-        norm, counts = (self._grid.binned(pieces, ranges) for ranges in self._ranges)
-        return counts, norm.sum()
+        coefficients = np.array([factors.get(mode, 0.0) for mode in self.coefficients])
+        pieces = (weights * np.exp(np.clip(modes @ coefficients, -600, 600))).sum(axis=1)
+        _, densities = self._plain
+        exponents = coefficients @ densities / densities[0]
+        counts, total = self._spread(
+            pieces, densities[0] * np.exp(exponents.clip(-600, 600)), values
+        )
+        return counts, float(total)
 
     def expected(self, values: Values) -> Floats:
         counts, total = self._sum(self.coefficients, values)
@@ -219,13 +298,13 @@ class LegendreTerm:
         if self.exponent:
             modes[0] += lift
             if not self.counts_events:
-                unused[self.term.factors[0]] = self._exponential(modes)[1]
+                unused[self.term.factors[0]] = self._exponential(modes, values)[1]
         elif self.counts_events:
             if 0 in modes:
                 modes[0] += lift * max(map(abs, modes.values()))
         elif modes:
             events = self.term.events(values)
-            _, totals = self._columns
+            _, totals = self._columns(values)
             in_base = events * (1 + lift) - sum(a * totals[mode] for mode, a in modes.items())
             _, held_total = self._sum(self.held, values)
             scale = held_total / in_base if in_base else 0.0

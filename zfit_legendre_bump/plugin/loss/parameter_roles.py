@@ -101,9 +101,11 @@ class Roles:
     def names_of(term: Term) -> list[str]:
         """The names of a term's parameters, once for each use."""
         own_yield = isinstance(term.pdf, LegendrePDF) and term.pdf._own_yield and term.has_own_yield
-        shapes = term.pdf.coefficients.values() if isinstance(term.pdf, LegendrePDF) else [term.pdf]
+        shapes = term.pdf.params.values() if isinstance(term.pdf, LegendrePDF) else [term.pdf]
         factors = () if own_yield else term.factors
-        return [name for part in (*shapes, *factors) for name in sorted(names_in(part))]
+        return [
+            name for part in (*shapes, *term.cofactors, *factors) for name in sorted(names_in(part))
+        ]
 
     def _unit(self, parameter: Any, values: Values) -> float | None:
         """A value at which to read the signal, if the parameter only scales it; else None."""

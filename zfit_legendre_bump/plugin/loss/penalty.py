@@ -12,6 +12,7 @@ import numpy as np
 import pydantic.v1 as pydantic
 import tensorflow as tf
 import zfit
+from scipy.linalg import block_diag
 from scipy.special import xlogy
 from zfit.core.constraint import BaseConstraint, BaseConstraintRepr
 from zfit.core.serialmixin import SerializableMixin
@@ -21,19 +22,20 @@ from zfit.serialization.serializer import to_orm_init
 from ...errors import InputError
 from ...spectrum import Floats
 from ..pdfs.series import stacked
+from .samples import Sample
 from .soft_modes import SoftModes
 from .terms import ZfitModel
 from .translation import Translation
 
-VERSION = 1  # of the HS3 form
+VERSION = 2  # of the HS3 form. In version 1 each coefficient had a constraint of its own
 
 
 class Terms(NamedTuple):
-    """The value is constant + Σ (precision × (a − centre)² + charge × [a ≠ 0]) / 2 over the coefficients."""
+    """The value is constant + ((a − centres) @ precisions @ (a − centres) + Σ charge × [a ≠ 0]) / 2."""
 
     constant: float
     centres: list[float]
-    precisions: list[float]
+    precisions: list[float]  # the matrix, row by row
     charges: list[float]
 
 
@@ -56,10 +58,13 @@ class Penalty(BaseConstraint, SerializableMixin):
 
     def _value(self) -> Any:
         values = stacked(self.coefficients)
-        centres, precisions, charges = tf.split(self._numbers[1:], 3)
+        size = len(self.coefficients)
+        centres, precisions, charges = tf.split(self._numbers[1:], [size, size * size, size])
+        forces = tf.linalg.matvec(tf.reshape(precisions, (size, size)), values - centres)
         present = tf.cast(tf.not_equal(values, 0.0), tf.float64)
-        terms = precisions * (values - centres) ** 2 + charges * present
-        return self._numbers[0] + 0.5 * tf.reduce_sum(terms)
+        return self._numbers[0] + 0.5 * tf.reduce_sum(
+            (values - centres) * forces + charges * present
+        )
 
 
 class PenaltyRepr(BaseConstraintRepr):
@@ -82,6 +87,8 @@ class PenaltyRepr(BaseConstraintRepr):
     def _to_orm(self, init: dict[str, Any]) -> Penalty:
         if init["version"] > VERSION:
             raise InputError("This loss was written by a later release. Upgrade to read it.")
+        if init["version"] == 1:
+            init["precisions"] = np.diag(init["precisions"]).ravel().tolist()
         return Penalty(init["coefficients"], Terms(*(init[name] for name in Terms._fields)))
 
 
@@ -104,36 +111,39 @@ def _stirling(counts: Floats) -> float:
     return float(np.sum(counts * np.log(counts) - counts + 0.5 * np.log(2 * math.pi * counts)))
 
 
-def _offset(loss: Any, data: Any, counts: Floats) -> float:
+def _offset(loss: Any, data: Any, sample: Sample) -> float:
     """Half our deviance of one data set, less zfit's negative log-likelihood. It depends on no parameter."""
+    if sample.chi_square:
+        return 0.0
     if isinstance(data, zfit.data.BinnedData):
+        counts = sample.spectrum.counts
         return float(np.sum(xlogy(counts, counts) - counts)) - _stirling(counts)
-    events = counts.sum()
+    events = sample.histogram.counts.sum()
     if loss.is_extended:
         return math.lgamma(events + 1) - _stirling(np.array([events]))
     return math.lgamma(events + 1) + events - float(xlogy(events, events))
 
 
 def _terms(loss: Any, translation: Translation) -> tuple[list[Any], Terms]:
-    """The coefficients of all the backgrounds, and what Λ/2 has that zfit's likelihood lacks."""
+    """The coefficients of all the backgrounds, and what errordef × Λ has that zfit's loss lacks."""
+    weight = 2 * loss.errordef
     coefficients: list[Any] = []
     centres: list[float] = []
-    precisions: list[float] = []
+    blocks = []
     charges: list[float] = []
-    constant = -translation.given_constraints.normalisation
+    constant = -translation.constraints.normalisation
     for channel, data in zip(translation.channels, loss.data, strict=True):
-        constant += _offset(loss, data, channel.sample.histogram.counts)
-        constant += 0.5 * channel.penalty * channel.sure_parameters
-        if not channel.legendre:
+        constant += _offset(loss, data, channel.sample)
+        constant += loss.errordef * channel.penalty * channel.sure_parameters
+        if not (term := channel.legendre):
             continue
+        rows, row_centres = term.soft_rows
+        coefficients += term.coefficients.values()
+        centres += np.linalg.lstsq(rows, row_centres)[0].tolist()
+        blocks.append(weight * rows.T @ rows)
         optional = channel.optional_modes
-        for mode, coefficient in channel.legendre.coefficients.items():
-            coefficients.append(coefficient)
-            centre, width = translation.soft_constraints.get(coefficient.name, (0.0, math.inf))
-            centres.append(centre)
-            precisions.append(width**-2)
-            charges.append(channel.penalty if mode in optional else 0.0)
-    return coefficients, Terms(constant, centres, precisions, charges)
+        charges += [weight * channel.penalty * (mode in optional) for mode in term.coefficients]
+    return coefficients, Terms(constant, centres, block_diag(*blocks).ravel().tolist(), charges)
 
 
 def leave_penalty(loss: Any, translation: Translation) -> None:

@@ -8,12 +8,16 @@ import numpy as np
 import zfit
 
 from ...errors import InputError
+from ...model.arrays.chi_square import ChiSquare
 from ...model.arrays.unbinned import event_spectrum, with_weights
 from ...spectrum import Floats, Spectrum
 from ..bin_shares import Grid, grid_of
 from ..evaluation import Values, number
 from ..hunt_inputs import binned_counts
 from ..spaces import edges_of, within
+from .chi_squares import CHI_SQUARES, chi_square_of, inflation
+from .layouts import PLAIN, EventLayout, Layout
+from .product_samples import Rows, binned_rows, event_rows, mass_first, other_columns, rows_in_bins
 from .terms import ZfitModel
 
 FEWEST_CELLS = 256
@@ -28,17 +32,35 @@ ASIMOV = "Asimov"
 
 
 class Sample(NamedTuple):
-    spectrum: Spectrum
-    histogram: Spectrum  # in ordinary bins
+    spectrum: Spectrum  # the rows that are fitted
+    histogram: Spectrum  # in ordinary bins of the mass
     grid: Grid
     constant: float  # to add to the deviance
     key: Any  # it changes when the data do
     kind: str  # MEASURED, TOY or ASIMOV
+    layout: Layout = PLAIN
+    chi_square: ChiSquare | None = None
 
     def binned(self, model: ZfitModel) -> "Sample":
-        return self._replace(
-            spectrum=self.histogram, grid=grid_of(self.histogram.edges, model.ends)
-        )
+        """Its histogram of the mass, with a Poisson likelihood."""
+        grid = grid_of(self.histogram.edges, model.ends)
+        return self._replace(spectrum=self.histogram, grid=grid, layout=PLAIN, chi_square=None)
+
+    def with_rows(self, rows: Rows) -> "Sample":
+        return self._replace(layout=rows.layout, spectrum=rows.spectrum, constant=rows.constant)
+
+    def for_toys(self, model: ZfitModel) -> "Sample":
+        """With rows that cover the whole range. Those of a product's events only lie where events are."""
+        if not isinstance(self.layout, EventLayout):
+            return self
+        events = self.spectrum.counts[len(self.histogram.counts) :]
+        rows = rows_in_bins(model, self.layout, events, self.histogram)
+        return self.binned(model).with_rows(rows)
+
+    @property
+    def inflation(self) -> float:
+        """The factor by which its loss overstates any difference in Λ."""
+        return inflation(self.chi_square, self.spectrum)
 
 
 def events_in(data: Any) -> float:
@@ -49,7 +71,7 @@ def events_in(data: Any) -> float:
 
 def is_weighted(data: Any) -> bool:
     if isinstance(data, zfit.data.BinnedData):
-        return binned_counts(data).variances is not None
+        return binned_counts(data, data.space.obs[0]).variances is not None
     return data.weights is not None
 
 
@@ -73,19 +95,17 @@ def cells_needed(model: ZfitModel, values: Values, count: int = FEWEST_CELLS) ->
 def _cells(model: ZfitModel, values: Values, count: int) -> Floats:
     """Even cells, of which those where a shape is rough are cut in eight, three times over."""
     cells = _even_cells(model, count)
-    if not model.others:
+    if not model.shapes:
         return cells
     for _ in range(3):
         grid = grid_of(cells, model.ends)
-        roughness = np.max([grid.roughness(term, values) for term in model.others], axis=0)
+        roughness = np.max([grid.roughness(term, values) for term in model.shapes], axis=0)
         rough = np.argsort(-roughness)[: min(np.sum(roughness > ROUGH), 200)]
         cells = np.union1d(cells, np.linspace(grid.pieces[rough], grid.pieces[rough + 1], 9)[1:-1])
     return cells
 
 
-def _check_toy_size(model: Any, spectrum: Spectrum) -> None:
-    events = spectrum.counts.sum()
-    bins = len(spectrum.counts)
+def _check_toy_size(model: Any, events: float, bins: int) -> None:
     if not model.is_extended or abs(events - bins) > 6 * math.sqrt(bins):
         return
     expected = number(model.get_yield())
@@ -94,6 +114,15 @@ def _check_toy_size(model: Any, spectrum: Spectrum) -> None:
             f"This toy has {events:g} events in {bins} bins, and the model expects {expected:.0f}: hepstats "
             "takes the number of bins for that of the events. Give the calculator sampler=lb.BinnedSampler()."
         )
+
+
+def _with_chi_square(sample: Sample, loss: Any, model: ZfitModel, data: Any) -> Sample:
+    values = mass_first(model, data, data.values()).ravel()
+    variances = data.variances()
+    variances = None if variances is None else mass_first(model, data, variances).ravel()
+    chi_square = chi_square_of(loss, values, variances, sample.spectrum)
+    key = *sample.key, hash(chi_square.precisions.tobytes()), chi_square.power
+    return sample._replace(chi_square=chi_square, key=key)
 
 
 class Samples:
@@ -122,11 +151,13 @@ class Samples:
         return True
 
     def _unbinned(self, model: ZfitModel, data: Any, values: Values) -> Sample:
-        masses = np.asarray(data.value(), float).ravel()
+        masses = np.asarray(data.value(model.mass), float).ravel()
+        others = other_columns(model, data)
         weights = None if data.weights is None else np.asarray(data.weights, float)
         count = self._known.get((model.pdf, "cells")) or cells_needed(model, values)
         self._remembered((model.pdf, "cells"), count)
-        key = hash(masses.tobytes()), weights is not None and hash(weights.tobytes())
+        columns = [masses, *others.values(), *([] if weights is None else [weights])]
+        key = tuple(hash(column.tobytes()) for column in columns)
         if (model.pdf, key, count) in self._known:
             return self._remembered((model.pdf, key, count), self._known[model.pdf, key, count])
         if not np.isfinite(masses if weights is None else masses + weights).all():
@@ -142,12 +173,15 @@ class Samples:
         grid = Grid(made.spectrum.edges, model.ends, None if signed else cells)
         kind = TOY if hasattr(data, "resample") else MEASURED
         sample = Sample(made.spectrum, made.histogram, grid, made.constant, key, kind)
+        if others:
+            rows = event_rows(model, made.histogram, masses, others, weights)
+            sample = sample._replace(grid=Grid(cells, model.ends, cells)).with_rows(rows)
         return self._remembered((model.pdf, key, count), sample)
 
     def _binned(self, model: ZfitModel, data: Any) -> Sample:
-        spectrum = binned_counts(data)
+        spectrum = binned_counts(data, model.mass)
         toy = hasattr(data, "resample")
-        edges = edges_of(model.pdf.space)
+        edges = edges_of(model.pdf.space, model.mass)
         if edges.shape != spectrum.edges.shape or not np.allclose(
             edges, spectrum.edges, rtol=0, atol=1e-6 * np.diff(edges).min()
         ):
@@ -155,20 +189,29 @@ class Samples:
                 f"The data have {len(spectrum.counts)} bins, which are not the {len(edges) - 1} of the model."
             )
         if toy:
-            _check_toy_size(model.pdf, spectrum)
+            _check_toy_size(model.pdf, spectrum.counts.sum(), np.size(data.values()))
         asimov = spectrum.variances is None and bool((spectrum.counts % 1).any())
         if asimov:
             spectrum = with_weights(spectrum.counts, edges, self._known.get((model.pdf, "weights")))
-        key = hash(spectrum.counts.tobytes()), hash(spectrum.weights.tobytes())
+        key = hash(np.asarray(data.values()).tobytes()), hash(spectrum.weights.tobytes())
         kind = TOY if toy else ASIMOV if asimov else MEASURED
-        return Sample(spectrum, spectrum, grid_of(edges, model.ends), 0.0, key, kind)
+        sample = Sample(spectrum, spectrum, grid_of(edges, model.ends), 0.0, key, kind)
+        if not model.other_observables:
+            return sample
+        known = self._known.get((model.pdf, key))  # its layout remembers the cofactors
+        return self._remembered(
+            (model.pdf, key), known or sample.with_rows(binned_rows(model, data, spectrum))
+        )
 
-    def of(self, model: ZfitModel, data: Any, values: Values) -> Sample:
+    def of(self, loss: Any, model: ZfitModel, data: Any, values: Values) -> Sample:
+        """For one model of a loss, and its data."""
         is_binned = isinstance(data, zfit.data.BinnedData)
         sample = self._binned(model, data) if is_binned else self._unbinned(model, data, values)
-        weighted = sample.spectrum.variances is not None
+        if isinstance(loss, CHI_SQUARES):
+            sample = _with_chi_square(sample, loss, model, data)
+        weighted = sample.histogram.variances is not None
         if sample.kind == MEASURED:
-            self._remembered((model.pdf, "weights"), sample.spectrum.weights if weighted else None)
+            self._remembered((model.pdf, "weights"), sample.histogram.weights if weighted else None)
         elif not weighted and self._known.get((model.pdf, "weights")) is not None:
             raise InputError(
                 "The data are weighted and this toy is not, so it cannot stand for them. Use "

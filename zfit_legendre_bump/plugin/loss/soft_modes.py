@@ -1,38 +1,39 @@
 """What lmax="auto" has chosen for one background and one data set."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
-from ...inference.soft_modes.widths import FREE
+from ...curve.polynomial import PolynomialPrior
+from ...curve.summary import Peak
+from ...spectrum import Floats
 
-STIFFER = 0.01  # widths this much narrower let no mode follow a peak
 
+@dataclass(frozen=True, eq=False)
+class SoftModes:
+    """The constraints on the coefficients, and what they were chosen for. The further modes are 0."""
 
-class SoftModes(NamedTuple):
-    """The widths of the constraints on the coefficients, and what they were chosen for."""
-
-    widths: tuple[float, ...]  # of a Gaussian for each mode; the further modes are 0
-    start: tuple[float, ...]  # the coefficients that fit the sidebands
-    in_effect: float  # how many modes the data determine, and not their constraints
+    prior: PolynomialPrior
+    free: int  # how many of the first modes are as good as free
     fits: bool  # do the modes describe the sidebands?
+    missing_peaks: tuple[Peak, ...]
     data: Any  # the key of the sample
     events: float
-    shapes: tuple[tuple[str, float], ...]  # the parameters of the other terms, by name
+    shapes: tuple[tuple[str, float], ...]  # the parameters of the shapes, by name
     floating: frozenset[str]  # the names of all the parameters that floated
-    centres: tuple[float, ...] = ()  # of the constraints for an Asimov set; otherwise they are 0
+    centres: Floats | None = None  # of the constraints for an Asimov set; otherwise they are 0
 
-    def constraint(self, mode: int) -> tuple[float, float]:
-        """Its centre and its width."""
-        return self.centres[mode] if self.centres else 0.0, self.widths[mode]
+    @property
+    def lmax(self) -> int:
+        return len(self.prior.coefficients) - 1
 
     @property
     def is_soft(self) -> bool:
         """True if it has any mode beyond those that are free."""
-        return len(self.widths) > FREE
+        return self.lmax >= self.free
 
-    def stiff(self) -> "SoftModes":
-        narrowed = [STIFFER * width for width in self.widths[FREE:]]
-        return self._replace(widths=(*self.widths[:FREE], *narrowed))
-
-    @property
-    def lmax(self) -> int:
-        return len(self.widths) - 1
+    def scaled(self, factor: float) -> "SoftModes":
+        """With the constraints of the soft modes wider by this factor, and centred on 0."""
+        rows = self.prior.rows.copy()
+        rows[:, self.free :] /= factor
+        prior = self.prior._replace(rows=rows)
+        return replace(self, prior=prior, centres=None)

@@ -10,11 +10,12 @@ import zfit
 
 from ...errors import InputError
 from ...inference.methods.catalogue import MINIMIZER, checked_method, require
-from ...inference.profiles.descent_profile import profile_of
+from ...inference.profiles.choosing import profile_of
 from ...inference.profiles.profile import EVERYWHERE, Profile, Solution
 from ...model.families import Method, checked_penalty
 from ..evaluation import Values, ZfitConstraints, limits
 from .channels import ZfitChannel
+from .chi_squares import CHI_SQUARES
 from .parameter_roles import Roles
 from .samples import Sample
 from .soft_modes import SoftModes
@@ -25,6 +26,7 @@ LOSSES = (
     zfit.loss.UnbinnedNLL,
     zfit.loss.ExtendedBinnedNLL,
     zfit.loss.BinnedNLL,
+    *CHI_SQUARES,
 )
 
 
@@ -49,7 +51,8 @@ def check_loss(loss: Any) -> None:
     if type(loss) not in LOSSES:
         names = ", ".join(kind.__name__ for kind in LOSSES)
         raise InputError(
-            f"The envelope needs one of zfit's likelihoods ({names}), not {type(loss).__name__}."
+            f"The envelope needs one of zfit's own losses ({names}), not a {type(loss).__name__}. Give "
+            "any further term as a constraint, such as zfit.constraint.SimpleConstraint."
         )
     if any(fit_range is not None for fit_range in loss.fit_range or ()):
         raise InputError(
@@ -63,7 +66,7 @@ class Translation:
 
     models: Sequence[ZfitModel]
     samples: Sequence[Sample]
-    given_constraints: ZfitConstraints
+    constraints: ZfitConstraints
     values: Values  # of every parameter
     floating: Mapping[str, Any]
     given_poi: Any
@@ -88,24 +91,11 @@ class Translation:
         """The floating coefficients then start from the sidebands' fit, whatever they were."""
         chosen = replace(self, soft_modes=tuple(choices))
         starts = {
-            coefficient: choice.start[mode] if mode <= choice.lmax else 0.0
+            coefficient: choice.prior.coefficients.item(mode) if mode <= choice.lmax else 0.0
             for coefficient, mode, choice in chosen._chosen_coefficients()
             if coefficient.name in self.floating
         }
         return chosen.starting_at(starts)
-
-    @cached_property
-    def soft_constraints(self) -> dict[str, tuple[float, float]]:
-        """The centre and the width, by name. A constraint of the user's takes the place of ours."""
-        return {
-            coefficient.name: choice.constraint(mode)
-            for coefficient, mode, choice in self._chosen_coefficients()
-            if 0 < mode <= choice.lmax and coefficient.name not in self.given_constraints.gaussian
-        }
-
-    @cached_property
-    def constraints(self) -> ZfitConstraints:
-        return self.given_constraints.with_gaussians(self.soft_constraints)
 
     @cached_property
     def roles(self) -> Roles:
@@ -178,6 +168,12 @@ class Translation:
         return replace(
             self, values={**self.values, **{p.name: value for p, value in values.items()}}
         )
+
+    def for_toys(self) -> "Translation":
+        """Itself, unless a product's events must be put in bins to make toys or an Asimov set."""
+        samples = list(map(Sample.for_toys, self.samples, self.models))
+        is_same = all(new is old for new, old in zip(samples, self.samples, strict=True))
+        return self if is_same else replace(self, samples=samples)
 
     def testing(self, parameter: Any, starts: Mapping[Any, float]) -> "Translation":
         """With this parameter floating, and the profile a function of it."""

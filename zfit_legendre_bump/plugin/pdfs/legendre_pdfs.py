@@ -15,16 +15,17 @@ from numpy.polynomial import legendre
 from zfit.core.serialmixin import SerializableMixin
 
 from ...errors import InputError, checked_choice, checked_count
-from ...inference.soft_modes.cells import MOST_UNEVEN
-from ...inference.soft_modes.widths import FREE
 from ...model.background import HIGHEST_MODE, LegendreBackground
 from ...search.inputs import fixed_shape
 from ...spectrum import Floats
-from ..evaluation import number
+from ..evaluation import independent, number
 from ..spaces import Ranges, edges_of, limits_of, ranges_of
+from . import sampling
 from .serialisation import register
 from .series import (
+    FIRST_MODES,
     HIGHEST_ORDER,
+    MOST_UNEVEN,
     NEARLY_NOTHING,
     Series,
     StoredFactor,
@@ -36,6 +37,8 @@ from .series import (
 )
 
 DEFAULT_NAME = "legendre"
+SHAPE_PANELS = 256  # of the rule that integrates the modes on a shape
+SHAPE_NODES = 4
 _NAMES_IN_USE: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
 
@@ -75,12 +78,38 @@ def _starts(series: Series, edges: Floats, counts: Floats | None) -> tuple[Float
     return starts if (starts @ design).min() > 0 else flat, step
 
 
+def _checked_shape(shape: Any, obs: Any, lmax: Any) -> Any:
+    """The zfit PDF that the soft modes multiply, whose parameters float."""
+    if lmax != "auto":
+        raise InputError("The modes on top of a shape are soft: give lmax='auto' with shape=.")
+    kinds = (zfit.pdf.BasePDF, zfit.pdf.BaseBinnedPDF) if obs.is_binned else zfit.pdf.BasePDF
+    if not isinstance(shape, kinds) or isinstance(shape, LegendrePDF) or shape.obs != obs.obs:
+        raise InputError(
+            f"With lmax='auto' the shape must be one of zfit's own PDFs in {obs.obs[0]!r}, not "
+            f"{shape!r:.80}. Make a histogram a zfit.pdf.HistogramPDF, and use to_unbinned() for events."
+        )
+    if isinstance(shape, zfit.pdf.BinnedFromUnbinnedPDF):
+        return shape.pdfs[0]
+    is_binned = isinstance(shape, zfit.pdf.BaseBinnedPDF)
+    if is_binned and not np.array_equal(edges_of(shape.space), edges_of(obs)):
+        raise InputError(
+            f"The shape {shape.name!r} has other bins than the background. Use its own."
+        )
+    return shape
+
+
 class LegendrePDF:
     """What the binned and the unbinned background share."""
 
     _series: Series
     _ranges: Ranges  # over which it is normalised
     _yield: Any
+    _shape: Any  # as it was given
+    _made_yield: Any = None
+    _floating_shape: Any = None  # the zfit PDF under the soft modes
+    _flat_start: list[float] | None = (
+        None  # its first coefficients, if nothing has given them a shape
+    )
     coefficients: dict[int, Any]
 
     def _prepared(
@@ -95,12 +124,11 @@ class LegendrePDF:
     ) -> dict[str, Any]:
         """Make the coefficients, and return the arguments of zfit's base class."""
         self._chooses = lmax == "auto"
-        if self._chooses and (
-            background.shape is not None or not isinstance(modes, Mapping | None)
-        ):
-            raise InputError(
-                "lmax='auto' chooses the modes, and they multiply no shape: drop modes and shape."
-            )
+        if self._chooses and not isinstance(modes, Mapping | None):
+            raise InputError("lmax='auto' chooses the modes: drop modes.")
+        shape = self._floating_shape
+        if shape and (extended is None or extended is True):
+            extended = self._yield_on_shape(counts, name)
         if self._chooses:
             background = _exponent_of_auto(background, edges)
         self.link = background.link
@@ -126,9 +154,11 @@ class LegendrePDF:
                 for candidate in names
                 if name != DEFAULT_NAME or candidate not in _NAMES_IN_USE
             )
-            fitted = degrees[:FREE] if self._chooses else degrees
+            fitted = degrees[:FIRST_MODES] if self._chooses else degrees
             starts, step = _starts(replace(self._series, degrees=fitted), edges, counts)
-            starts = np.pad(starts, (0, len(degrees) - len(fitted)))
+            starts = np.pad(starts, (0, len(degrees) - len(fitted))) * (not shape)
+            if counts is None and not shape and background.shape is None:
+                self._flat_start = starts.tolist()
             self.coefficients = {
                 mode: zfit.Parameter(
                     f"{prefix}_a{mode}", start, stepsize=step, floating=mode > 0 or self._own_yield
@@ -137,11 +167,30 @@ class LegendrePDF:
             }
             _NAMES_IN_USE[prefix] = self.coefficients[degrees[-1]]
         params = {f"a{mode}": parameter for mode, parameter in self.coefficients.items()}
+        params |= {f"shape_{p.name}": p for p in (independent(shape) if shape else ())}
         return {
             "params": params,
             "extended": self._events(params, prefix) if self._own_yield else extended,
             "name": name,
         }
+
+    def _yield_on_shape(self, counts: Floats | None, name: str) -> Any:
+        """That of the shape, or else a new parameter, which gives way to any that a script sets later."""
+        if self._shape.is_extended:
+            return self._shape.get_yield()
+        events = 1000.0 if counts is None else float(counts.sum())
+        names = (f"{name}{k}_yield" if k > 1 else f"{name}_yield" for k in count(1))
+        unused = next(each for each in names if name != DEFAULT_NAME or each not in _NAMES_IN_USE)
+        self._made_yield = _NAMES_IN_USE[unused] = zfit.Parameter(
+            unused, events, stepsize=events**0.5 + 1
+        )
+        return self._made_yield
+
+    @property
+    def _is_flat_and_unfitted(self) -> bool:
+        if self._flat_start is None or not tf.executing_eagerly():
+            return False
+        return list(map(number, self.coefficients.values()))[1:] == self._flat_start[1:] != []
 
     def _events(self, params: dict[str, Any], name: str) -> Any:
         background = self._series.background
@@ -173,6 +222,8 @@ class LegendrePDF:
             self._own_yield = False
             if isinstance(self.coefficients[0], zfit.Parameter):
                 self.coefficients[0].floating = False
+        if self._made_yield is not None and self._yield is self._made_yield:
+            self._yield = None
         super()._set_yield(value)  # type: ignore[misc]
 
     @abstractmethod
@@ -231,7 +282,8 @@ class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
     link : {"linear", "log"}
         Whether the modes add up to the background or to its logarithm.
     shape : histogram, Density or zfit PDF, optional
-        A fixed shape that the modes multiply.
+        A shape that the modes multiply. With lmax="auto" it is a zfit PDF, such as the old background,
+        whose parameters float. Otherwise it must be fixed.
     data : zfit data, optional
         Data from whose fit the new parameters start.
     name : str
@@ -261,12 +313,16 @@ class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
         edges = edges_of(obs)
         self._shape = shape
         self._ranges = ((edges[0], edges[-1]),)
-        background = LegendreBackground(
-            link=link, shape=fixed_shape(shape, edges[0]), coordinate=coordinate
-        )
+        if lmax == "auto" and shape is not None:
+            self._floating_shape = _checked_shape(shape, obs, lmax)
+        fixed = None if self._floating_shape else fixed_shape(shape, edges[0])
+        background = LegendreBackground(link=link, shape=fixed, coordinate=coordinate)
         data = data.to_binned(obs) if isinstance(data, zfit.Data) else data
         counts = None if data is None else np.asarray(data.values())
         arguments = self._prepared(background, edges, counts, lmax, modes, extended, name)
+        if shape := self._floating_shape:
+            is_binned = isinstance(shape, zfit.pdf.BaseBinnedPDF)
+            self._binned_shape = shape if is_binned else shape.to_binned(obs)
         super().__init__(obs=obs, label=label, **arguments)
 
     def _options(self) -> dict[str, Any]:
@@ -275,7 +331,10 @@ class BinnedLegendre(LegendrePDF, zfit.pdf.BaseBinnedPDF):
     def _unscaled(self) -> Any:
         if self._series.background.link == "log":
             modes, weights = self._at_nodes
-            return tf.reduce_sum(weights * tf.exp(tf.linalg.matvec(modes, self._values())), 1)
+            counts = tf.reduce_sum(weights * tf.exp(tf.linalg.matvec(modes, self._values())), 1)
+            if self._floating_shape:
+                counts *= self._binned_shape.rel_counts(self.space) / self._integrals[0]
+            return counts
         return tf.linalg.matvec(self._integrals, self._values(), transpose_a=True)
 
     def _tabulate(self, edges: Floats) -> None:
@@ -321,6 +380,9 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
         The part of obs over which it is normalised.
     label : str, optional
         A name for plots.
+    shape : zfit PDF, optional
+        With lmax="auto", a shape that the soft modes multiply, such as the old background at an
+        endpoint or a threshold. Its parameters float, and its yield is taken if extended is not given.
 
     Examples
     --------
@@ -343,8 +405,12 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
         extended: Any = None,
         norm: Any = None,
         label: str | None = None,
+        shape: Any = None,
     ) -> None:
         low, high = limits_of(obs)
+        self._shape = shape
+        if shape is not None:
+            self._floating_shape = _checked_shape(shape, obs, lmax)
         self._ranges = ranges_of(obs if norm is None else norm)
         if self._ranges[0][0] < low or self._ranges[-1][1] > high:
             raise InputError(
@@ -363,7 +429,8 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
         self._unit = UnitMap(self._series.background.coordinate, *self._series.ends)
 
     def _options(self) -> dict[str, Any]:
-        return {"obs": self.space, "norm": self._norm, "name": self.name, "label": self._label}
+        names = {"name": self.name, "label": self._label}
+        return {"obs": self.space, "norm": self._norm, "shape": self._shape, **names}
 
     def copy(self, **override_parameters: Any) -> Any:
         """Another PDF with the same parameters.
@@ -390,14 +457,28 @@ class UnbinnedLegendre(LegendrePDF, zfit.pdf.BasePDF, SerializableMixin):
 
     def _unnormalized_pdf(self, x: Any) -> Any:
         unit, slope = self._unit(x.unstack_x())
-        return (
-            self._density(lambda coefficients, degrees: summed(unit, coefficients, degrees)) * slope
+        density = self._density(lambda coefficients, degrees: summed(unit, coefficients, degrees))
+        return density * (self._shape.pdf(x, norm=False) if self._floating_shape else slope)
+
+    def _between_on_shape(self, ends: Any, modes: Floats) -> Any:
+        """By a rule with many panels, since the shape may have a root or a kink anywhere."""
+        nodes, weights = legendre.leggauss(SHAPE_NODES)
+        positions = np.add.outer(np.arange(SHAPE_PANELS), (nodes + 1) / 2).ravel() / SHAPE_PANELS
+        # Nodes that crowd towards both ends integrate a root there as well as any polynomial.
+        masses = ends[0] + (ends[1] - ends[0]) * np.sin(0.5 * np.pi * positions) ** 2
+        weights = (
+            np.tile(weights, SHAPE_PANELS) * np.sin(np.pi * positions) * np.pi / (4 * SHAPE_PANELS)
         )
+        factors = tf.exp(summed_inside(self._unit(masses)[0], self._values(), modes))
+        densities = self._shape.pdf(masses[:, None], norm=False)
+        return (ends[1] - ends[0]) * tf.reduce_sum(weights * factors * densities)
 
     def _between(self, ends: Any) -> Any:
         unit = self._unit(ends)[0]
         degrees = list(self._series.degrees)
         modes = np.eye(degrees[-1] + 1)[degrees]
+        if self._floating_shape:
+            return self._between_on_shape(ends, modes)
         if self.link == "linear" and not self._series.stored:
             primitive = summed_inside(unit, self._values(), legendre.legint(modes, axis=1))
             return primitive[1] - primitive[0]
@@ -419,3 +500,4 @@ UnbinnedLegendre.register_analytic_integral(
     _integral, zfit.Space(axes=0, limits=(zfit.Space.ANY_LOWER, zfit.Space.ANY_UPPER))
 )
 register(UnbinnedLegendre)
+sampling.install()

@@ -15,7 +15,8 @@ from ...model.windows import in_coordinate, to_unit_interval
 from ..evaluation import number
 from .series import StoredFactor
 
-VERSION = 2  # in version 1 the modes of lmax="auto" were not in the exponent
+# In version 1 the modes of lmax="auto" were not in the exponent, and version 2 had no shape.
+VERSION = 3
 
 
 def _fields(pdf: Any) -> dict[str, Any]:
@@ -35,6 +36,7 @@ def _fields(pdf: Any) -> dict[str, Any]:
         "link": pdf.link,
         "coordinate": coordinate,
         "automatic": automatic,
+        "shapes": [pdf._shape] if pdf._floating_shape else None,
     }
 
 
@@ -75,6 +77,7 @@ def register(kind: type) -> None:
         coordinate: str | None = None
         # Empty for lmax="auto", or the fields of a StoredFactor. None if lmax is a number.
         automatic: list[float] | None = None
+        shapes: "list[Serializer.types.PDFTypeDiscriminated] | None" = None  # one, or none
 
         @pydantic.root_validator(pre=True)
         def convert_params(cls, values: Any) -> Any:
@@ -87,6 +90,7 @@ def register(kind: type) -> None:
                     "This UnbinnedLegendre was written by a later release. Upgrade to read it."
                 )
             numbers = init.pop("automatic", None)
+            (init["shape"],) = init.pop("shapes", None) or [None]
             init["modes"] = dict(zip(init.pop("degrees"), init.pop("coeffs"), strict=True))
             if numbers:
                 init["lmax"] = _stored_factor(numbers)

@@ -20,6 +20,9 @@ from ..spaces import Ranges, within
 # yield is this instead; it cancels in the product.
 NEARLY_NOTHING = 1e-100
 HIGHEST_ORDER = 16  # of lmax="auto"
+FIRST_MODES = 3  # of those, that start from a fit of the data
+# Modes in log m resolve as little of the high end as σ/m there is smaller than at the low end.
+MOST_UNEVEN = 10.0
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,22 @@ class Series:
         unit, weights = self._nodes(edges)
         factor = self.stored.factor(unit) if self.stored else 1.0
         return legendre.legvander(unit, self.degrees[-1])[..., list(self.degrees)], weights * factor
+
+    def to_unit(self, masses: Floats) -> Floats:
+        """Where some rising masses lie from -1 to 1."""
+        low, high = in_coordinate(self.background.coordinate, np.array(self.ends))
+        if not len(masses):
+            return masses
+        return (in_coordinate(self.background.coordinate, masses) - low) * (2 / (high - low)) - 1
+
+    def densities(self, masses: Floats) -> Floats:
+        """What a coefficient of 1 puts in a unit of mass under the linear link, (mode, mass)."""
+        step = 1e-6 * np.ptp(self.ends)
+        inside = masses.clip(self.ends[0] + step, self.ends[1] - step)
+        slopes = (self.to_unit(inside + step) - self.to_unit(inside - step)) / (2 * step)
+        unit = self.to_unit(masses)
+        slopes = slopes * (self.stored.factor(unit) if self.stored else 1.0)
+        return legendre.legvander(unit, self.degrees[-1]).T[list(self.degrees)] * slopes
 
     def columns(self, edges: Floats) -> Floats:
         """What a coefficient of 1 puts in each bin under the linear link, (mode, bin)."""

@@ -13,17 +13,16 @@ from ..likelihood import project, set_hessian
 from ..triangular import backward, factorise, forward
 from ..vectors import assign, copy, dot, fill
 from ..workspace import Workspace
-from .signal import link_at, place, vary
-from .state import GAIN, HIGH, LOW, SPURIOUS, WEIGHT, Block, General, block_in
+from .signal import is_of_background, link_at, place, vary
+from .state import GAIN, HIGH, LOW, WEIGHT, Block, General, block_in
 
-PULL_PRECISION = 1e-5  # of Λ. What a step of this gain leaves is smaller again
 STRENGTH_PRECISION = 1e-6
 MOST_STEPS = 300
 LEAST_PIVOT = 1e-4  # of a pull without a constraint, whose unit is its whole range
 LONG_STEP = 1.0  # in Λ: after such a fall Fisher's matrix is made anew, and not updated
 
 
-@unit("general")
+@unit("border")
 def set_pulls(g: General) -> None:
     """Bring the workspaces to g.pulls."""
     for c in range(len(g.blocks)):
@@ -55,25 +54,24 @@ def _set_gradient(b: Block, strength: float) -> None:
     total = w.total
     for i in range(w.bins):
         residual[i] = 1 - (counts[i] / total[i] if counts[i] > 0 else 0.0)
-    on_background = 0.0
     for k in range(w.active_count):
         row = w.active[k] // 2
         if row < w.bins and w.active[k] % 2 == 0:
             residual[row] -= w.multipliers[k]
-        elif row < w.bins:
-            on_background += w.multipliers[k] * b.directions[SPURIOUS, row]
     for k in range(len(b.places)):
         b.gradient[k] = 0.0
     for a in range(len(b.directions)):
         if _is_used(b, a):
             force = dot(residual, b.directions[a], w.bins)
-            if a == SPURIOUS:
-                force -= on_background
+            for k in range(w.active_count if is_of_background(b, a) else 0):
+                row = w.active[k] // 2
+                if row < w.bins and w.active[k] % 2 == 1:  # the background alone is at zero
+                    force -= w.multipliers[k] * b.directions[a, row]
             for k in range(len(b.places)):
                 b.gradient[k] += force * link_at(b, a, k, strength)
 
 
-@unit("general")
+@unit("border")
 def fit_block(b: Block, model: int, strength: float) -> None:
     """Set the value, the slope and the gradient of one submodel."""
     b.value, b.slope = fit_at(b.w, model, strength)
@@ -81,8 +79,8 @@ def fit_block(b: Block, model: int, strength: float) -> None:
         _set_gradient(b, strength)
 
 
-@unit("general")
-def _evaluate(g: General, strength: float) -> float:
+@unit("border")
+def evaluate(g: General, strength: float) -> float:
     """Λ at g.pulls, with its slope and its gradient."""
     g.fits += 1
     g.failed |= g.halt[0] != 0
@@ -91,6 +89,12 @@ def _evaluate(g: General, strength: float) -> float:
     for p in range(g.pull_count):
         g.gradient[p] = g.terms[WEIGHT, p] * (g.pulls[p] - g.centres[p])
         value += g.gradient[p] * (g.pulls[p] - g.centres[p])
+    for p in range(len(g.tilt)):
+        bend = 0.0
+        for q in range(len(g.tilt)):
+            bend += g.bowl[p, q] * g.pulls[q]
+        g.gradient[p] += g.tilt[p] + bend
+        value += g.pulls[p] * (2 * g.tilt[p] + bend)
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
         g.failed |= b.w.failed
@@ -115,7 +119,7 @@ def _factorise_basis(w: Workspace) -> None:
     factorise(w.hessian, every_row, w.size, w.factor, LEAST_PIVOT)
 
 
-@unit("general")
+@unit("border")
 def set_fishers(b: Block) -> None:
     """The three matrices of the directions. The first is for the submodel that was fitted last."""
     w = b.w
@@ -153,6 +157,9 @@ def start_matrix(g: General, matrix: Matrix) -> None:
     for p in range(g.pull_count + 1):
         for q in range(g.pull_count + 1):
             matrix[p, q] = g.terms[WEIGHT, p] if p == q else 0.0
+    for p in range(len(g.tilt)):
+        for q in range(len(g.tilt)):
+            matrix[p, q] += g.bowl[p, q]
 
 
 @kernel
@@ -172,8 +179,8 @@ def add_fisher(b: Block, fisher: Matrix, share: float, strength: float, matrix: 
                     matrix[b.places[k], b.places[j]] += product
 
 
-@kernel
-def _set_hessian(g: General, strength: float) -> None:
+@unit("border")
+def set_hessian_of_border(g: General, strength: float) -> None:
     start_matrix(g, g.hessian)
     last = g.pull_count
     for c in range(len(g.blocks)):
@@ -263,16 +270,16 @@ def _learn(g: General, share: float) -> None:
             hessian[p, q] += change[p] * change[q] / seen - image[p] * image[q] / expected
 
 
-@unit("general")
+@unit("border")
 def fit_pulls(g: General, strength: float) -> float:
     """The least Λ of the chosen submodels at one strength, from the present pulls. It sets g.slope."""
     size = g.pull_count
-    value = _evaluate(g, strength)
+    value = evaluate(g, strength)
     if not value < math.inf:
         return value
-    _set_hessian(g, strength)
+    set_hessian_of_border(g, strength)
     for _ in range(MOST_STEPS):
-        precision = PULL_PRECISION + 1e-10 * value
+        precision = g.precision + 1e-10 * abs(value)
         gain = _set_step(g)
         if gain < precision:
             for p in range(size):
@@ -282,18 +289,18 @@ def fit_pulls(g: General, strength: float) -> float:
         copy(g.gradient, g.old_gradient, size)
         share = room = _room(g)
         _move(g, share)
-        reached = _evaluate(g, strength)
+        reached = evaluate(g, strength)
         while not reached < value - 0.1 * share * gain + 0.01 * precision:
             share *= 0.3
             at_a_kink = share * gain < 0.1 * precision  # the boundary makes those
             _move(g, 0.0 if at_a_kink else share)
-            reached = _evaluate(g, strength)
+            reached = evaluate(g, strength)
             if at_a_kink or g.failed:
                 return reached
         if share < room and value - reached < 0.1 * precision:
             return reached
         if value - reached > LONG_STEP and share == room:
-            _set_hessian(g, strength)
+            set_hessian_of_border(g, strength)
         else:
             _learn(g, share)
         value = reached

@@ -7,7 +7,7 @@ As far as that sum stays above the best value found, no other strength needs to 
 
 import math
 
-from ..compiler import kernel, method_of, unit
+from ..compiler import kernel, unit
 from ..vectors import copy
 from .border import fit_pulls, fit_strength, is_stationary, set_pulls
 from .selection import choose_at_fixed_pulls, get_choice, refine, select, set_choice, set_excess
@@ -300,10 +300,10 @@ def _needs_other_sign(g: General, best: float) -> bool:
 
 
 @unit("general")
-def lowest(g: General, low: float, high: float) -> tuple[float, float, float, int]:
+def lowest_nearby(g: General, low: float, high: float) -> tuple[float, float, float, int]:
     """The least value for strengths in [low, high], with its slope, strength and first submodel.
 
-    The choice and the pulls are left at that fit's.
+    The pulls must have one minimum for each sign of the strength. They and the choice are left at the fit.
     """
     best = math.inf
     best_slope = 0.0
@@ -363,6 +363,3 @@ def lowest(g: General, low: float, high: float) -> tuple[float, float, float, in
     copy(g.best_pulls, g.pulls, g.pull_count)
     g.curvature = best_curvature
     return best, best_slope, best_at, g.best_choice[0]
-
-
-method_of(General, "lowest", lowest)

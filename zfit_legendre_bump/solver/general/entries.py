@@ -11,49 +11,30 @@ from .. import problem as field
 from ..adequacy import runs_out_of_modes
 from ..batch import background_under_signal, describe_adequacy
 from ..compiler import Matrix, Vector, entry, int64, kernel, link, unit
-from ..exponential import load_curves, settle
-from ..loading import load_costs, load_data, load_model
-from ..memory import Memory, allocate, attach
+from ..exponential import settle
+from ..loading import load_data, load_model
 from ..preparation import prepare, prepare_again, prepare_asimov, recentre
-from ..problem import FIELDS, Data, Floats, Integers, Problems, Request, uniform
+from ..problem import FIELDS, Floats, Integers, Request
 from ..roots import cls_limit, crossing
 from ..vectors import copy
+from .arena import Arena, Part, load_problem
 from .border import fit_pulls, set_pulls
-from .branch_and_bound import lowest
+from .roaming import lowest
 from .selection import get_choice
-from .signal import load_variations, vary
+from .signal import vary
 from .state import (
-    BLOCK_WORDS,
-    EFFECTS,
-    GAIN,
     HIGH,
     LOW,
-    TERMS,
     WEIGHT,
     General,
-    Variations,
-    attach_block,
     attach_general,
     block_in,
-    block_words,
-    general_words,
 )
 
 PLAINLY_GOOD = 2.0  # in standard deviations of χ², and well short of a poor fit
 SURELY_POOR = 3.1  # the same, with 2 added for the skew: p is below 0.001 for any number of cells
 FEW_PROBLEMS = 2  # so many are over before an interruption would be missed
 LEAST_BACKGROUND = 1.0  # events under the signal: a category's fit cannot tell fewer from none
-
-
-class Part(NamedTuple):
-    """One category, for a batch of problems and of data sets."""
-
-    problems: Problems
-    variations: Variations
-    data: Data  # its pulls are those of the side rows alone
-    places: Integers  # of the variations' pulls among all
-    first: int  # the submodels first <= m < last compete
-    last: int
 
 
 class Answers(NamedTuple):
@@ -75,52 +56,6 @@ class Points(NamedTuple):
     pulls: Floats  # (question, pull)
 
 
-@entry
-def _attach(part: Part, block: Floats, workspace: Memory, memory: Floats, pull_count: int) -> None:
-    b = block_in(block)
-    b.problems = part.problems
-    b.variations = part.variations
-    b.data = part.data
-    b.places = part.places
-    b.first = part.first
-    b.last = part.last
-    attach_block(b, memory, pull_count)
-    attach(b.w, workspace, part.problems)
-
-
-class _Arena:
-    """The memory of one General. Its structs point into these arrays, which must outlive the call."""
-
-    def __init__(self, parts: Sequence[Part], pull_count: int) -> None:
-        self.blocks = np.zeros((len(parts), BLOCK_WORDS))
-        self._kept = []
-        for part, block in zip(parts, self.blocks, strict=True):
-            workspace = allocate(part.problems)
-            link("general")
-            memory = np.zeros(block_words(part.problems, part.variations, pull_count))
-            _attach(part, block, workspace, memory, pull_count)
-            self._kept.append((part, workspace, memory))
-        submodels = sum(len(part.problems.members) for part in parts)
-        directions = EFFECTS + max(len(part.variations.morph_pulls) for part in parts)
-        self.memory = np.zeros(general_words(len(parts), pull_count, submodels, directions))
-
-
-@unit("general")
-def _load_problem(g: General, index: int) -> None:
-    g.has_unconstrained = g.changes_shape = False
-    for c in range(len(g.blocks) - 1, -1, -1):  # the first category to have a pull sets its terms
-        b = block_in(g.blocks[c])
-        b.w.bins = b.problems.bins[index]
-        load_curves(b.w, b.problems, index)
-        load_costs(b.w, b.problems, index)
-        load_variations(b, index)
-        g.changes_shape |= len(b.places) > 0 and b.table.shape[1] + len(b.morph_pulls) > 0
-        for k in range(len(b.places)):
-            for term in range(TERMS):
-                g.terms[term, b.places[k]] = b.terms[k, term]
-            g.has_unconstrained |= b.terms[k, WEIGHT] == 0
-
-
 @unit("general")
 def _load_data(g: General, index: int, toy: int, centres: Vector) -> float:
     """Fit each wide model at the nominal pulls, and return the background under the signal.
@@ -128,7 +63,7 @@ def _load_data(g: General, index: int, toy: int, centres: Vector) -> float:
     For several categories it is that of the one counting experiment that is as skewed as their sum.
     """
     reusable = toy > 0 and not g.failed
-    g.failed = g.wide = g.inadequate = False
+    g.failed = g.wide = g.inadequate = g.is_scouted = False
     g.fits = 0
     for p in range(g.pull_count):
         g.centres[p] = centres[p]
@@ -167,6 +102,7 @@ def _set_asimov(asimov: General, g: General) -> None:
     fit_pulls(g, 0.0)
     asimov.failed = g.failed
     asimov.wide = False
+    asimov.is_scouted = False
     asimov.inadequate = g.inadequate
     asimov.fits = g.fits
     asimov.scale = g.scale
@@ -326,9 +262,9 @@ def _solve(
     asimov.halt = halt
     toys, problems, _ = answers.rows.shape
     for index in range(problems):
-        _load_problem(g, index)
+        load_problem(g, index)
         if len(asimov_blocks):
-            _load_problem(asimov, index)
+            load_problem(asimov, index)
         for toy in range(toys):
             if halt[0]:
                 return
@@ -349,7 +285,7 @@ def _query(
 ) -> None:
     g = attach_general(memory, blocks, centres.shape[1])
     g.halt = halt
-    _load_problem(g, int64(0))
+    load_problem(g, int64(0))
     _load_data(g, int64(0), int64(0), centres[0])
     for k in range(len(ranges)):
         points.value[k], points.slope[k], points.strength[k], _ = lowest(
@@ -359,37 +295,11 @@ def _query(
         copy(g.pulls, points.pulls[k], g.pull_count)
 
 
-@entry
-def _vary_each(block: Floats, points: Floats, varied: Floats) -> None:
-    b = block_in(block)
-    b.w.bins = b.problems.bins[0]
-    load_variations(b, int64(0))
-    for k in range(len(points)):
-        vary(b, points[k])
-        copy(b.directions[GAIN], varied[0, k], b.w.bins)
-        copy(b.offset, varied[1, k], b.w.bins)
-
-
-def signals_at(problems: Problems, variations: Variations, points: Floats) -> Floats:
-    """(signal or offset, point, bin) of the first problem, given its pulls at each point."""
-    count, pulls = points.shape
-    no_data = Data(np.zeros((0, 0)), np.zeros((0, 0)))
-    arena = _Arena([Part(problems, variations, no_data, np.arange(pulls), 0, 0)], pulls)
-    varied = np.empty((2, count, problems.bins[0]))
-    _vary_each(arena.blocks[0], np.array(points, float, order="C"), varied)
-    return varied
-
-
-def _uniform(parts: Sequence[Part]) -> list[Part]:
-    return [part._replace(data=uniform(part.data)) for part in parts]
-
-
 def solve(parts: Sequence[Part], centres: Floats, request: Request) -> Answers:
     """Answer every problem on every data set. centres are those of the pulls, (data set, pull).
 
     The parts say which submodels compete. The request's own range only says whether any do.
     """
-    parts = _uniform(parts)
     shape = len(centres), len(parts[0].problems.bins)
     answers = Answers(
         rows=np.full((*shape, FIELDS + len(request.probes)), math.nan),
@@ -397,9 +307,10 @@ def solve(parts: Sequence[Part], centres: Floats, request: Request) -> Answers:
         submodels=np.zeros((*shape, len(parts)), np.int64),
         beside=np.full((*shape, len(parts), 2), math.nan),
     )
-    observed = _Arena(parts, centres.shape[1])
+    observed = Arena(parts, centres.shape[1])
+    link("general")
     needs_asimov = request.alpha > 0 and not request.limit_level
-    asimov = _Arena(parts, centres.shape[1]) if needs_asimov else observed
+    asimov = Arena(parts, centres.shape[1]) if needs_asimov else observed
     asimov_blocks = asimov.blocks if needs_asimov else observed.blocks[:0]
 
     def solve_all() -> None:
@@ -416,7 +327,8 @@ def solve(parts: Sequence[Part], centres: Floats, request: Request) -> Answers:
 
 def query(parts: Sequence[Part], centres: Floats, ranges: Floats) -> Points:
     """Minimise the first problem on the first data set over each (low, high) of the strength."""
-    arena = _Arena(_uniform(parts), centres.shape[1])
+    arena = Arena(parts, centres.shape[1])
+    link("general")
     value, slope, strength = np.empty((3, len(ranges)))
     submodels = np.zeros((len(ranges), len(parts)), np.int64)
     points = Points(value, slope, strength, submodels, np.zeros((len(ranges), centres.shape[1])))

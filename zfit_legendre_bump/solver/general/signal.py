@@ -1,19 +1,37 @@
-"""The signal of one category at given pulls, and how it changes with each of them.
+"""The one place where nuisance parameters act on the expectation of a category.
 
-signal = e^gain × (the nominal peak, stretched and shifted, + the changes of its shape). A spurious signal
-has the nominal shape, and belongs to the background.
+    signal     = e^gain × (the peak, stretched and shifted, + the changes of its shape)
+    background = the offset + spurious × the nominal signal + its own changes
+
+The peak is the nominal one, with any changes of its table. The slopes of all this are the directions.
 """
 
 import math
 
-from ..compiler import Vector, kernel, portable, unit
+from ..compiler import Matrix, Vector, int64, kernel, unit
 from ..problem import Floats
 from ..vectors import assign, copy, fill, rescale
 from ..whitening import replace_signal
-from .state import EFFECTS, GAIN, IS_WIDTH, SHIFT, SPURIOUS, STRETCH, Block
+from .state import (
+    EFFECTS,
+    FIRST_ROW,
+    GAIN,
+    HIGH,
+    LOW,
+    OF_BACKGROUND,
+    OF_TABLE,
+    PULL,
+    ROW_COUNT,
+    SHIFT,
+    SPLINE_ROWS,
+    SPURIOUS,
+    STRETCH,
+    TARGET,
+    Block,
+)
 
 
-@portable
+@kernel
 def even_part(pull: float) -> tuple[float, float]:
     """|pull|, rounded off between -1 and 1 by HistFactory's polynomial; and its slope."""
     if abs(pull) >= 1:
@@ -41,14 +59,14 @@ def _at_edge(table: Floats, distance: float) -> tuple[float, float]:
     return value, left + t * (2 * square + 3 * t * cube)
 
 
-@kernel
-def _set_moved_peak(b: Block, stretch: float, shift: float) -> None:
-    """The first three directions, before the gain."""
-    table = b.table
+@unit("border")
+def _add_moved(
+    b: Block, table: Matrix, stretch: float, shift: float, amount: float, slope: float, own: Vector
+) -> None:
+    """Add an amount of a tabulated shape to the first three directions, and slope times it to own."""
     lows = b.ends[0]
     highs = b.ends[1]
     factors = b.factors
-    tails = b.tails
     signal = b.directions[GAIN]
     by_stretch = b.directions[STRETCH]
     by_shift = b.directions[SHIFT]
@@ -63,12 +81,15 @@ def _set_moved_peak(b: Block, stretch: float, shift: float) -> None:
             below, at_low = _at_edge(table, low)
         high = (highs[i] - shift) * narrowing
         above, at_high = _at_edge(table, high)
-        signal[i] = factors[i] * (above - below) + tails[i]
-        by_stretch[i] = factors[i] * (low * at_low - high * at_high)
-        by_shift[i] = factors[i] * narrowing * (at_low - at_high)
+        factor = amount * factors[i]
+        signal[i] += factor * (above - below)
+        by_stretch[i] += factor * (low * at_low - high * at_high)
+        by_shift[i] += factor * narrowing * (at_low - at_high)
+        if slope:
+            own[i] += slope * factors[i] * (above - below)
 
 
-@unit("general")
+@unit("border")
 def load_variations(b: Block, index: int) -> None:
     """Take one problem of the batch, once the workspace knows its bins."""
     bins = b.w.bins
@@ -89,11 +110,10 @@ def load_variations(b: Block, index: int) -> None:
     b.ends = variations.ends[index]
     b.factors = variations.factors[index]
     b.table = variations.tables[index]
-    b.morphs = variations.morphs[index]
+    b.rows = variations.rows[index]
     if b.table.shape[1]:
-        _set_moved_peak(b, 0.0, 0.0)
-        for i in range(bins):
-            b.tails[i] = nominal[i] - b.directions[GAIN, i]
+        _add_moved(b, b.table, 0.0, 0.0, -1.0, 0.0, b.tails)
+        copy(b.directions[GAIN], b.tails, bins)
 
 
 @kernel
@@ -104,44 +124,95 @@ def _amount(b: Block, effect: int, pulls: Floats) -> float:
         pull = pulls[b.places[k]]
         odd = b.effects[k, effect]
         even = b.effects[k, EFFECTS + effect]
-        if b.terms[k, IS_WIDTH] and effect == STRETCH:
-            total += math.log1p(odd * pull)
-            b.links[effect, k] = odd / (1 + odd * pull)
-        else:
-            part, slope = even_part(pull)
-            total += odd * pull + even * part
-            b.links[effect, k] = odd + even * slope
+        part, slope = even_part(pull)
+        total += odd * pull + even * part
+        b.links[effect, k] = odd + even * slope
     return total
 
 
-@unit("general")
+@kernel
+def _set_amounts(b: Block, change: int, pull: float) -> int:
+    """Set those of the rows of a change that are in use, and their slopes. It returns the first such row."""
+    amounts = b.amounts[0]
+    slopes = b.amounts[1]
+    first = b.changes[change, FIRST_ROW]
+    count = b.changes[change, ROW_COUNT]
+    if count < SPLINE_ROWS:
+        amounts[0] = pull
+        slopes[0] = 1.0
+        amounts[1], slopes[1] = even_part(pull)
+        return first
+    terms = b.terms[b.changes[change, PULL]]
+    pieces = count - 3
+    rate = pieces / (terms[HIGH] - terms[LOW])
+    position = (pull - terms[LOW]) * rate
+    piece = min(max(int(position), 0), pieces - 1)
+    t = position - piece
+    u = 1 - t
+    amounts[0] = u * u * u / 6
+    amounts[1] = 2 / 3 - t * t * (1 - t / 2)
+    amounts[2] = 2 / 3 - u * u * (1 - u / 2)
+    amounts[3] = t * t * t / 6
+    slopes[0] = -rate * u * u / 2
+    slopes[1] = rate * t * (1.5 * t - 2)
+    slopes[2] = -rate * u * (1.5 * u - 2)
+    slopes[3] = rate * t * t / 2
+    return first + piece
+
+
+@kernel
+def _add_change(b: Block, change: int, pulls: Floats, stretch: float, shift: float) -> None:
+    bins = b.w.bins
+    target = b.changes[change, TARGET]
+    changed = b.offset if target == OF_BACKGROUND else b.directions[GAIN]
+    direction = b.directions[EFFECTS + change]
+    fill(direction, 0.0, bins)
+    b.links[EFFECTS + change, b.changes[change, PULL]] = 1.0
+    first = _set_amounts(b, change, pulls[b.places[b.changes[change, PULL]]])
+    for j in range(min(b.changes[change, ROW_COUNT], SPLINE_ROWS)):
+        amount = b.amounts[0, j]
+        slope = b.amounts[1, j]
+        if target == OF_TABLE:
+            _add_moved(b, b.table[2 * (first + j) :], stretch, shift, amount, slope, direction)
+            continue
+        row = b.rows[first + j]
+        for i in range(bins):
+            changed[i] += amount * row[i]
+            direction[i] += slope * row[i]
+
+
+@kernel
+def is_of_background(b: Block, direction: int) -> bool:
+    """True if a direction changes the background. Any other is in proportion to the strength."""
+    if direction < EFFECTS:
+        return direction == SPURIOUS
+    return b.changes[direction - EFFECTS, TARGET] == OF_BACKGROUND
+
+
+@unit("border")
 def vary(b: Block, pulls: Vector) -> None:
     """Set the directions, the links and the offset. The workspace is not touched."""
     bins = b.w.bins
     signal = b.directions[GAIN]
     nominal = b.directions[SPURIOUS]
-    zero = 0 * bins  # so that the effects are not literals, each of which would be compiled
+    stretch = _amount(b, int64(STRETCH), pulls)
+    shift = _amount(b, int64(SHIFT), pulls)
     if b.table.shape[1]:
-        _set_moved_peak(b, _amount(b, zero + STRETCH, pulls), _amount(b, zero + SHIFT, pulls))
+        assign(b.tails, signal, bins)
+        fill(b.directions[STRETCH], 0.0, bins)
+        fill(b.directions[SHIFT], 0.0, bins)
+        _add_moved(b, b.table, stretch, shift, 1.0, 0.0, signal)
     else:
         assign(nominal, signal, bins)
-    for j in range(len(b.morph_pulls)):
-        pull = pulls[b.places[b.morph_pulls[j]]]
-        part, slope = even_part(pull)
-        odd = b.morphs[2 * j]
-        even = b.morphs[2 * j + 1]
-        direction = b.directions[EFFECTS + j]
-        for i in range(bins):
-            signal[i] += pull * odd[i] + part * even[i]
-            direction[i] = odd[i] + slope * even[i]
-        b.links[EFFECTS + j, b.morph_pulls[j]] = 1.0
-    scale = math.exp(_amount(b, zero + GAIN, pulls))
-    for a in range(len(b.directions)):
-        if a != SPURIOUS:
-            rescale(b.directions[a], scale, bins)
-    spurious = _amount(b, zero + SPURIOUS, pulls)
+    spurious = _amount(b, int64(SPURIOUS), pulls)
     for i in range(bins):
         b.offset[i] = b.given_offset[i] + spurious * nominal[i]
+    for change in range(len(b.changes)):
+        _add_change(b, change, pulls, stretch, shift)
+    scale = math.exp(_amount(b, int64(GAIN), pulls))
+    for a in range(len(b.directions)):
+        if not is_of_background(b, a):
+            rescale(b.directions[a], scale, bins)
     b.w.fixed = b.offset
 
 
@@ -158,4 +229,4 @@ def place(b: Block) -> None:
 @kernel
 def link_at(b: Block, direction: int, k: int, strength: float) -> float:
     """How far a unit of the category's pull k moves the expectation along a direction."""
-    return b.links[direction, k] * (1.0 if direction == SPURIOUS else strength)
+    return b.links[direction, k] * (1.0 if is_of_background(b, direction) else strength)

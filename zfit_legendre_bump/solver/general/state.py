@@ -23,40 +23,51 @@ from ..workspace import SWEEP, Workspace
 # What a pull does: to the logarithms of the yield and the width, to the position, and as a spurious
 # strength. The signal's changes along those are the first rows of Block.directions.
 GAIN, STRETCH, SHIFT, SPURIOUS, EFFECTS = range(5)
-# The terms of a pull. WEIGHT is 1 if it has a constraint, and 0 if it only has limits. IS_WIDTH is 1
-# if the width itself is linear in it, and not its logarithm.
-WEIGHT, LOW, HIGH, IS_WIDTH, TERMS = range(5)
+# The terms of a pull. WEIGHT is 1 if it has a constraint, and 0 if it only has limits. Outside the trusted
+# range its table is not precise, so a fit that ends there has failed.
+WEIGHT, LOW, HIGH, TRUSTED_LOW, TRUSTED_HIGH, TERMS = range(6)
+# The columns of Variations.changes: its pull, its first row, the number of its rows, and what they change.
+PULL, FIRST_ROW, ROW_COUNT, TARGET = range(4)
+# The rows of a change are by bin, for the signal or the background, or they are tables of the signal's CDF.
+OF_SIGNAL, OF_BACKGROUND, OF_TABLE = range(3)
+# What Block.scouted has of each submodel at each start: its least value, and the parabola about that.
+LEAST, BEST_STRENGTH, PRECISION, SCOUTED = range(4)
 # The rows of Block.bounds, which say what is known of each submodel at one strength.
 VALUE, SLOPE, CURVATURE, LEEWAY, FITTED, EXCESS, BOUNDS = range(7)
 MOST_INTERVALS = 64  # that wait to be searched; each halving of a range adds one
 TRIES_PER_SUBMODEL = 4  # choices remembered as tried
-BORDER_VECTORS = 13  # see attach_general
+SPLINE_ROWS = 4  # of a cubic, that are in use at one point
+BORDER_VECTORS = 14  # see attach_general
 # Fits at one mass. A model that suits its data takes some hundreds, and one that cannot a hundred times more.
 PATIENCE = 1000
+PULL_PRECISION = 1e-5  # of Λ. What a step of this gain leaves is smaller again
 
 
 class Variations(NamedTuple):
     """What the pulls of one category do to its signal, for a batch of problems.
 
-    An effect is odd × pull + even × even_part(pull), and so is the amount of a change of shape.
+    An effect is odd × pull + even × even_part(pull). A change of shape is a sum of rows, whose amounts
+    depend on how many it has. One row is a tangent, and two are an odd and an even part. More are the
+    coefficients of a cubic spline, with even knots from the pull's lower limit to its upper one.
     """
 
     effects: Floats  # (problem, pull, odd or even and effect), with the shift in knots
     terms: Floats  # (problem, pull, term)
     ends: Floats  # (problem, 2, bin) the edges of each bin, in knots from the peak
     factors: Floats  # (problem, bin) from a share of the signal to the expectation
-    tables: (
-        Floats  # (problem, 2, knot) the signal's CDF and its rise per knot; empty if it only scales
-    )
-    morphs: Floats  # (problem, change of shape and odd or even, bin)
-    morph_pulls: Integers  # the pull of each change of shape
+    # (problem, row, knot): the signal's CDF and its rise per knot, and then the same two for each row of a
+    # change. It has no knots if no pull stretches or shifts the signal.
+    tables: Floats
+    rows: Floats  # (problem, row, bin)
+    changes: Integers  # (change, column)
+    starts: Floats  # of the first pull, from limit to limit, if it may have several minima
 
 
 def _zeros(axes: int, kind: type = float) -> np.ndarray:
     return np.zeros((0,) * axes, kind)
 
 
-NO_VARIATIONS = Variations(*map(_zeros, (3, 3, 3, 2, 3, 3)), _zeros(1, int))  # type: ignore[call-arg]
+NO_VARIATIONS = Variations(*map(_zeros, (3, 3, 3, 2, 3, 3)), _zeros(2, int), _zeros(1))  # type: ignore[call-arg]
 record(NO_VARIATIONS)
 record(Data(_zeros(2), _zeros(2)))
 record(
@@ -98,13 +109,14 @@ class Block:
     ends: Matrix
     factors: Vector
     table: Matrix
-    morphs: Matrix
-    morph_pulls: Indices
+    rows: Matrix
+    changes: IndexTable
     given_offset: Vector
     tails: Vector  # what the nominal signal has beyond its table
 
     # At the present pulls.
-    offset: Vector  # with the spurious signal
+    offset: Vector  # with the spurious signal and the changes
+    amounts: Matrix  # (amount or slope, row) of the rows of one change that are in use
     directions: Matrix  # (direction, bin): one for each effect, and then each change of shape
     links: Matrix  # (direction, pull) how far each pull moves the expectation along each
     stale: bool  # the workspace's bounds are those of other pulls
@@ -123,6 +135,8 @@ class Block:
     held_gradient: Vector  # of the submodel that the bounds are compared with
     fading: float  # how fast the bounds' curvature falls with the distance in the strength
     moves: Matrix  # (submodel, pull) see selection.py
+    scouted: Matrix  # (start and quantity, submodel) see roaming.py
+    hopes: Vector  # by start
 
 
 @struct
@@ -140,7 +154,13 @@ class General:
     has_unconstrained: bool
     changes_shape: bool  # some pull does more to a signal than scale it
 
+    precision: float  # of Λ, to which the pulls are fitted
+    is_scouted: bool
+
     terms: Matrix  # (term, pull)
+    # What else adds to half the value, as a quadratic in the pulls. Both are empty if nothing does.
+    tilt: Vector
+    bowl: Matrix
     centres: Vector
     pulls: Vector
     placed: Vector  # the pulls at which the workspaces' signals are
@@ -175,9 +195,10 @@ class General:
     # The search in the strength.
     intervals: Matrix  # (interval, 3) its ends, and where to look first
     best_pulls: Vector
+    kept_pulls: Vector  # of the best piece so far; see roaming.py
     best_choice: Indices
 
-    if TYPE_CHECKING:  # envelope.py attaches it
+    if TYPE_CHECKING:  # roaming.py attaches it
 
         def lowest(self, low: float, high: float) -> tuple[float, float, float, int]: ...
 
@@ -194,10 +215,12 @@ def block_words(problems: Problems, variations: Variations, pull_count: int) -> 
     """How many numbers attach_block needs."""
     _, size, bins = problems.columns.shape
     rows = bins + problems.side_rows.shape[1] + WIDTH
-    directions = EFFECTS + len(variations.morph_pulls)
+    directions = EFFECTS + len(variations.changes)
     by_direction = rows + size + SWEEP + WIDTH + pull_count + 3 * directions
-    by_submodel = (BOUNDS + pull_count) * len(problems.members)
-    return WORKSPACE_WORDS + 3 * rows + directions * by_direction + 2 * pull_count + by_submodel
+    starts = len(variations.starts)
+    by_submodel = (BOUNDS + pull_count + SCOUTED * starts) * len(problems.members)
+    vectors = 3 * rows + 2 * pull_count + 2 * SPLINE_ROWS + starts
+    return WORKSPACE_WORDS + vectors + directions * by_direction + by_submodel
 
 
 def general_words(categories: int, pull_count: int, submodels: int, directions: int) -> int:
@@ -221,7 +244,8 @@ def attach_block(b: Block, memory: Floats, pull_count: int) -> None:
     rows = b.problems.columns.shape[2] + b.problems.side_rows.shape[1]
     rows += -rows % WIDTH
     models = len(b.problems.members)
-    directions = EFFECTS + len(b.variations.morph_pulls)
+    directions = EFFECTS + len(b.variations.changes)
+    starts = len(b.variations.starts)
     b.w = workspace_in(memory)
     by_row, memory = _cut(memory[WORKSPACE_WORDS:], 3 + directions, rows)
     b.tails = by_row[0]
@@ -238,7 +262,10 @@ def attach_block(b: Block, memory: Floats, pull_count: int) -> None:
     b.optional_fisher, memory = _cut(memory, directions, directions)
     b.bounds, memory = _cut(memory, one * BOUNDS, models)
     b.moves, memory = _cut(memory, models, pull_count)
-    b.morph_pulls = b.variations.morph_pulls
+    b.amounts, memory = _cut(memory, one * 2, one * SPLINE_ROWS)
+    b.scouted, memory = _cut(memory, SCOUTED * starts, models)
+    b.hopes = memory[:starts]
+    b.changes = b.variations.changes
 
 
 @kernel
@@ -248,6 +275,7 @@ def attach_general(memory: Floats, blocks: Floats, pull_count: int) -> General:
     g = general_in(memory)
     g.blocks = blocks
     g.pull_count = pull_count
+    g.precision = PULL_PRECISION
     submodels = directions = 0
     for c in range(len(blocks)):
         submodels += len(block_in(blocks[c]).problems.members)
@@ -272,6 +300,7 @@ def attach_general(memory: Floats, blocks: Floats, pull_count: int) -> General:
     g.summed_move = vectors[10]
     g.best_pulls = vectors[11]
     g.far_pulls = vectors[12]
+    g.kept_pulls = vectors[13]
     g.intervals, memory = _cut(memory, one * MOST_INTERVALS, one * 3)
     tries = TRIES_PER_SUBMODEL * submodels
     g.tried_answers, memory = _cut(memory, tries, one * 2)

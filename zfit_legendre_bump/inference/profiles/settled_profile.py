@@ -1,11 +1,11 @@
-"""Profiles with shape parameters that only Python or zfit can vary, which the descent moves.
+"""Profiles with shape parameters that only Python or zfit can vary, which are linearised until they settle.
 
 The fit is not convex in those. So it also starts from each promising point of a grid over the
 parameters that can take a shape somewhere else altogether, such as a peak's position.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,10 +13,11 @@ import numpy as np
 
 from ...errors import FitError, InputError
 from ...model.arrays.channel import Channel
+from ...model.arrays.shape_table import ALIKE
 from ...solver import problem as field
 from ...spectrum import Floats
-from .descent import Landscape, Point
-from .linearised import fitted
+from .held_fits import fitted
+from .landscape import Landscape, Point
 from .profile import (
     EVERYWHERE,
     CompiledProfile,
@@ -26,14 +27,14 @@ from .profile import (
     Solution,
     solutions_in,
 )
-from .rivals import rivals
-from .solvers import Solver, solver_for
+from .rivals import selected
+from .settling import settle
+from .tangent import Tangent
 
 GRID_POINTS = 32  # for one parameter, and twice as many for more
-ALIKE = 0.9  # the least cosine between the shapes that a parameter gives, if it needs no grid
 PROMISING = 3.0  # a local minimum of the grid this far above the best is still followed
 MOST_STARTS = 3  # from the grid, the lowest first
-SAME_MINIMUM = 1e-4  # in Λ: two descents that end so near have found one minimum
+SAME_MINIMUM = 1e-4  # in Λ: two fits that end so near have found one minimum
 
 
 def _moves_a_shape(channel: Channel, k: int, box: Floats) -> bool:
@@ -53,10 +54,10 @@ def _moves_a_shape(channel: Channel, k: int, box: Floats) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class DescentProfile(EnvelopeProfile):
+class SettledProfile(EnvelopeProfile):
     """The envelope of any channels, as a function of their strength or of the tested nuisance."""
 
-    tested: str | tuple[int, str] | None = None  # a shared name, or a channel and its own name
+    tested: Hashable = None  # the key of a nuisance
 
     @cached_property
     def _landscape(self) -> Landscape:
@@ -70,7 +71,8 @@ class DescentProfile(EnvelopeProfile):
     def scale(self) -> float:
         if not self.tested:
             return self._landscape.scale
-        hessian = self._landscape.derivatives(self._best(*EVERYWHERE), self._landscape.limits)[1]
+        tangent = Tangent(self._landscape, self._best(*EVERYWHERE), self._landscape.limits)
+        _, hessian = tangent.derivatives
         return float(
             (0.5 * hessian[self._axis, self._axis] + self._landscape.reaches[self._axis] ** -2)
             ** -0.5
@@ -141,24 +143,6 @@ class DescentProfile(EnvelopeProfile):
         order = np.argsort(values, kind="stable")
         return [starts[k] for k in order[dips[order]][:MOST_STARTS]]
 
-    def _selected(self, point: Point, limits: Floats) -> Point:
-        """The best of all submodels, in the neighbourhood of this minimum."""
-        space = self._landscape
-        tried = {point.submodels}
-        improved = True
-        while improved and any(last - first > 1 for first, last in self.families):
-            improved = False
-            for submodels in rivals(space, point, self.families, limits):
-                if submodels in tried:
-                    continue
-                tried.add(submodels)
-                rival = space.at(point.values, [(m, m + 1) for m in submodels], limits)
-                rival = space.descend(rival, limits, point.value) if rival.fits else rival
-                if improved := rival.value < point.value:
-                    point = rival
-                    break
-        return point
-
     @cached_property
     def _known(self) -> dict[tuple[float, float], Point]:
         return {}
@@ -190,19 +174,19 @@ class DescentProfile(EnvelopeProfile):
         if limits[0, self._axis] > limits[1, self._axis]:
             return Point(math.inf, space.start, [])
         point = self._start(limits)
-        minima = [space.descend(point, limits)] if point.fits else []
-        self._known[low, high] = minima[0] if minima else point
+        minima = [settle(space, point, limits)] if point.fits else []
+        self._known[low, high] = minima[0].point if minima else point
         for dip in self._dips(self._known[low, high].value, limits):
-            point = space.descend(dip, limits)
-            if all(abs(point.value - other.value) > SAME_MINIMUM for other in minima):
-                minima.append(point)
-        least = min((point.value for point in minima), default=math.inf)
-        selected = [
-            self._selected(minimum, limits)
+            reached = settle(space, dip, limits)
+            if all(abs(reached.point.value - m.point.value) > SAME_MINIMUM for m in minima):
+                minima.append(reached)
+        least = min((minimum.point.value for minimum in minima), default=math.inf)
+        best = [
+            selected(space, minimum, self.families, limits)
             for minimum in minima
-            if minimum.value < least + PROMISING
+            if minimum.point.value < least + PROMISING
         ]
-        self._known[low, high] = min(selected, key=lambda minimum: minimum.value, default=point)
+        self._known[low, high] = min(best, key=lambda each: each.value, default=point)
         return self._known[low, high]
 
     def lowest(self, low: float, high: float) -> Lowest:
@@ -240,28 +224,3 @@ def held_profile(fits: Iterable[tuple[Channel, Solution]]) -> CompiledProfile:
     """Of the wide models, with each channel's nuisances held where its fit has put them."""
     channels = tuple(channel.frozen(fit.nuisances) for channel, fit in fits)
     return CompiledProfile(channels, [(0, 1)] * len(channels)).only([-1] * len(channels))
-
-
-def profile_of(channels: Sequence[Channel], tested: str | None = None) -> EnvelopeProfile:
-    """The envelope of one channel, or the sum of several. A shared constraint is counted once."""
-    parts = []
-    seen = set[str]()
-    for channel in channels:
-        names = {n.name for n in channel.nuisances if n.shared}
-        others = [other for other in channels if other is not channel]
-        tied = (names | channel.shared_columns) & {
-            name for other in others for name in other.shared_columns
-        }
-        if channel.other_constraints:
-            tied |= names & seen
-        if tied:
-            raise InputError(
-                f"{min(tied)!r} is shared between categories, and is a yield or has a constraint that is "
-                "not Gaussian. Fix it, give each category its own, or use lb.EnvelopeMinimizer."
-            )
-        parts.append(channel.unconstrained(seen) if names & seen else channel)
-        seen |= names
-    families = [(0, part.family.competing) for part in parts]
-    if tested or solver_for([part.arrays for part in parts]) is Solver.DESCENT:
-        return DescentProfile(tuple(parts), families, tested)
-    return CompiledProfile(tuple(parts), families)

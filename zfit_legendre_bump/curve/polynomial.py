@@ -1,0 +1,85 @@
+"""The curve's prior, carried over to the coefficients of one Legendre series through the whole range.
+
+The spline of degree d is a free polynomial of lower degree, plus white noise integrated d times:
+
+    f(x) = polynomial + ∫ (x − t)₊^(d−1) / (d−1)! exp(ρ(t) / 2) dW(t).
+
+The coefficients are the least-squares fit of f, with the expected events as weights. That is linear in
+the noise, so those from order d on have a Gaussian prior, whose covariance follows from the roughness ρ.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.linalg import solve_triangular
+
+from ..model.windows import in_coordinate
+from ..solver.spline.poisson import NODES
+from ..spectrum import Floats
+from .grid import NODE_WEIGHTS
+from .spline import Spline
+
+# Of the slope and of the other free modes. These widths matter with a few events only.
+SLOPE_WIDTH = 10.0
+FREE_WIDTH = 5.0
+NEGLIGIBLE = 0.05  # of the Poisson noise: the last modes are left out while their widths are less
+LEAST_WIDTH = 0.005  # likewise: every mode may vary so much by itself, which bounds the precisions
+LEAST_WEIGHT = 0.01  # of the mean, so that the series stays calm where there are no events
+
+
+class PolynomialPrior(NamedTuple):
+    coefficients: Floats  # of the series that follows the curve, from mode 0 on
+    rows: Floats  # (constraint, mode): the penalty is the squared norm of rows @ coefficients
+    widths: Floats  # of each mode by itself
+    in_effect: float  # how many of the modes the data determine
+    misfit: float  # the χ² between the series and the curve
+
+
+def _noise_to_nodes(spline: Spline, x: Floats) -> Floats:
+    """What a unit of the noise at each node adds to the spline at each node, (node, noise)."""
+    order = spline.degree - 1
+    variances = np.outer(spline.grid.widths * np.exp(spline.fit.roughness), NODE_WEIGHTS).ravel()
+    distances = np.subtract.outer(x, x)
+    return (distances > 0) * distances**order / math.factorial(order) * np.sqrt(variances)
+
+
+def polynomial_prior(spline: Spline, highest: int) -> PolynomialPrior:
+    """For the logarithm of the events in a unit of [-1, 1], which spans all the spectrum."""
+    grid = spline.grid
+    coordinate = grid.category.background.coordinate
+    low, high = in_coordinate(coordinate, grid.category.spectrum.edges[[0, -1]])
+    x = (in_coordinate(coordinate, grid.edges)[:-1, None] + np.outer(grid.widths, NODES)).ravel()
+    events = np.outer(spline.fit.smooth * grid.usable, NODE_WEIGHTS).ravel()
+    scales = np.sqrt(events + LEAST_WEIGHT * events.mean())[:, None]
+    degree = spline.degree
+    highest = max(min(highest, len(x) // 2), degree)
+    modes = legendre.legvander((x - low) * (2 / (high - low)) - 1, highest)
+    to_coefficients = np.linalg.pinv(modes * scales) * scales.T
+
+    noise = (events.sum() + 1) ** -0.5
+    spread = to_coefficients[degree:] @ _noise_to_nodes(spline, x)
+    soft_widths = np.linalg.norm(spread, axis=1)
+    soft = np.flatnonzero(soft_widths > NEGLIGIBLE * noise).max(initial=-1) + 1
+    count = degree + soft
+    root = np.linalg.qr(np.vstack([spread[:soft].T, LEAST_WIDTH * noise * np.eye(soft)]), "r")
+    free_widths = np.array([math.inf, SLOPE_WIDTH, *[FREE_WIDTH] * degree])[:degree]
+    rows = np.zeros((count, count))
+    rows[:degree, :degree] = np.diag(1 / free_widths)
+    rows[degree:, degree:] = solve_triangular(root, np.eye(soft), trans="T")
+
+    powers = np.vander(NODES, degree + 1, increasing=True)
+    logarithms = (spline.fit.pieces @ powers.T).ravel() + math.log((high - low) / 2)
+    modes = modes[:, :count]
+    coefficients = np.linalg.lstsq(modes * scales, logarithms * scales[:, 0])[0]
+    shares = spline.fit.smooth / np.maximum(spline.fit.total, spline.fit.smooth)
+    information = events * shares.repeat(len(NODES))
+    fisher = (modes.T * information) @ modes
+    return PolynomialPrior(
+        coefficients,
+        rows[1:],
+        np.append(free_widths, soft_widths[:soft]),
+        float(np.trace(np.linalg.solve(fisher + rows.T @ rows, fisher))),
+        float(information @ (logarithms - modes @ coefficients) ** 2),
+    )

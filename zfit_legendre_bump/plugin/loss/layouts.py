@@ -1,0 +1,106 @@
+"""How the rows that the engine fits come from the bins in the mass.
+
+In one dimension they are those bins. In a product, each term's share of a row is that in the mass times
+that of its cofactors, which are its factors in the other observables. So the modes stay linear.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...spectrum import Floats
+from ..evaluation import Values, density_of
+from .terms import Term
+
+# Of its cell: the rows of its events together, for a term that is flat in the other observables.
+THIN = 1e-4
+REMEMBERED = 64  # values of the cofactors
+_NODES, _WEIGHTS = legendre.leggauss(6)
+
+
+class Layout:
+    """That of one dimension."""
+
+    masses = np.empty(0)  # at which `rows` needs densities
+
+    def rows(self, term: Term, values: Values, by_bin: Floats, densities: Floats) -> Floats:
+        """A term's part of each row, from that of each bin and its densities in the mass, on the last axis."""
+        return by_bin
+
+    def copied(self, by_bin: Floats, at_masses: Floats) -> Floats:
+        """For each row, some property of its bin or of its mass."""
+        return by_bin
+
+
+def _densities(pdf: Any, key: tuple[float, ...], columns: Mapping[str, Floats]) -> Floats:
+    points = np.stack(np.broadcast_arrays(*(columns[name] for name in pdf.obs)), axis=-1)
+    return density_of(pdf).at(np.array(key), points.ravel()).reshape(points.shape[:-1])
+
+
+class EventLayout(Layout):
+    """The cells, which are empty, and then a thin row for each event, which is taken out of its cell.
+
+    The Poisson likelihood of those rows is the unbinned one, up to a constant.
+    """
+
+    def __init__(
+        self, cells: Floats, masses: Floats, others: Mapping[str, Floats], volume: float
+    ) -> None:
+        """The masses must be sorted. volume is that of the range of the other observables."""
+        self.masses = masses
+        self.others = others
+        self.owners = np.minimum(cells.searchsorted(masses, side="right"), len(cells) - 1) - 1
+        self._filled, self._starts, sizes = np.unique(
+            self.owners, return_index=True, return_counts=True
+        )
+        self.volumes = (THIN * volume * np.diff(cells)[self._filled] / sizes).repeat(sizes)
+        self._at_events = lru_cache(REMEMBERED)(lambda pdf, key: _densities(pdf, key, others))
+
+    def rows(self, term: Term, values: Values, by_bin: Floats, densities: Floats) -> Floats:
+        factors = (self._at_events(pdf, density_of(pdf).key(values)) for pdf in term.cofactors)
+        thin = densities * math.prod(factors, start=self.volumes)
+        cells = by_bin.copy()
+        cells[..., self._filled] -= np.add.reduceat(thin, self._starts, axis=-1)
+        return np.concatenate([cells, thin], axis=-1)
+
+    def copied(self, by_bin: Floats, at_masses: Floats) -> Floats:
+        return np.concatenate([by_bin, at_masses], axis=-1)
+
+
+class BinLayout(Layout):
+    """For each bin in the mass, all the bins of the other observables."""
+
+    def __init__(self, edges: Mapping[str, Floats]) -> None:
+        """edges are those of the other observables, in the order of the axes."""
+        self._edges = edges
+        self._shape = [len(each) - 1 for each in edges.values()]
+        self._shares = lru_cache(REMEMBERED)(self._integrated)
+
+    def _integrated(self, pdf: Any, key: tuple[float, ...]) -> Floats:
+        """A cofactor's share of each bin, with a length of 1 along the axes that are not its own."""
+        nodes = {}
+        weights = np.ones(1)
+        for axis, (name, edges) in enumerate(self._edges.items()):
+            if name in pdf.obs:
+                shape = np.ones((len(self._edges), 2), int)
+                shape[axis] = len(edges) - 1, len(_NODES)
+                halves = np.diff(edges)[:, None] / 2
+                nodes[name] = (edges[:-1, None] + halves * (1 + _NODES)).reshape(shape.ravel())
+                weights = weights * (halves * _WEIGHTS).reshape(shape.ravel())
+        parts = _densities(pdf, key, nodes) * weights
+        return parts.sum(axis=tuple(range(1, parts.ndim, 2))) / parts.sum()
+
+    def rows(self, term: Term, values: Values, by_bin: Floats, densities: Floats) -> Floats:
+        factors = (self._shares(pdf, density_of(pdf).key(values)) for pdf in term.cofactors)
+        shares = reduce(np.multiply, factors).ravel()
+        return np.multiply.outer(by_bin, shares).reshape(*by_bin.shape[:-1], -1)
+
+    def copied(self, by_bin: Floats, at_masses: Floats) -> Floats:
+        return by_bin.repeat(math.prod(self._shape), axis=-1)
+
+
+PLAIN = Layout()
