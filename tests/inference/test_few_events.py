@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 from scipy.special import ndtr, ndtri, voigt_profile
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.inference.few_events.law import Law, Source, significance
+from zfit_legendre_bump.inference.few_events.distribution import Distribution, Source, significance
 
 ADAPT = lb.LegendreBackground(adapt=True)
 EDGES = np.linspace(100, 300, 801)
@@ -29,14 +29,16 @@ def with_events(counts, events, mass=MASS):
     return counts + np.histogram(mass + ndtri((np.arange(events) + 0.5) / events), EDGES)[0]
 
 
-def test_the_law_is_that_of_an_enumeration():
+def test_the_distribution_is_that_of_an_enumeration():
     weights, rates = np.array([3.0, 7.0, 32.0]), np.array([1.2, 0.4, 0.05])
     factors, chances = np.array([0.5, 1.0, 3.0]), np.array([0.3, 0.6, 0.1])
-    law = Law.of([Source(weights, rates, factors, np.log(chances))])
+    distribution = Distribution.of([Source(weights, rates, factors, np.log(chances))])
     counts = np.indices((30, 20, 12)).reshape(3, -1).T
     chance = chances @ [stats.poisson.pmf(counts, f * rates).prod(axis=1) for f in factors]
     for observed in (0, 3, 10, 45, 100):
-        assert law.at_most(observed) == pytest.approx(chance[counts @ weights <= observed].sum())
+        assert distribution.at_most(observed) == pytest.approx(
+            chance[counts @ weights <= observed].sum()
+        )
 
 
 @pytest.mark.parametrize(
@@ -44,7 +46,7 @@ def test_the_law_is_that_of_an_enumeration():
 )
 def test_the_far_tail_is_poisson_s(mean, seen):
     sources = [Source(np.array([32.0]), np.array([float(mean)]), *CERTAIN)]
-    z = significance(sources, Law.of(sources), 32.0 * seen)
+    z = significance(sources, Distribution.of(sources), 32.0 * seen)
     tie = mpmath.exp(seen * mpmath.log(mean) - mean - mpmath.loggamma(seen + 1))
     mid_p = mpmath.gammainc(seen + 1, 0, mean, regularized=True) + tie / 2
     assert float(mpmath.log(mpmath.ncdf(-z))) == pytest.approx(float(mpmath.log(mid_p)), rel=1e-3)

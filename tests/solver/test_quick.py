@@ -1,7 +1,5 @@
 """The inner loops beside the solvers, against NumPy, SciPy and mpmath."""
 
-from itertools import product
-
 import mpmath
 import numpy as np
 import pytest
@@ -12,7 +10,6 @@ from scipy.special import kl_div
 from zfit_legendre_bump.model.exponent import exponents_at, fit_exponents, side_by_side
 from zfit_legendre_bump.solver.quick import parabolas
 from zfit_legendre_bump.solver.quick.characteristic import summed_expm1
-from zfit_legendre_bump.solver.quick.marginal import integrate_out
 from zfit_legendre_bump.solver.quick.scoring import Cells
 from zfit_legendre_bump.solver.quick.tabulated import set_constrained_minima
 
@@ -29,29 +26,6 @@ def test_complex_exponentials_keep_their_digits(size):
         for e in exponents
     ]
     assert summed_expm1(shares, factors, exponents) == pytest.approx(exact, rel=1e-13, abs=0)
-
-
-@pytest.mark.parametrize(("rows", "soft"), [(40, 12), (40, 1), (40, 0), (9, 12)])
-@pytest.mark.parametrize("vanishing", [False, True])
-def test_soft_columns_are_integrated_out(rows, soft, vanishing):
-    rng = np.random.default_rng(2)
-    free, model, probes = (rng.normal(size=(count, rows)) for count in (3, soft, 4))
-    present = free[:2] if vanishing else free
-    free[2] *= 1e-165 if vanishing else 1.0  # as the tail of a far peak does
-    scales = np.array([[0.3], [0.9]]) ** np.arange(soft)
-    heights = np.geomspace(1e-3, 1e2, 11)
-    products = integrate_out(np.vstack([free, model, probes])[None], 3, scales, heights)
-
-    left = np.eye(rows) - np.linalg.pinv(present) @ present
-    for (s, scale), (h, height) in product(enumerate(scales), enumerate(heights)):
-        root = height * left @ model.T * scale
-        covariance = np.eye(rows) + root @ root.T
-        exact = probes @ left @ np.linalg.solve(covariance, left @ probes.T)
-        assert products.overlaps[0, s, :, h] == pytest.approx(exact[0], abs=1e-7)
-        assert products.squares[0, s, :, h] == pytest.approx(np.diag(exact), abs=1e-7)
-        assert products.log_determinants[0, s, h] == pytest.approx(
-            np.linalg.slogdet(covariance)[1], abs=1e-7
-        )
 
 
 def window(events, peak, length=30):

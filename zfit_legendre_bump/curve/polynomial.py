@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from ..model.windows import in_coordinate
 from ..solver.spline.poisson import NODES
@@ -24,6 +24,9 @@ from .spline import Spline
 # Of the slope and of the other free modes. These widths matter with a few events only.
 SLOPE_WIDTH = 10.0
 FREE_WIDTH = 5.0
+ON_A_SHAPE = (
+    3.0  # there they are so many times the mode's size or error, which leaves it nearly free
+)
 NEGLIGIBLE = 0.05  # of the Poisson noise: the last modes are left out while their widths are less
 LEAST_WIDTH = 0.005  # likewise: every mode may vary so much by itself, which bounds the precisions
 LEAST_WEIGHT = 0.01  # of the mean, so that the series stays calm where there are no events
@@ -45,6 +48,16 @@ def _noise_to_nodes(spline: Spline, x: Floats) -> Floats:
     return (distances > 0) * distances**order / math.factorial(order) * np.sqrt(variances)
 
 
+def _free_widths(coefficients: Floats, noise: float, is_on_shape: bool) -> Floats:
+    """A shape's own parameters do much the same as these modes, and must stay determined."""
+    widths = np.where(np.arange(len(coefficients)) == 1, SLOPE_WIDTH, FREE_WIDTH)
+    if is_on_shape:
+        errors = noise * np.sqrt(2 * np.arange(len(coefficients)) + 1)
+        widths = np.minimum(widths, ON_A_SHAPE * np.hypot(coefficients, errors))
+    widths[0] = math.inf
+    return widths
+
+
 def polynomial_prior(spline: Spline, highest: int) -> PolynomialPrior:
     """For the logarithm of the events in a unit of [-1, 1], which spans all the spectrum."""
     grid = spline.grid
@@ -64,15 +77,14 @@ def polynomial_prior(spline: Spline, highest: int) -> PolynomialPrior:
     soft = np.flatnonzero(soft_widths > NEGLIGIBLE * noise).max(initial=-1) + 1
     count = degree + soft
     root = np.linalg.qr(np.vstack([spread[:soft].T, LEAST_WIDTH * noise * np.eye(soft)]), "r")
-    free_widths = np.array([math.inf, SLOPE_WIDTH, *[FREE_WIDTH] * degree])[:degree]
-    rows = np.zeros((count, count))
-    rows[:degree, :degree] = np.diag(1 / free_widths)
-    rows[degree:, degree:] = solve_triangular(root, np.eye(soft), trans="T")
-
     powers = np.vander(NODES, degree + 1, increasing=True)
     logarithms = (spline.fit.pieces @ powers.T).ravel() + math.log((high - low) / 2)
     modes = modes[:, :count]
     coefficients = np.linalg.lstsq(modes * scales, logarithms * scales[:, 0])[0]
+    free_widths = _free_widths(
+        coefficients[:degree], noise, grid.category.background.shape is not None
+    )
+    rows = block_diag(np.diag(1 / free_widths), solve_triangular(root, np.eye(soft), trans="T"))
     shares = spline.fit.smooth / np.maximum(spline.fit.total, spline.fit.smooth)
     information = events * shares.repeat(len(NODES))
     fisher = (modes.T * information) @ modes

@@ -1,38 +1,32 @@
-"""From the models of all categories to profiles and rows at any masses."""
+"""The categories of a search, and their model at any one mass."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from ..curve.whole import Curve
-from ..errors import FitError, InputError, VetoedError
+from ..errors import InputError, VetoedError
 from ..model.arrays.assembly import problems_for
 from ..model.category import Category
 from ..model.families import Method
 from ..model.plan import ONE_CURVE, SOFT_MODES, Plan, rule_of
-from ..model.windows import Windows
-from ..solver import problem as row
 from ..spectrum import Columns, Floats
 from .adapt.choices import ModelChoice
 from .adapt.on_curve import BlindChoice
-from .columns import DENSITY, SHARE, failed_columns, joined
 from .few_events.statistic import Statistic
 from .flags.raising import blind_events, sparse_share
 from .model_at_mass import ModelAtMass
-from .profiles.profile import Quantities
 
-MOST_NUMBERS = 2**21  # in the design matrices of one call of the solver
 REMEMBERED = 8  # models of single masses: each stage of a row asks for its model again
 NO_LUMP = ", with no lump"
 NOT_CONVERGED = (
     "The fit at mass {:g} did not converge, or its model cannot be positive in every bin."
 )
 NOT_OBSERVED = "A projection has expected values only, and no {}."
-Errors = dict[float, InputError | FitError]
 
 
 def _is_vetoed(category: Category, mass: float) -> bool:
@@ -43,12 +37,6 @@ def _is_vetoed(category: Category, mass: float) -> bool:
     except InputError as error:
         return isinstance(error, VetoedError)
     return False
-
-
-def _numbers_per_mass(category: Category, windows: Windows) -> int:
-    """Roughly how many its arrays hold."""
-    table = 300 * int(category.window) if category.pulls else 0
-    return int(windows.bins.max()) * category.family.parameters + table
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,63 +227,3 @@ class JointModel:
             return columns
         words = [self._assumed(mass, blind) for mass in columns["mass"].tolist()]
         return columns | {"background": np.array(words)}
-
-    def columns(
-        self, masses: Floats, wanted: Quantities, seed: int, calculation: str = "asymptotic"
-    ) -> tuple[Columns, Errors]:
-        """The asymptotic rows, and why any are missing. A limit that the convolution will replace is 0."""
-        errors: Errors = {}
-        columns_of = partial(self._columns_of, wanted=wanted, seed=seed, calculation=calculation)
-        columns = joined(list(self._pieces(masses, columns_of, errors)))
-        if len(self.categories) > 1 or self.categories[0].efficiency != 1:
-            columns[SHARE] = np.full(len(masses), np.nan)
-            fitted = np.isfinite(columns[DENSITY])
-            columns[SHARE][fitted] = self.shares(masses[fitted])
-        return columns, errors
-
-    def _batch(self, masses: Floats) -> ModelAtMass | None:
-        """The model at all these masses, if they have the same categories and fit in memory together."""
-        if len(masses) == 1:
-            return self.at(masses.item())
-        if not self.batched:
-            return None
-        categories = self.categories
-        if len(categories) > 1:
-            categories, *others = set(map(self.present, masses.tolist()))
-            if others:
-                return None
-        local = ModelAtMass(categories, [category.windows(masses) for category in categories])
-        numbers = sum(map(_numbers_per_mass, categories, local.windows))
-        return local if len(masses) * numbers <= MOST_NUMBERS else None
-
-    def _columns_of(
-        self, local: ModelAtMass, wanted: Quantities, seed: int, calculation: str
-    ) -> Columns:
-        complete = local.complete(wanted)
-        floats = any(category.shapes_float for category in local.categories)
-        if self.takes_the_envelope and not floats:
-            local = local.assembled()
-            if self.convolution_share(local, calculation) < 1:
-                return local.batch_columns(local.solved(complete))
-            answers = local.solved(complete._replace(alpha=0.0, limit_level=0.0))
-            answers.rows[..., row.LIMIT] = 0.0
-            return local.batch_columns(answers)
-        profile = local.profile(seed)
-        return local.columns(profile, profile.rows(complete))
-
-    def _pieces(
-        self, masses: Floats, columns_of: Callable[[ModelAtMass], Columns], errors: Errors
-    ) -> Iterator[Columns]:
-        """Halve the list until each part is a batch, and until each bad mass stands alone."""
-        try:
-            if local := self._batch(masses):
-                yield columns_of(local)
-                return
-        except (InputError, FitError) as error:
-            if len(masses) == 1:
-                errors[masses.item()] = error.with_traceback(None)
-                flag = "vetoed" if isinstance(error, VetoedError) else "failed"
-                yield failed_columns(masses[0], self.categories[0].signal.sigma_at(masses[0]), flag)
-                return
-        for half in np.array_split(masses, 2):
-            yield from self._pieces(half, columns_of, errors)

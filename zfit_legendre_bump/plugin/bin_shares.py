@@ -1,7 +1,8 @@
 """The share of each bin that a zfit PDF has, for any values of its parameters."""
 
 import math
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .loss.terms import Term
 from .spaces import Ranges, within
 
 PANELS = 1024  # of the fixed rule, over the whole range
-AGREEMENT = 1e-6  # of the largest share: the fixed rule must do as well, to be used
+AGREEMENT = 1e-6  # of the whole shape: the fixed rule must do as well in each piece, to be used
 # Of a floating shape. A narrower one could tell a cell's nodes from its events.
 MOST_IN_A_CELL = 0.25
 REMEMBERED_DENSITIES = 64
@@ -55,29 +56,27 @@ class Grid:
             owners,
         )
 
+    def _density(self, pdf: Any, key: tuple[float, ...]) -> tuple[str, Callable[[Floats], Floats]]:
+        """Its name for errors, and itself as a function of the masses."""
+        return f"The PDF {pdf.name!r}", partial(formula_of(pdf).at, np.array(key))
+
+    def _by_rule(self, pdf: Any, key: tuple[float, ...], start: int, stop: int) -> Floats | None:
+        """The integrals of these pieces, and 0 for the others. None if the rule cannot resolve the shape."""
+        nodes, halves, owners = self._rule
+        part = slice(*owners.searchsorted([start, stop]))
+        heights = evaluated(*self._density(pdf, key), nodes[part].ravel()).reshape(-1, 3)
+        panels = heights @ _WEIGHTS * halves[part]
+        if not panels.max() < 0.2 * panels.sum():
+            return None
+        return np.bincount(owners[part], panels, len(self._middles)).astype(float)
+
     def _integrated(self, pdf: Any, key: tuple[float, ...], norm: Ranges, quickly: bool) -> Floats:
         """Over each piece: by the fixed rule if asked and if that resolves the shape, else adaptively."""
-        name = f"The PDF {pdf.name!r}"
-        formula = formula_of(pdf)
         start, stop = self._middles.searchsorted([norm[0][0], norm[-1][1]])
-
-        def density(masses: Floats) -> Floats:
-            return formula.at(np.array(key), masses)
-
-        if quickly:
-            nodes, halves, owners = self._rule
-            part = slice(*owners.searchsorted([start, stop]))
-            panels = (
-                evaluated(name, density, nodes[part].ravel()).reshape(-1, 3)
-                @ _WEIGHTS
-                * halves[part]
-            )
-            if panels.max() < 0.2 * panels.sum():
-                return np.bincount(owners[part], panels, len(self._middles)).astype(float)
-        return np.pad(
-            bin_integrals(name, density, self.pieces[start : stop + 1]),
-            (start, len(self._middles) - stop),
-        )
+        if quickly and (pieces := self._by_rule(pdf, key, start, stop)) is not None:
+            return pieces
+        pieces = bin_integrals(*self._density(pdf, key), self.pieces[start : stop + 1])
+        return np.pad(pieces, (start, len(self._middles) - stop))
 
     def _pieces(self, term: Term, values: Values, floats: bool) -> tuple[Floats, float]:
         """Its integral over each piece, and over its whole range. One that floats gets the fixed rule."""
@@ -86,7 +85,7 @@ class Grid:
             quick, exact = (
                 self._integrals(term.pdf, key, term.norm, by_rule) for by_rule in (True, False)
             )
-            self._suits_rule[term.pdf] = np.abs(quick - exact).max() <= AGREEMENT * exact.max()
+            self._suits_rule[term.pdf] = np.abs(quick - exact).max() <= AGREEMENT * exact.sum()
         pieces = self._integrals(term.pdf, key, term.norm, floats and self._suits_rule[term.pdf])
         if not (total := self.binned(pieces, term.norm).sum()) > 0:
             raise InputError(f"The PDF {term.pdf.name!r} is zero all over its range.")

@@ -15,8 +15,9 @@ from ..execution.runner import Runner, worker_count
 from ..execution.streams import Seed
 from ..inference.adapt.further_answers import with_adapt_answers
 from ..inference.columns import joined, limit_quantities, without_observed
-from ..inference.joint import NOT_CONVERGED, NOT_OBSERVED, Errors, JointModel
+from ..inference.joint import NOT_CONVERGED, NOT_OBSERVED, JointModel
 from ..inference.methods.catalogue import MEASURE_MASS, TOYS, require
+from ..inference.rows import Errors, asymptotic_rows
 from ..model.category import Category
 from ..model.plan import Plan
 from ..model.windows import default_range, mass_steps
@@ -230,7 +231,7 @@ class Search:
         local = replace(runner, client=None, checkpoint=None)
 
         def rows_of(chunk: Floats) -> tuple[Columns, Errors]:
-            columns, errors = model.columns(chunk, wanted, seed, calculation)
+            columns, errors = asymptotic_rows(model, chunk, wanted, seed, calculation)
             return with_adapt_answers(model, columns, wanted, calculation), errors
 
         pieces = local.map("Scanning", rows_of, chunks)

@@ -5,13 +5,14 @@ from typing import Any
 
 from ...io.export.documents import read_document
 from ...model.plan import ONE_CURVE, PLAN_FORMAT, PLAN_VERSION, Plan
-from . import old_plans, on_curve
+from . import on_curve
+from .old_rule import choice as old_rule
 
 
 def _of_one_spectrum(document: dict[str, Any]) -> Plan:
     if document["version"] not in range(1, PLAN_VERSION + 1):
         raise ValueError(f"a category has the version {document['version']!r}")
-    reader = on_curve if document["version"] >= ONE_CURVE else old_plans
+    reader = on_curve if document["version"] >= ONE_CURVE else old_rule
     if not (choices := reader.read_choices(document)):
         raise ValueError("it has no masses")
     return Plan(choices)

@@ -1,1 +1,1 @@
-"""Sparse windows without toys: the exact law of a statistic that is linear in the counts."""
+"""Sparse windows without toys: the exact distribution of a statistic that is linear in the counts."""

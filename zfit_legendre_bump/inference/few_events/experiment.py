@@ -1,4 +1,4 @@
-"""The p-value, the limit and the bands of a sparse mass, from the law of its statistic T."""
+"""The p-value, the limit and the bands of a sparse mass, from the distribution of its statistic T."""
 
 import math
 from functools import cache
@@ -10,14 +10,14 @@ from scipy.special import ndtr
 from ...errors import FitError
 from ...spectrum import Floats
 from ..profiles.profile import Quantities
-from .law import Law, normal_nodes, significance
+from .distribution import Distribution, normal_nodes, significance
 from .statistic import Statistic
 
 SIGMAS = (-2, -1, 0, 1, 2)  # of the bands
 SMOOTHING = 0.25  # in σ of the bands: the width of the Gaussian over which a smooth one is averaged
 NEARBY = np.linspace(-2.5, 2.5, 31)  # the points of that average, in its width
 ROOT_STEP = 1.17  # between the roots of the strengths at which its limits are interpolated, to 0.3%
-MOST_LAWS = 100
+MOST_DISTRIBUTIONS = 100
 DEEPEST = 1e-7  # a less probable deficit sets the limit of this one, which is the higher
 NEAR_ENOUGH = 3e-4  # of the root of −log CLs. That is 0.1% of CLs, and less of the limit
 
@@ -30,12 +30,12 @@ class Experiment:
         self._signal = statistic.signal.fresh()
         self._signal_spread = statistic.signal_spread
         self._background = [source.fresh() for source in statistic.background]
-        self._null = Law.of(self._background)
+        self._null = Distribution.of(self._background)
         self._deepest = self._null.quantile(DEEPEST)
         self._median = self._null.quantile(0.5)
-        self._laws = {0.0: self._null}  # by the root of the strength
+        self._distributions = {0.0: self._null}  # by the root of the strength
 
-    def _with_signal(self, strength: float) -> Law:
+    def _with_signal(self, strength: float) -> Distribution:
         odd, even = self._signal_spread
         pulls = np.zeros(1)
         logs = np.zeros(1)
@@ -44,7 +44,7 @@ class Experiment:
             pulls, logs = normal_nodes(min(max(noise / (odd + abs(even)), 0.1), 1.0))
         factors = np.exp(odd * pulls + even * np.abs(pulls))
         factors *= strength / (np.exp(logs) @ factors)
-        return Law.of([*self._background, self._signal.with_factors(factors, logs)])
+        return Distribution.of([*self._background, self._signal.with_factors(factors, logs)])
 
     def significance(self) -> float:
         return significance(self._background, self._null, self._observed)
@@ -57,19 +57,19 @@ class Experiment:
 
         @cache
         def gap(root: float) -> float:
-            if root not in self._laws:
-                self._laws[root] = self._with_signal(root**2)
-            ratio = self._laws[root].at_most(observed) / divisor
+            if root not in self._distributions:
+                self._distributions[root] = self._with_signal(root**2)
+            ratio = self._distributions[root].at_most(observed) / divisor
             excess = math.sqrt(-math.log(min(max(ratio, 1e-12), 1.0))) - target
             return excess if abs(excess) > NEAR_ENOUGH else 0.0  # which ends the search
 
         if gap(0.0) >= 0:
             return 0.0
-        # The laws that other limits needed narrow the bracket.
-        low = max(root for root in self._laws if gap(root) < 0)
+        # The distributions that other limits needed narrow the bracket.
+        low = max(root for root in self._distributions if gap(root) < 0)
         seen = max(observed - self._median, 0.0) / self._signal.mean
         guess = max(math.sqrt(seen + 2 * target**2 / self._signal.rates.sum()), 1.3 * low)
-        high = min((root for root in self._laws if root > low), default=guess)
+        high = min((root for root in self._distributions if root > low), default=guess)
         for _ in range(60):
             if gap(high) >= 0:
                 return float(brentq(gap, low, high, rtol=1e-5)) ** 2
@@ -102,10 +102,10 @@ class Experiment:
         ]
         root = target / math.sqrt(self._signal.rates.sum()) / (2 if wanted.limit_level else 1)
         while heights[-1].min() < target:
-            if len(roots) > MOST_LAWS:
+            if len(roots) > MOST_DISTRIBUTIONS:
                 raise FitError("No signal is large enough to be excluded.")
-            law = self._with_signal(root**2)
-            ratios = law.below(sums + law.tie) / divisors
+            distribution = self._with_signal(root**2)
+            ratios = distribution.below(sums + distribution.tie) / divisors
             heights.append(np.sqrt(-np.log(ratios.clip(1e-12, 1.0))))
             roots.append(root)
             root *= ROOT_STEP if heights[-1].max() > target / 2 else 2.0

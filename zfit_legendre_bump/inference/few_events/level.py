@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.adapted import Level
 from ...spectrum import Floats
-from .law import normalised
+from .distribution import normalised
 
 BELOW = np.arange(-4.0, 0.0, 0.5)  # in errors
 # Roughly in errors. They reach far up, since only a much higher level could explain a large excess.

@@ -1,12 +1,23 @@
-"""The statistic of a sparse mass, T = Σ n log(1 + S s / b), and all that its law depends on.
+"""A sparse mass as one counting statistic, and all that its distribution depends on.
 
-The sidebands give the background b. S is fixed at a strength near the edge of discovery, so one
-statistic serves every question, and its weights do not depend on the events under the signal.
+With n events, a background b and a signal s of unit strength in each bin, the likelihood ratio for a
+strength S is a weighted count,
+
+    T = Σ w n,    w = log(1 + S s / b).
+
+The sidebands give b. S is fixed near the edge of discovery, so one statistic serves every question, and
+the weights do not depend on the events under the signal. They are rounded to a lattice, on which the
+distribution of T is exact. That is a sum of independent sources, each with an uncertain common factor:
+
+    the background of each category   its level, from the sidebands, widened by its nuisance parameters
+    the signal                        a log-normal factor, from its nuisance parameters
+
+`statistic_for` at the end takes these steps in order, and `distribution.py` does the convolution.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +27,14 @@ from ...model.arrays.channel import Channel
 from ...model.category import Category
 from ...spectrum import Floats
 from ..flags.raising import SPARSE
-from .law import Law, Source, normal_nodes
+from .distribution import Distribution, Source, normal_nodes
 from .level import level_factors
-from .nuisance_nodes import variations_of
+from .nuisance_nodes import Variation, variations_of
 
 STEPS = 32  # of the lattice, in the largest weight
+# S is the strength that has this z, plus that which gives so many events. The second counts where b is 0.
+DISCOVERY_Z = 3.0
+DISCOVERY_EVENTS = 3.0
 ABS_VARIANCE = 1 - 2 / math.pi  # of the absolute value of a standard normal variable
 
 
@@ -36,14 +50,8 @@ class Statistic(NamedTuple):
     shift_error: float  # the shift is relative to the level, and 0 for the data
 
 
-def _grouped(weights: Floats, rates: Floats) -> tuple[Floats, Floats]:
-    """The distinct weights, and the sum of the rates that have each."""
-    distinct, groups = np.unique(weights, return_inverse=True)
-    return distinct, np.bincount(groups, rates).astype(float)
-
-
-class _Part:
-    """One category. Its arrays span the bins that are fitted, in effective events."""
+class _Window:
+    """That of one category. Its arrays span the bins that are fitted, in effective events."""
 
     def __init__(self, category: Category, channel: Channel) -> None:
         assert category.adapted
@@ -54,119 +62,153 @@ class _Part:
         self._kept = channel.source - channel.first_bin
         self.counts = channel.data.counts[0]
         self.background = self.level.background[self._kept]
-        self.is_weighted = category.spectrum.variances is not None
+        self.has_weighted_events = category.spectrum.variances is not None
         self.is_rich = category.adapted.under_signal > SPARSE
         self.variations = variations_of(channel)
         signal = channel.nominal_problems.columns[0, -1]
         changes = (each.probability * each.signal.sum(axis=0) for each in self.variations)
         self.signal = np.maximum(signal + sum(changes), 0.0)  # the mean over the nuisances
 
-    def over_window(self, weights: Floats) -> Floats:
-        """With 0 in the vetoed bins."""
+    def with_vetoed_bins(self, weights: Floats) -> Floats:
+        """The same weights for every bin of the window, with 0 in the vetoed ones."""
         return np.bincount(self._kept, weights, len(self.level.background)).astype(float)
 
-    def dilution(self, weights: Floats) -> float:
-        """The variance of weights @ counts with the level's error, over that without it."""
-        level_error = self.level.error(self.over_window(weights))
-        return float(1 + level_error**2 / (weights**2 @ self.background))
+    def dilution(self) -> float:
+        """The variance of signal @ counts with the level's error, over that without it."""
+        level_error = self.level.error(self.with_vetoed_bins(self.signal))
+        return float(1 + level_error**2 / (self.signal**2 @ self.background))
+
+    def information(self) -> float:
+        """Roughly that on the strength, if the level were known: s² / b for the events under the peak."""
+        under_peak = self.background @ self.signal / self.signal.max()
+        return self.signal.sum() ** 2 / under_peak
 
 
-def _weights(parts: Sequence[_Part]) -> list[Floats]:
-    """On the lattice. A rich category's are small and add up smoothly, so it has a finer one."""
-    ratios = [part.signal / part.background for part in parts]
-    dilutions = [part.dilution(part.signal) for part in parts]
-    information = sum(
-        part.signal.sum() ** 2 / (part.background @ part.signal / part.signal.max()) / dilution
-        for part, dilution in zip(parts, dilutions, strict=True)
-    )
-    strength = 3 / math.sqrt(information) + 3 / sum(part.signal.sum() for part in parts)
-    exact = [np.log1p(strength * ratio) / d for ratio, d in zip(ratios, dilutions, strict=True)]
+class _Term(NamedTuple):
+    """One category's part of T."""
+
+    window: _Window
+    weights: Floats
+
+    @property
+    def mean_background(self) -> float:
+        return self.weights @ self.window.background
+
+
+def _source(weights: Floats, rates: Floats) -> Source:
+    """Events at these rates, with no uncertain factor. Bins of one weight become one group."""
+    distinct, groups = np.unique(weights, return_inverse=True)
+    return Source(distinct, np.bincount(groups, rates).astype(float), np.ones(1), np.zeros(1))
+
+
+def _terms(windows: Sequence[_Window]) -> list[_Term]:
+    """Those of the categories that count. One whose level is poorly known has smaller weights."""
+    dilutions = [window.dilution() for window in windows]
+    information = sum(w.information() / d for w, d in zip(windows, dilutions, strict=True))
+    efficiency = sum(window.signal.sum() for window in windows)
+    strength = DISCOVERY_Z / math.sqrt(information) + DISCOVERY_EVENTS / efficiency
+    exact = [
+        np.log1p(strength * (window.signal / window.background)) / dilution
+        for window, dilution in zip(windows, dilutions, strict=True)
+    ]
+
+    # A rich category's weights are small and add up smoothly, so it has a finer lattice.
     unit = max(weights.max() for weights in exact) / STEPS
-    rounded = []
-    for part, weights in zip(parts, exact, strict=True):
-        step = weights.max() / STEPS if part.is_rich else unit
-        rounded.append(np.rint(weights / step) * (step / unit))
-    return rounded
+    terms = []
+    for window, weights in zip(windows, exact, strict=True):
+        step = weights.max() / STEPS if window.is_rich else unit
+        terms.append(_Term(window, np.rint(weights / step) * (step / unit)))
+    return [term for term in terms if term.weights.any()]
 
 
-Weighted = Sequence[tuple[_Part, Floats]]  # each category that counts, with its weights
+def _changes_of_mean(
+    terms: Sequence[_Term], change_in: Callable[[Variation], Floats]
+) -> tuple[Floats, Floats]:
+    """What each nuisance parameter does to the mean of T, through the signal or through the background.
 
-
-def _changes_of_sum(parts: Weighted, name: str) -> tuple[Floats, Floats]:
-    """What each nuisance does to the mean of T, through the signal or through the background.
-
-    It returns the changes at the two nodes, (nuisance, node), and the probability of each node.
+    It returns the changes at the parameter's two nodes, (parameter, node), and the probability of each node.
     """
     changes: dict[Hashable, Floats] = defaultdict(lambda: np.zeros(2))
     probabilities = {}
-    for part, weights in parts:
-        for variation in part.variations:
-            changes[variation.key] += getattr(variation, name) @ weights
+    for window, weights in terms:
+        for variation in window.variations:
+            changes[variation.key] += change_in(variation) @ weights
             probabilities[variation.key] = variation.probability
     return np.reshape(list(changes.values()), (-1, 2)), np.array(list(probabilities.values()))
 
 
-def _background_sources(parts: Weighted) -> list[Source]:
-    """A spurious signal or an uncertain component widens each level, by its share of the mean of T."""
-    means = np.array([weights @ part.background for part, weights in parts])
-    changes, probabilities = _changes_of_sum(parts, "background")
-    spread = math.sqrt(probabilities @ (changes**2).sum(axis=1) / (means @ means))
+def _background_sources(terms: Sequence[_Term]) -> list[Source]:
+    """One for each category. A spurious signal or an uncertain component widens every level alike."""
+    means = np.array([term.mean_background for term in terms])
+    changes, probabilities = _changes_of_mean(terms, lambda variation: variation.background)
+    variance = probabilities @ (changes**2).sum(axis=1)
+    spread = math.sqrt(
+        variance / (means @ means)
+    )  # relative, so that the levels together have that variance
     pulls, log_probabilities = normal_nodes(0.5) if spread else (np.zeros(1), np.zeros(1))
+
     sources = []
-    for part, weights in parts:
-        factors, logs = level_factors(part.level)
+    for window, weights in terms:
+        factors, of_level = level_factors(window.level)
         factors = np.maximum(np.add.outer(factors, spread * pulls), 0.0).ravel()
-        logs = np.add.outer(logs, log_probabilities).ravel()
-        sources.append(Source(*_grouped(weights, part.background), factors, logs))
+        of_both = np.add.outer(of_level, log_probabilities).ravel()
+        sources.append(_source(weights, window.background).with_factors(factors, of_both))
     return sources
 
 
-def _signal_spread(parts: Weighted, mean: float) -> tuple[float, float]:
-    """It is exact for one nuisance. For several it has their variance, and their skew to first order."""
-    changes, probabilities = _changes_of_sum(parts, "signal")
+def _signal_spread(terms: Sequence[_Term], mean: float) -> tuple[float, float]:
+    """a and b, such that one standard normal θ changes the logarithm of the signal by a θ + b |θ|.
+
+    It is exact for one nuisance parameter. For several it has their variance, and their skew to first order.
+    """
+    changes, probabilities = _changes_of_mean(terms, lambda variation: variation.signal)
     nominal = mean - probabilities @ changes.sum(axis=1)
+    # A node with the probability p lies 1 / √(2 p) errors out.
     down, up = np.log(np.maximum(1 + changes / nominal, 1e-3)).T * np.sqrt(probabilities / 2)
-    odd = up - down
-    even = up + down
-    variance = odd @ odd + ABS_VARIANCE * even @ even
-    skewed = odd**2 @ even / (odd @ odd) if odd.any() else 0.0
-    return math.sqrt(max(variance - ABS_VARIANCE * skewed**2, 0.0)), skewed
+    each_a = up - down
+    each_b = up + down
+    variance = each_a @ each_a + ABS_VARIANCE * each_b @ each_b
+    b = each_a**2 @ each_b / (each_a @ each_a) if each_a.any() else 0.0
+    return math.sqrt(max(variance - ABS_VARIANCE * b**2, 0.0)), b
 
 
-def _observed(parts: Weighted) -> float:
-    """The fractions of events that a noise-free spectrum has add their median."""
-    whole = 0.0
-    fractions = []
-    for part, weights in parts:
-        fraction = np.zeros(len(weights)) if part.is_weighted else part.counts % 1
-        whole += weights @ (part.counts - fraction)
-        if fraction @ weights:
-            fractions.append(Source(*_grouped(weights, fraction), np.ones(1), np.zeros(1)))
-    return whole + (Law.of(fractions).quantile(0.5) if fractions else 0.0)
+def _observed(terms: Sequence[_Term]) -> float:
+    """T of the data. A noise-free spectrum has fractions of events, which add the median of their sum."""
+    of_whole_events = 0.0
+    of_fractions = []
+    for window, weights in terms:
+        fractions = np.zeros(len(weights)) if window.has_weighted_events else window.counts % 1
+        of_whole_events += weights @ (window.counts - fractions)
+        if fractions @ weights:
+            of_fractions.append(_source(weights, fractions))
+    return of_whole_events + (Distribution.of(of_fractions).quantile(0.5) if of_fractions else 0.0)
 
 
-def _readings(parts: Weighted) -> tuple[dict[int, tuple[Reading, Reading]], float]:
-    """With the error of the shift."""
-    mean = float(sum(weights @ part.background for part, weights in parts))
+def _readings(terms: Sequence[_Term]) -> tuple[dict[int, tuple[Reading, Reading]], float]:
+    """`Statistic.readings` and `Statistic.shift_error`, with which a whole toy spectrum is scored."""
+    mean = float(sum(term.mean_background for term in terms))
     readings = {}
     variance = 0.0
-    for part, weights in parts:
-        in_window = part.over_window(weights)
-        borders = np.arange(part.bins.start, part.bins.stop + 1)
-        of_sum = Reading.of(borders, in_window[None], np.zeros(len(in_window)))
-        readings[part.index] = of_sum, part.level.shift(in_window / mean)
-        variance += (part.level.error(in_window) / mean) ** 2
+    for window, weights in terms:
+        by_bin = window.with_vetoed_bins(weights)
+        borders = np.arange(window.bins.start, window.bins.stop + 1)
+        of_statistic = Reading.of(borders, by_bin[None], np.zeros(len(by_bin)))
+        readings[window.index] = of_statistic, window.level.shift(by_bin / mean)
+        variance += (window.level.error(by_bin) / mean) ** 2
     return readings, math.sqrt(variance)
 
 
 def statistic_for(categories: Sequence[Category], channels: Sequence[Channel]) -> Statistic:
     """For the models that adapt has made at one mass."""
-    each = list(map(_Part, categories, channels))
-    parts = [pair for pair in zip(each, _weights(each), strict=True) if pair[1].any()]
-    weights = np.concatenate([weights for _, weights in parts])
-    rates = np.concatenate([part.signal for part, _ in parts])
-    signal = Source(*_grouped(weights, rates), np.ones(1), np.zeros(1))
-    spread = _signal_spread(parts, signal.mean)
+    terms = _terms(list(map(_Window, categories, channels)))
+    weights = np.concatenate([term.weights for term in terms])
+    signal = _source(weights, np.concatenate([term.window.signal for term in terms]))
+    readings, shift_error = _readings(terms)
     return Statistic(
-        _observed(parts), signal, spread, _background_sources(parts), *_readings(parts)
+        observed=_observed(terms),
+        signal=signal,
+        signal_spread=_signal_spread(terms, signal.mean),
+        background=_background_sources(terms),
+        readings=readings,
+        shift_error=shift_error,
     )

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...spectrum import Floats
-from .law import Law
+from .distribution import Distribution
 from .statistic import Statistic
 
 SHIFTS = np.linspace(-3, 3, 7)  # of a toy's level, in errors, between which its z is interpolated
 
 
-def _table(law: Law) -> tuple[Floats, Floats]:
+def _table(distribution: Distribution) -> tuple[Floats, Floats]:
     """Sums and their z, without the long stretches at each end where that no longer changes."""
-    z = law.significances(law.sums)
+    z = distribution.significances(distribution.sums)
     first = max(int((z > z[0]).argmax()) - 1, 0)
     stop = int((z >= z[-1]).argmax()) + 1
-    return law.sums[first:stop].copy(), z[first:stop].copy()
+    return distribution.sums[first:stop].copy(), z[first:stop].copy()
 
 
 class ToyScorer:
@@ -28,7 +28,9 @@ class ToyScorer:
         sources = [source.fresh() for source in statistic.background]
         self._tables = [
             _table(
-                Law.of([s.with_factors(scale * s.factors, s.log_probabilities) for s in sources])
+                Distribution.of(
+                    [s.with_factors(scale * s.factors, s.log_probabilities) for s in sources]
+                )
             )
             for scale in scales
         ]

@@ -2,7 +2,8 @@
 
 A calculator subtracts the minimum of its best fit from those that its minimizer finds, and shows neither
 to the other. If only one of them is the envelope's, the difference is a plausible wrong number. So
-`pvalue` and `qobs` are wrapped, and two more methods for χ² losses. Calculators of other models behave as they did.
+`pvalue` and `qobs` are wrapped, and two more methods for χ² losses. Calculators of other models behave
+as they did.
 """
 
 from collections.abc import Callable

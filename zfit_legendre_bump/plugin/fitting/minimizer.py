@@ -68,7 +68,8 @@ def _better_minimum(translation: Translation, minimum: Minimum, errordef: float)
     )
     return (
         f"The fit kept to the minimum that its start leads to. There is a better one, with fmin lower "
-        f"by {errordef * (minimum.value - other.value):.1f}, at {place}. Start there if it is the one you want."
+        f"by {errordef * (minimum.value - other.value):.1f}, at {place}. Start there if it is the "
+        "one you want."
     )
 
 

@@ -66,6 +66,7 @@ class EnvelopeResult(zfit.result.FitResult):
         criterion = SimpleNamespace(name="exact")
         super().__init__(stand_in, values, minimizer, True, 0.0, fmin, criterion)
         self._loss = loss
+        self._errordef: float = loss.errordef
         self._translation = translation
         self._minimum = minimum
         original = FunctionMinimum(self._quality)
@@ -86,8 +87,8 @@ class EnvelopeResult(zfit.result.FitResult):
         gradient = self._residual_gradient()
         return Quality(
             fval=self.fmin,
-            errordef=self.loss.errordef,
-            edm=float(self.loss.errordef * gradient @ self._curvature.covariance() @ gradient),
+            errordef=self._errordef,
+            edm=float(self._errordef * gradient @ self._curvature.covariance() @ gradient),
             edm_goal=self.minimizer.tol,
             has_posdef_covar=self._curvature.is_positive,
             has_parameters_at_limit=self.params_at_limit,
@@ -132,7 +133,7 @@ class EnvelopeResult(zfit.result.FitResult):
         """The gradient and the inverse Hessian, from which zfit's EDM criterion is computed."""
         if self._is_frozen:
             return super().approx
-        weight = 2 * self.loss.errordef
+        weight = 2 * self._errordef
         gradient = weight * self._residual_gradient()
         covariance = self._curvature.covariance() / weight
         return Approximations(list(self.params), gradient=gradient, inv_hessian=covariance)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from ...curve.blind import chosen_blind, with_signal
-from ...curve.numbers import CAUTION, DEGREES, DEGREES_ON_A_SHAPE
+from ...curve.blind import chosen_blind
+from ...curve.numbers import CAUTION, DEGREES, DEGREES_ON_A_SHAPE, NO_LUMP, SPARE_WITHOUT_LUMP
 from ...curve.spline import Spline
 from ...curve.summary import Peak, peaks_of
 from ...curve.whole import Segment, trimmed
@@ -104,9 +104,9 @@ def blind_curve(translation: Translation, index: int) -> BlindCurve:
     degrees = DEGREES_ON_A_SHAPE if category.background.shape else DEGREES
     segment = Segment(category, bins, degrees)
     spline = segment.spline(segment.choice())
-    if mass is None:
-        spline = spline.with_roughness(spline.fit.roughness + CAUTION).fitted()
-        return BlindCurve(spline, tuple(peaks_of(spline)))
-    spline = chosen_blind(spline, mass)
-    spline = with_signal(spline.with_roughness(spline.fit.roughness + CAUTION), mass).fitted()
-    return BlindCurve(spline, tuple(peaks_of(spline)[:-1]))
+    if mass is not None:
+        spline = chosen_blind(spline, mass)
+    spline = spline.fitted(choose=True, spare=SPARE_WITHOUT_LUMP)
+    spline = spline.with_roughness(spline.fit.roughness + CAUTION + NO_LUMP).fitted()
+    peaks = peaks_of(spline)
+    return BlindCurve(spline, tuple(peaks if mass is None else peaks[:-1]))

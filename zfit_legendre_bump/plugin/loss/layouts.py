@@ -28,7 +28,7 @@ class Layout:
     masses = np.empty(0)  # at which `rows` needs densities
 
     def rows(self, term: Term, values: Values, by_bin: Floats, densities: Floats) -> Floats:
-        """A term's part of each row, from that of each bin and its densities in the mass, on the last axis."""
+        """A term's part of each row, from that of each bin and its densities, along the last axis."""
         return by_bin
 
     def copied(self, by_bin: Floats, at_masses: Floats) -> Floats:

@@ -200,7 +200,7 @@ class LegendreTerm:
 
     @cached_property
     def soft_rows(self) -> tuple[Floats, Floats]:
-        """The constraints of lmax="auto", (row, mode), and their centres. A user's takes the place of ours."""
+        """The constraints of lmax="auto", (row, mode), and their centres. A user's replaces ours."""
         if not self.choice:
             return np.empty((0, len(self.coefficients))), np.empty(0)
         rows = self.choice.prior.rows

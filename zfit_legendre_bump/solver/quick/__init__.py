@@ -1,7 +1,6 @@
 """Inner loops beside the solvers: of the choice of a model, of the convolution, and of the screen of toys.
 
     scoring.py          rough fits of an exponential with soft modes
-    marginal.py         a linear model with its soft modes integrated out
     characteristic.py   the characteristic function of a weighted sum of Poisson counts
     parabolas.py        minima of the parabolas of many toys
     padding.py          arrays for loops that take eight numbers at a time

@@ -8,10 +8,3 @@ from ..problem import Floats
 
 def zero_lanes(*shape: int) -> Floats:
     return np.zeros((*shape[:-1], shape[-1] + -shape[-1] % WIDTH))
-
-
-def in_lanes(values: Floats) -> Floats:
-    """A padded copy."""
-    padded = zero_lanes(*values.shape)
-    padded[..., : values.shape[-1]] = values
-    return padded

@@ -1,7 +1,7 @@
-"""The law of a weighted sum of Poisson counts, whose rates have uncertain common factors.
+"""The distribution of a weighted sum of Poisson counts, whose rates have uncertain common factors.
 
-Its characteristic function is known, so one Fourier transform gives the whole law. With whole numbers
-as the weights the law lies on a lattice, and the transform is exact.
+Its characteristic function is known, so one Fourier transform gives all of it. With whole numbers as the
+weights it lies on a lattice, and the transform is exact.
 """
 
 import math
@@ -18,10 +18,13 @@ from scipy.special import logsumexp, ndtri_exp
 from ...solver.quick.characteristic import summed_expm1
 from ...spectrum import Floats
 
-LONGEST = 2**14  # points of a transform. A law that needs more is smooth, and takes a coarser grid
-BLUR = 2.0  # in steps of the grid: a law off the lattice is smoothed by this, lest it ring
+LONGEST = (
+    2**14
+)  # points of a transform. A distribution that needs more is smooth, and takes a coarser grid
+BLUR = 2.0  # in steps of the grid: a distribution off the lattice is smoothed by this, lest it ring
 RARE = math.log(1e-13)  # a less probable factor is left out of a transform
-FAR = 1e-6  # a smaller tail would be lost in the transform's rounding, so the law is tilted towards it
+# A smaller tail would be lost in the transform's rounding, so the distribution is tilted towards it.
+FAR = 1e-6
 
 
 def normalised(logs: Floats) -> Floats:
@@ -81,20 +84,20 @@ class Source:
         return self._characteristics[grid]
 
     def tilted(self, slope: float) -> tuple["Source", float]:
-        """The source whose law is this one's times exp(slope × sum), and the log of that product's norm."""
+        """The source whose distribution is this one's times exp(slope × sum), and the log of its norm."""
         growth = self.rates * np.expm1(slope * self.weights)
         logs = self.log_probabilities + self.factors * growth.sum()
         norm = float(np.logaddexp.reduce(logs))
         return Source(self.weights, self.rates + growth, self.factors, logs - norm), norm
 
 
-class Law(NamedTuple):
+class Distribution(NamedTuple):
     sums: Floats  # evenly spaced
     probabilities: Floats
     tie: float  # half a step on the lattice, where the observed sum has a probability; else 0
 
     @classmethod
-    def of(cls, sources: Sequence[Source]) -> "Law":
+    def of(cls, sources: Sequence[Source]) -> "Distribution":
         """The sources are independent."""
         low, high, variance = np.sum([source.extent for source in sources], axis=0).tolist()
         heaviest = max(source.weights.max() for source in sources)
@@ -145,7 +148,7 @@ class Law(NamedTuple):
 
 
 def _log_far_tail(sources: Sequence[Source], observed: float) -> float:
-    """Tilted so that its mean is the observed sum, the law is large there and keeps its digits."""
+    """Tilted so that its mean is the observed sum, the distribution is large there and keeps its digits."""
 
     def shortfall(slope: float) -> float:
         return math.log(observed / sum(source.tilted(slope)[0].mean for source in sources))
@@ -155,15 +158,15 @@ def _log_far_tail(sources: Sequence[Source], observed: float) -> float:
         steepest *= 2
     slope = brentq(shortfall, 0.0, steepest, rtol=1e-6)
     tilted, norms = zip(*(source.tilted(slope) for source in sources), strict=True)
-    law = Law.of(tilted)
-    step = law.sums[1] - law.sums[0]
-    shares = np.clip((law.sums - observed) / step + 0.5, 0.0, 1.0)
-    tail = logsumexp(-slope * law.sums, b=shares * (law.probabilities + 1e-300))
+    distribution = Distribution.of(tilted)
+    step = distribution.sums[1] - distribution.sums[0]
+    shares = np.clip((distribution.sums - observed) / step + 0.5, 0.0, 1.0)
+    tail = logsumexp(-slope * distribution.sums, b=shares * (distribution.probabilities + 1e-300))
     return float(sum(norms) + tail)
 
 
-def significance(sources: Sequence[Source], law: Law, observed: float) -> float:
-    """Of the mid-p-value, however small that is. law is that of the sources."""
-    if law.above(observed) < FAR:
+def significance(sources: Sequence[Source], distribution: Distribution, observed: float) -> float:
+    """Of the mid-p-value, however small that is. distribution is that of the sources."""
+    if distribution.above(observed) < FAR:
         return -float(ndtri_exp(_log_far_tail(sources, observed)))
-    return law.significances(np.array([observed])).item()
+    return distribution.significances(np.array([observed])).item()

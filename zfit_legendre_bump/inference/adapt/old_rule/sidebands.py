@@ -9,19 +9,17 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...curve.blind import own_peak
-from ...model.category import Category
-from ...model.exponent import ExponentFit, fit_exponents, side_by_side
-from ...model.shapes.components import FoundPeak
-from ...solver.quick.scoring import Cells
-from ...spectrum import Floats
+from ....curve.blind import own_peak
+from ....model.category import Category
+from ....model.exponent import ExponentFit, fit_exponents, side_by_side
+from ....model.shapes.components import FoundPeak
+from ....solver.quick.scoring import Cells
+from ....spectrum import Floats
 from .cells import cell_starts, cells_of
-from .widths import FREE, LOOSE, Evidence, floor_widths, geometric_widths
 
 CORE = 2.25  # in σ: a bin that comes so near to the test mass belongs to the core
 MOST_CELLS = 72  # in a window: nearly three for each mode
 NODES = 4
-SETTLED = 0.2  # if no cell's logarithm moves by more, its noise was known well enough to choose the widths
 EMPTY = 0.5  # events that sidebands without any are taken to have, as Jeffreys' prior gives
 
 
@@ -40,12 +38,6 @@ def peak_shapes(
     signal = own_peak(tuple(peaks), mass, category.signal.sigma_at(mass))
     others = [peak for peak in peaks if peak != signal]
     return [peak.fractions(category.signal, edges[0]) for peak in (*others, signal)]
-
-
-def effective_modes(covariances: Floats, widths: Floats) -> Floats:
-    """How many of each window's modes the data determine, and not their constraints."""
-    variances = np.einsum("wjj->wj", covariances)[:, : widths.shape[1]]
-    return (1 - variances / np.maximum(widths, 1e-15) ** 2).sum(axis=1)
 
 
 def _padded(masks: Sequence[NDArray[np.bool_]], cells: Cells) -> NDArray[np.bool_]:
@@ -81,9 +73,9 @@ class BlindWindow:
         self.core = _padded(cores, cells)
 
         beside = cells.fitted & ~self.core
-        self.events = (cells.counts * beside).sum(axis=1)
+        events = (cells.counts * beside).sum(axis=1)
         exposure = cells.exposure * beside
-        lacking = EMPTY * np.maximum(1 - self.events, 0.0) / (exposure.sum(axis=1) + 1e-100)
+        lacking = EMPTY * np.maximum(1 - events, 0.0) / (exposure.sum(axis=1) + 1e-100)
         self.cells = cells._replace(counts=cells.counts + lacking[:, None] * exposure)
 
     def fit(self, widths: Floats, start: ExponentFit | None = None) -> ExponentFit:
@@ -97,25 +89,6 @@ class BlindWindow:
         fitted = self.cells.fitted & ~(self.core & deficit[:, None])
         return fit_exponents(self.cells._replace(fitted=fitted, shapes=shapes), widths, NODES, fit)
 
-    def chosen_widths(self, orders: np.ndarray) -> tuple[Floats, ExponentFit]:
-        """The widths that the data choose in each window, up to its order, and the fit with them."""
-        widths = geometric_widths(*LOOSE, orders)
-        fit = self.fit(widths)
-        if orders.max() < FREE:  # no mode is soft
-            return widths, fit
-        for _ in range(2):
-            before = fit
-            widths = Evidence.of(self.cells, fit, orders).widths()
-            widths = np.maximum(widths, floor_widths(self.under_signal(fit), orders))
-            fit = self.fit(widths, fit)
-            if np.abs(np.log(fit.total / before.total) * self.cells.fitted).max() < SETTLED:
-                break
-        return widths, fit
-
-    def under_signal(self, fit: ExponentFit) -> Floats:
-        """The smooth background's effective events in the core of each window."""
-        return (fit.smooth * self.core).sum(axis=1)
-
     def covariances(self, fit: ExponentFit, widths: Floats) -> Floats:
         """Of the coefficients and then the yields, for each window."""
         design = np.concatenate([fit.slopes, self.cells.shapes], axis=2)
@@ -124,15 +97,3 @@ class BlindWindow:
         diagonal[:, : widths.shape[1]] += np.maximum(widths, 1e-15) ** -2.0
         diagonal += 1e-13 * diagonal + 1e-100
         return np.asarray(np.linalg.inv(matrix), float)
-
-    def misfits(self, fit: ExponentFit, covariances: Floats) -> Floats:
-        """How far χ² exceeds its degrees of freedom, in standard deviations, for each window."""
-        cells = self.cells
-        design = np.concatenate([fit.slopes, cells.shapes], axis=2) / np.sqrt(fit.total)[..., None]
-        leverages = (design * (design @ covariances)).sum(axis=2)
-        filled = cells.fitted & ~self.core & (fit.total > 3)
-        chi2 = ((cells.counts - fit.total) ** 2 / fit.total * filled).sum(axis=1)
-        degrees = np.maximum(((1 - leverages) * filled).sum(axis=1), 1.0)
-        # Wilson and Hilferty's cube root makes a χ² nearly normal.
-        variance = 2 / (9 * degrees)
-        return (np.cbrt(chi2 / degrees) - 1 + variance) / np.sqrt(variance)

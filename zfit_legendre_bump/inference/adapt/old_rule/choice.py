@@ -14,21 +14,18 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy.special import kl_div
 
-from ...curve.blind import RISEN, own_peak
-from ...curve.whole import Curve, trimmed
-from ...errors import InputError, checked_choice, checked_count, checked_number
-from ...model.adapted import AdaptedWindow, Level, OptionalTerm, Reading, Sidebands
-from ...model.category import Category
-from ...model.exponent import ExponentFit, exponents_at, fit_exponents, side_by_side
-from ...model.plan import SOFT_MODES
-from ...model.shapes.components import FoundPeak
-from ...solver.legendre import fill_legendre
-from ...solver.quick.scoring import Cells
-from ...spectrum import Floats
-from ..soft_modes.cells import cells_of, coordinate_for
-from ..soft_modes.sidebands import NODES, BlindWindow, core_of, peak_shapes
-from ..soft_modes.widths import floor_widths, geometric_widths, without_negligible
-from .choices import (
+from ....curve.blind import RISEN, own_peak
+from ....curve.whole import Curve, trimmed
+from ....errors import InputError, checked_choice, checked_count, checked_number
+from ....model.adapted import AdaptedWindow, Level, OptionalTerm, Reading, Sidebands
+from ....model.category import Category
+from ....model.exponent import ExponentFit, exponents_at, fit_exponents, side_by_side
+from ....model.plan import SOFT_MODES
+from ....model.shapes.components import FoundPeak
+from ....solver.legendre import fill_legendre
+from ....solver.quick.scoring import Cells
+from ....spectrum import Floats
+from ..choices import (
     FEWEST_BINS,
     NARROW_SIZE,
     NEAR_PEAK,
@@ -40,6 +37,9 @@ from .choices import (
     peak_components,
     with_window,
 )
+from .cells import cells_of, coordinate_for
+from .sidebands import NODES, BlindWindow, core_of, peak_shapes
+from .widths import floor_widths, geometric_widths, without_negligible
 
 FIRST_FIELDS = ("link", "window", "lmax", "odd_lmax", "kept", "spurious", "mended", "sigma")
 LEAST_EVENTS = 0.03  # in a window, however the exponent goes on

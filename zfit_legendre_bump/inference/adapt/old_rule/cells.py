@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.arrays.assembly import component_shapes
-from ...model.category import Category
-from ...model.parameters import at_masses
-from ...model.windows import in_coordinate, to_unit_interval
-from ...solver.quick.scoring import Cells
-from ...spectrum import Floats
+from ....model.arrays.assembly import component_shapes
+from ....model.category import Category
+from ....model.parameters import at_masses
+from ....model.windows import in_coordinate, to_unit_interval
+from ....solver.quick.scoring import Cells
+from ....spectrum import Floats
 
 FINEST = 0.5  # in σ: finer bins are merged
 # Modes in log m resolve as little of the high end as σ/m there is smaller than at the low end.
