@@ -6,6 +6,7 @@ from .boundary import INFEASIBLE, SOLVED, confine, take_trial, trial_is_inside, 
 from .compiler import int64, kernel, unit
 from .exponential import evaluate, linearise, set_exponent_gradient
 from .likelihood import (
+    DAMPING,
     IDENTITY_REACH,
     MOST_STEPS,
     PRECISION,
@@ -13,6 +14,7 @@ from .likelihood import (
     metric_mismatch,
     project,
     rounding_of,
+    set_weights,
 )
 from .newton import KEPT_SHARE, accept_trial, enter, promise, restrict, set_floor, set_newton_step
 from .problem import Floats
@@ -93,7 +95,10 @@ def _set_exponent_weights(w: Workspace) -> None:
 def _set_confined_step(w: Workspace, floating: bool) -> int:
     linearise(w)
     project(w, w.residual, int64(0), w.gradient)
-    _set_exponent_weights(w)
+    if w.of_events:  # Fisher's information is not a sum over those
+        set_weights(w, DAMPING)
+    else:
+        _set_exponent_weights(w)
     free = set_newton_step(w, floating)
     take_trial(w, 1.0)
     set_floor(w, w.total, KEPT_SHARE)
@@ -113,7 +118,7 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     outside = _excursion(w, w.total)
     price = 4.0
     quick = True
-    for steps in range(MOST_STEPS + 3 * w.bins):
+    for steps in range(MOST_STEPS + 3 * min(w.bins, MOST_STEPS)):
         w.active_count = 0
         quick = quick and steps < 8 and outside == 0 and metric_mismatch(w) < math.inf
         if quick:

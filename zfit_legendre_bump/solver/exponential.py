@@ -33,6 +33,7 @@ def load_curves(w: Workspace, problems: Problems, index: int) -> None:
     w.lows = lows[index]
     w.highs = highs[index]
     w.first_mode = curves.first_mode
+    w.of_events = curves.of_events
     w.nodes = 0
     if not curves.exponent:
         return

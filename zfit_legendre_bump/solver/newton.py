@@ -117,7 +117,8 @@ def set_floor(w: Workspace, total: Floats, share: float) -> None:
     lower = w.lower
     least = 1e-9 + 10 * w.tolerance  # binds only in an Asimov set, whose counts may be tiny
     for i in blocks(w.bins):
-        floor = max(min(0.1 * counts[i], least), share * total[i])
+        floor = np.where(counts[i] < 0.01, min(0.1 * counts[i], least), 10 * w.tolerance)
+        floor = max(floor, share * total[i])
         lower[i] = np.where(live(i), np.where(counts[i] > 0, floor, 0.0), lower[i])
 
 

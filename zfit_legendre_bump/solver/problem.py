@@ -16,6 +16,9 @@ class Curves(NamedTuple):
     first_mode: int  # the column of the first mode; the modes run up to the signal
     degrees: Integers  # of each mode
     exponent: bool  # the first mode is then mode 0
+    of_events: bool = (
+        False  # the rows with counts are single events, and not bins that cover the range
+    )
 
 
 class Problems(NamedTuple):

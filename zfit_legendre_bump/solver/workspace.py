@@ -115,6 +115,7 @@ class Workspace:
     # What curves.py needs, with the problem as it was given.
     nodes: int  # of the quadrature in each bin; 0 if the modes are not in an exponent
     first_mode: int
+    of_events: bool
     columns: Matrix
     fixed: Vector
     side_rows: Matrix

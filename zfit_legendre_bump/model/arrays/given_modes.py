@@ -22,6 +22,7 @@ class GivenModes(NamedTuple):
     columns: Mapping[int, Floats]  # under the linear link; an exponential multiplies that of mode 0
     spans: Floats | None = None  # (2, bin) the ends of each bin from -1 to 1, unless its edges say
     constraints: UnitConstraints | None = None
+    of_events: bool = False  # see Curves
 
     def written_into(self, problems: Problems, family: Family) -> Problems:
         """The problems of one window, with these columns, and with these constraints as first side rows."""
@@ -30,6 +31,7 @@ class GivenModes(NamedTuple):
             problems.columns[0, places[mode]] = column
         if self.spans is not None:
             problems = problems._replace(lows=self.spans[:1].copy(), highs=self.spans[1:].copy())
+        problems = problems._replace(curves=problems.curves._replace(of_events=self.of_events))
         if self.constraints is None:
             return problems
         factors, centres = self.constraints

@@ -13,8 +13,8 @@ from .covariance import Curvature
 MISSING_PEAK = "missing_peak"
 # The modes are costly if the error is so many times that with a known shape, whose level and slope float.
 COSTLY = 1.4
-# They are not blamed while fewer are in effect, since a smooth background needs about four.
-BENT = 5.0
+# In a short range even a parabola costs that much. So the further modes must cost this much by themselves.
+COSTLY_BENDS = 1.25
 WRONG_VARIANCES = 1.5  # a χ² that is too large or too small by this factor gets a warning
 
 
@@ -57,12 +57,13 @@ def cost_warnings(
         return []
     warnings = []
     for model, choice in zip(translation.models, translation.choices, strict=True):
-        if not (model.legendre and choice) or model.shape or choice.prior.in_effect < BENT:
+        if not (model.legendre and choice) or model.shape or not choice.is_soft:
             continue
         pdf = model.legendre.pdf
-        bends = [coefficient for mode, coefficient in pdf.coefficients.items() if mode > 1]
-        cost = curvature().error(poi) / curvature().error(poi, held=bends)
-        if cost > COSTLY:
+        _, _, *bends = pdf.coefficients.values()
+        error = curvature().error(poi)
+        cost = error / curvature().error(poi, held=bends)
+        if cost > COSTLY and error > COSTLY_BENDS * curvature().error(poi, held=bends[1:]):
             warnings.append(
                 f"The modes of {pdf.name!r} must follow a sharp bend, which makes the error of "
                 f"{poi.name!r} {cost:.1f} times that with a known shape. At an endpoint or a threshold, "

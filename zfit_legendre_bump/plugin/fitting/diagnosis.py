@@ -117,12 +117,8 @@ def diagnose(
     translation: Translation, minimum: Minimum, curvature: Callable[[], Curvature]
 ) -> Diagnosis:
     """From the wide model in ordinary bins, with the shapes where its fit puts them."""
-    samples = [
-        sample.binned(model)
-        for model, sample in zip(translation.models, translation.samples, strict=True)
-    ]
-    binned = replace(translation.starting_at(minimum.values), samples=samples)
-    wide = binned.profile.only([-1] * len(samples)).solutions(-math.inf, math.inf)
+    binned = translation.starting_at(minimum.values).binned()
+    wide = binned.profile.only([-1] * len(binned.samples)).solutions(-math.inf, math.inf)
     pairs = [(part, fit) for part, fit in zip(binned.channels, wide, strict=True) if part.legendre]
     channels = [part for part, _ in pairs]
     sigmas = [_sigma(part, dict(binned.values)) for part, _ in pairs]

@@ -10,7 +10,7 @@ import numpy as np
 import zfit
 from zfit.minimizers.baseminimizer import minimize_supports
 
-from ...errors import InputError
+from ...errors import FitError, InputError
 from ..calculators import guards
 from ..evaluation import ZfitConstraints, limits, names_in, number
 from ..loss.automatic import settled
@@ -52,9 +52,17 @@ def _better_minimum(translation: Translation, minimum: Minimum, errordef: float)
     """A warning, if the shapes fit better far from where their start has led, with no negative yield."""
     if all(model.shape_names.isdisjoint(translation.floating) for model in translation.models):
         return None
-    everywhere = replace(translation.starting_at(minimum.values), roams=True)
+    # The search is in the histogram, which is quick. Only what it finds is put to the data themselves.
+    everywhere = replace(translation.starting_at(minimum.values).binned(), roams=True)
     low, high = everywhere.strengths(everywhere.values)
-    other = everywhere.minimum((min(max(low, 0.0), high), high))
+    positive = min(max(low, 0.0), high), high
+    shapes = set[str]().union(*(model.shape_names for model in translation.models))
+    try:
+        roamed = everywhere.minimum(positive).values.items()
+        starts = minimum.values | {p: value for p, value in roamed if p.name in shapes}
+        other = translation.starting_at(starts).minimum(positive)
+    except FitError:  # far from the start a shape may be no peak at all
+        return None
     if not other.value < minimum.value - BETTER:
         return None
     there = translation.starting_at(other.values).values

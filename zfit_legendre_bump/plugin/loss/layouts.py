@@ -12,12 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
+from ...errors import InputError
 from ...spectrum import Floats
 from ..evaluation import Values, density_of
-from .terms import Term
+from ..spaces import limits_of
+from .terms import Term, ZfitModel
 
-# Of its cell: the rows of its events together, for a term that is flat in the other observables.
-THIN = 1e-4
+THIN = 1e-3  # of its cell: the most that the rows of its events have together, when the fit starts
+# An event that a term makes less likely than this, beside the likeliest term or a flat one, counts as if it
+# were so likely. The solver cannot tell a smaller expectation from none.
+RAREST = 1e-6
 REMEMBERED = 64  # values of the cofactors
 _NODES, _WEIGHTS = legendre.leggauss(6)
 
@@ -48,21 +52,38 @@ class EventLayout(Layout):
     """
 
     def __init__(
-        self, cells: Floats, masses: Floats, others: Mapping[str, Floats], volume: float
+        self,
+        cells: Floats,
+        masses: Floats,
+        others: Mapping[str, Floats],
+        model: ZfitModel,
+        values: Values,
     ) -> None:
-        """The masses must be sorted. volume is that of the range of the other observables."""
+        """The masses must be sorted. The model at these values only sets the scale of the rows."""
         self.masses = masses
         self.others = others
         self.owners = np.minimum(cells.searchsorted(masses, side="right"), len(cells) - 1) - 1
         self._filled, self._starts, sizes = np.unique(
             self.owners, return_index=True, return_counts=True
         )
-        self.volumes = (THIN * volume * np.diff(cells)[self._filled] / sizes).repeat(sizes)
         self._at_events = lru_cache(REMEMBERED)(lambda pdf, key: _densities(pdf, key, others))
+        volume = math.prod(np.ptp(limits_of(model.pdf.norm.with_obs(name))) for name in others)
+        highest = np.max([self._cofactors(term, values) for term in model.terms], axis=0)
+        self._scales = np.fmax(highest, 1 / volume)
+        self.volumes = (THIN * np.diff(cells)[self._filled] / sizes).repeat(sizes) / self._scales
+
+    def _cofactors(self, term: Term, values: Values) -> Floats:
+        factors = [self._at_events(pdf, density_of(pdf).key(values)) for pdf in term.cofactors]
+        return np.prod(factors, axis=0)
 
     def rows(self, term: Term, values: Values, by_bin: Floats, densities: Floats) -> Floats:
-        factors = (self._at_events(pdf, density_of(pdf).key(values)) for pdf in term.cofactors)
-        thin = densities * math.prod(factors, start=self.volumes)
+        cofactors = self._cofactors(term, values)
+        if not (cofactors >= 0).all():
+            names = " × ".join(repr(pdf.name) for pdf in term.cofactors)
+            raise InputError(
+                f"The PDF {names} is {cofactors.min():g} at an event, and must not be negative."
+            )
+        thin = densities * (np.hypot(cofactors, RAREST * self._scales) * self.volumes)
         cells = by_bin.copy()
         cells[..., self._filled] -= np.add.reduceat(thin, self._starts, axis=-1)
         return np.concatenate([cells, thin], axis=-1)

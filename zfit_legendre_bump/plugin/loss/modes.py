@@ -21,7 +21,7 @@ from ...model.families import Method
 from ...spectrum import Floats
 from ..evaluation import Values, limits, names_in, value_of
 from ..spaces import edges_of
-from .layouts import PLAIN
+from .layouts import PLAIN, EventLayout
 from .parameter_roles import Roles
 from .samples import Sample
 from .soft_modes import SoftModes
@@ -233,7 +233,8 @@ class LegendreTerm:
         columns, totals = self._columns(values)
         if self.exponent:
             spans = None if self._layout is PLAIN else self._spans
-            return GivenModes({mode: columns[mode] for mode in (0, *self.free)}, spans, constraints)
+            used = {mode: columns[mode] for mode in (0, *self.free)}
+            return GivenModes(used, spans, constraints, isinstance(self._layout, EventLayout))
         base = 0.0 if self.counts_events else self.base(values)
         return GivenModes({mode: columns[mode] - totals[mode] * base for mode in self.free})
 

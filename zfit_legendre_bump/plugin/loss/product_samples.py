@@ -9,6 +9,7 @@ from scipy.special import xlogy
 from ...errors import InputError
 from ...model.arrays.unbinned import with_weights
 from ...spectrum import Floats, Spectrum
+from ..evaluation import Values
 from ..spaces import edges_of, limits_of
 from .layouts import BinLayout, EventLayout, Layout
 from .terms import ZfitModel
@@ -44,6 +45,7 @@ def other_columns(model: ZfitModel, data: Any) -> dict[str, Floats]:
 
 def event_rows(
     model: ZfitModel,
+    values: Values,
     histogram: Spectrum,
     masses: Floats,
     others: dict[str, Floats],
@@ -56,9 +58,8 @@ def event_rows(
             "the data and the model in bins with to_binned()."
         )
     order = np.argsort(masses, kind="stable")
-    volume = math.prod(np.ptp(limits_of(model.pdf.norm.with_obs(name))) for name in others)
     columns = {name: column[order] for name, column in others.items()}
-    layout = EventLayout(histogram.edges, masses[order], columns, volume)
+    layout = EventLayout(histogram.edges, masses[order], columns, model, values)
     events = np.ones(len(masses)) if weights is None else weights[order]
     scales = histogram.weights[layout.owners]
     counts = layout.copied(0 * histogram.counts, events)

@@ -174,7 +174,7 @@ class Samples:
         kind = TOY if hasattr(data, "resample") else MEASURED
         sample = Sample(made.spectrum, made.histogram, grid, made.constant, key, kind)
         if others:
-            rows = event_rows(model, made.histogram, masses, others, weights)
+            rows = event_rows(model, values, made.histogram, masses, others, weights)
             sample = sample._replace(grid=Grid(cells, model.ends, cells)).with_rows(rows)
         return self._remembered((model.pdf, key, count), sample)
 

@@ -169,6 +169,10 @@ class Translation:
             self, values={**self.values, **{p.name: value for p, value in values.items()}}
         )
 
+    def binned(self) -> "Translation":
+        """With the histogram of the mass in the place of each data set."""
+        return replace(self, samples=list(map(Sample.binned, self.samples, self.models)))
+
     def for_toys(self) -> "Translation":
         """Itself, unless a product's events must be put in bins to make toys or an Asimov set."""
         samples = list(map(Sample.for_toys, self.samples, self.models))

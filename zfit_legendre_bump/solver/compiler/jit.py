@@ -1,6 +1,7 @@
 """How kernels are compiled and cached. Every JIT option is set here."""
 
 import ctypes
+import gc
 import hashlib
 import sys
 import threading
@@ -21,6 +22,7 @@ from numba.extending import lower_builtin, register_jitable, type_callable
 
 from ...errors import InputError
 from ...execution.interrupts import check_not_halted
+from .libraries import PartCompiler, WholeCompiler
 from .struct import signature_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +35,7 @@ OPTIONS: dict[str, Any] = {
     # fields of a struct own nothing, and numba 0.68 would free an array that is still in use.
     "_nrt": False,
 }
+_OF_PARTS = OPTIONS | {"no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
 _SOLVER = Path(__file__).parents[1]
 _FIRST_CALL = threading.Lock()
 _UNLINKED: dict[str, list[Callable[[], None]]] = defaultdict(list)
@@ -54,13 +57,13 @@ def _digest(function: Callable[..., Any]) -> str:
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call."""
-    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    compiled = numba.njit(no_cpython_wrapper=True, **_OF_PARTS)(function)
     return cast(Function, compiled)
 
 
 def portable(function: Function) -> Function:
     """Keep a function as plain Python, and let kernels call a compiled copy."""
-    return register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function)
+    return register_jitable(**_OF_PARTS)(function)
 
 
 class _CompileNotice(event.Listener):
@@ -116,13 +119,25 @@ def _cache_of(function: Callable[..., Any]) -> Any:
 
 
 @contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes millions of objects that stay, and Python would search them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
 def _compiling() -> Iterator[None]:
     if numba.config.DISABLE_JIT:
         raise InputError(
             "NUMBA_DISABLE_JIT is set, but the fit engine runs only when it is compiled. Unset "
             "it. To look for a bad index in a kernel, set NUMBA_BOUNDSCHECK=1 instead."
         )
-    with _FIRST_CALL, event.install_listener("numba:run_pass", _NOTICE):
+    with _FIRST_CALL, event.install_listener("numba:run_pass", _NOTICE), _without_collection():
         yield
 
 
@@ -152,7 +167,9 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
 
         def fill_pointer() -> None:
             types = signature.args, signature.return_type
-            compiled = CFunc(function, types, locals={}, options=dict(OPTIONS))
+            compiled = CFunc(
+                function, types, locals={}, options=dict(OPTIONS), pipeline_class=WholeCompiler
+            )
             compiled._cache = stored
             compiled.compile()
             pointer.value = compiled.address
@@ -177,7 +194,8 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, always with the same types, and cache it on disk."""
     stored = _cache_of(function)
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": WholeCompiler}
+    compiled = numba.njit(**options)(function)
     compiled._cache = stored
 
     @wraps(function)
