@@ -27,8 +27,10 @@ FREE_WIDTH = 5.0
 ON_A_SHAPE = (
     3.0  # there they are so many times the mode's size or error, which leaves it nearly free
 )
-NEGLIGIBLE = 0.05  # of the Poisson noise: the last modes are left out while their widths are less
-LEAST_WIDTH = 0.005  # likewise: every mode may vary so much by itself, which bounds the precisions
+NEGLIGIBLE = 0.03  # of their errors: the last modes are left out while their widths are less
+LEAST_WIDTH = (
+    0.005  # of the noise: every mode may vary so much by itself, which bounds the precisions
+)
 LEAST_WEIGHT = 0.01  # of the mean, so that the series stays calm where there are no events
 
 
@@ -48,11 +50,10 @@ def _noise_to_nodes(spline: Spline, x: Floats) -> Floats:
     return (distances > 0) * distances**order / math.factorial(order) * np.sqrt(variances)
 
 
-def _free_widths(coefficients: Floats, noise: float, is_on_shape: bool) -> Floats:
+def _free_widths(coefficients: Floats, errors: Floats, is_on_shape: bool) -> Floats:
     """A shape's own parameters do much the same as these modes, and must stay determined."""
     widths = np.where(np.arange(len(coefficients)) == 1, SLOPE_WIDTH, FREE_WIDTH)
     if is_on_shape:
-        errors = noise * np.sqrt(2 * np.arange(len(coefficients)) + 1)
         widths = np.minimum(widths, ON_A_SHAPE * np.hypot(coefficients, errors))
     widths[0] = math.inf
     return widths
@@ -74,16 +75,16 @@ def polynomial_prior(spline: Spline, highest: int) -> PolynomialPrior:
     noise = (events.sum() + 1) ** -0.5
     spread = to_coefficients[degree:] @ _noise_to_nodes(spline, x)
     soft_widths = np.linalg.norm(spread, axis=1)
-    soft = np.flatnonzero(soft_widths > NEGLIGIBLE * noise).max(initial=-1) + 1
+    errors = noise * np.sqrt(2 * np.arange(highest + 1) + 1)  # of each mode, on a flat background
+    soft = np.flatnonzero(soft_widths > NEGLIGIBLE * errors[degree:]).max(initial=-1) + 1
     count = degree + soft
     root = np.linalg.qr(np.vstack([spread[:soft].T, LEAST_WIDTH * noise * np.eye(soft)]), "r")
     powers = np.vander(NODES, degree + 1, increasing=True)
     logarithms = (spline.fit.pieces @ powers.T).ravel() + math.log((high - low) / 2)
     modes = modes[:, :count]
     coefficients = np.linalg.lstsq(modes * scales, logarithms * scales[:, 0])[0]
-    free_widths = _free_widths(
-        coefficients[:degree], noise, grid.category.background.shape is not None
-    )
+    is_on_shape = grid.category.background.shape is not None
+    free_widths = _free_widths(coefficients[:degree], errors[:degree], is_on_shape)
     rows = block_diag(np.diag(1 / free_widths), solve_triangular(root, np.eye(soft), trans="T"))
     shares = spline.fit.smooth / np.maximum(spline.fit.total, spline.fit.smooth)
     information = events * shares.repeat(len(NODES))

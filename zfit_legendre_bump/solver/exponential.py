@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .compiler import Vector, kernel, unit
+from .compiler import Indices, Vector, kernel, unit
 from .likelihood import expectation
 from .memory import MOST_NODES
 from .problem import Floats, Problems
@@ -24,24 +24,27 @@ SERIES_REACH = 0.25  # of the change of an exponent; the first term left out is 
 @kernel
 def load_curves(w: Workspace, problems: Problems, index: int) -> None:
     curves = problems.curves
-    bins = problems.bins[index]
-    lows = problems.lows
-    highs = problems.highs
     w.columns = problems.columns[index]
     w.fixed = problems.offset[index]
     w.side_rows = problems.side_rows[index]
-    w.lows = lows[index]
-    w.highs = highs[index]
+    w.lows = problems.lows[index]
+    w.highs = problems.highs[index]
     w.first_mode = curves.first_mode
     w.of_events = curves.of_events
+    w.start = curves.start
     w.nodes = 0
-    if not curves.exponent:
-        return
+    if curves.exponent:
+        _set_nodes(w, curves.degrees, problems.bins[index])
+
+
+@unit("curves")
+def _set_nodes(w: Workspace, degrees: Indices, bins: int) -> None:
+    """Set the weight of each node of the quadrature, and each mode's value there."""
     widest = 0.0
     top = 0
     for i in range(bins):
-        widest = max(widest, highs[index, i] - lows[index, i])
-    for degree in curves.degrees:
+        widest = max(widest, w.highs[i] - w.lows[i])
+    for degree in degrees:
         top = max(top, degree)
     w.nodes = 2 if widest < 1 / 40 else 3 if widest < 1 / 20 else MOST_NODES
     x = w.node_values
@@ -51,13 +54,13 @@ def load_curves(w: Workspace, problems: Problems, index: int) -> None:
         share = 0.5 * (1 + _NODES[w.nodes, node])
         for i in range(bins):
             k = node * bins + i
-            x[k] = lows[index, i] + share * (highs[index, i] - lows[index, i])
+            x[k] = w.lows[i] + share * (w.highs[i] - w.lows[i])
             w.node_weights[k] = 0.5 * _WEIGHTS[w.nodes, node] * w.columns[w.first_mode, i]
             before[k] = 0.0
             current[k] = 1.0
     for degree in range(top + 1):
-        for j in range(len(curves.degrees)):
-            if curves.degrees[j] == degree:
+        for j in range(len(degrees)):
+            if degrees[j] == degree:
                 copy(current, w.node_modes[j], w.nodes * bins)
         rise = (2 * degree + 1) / (degree + 1)
         fall = degree / (degree + 1)
@@ -212,7 +215,7 @@ def linearise(w: Workspace) -> None:
             offset[i] -= coordinate * row[i]
 
 
-@kernel
+@unit("curves")
 def has_vanished(w: Workspace) -> bool:
     """True if the exponent is on its way to −∞ in some empty bins.
 
@@ -224,7 +227,7 @@ def has_vanished(w: Workspace) -> bool:
     return w.mean_count < 1 and least < NO_EVENTS
 
 
-@kernel
+@unit("curves")
 def linearise_with_floor(w: Workspace) -> None:
     """A basis to be whitened, in which a mode has a length even where the background has vanished."""
     for k in range(w.nodes * w.bins):

@@ -157,6 +157,10 @@ def prepare(w: Workspace) -> None:
     for i in blocks(w.rows):
         w.residual[i] = np.where(live(i), weights[i] * (counts[i] - w.offset[i]), 0.0)
     project(w, w.residual, int64(0), w.point)
+    for j in range(len(w.start) if w.nodes else 0):
+        w.point[j] = 0.0
+        for k in range(j, w.size):
+            w.point[j] += w.triangle[j, k] * w.start[k]
     assign(w.point, w.trial, w.size)
     w.centre_deviance = math.inf
     w.centre_deviance, _ = fit(w, len(w.members) - 1, math.nan)

@@ -16,9 +16,8 @@ class Curves(NamedTuple):
     first_mode: int  # the column of the first mode; the modes run up to the signal
     degrees: Integers  # of each mode
     exponent: bool  # the first mode is then mode 0
-    of_events: bool = (
-        False  # the rows with counts are single events, and not bins that cover the range
-    )
+    of_events: bool = False  # rows with counts are single events, and do not cover the range
+    start: Floats = np.empty(0)  # parameters near the wide fit, if any are known
 
 
 class Problems(NamedTuple):
@@ -44,6 +43,10 @@ class Problems(NamedTuple):
     charges: Floats  # (parameter - 1,) how many parameters an optional column is charged as
     shared: int  # how many leading columns every submodel has
     curves: Curves
+
+    def starting_at(self, parameters: Floats) -> "Problems":
+        """With a start for its one problem, which saves an exponent most of its steps."""
+        return self._replace(curves=self.curves._replace(start=np.array(parameters, float)))
 
     @property
     def inside(self) -> Booleans:

@@ -116,6 +116,7 @@ class Workspace:
     nodes: int  # of the quadrature in each bin; 0 if the modes are not in an exponent
     first_mode: int
     of_events: bool
+    start: Vector
     columns: Matrix
     fixed: Vector
     side_rows: Matrix

@@ -78,13 +78,21 @@ def _chi_square_fit(channel: Channel, problems: Problems, question: Floats) -> M
 
 
 def fitted(
-    channel: Channel, values: Floats, families: Sequence[Sequence[int]], strengths: Range
+    channel: Channel,
+    values: Floats,
+    families: Sequence[Sequence[int]],
+    strengths: Range,
+    near: Minima | None = None,
 ) -> Minima:
-    """The best fit in each range of submodels. Its value is infinite where the model does not exist."""
+    """The best fit in each range of submodels. Its value is infinite where the model does not exist.
+
+    near is a fit at nearby values, from which this one may start.
+    """
     try:
         problems = channel.problems(values)
     except InputError:
         return Minima(*[np.full(len(families), math.inf)] * len(Minima._fields))
+    problems = problems.starting_at(near.parameters[0]) if near else problems
     strengths = (1.0, 1.0) if channel.pinned else strengths
     if not channel.chi_square:
         questions = np.array([[*family, *strengths] for family in families], float)

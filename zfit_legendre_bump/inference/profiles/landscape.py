@@ -85,13 +85,17 @@ class Landscape:
         pairs = zip(self.channels, self.places, strict=True)
         return sum(channel.surcharge(values[places[:-1]]) for channel, places in pairs)
 
-    def at(self, values: Floats, families: Families, limits: Floats) -> Point:
+    def at(
+        self, values: Floats, families: Families, limits: Floats, near: Point | None = None
+    ) -> Point:
         """The solver's fit of every channel at these values. It is infinite where a model does not exist."""
         values = np.clip(values, *limits)
         strengths = self.strengths(values, limits)
         fits = []
-        for channel, places, family in zip(self.channels, self.places, families, strict=True):
-            fits.append(fitted(channel, values[places[:-1]], [family], strengths))
+        starts: Sequence[Minima | None] = near.fits if near else [None] * len(families)
+        pieces = zip(self.channels, self.places, families, starts, strict=True)
+        for channel, places, family, start in pieces:
+            fits.append(fitted(channel, values[places[:-1]], [family], strengths, start))
             if fits[-1].value[0] == math.inf:
                 return Point(math.inf, values, [])
             if not channel.pinned:

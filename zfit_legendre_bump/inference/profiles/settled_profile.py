@@ -153,7 +153,7 @@ class SettledProfile(EnvelopeProfile):
         low, high = limits[:, self._axis]
         known = [point for point in self._known.values() if point.fits]
         known.sort(key=lambda p: max(low - p.values[self._axis], p.values[self._axis] - high))
-        tried = [space.at(point.values, self.families, limits) for point in known[:1]]
+        tried = [space.at(point.values, self.families, limits, point) for point in known[:1]]
         if len(known) > 1:  # the shapes of a fit without signal mean nothing
             tried.append(space.at(min(known, key=lambda p: p.value).values, self.families, limits))
         if not any(point.fits for point in tried):

@@ -84,7 +84,7 @@ def settle(landscape: Landscape, point: Point, limits: Floats, cutoff: float = m
         if promise < PRECISION or is_hopeless or is_crawling:
             return Settled(point._replace(gradient=tangent.derivatives[0]), tangent)
 
-        trial = landscape.at(aim, alone(submodels), limits)
+        trial = landscape.at(aim, alone(submodels), limits, point)
         fall = point.value - trial.value
         if not fall > 0:  # the damping that is added would halve this step
             length = np.sum(((aim - point.values) / tangent.reaches) ** 2)

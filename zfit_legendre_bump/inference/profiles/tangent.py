@@ -55,6 +55,7 @@ class _Slopes:
         self._total = fit.total[0, :bins]
         self._misses = side_misses(here, channel.data, fit.total[0, bins:])
 
+        self._start = np.append(fit.parameters[0, :-1], 1.0)
         linear = fit.parameters[0, :-1].copy()
         first = here.curves.first_mode
         if here.curves.exponent:  # the exponential is in proportion to the column of mode 0
@@ -102,7 +103,7 @@ class _Slopes:
 
     def part(self, places: np.ndarray, units: Floats) -> Part:
         """For the solver. A further side row keeps its strength defined where the signal vanishes."""
-        problems = self._problems
+        problems = self._problems.starting_at(self._start)
         columns = problems.columns.copy()
         columns[0, -1] *= self._strength
         holding = np.eye(columns.shape[1])[None, -1:]

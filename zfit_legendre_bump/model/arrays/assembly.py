@@ -25,6 +25,7 @@ _PAIR = np.array([1, 0])  # from the bin above a mass, back to the two around it
 LEAST_SIGNAL = 1e-3  # the share of the signal that must lie in the window
 LEAST_REACH = 0.01  # a peak is left out where even all the spectrum's events would put fewer
 REMEMBERED = 100  # problems of one channel: enough for the grid of starting points
+REMEMBERED_NUMBERS = 2**23  # in all of those, since a product has a row for each event
 
 
 def problems_for(category: Category, windows: Windows, position: float | None = None) -> Problems:
@@ -143,7 +144,7 @@ def channel_for(
     in_order = np.arange(made.source.size)[None]
     nominal = made._replace(source=in_order)
 
-    @lru_cache(maxsize=REMEMBERED)
+    @lru_cache(maxsize=min(REMEMBERED, 1 + REMEMBERED_NUMBERS // nominal.columns.size))
     def built(values: tuple[float, ...]) -> Problems:
         if values == tuple(nuisance.value for nuisance in nuisances):
             return nominal

@@ -11,6 +11,7 @@ import zfit
 from zfit.minimizers.baseminimizer import minimize_supports
 
 from ...errors import FitError, InputError
+from ...inference.profiles.settled_profile import SAME_MINIMUM
 from ..calculators import guards
 from ..evaluation import ZfitConstraints, limits, names_in, number
 from ..loss.automatic import settled
@@ -53,13 +54,18 @@ def _better_minimum(translation: Translation, minimum: Minimum, errordef: float)
     if all(model.shape_names.isdisjoint(translation.floating) for model in translation.models):
         return None
     # The search is in the histogram, which is quick. Only what it finds is put to the data themselves.
-    everywhere = replace(translation.starting_at(minimum.values).binned(), roams=True)
+    nearby = translation.starting_at(minimum.values).binned()
+    everywhere = replace(nearby, roams=True)
     low, high = everywhere.strengths(everywhere.values)
     positive = min(max(low, 0.0), high), high
     shapes = set[str]().union(*(model.shape_names for model in translation.models))
     try:
-        roamed = everywhere.minimum(positive).values.items()
-        starts = minimum.values | {p: value for p, value in roamed if p.name in shapes}
+        roamed = everywhere.minimum(positive)
+        if not roamed.value < nearby.minimum((low, high)).value - SAME_MINIMUM:
+            return None
+        starts = minimum.values | {
+            p: value for p, value in roamed.values.items() if p.name in shapes
+        }
         other = translation.starting_at(starts).minimum(positive)
     except FitError:  # far from the start a shape may be no peak at all
         return None

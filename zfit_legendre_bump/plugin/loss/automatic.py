@@ -36,7 +36,7 @@ def _choose(translation: Translation, index: int) -> SoftModes:
     spline, missing_peaks = blind_curve(translation, index)
     prior = polynomial_prior(spline, HIGHEST_ORDER)
     return SoftModes(
-        prior=prior._replace(rows=prior.rows * sample.inflation**0.5),
+        prior=prior,
         free=spline.degree,
         fits=not (goodness_of_fit([spline]) < POOR_FIT or prior.misfit > LARGEST_MISFIT),
         missing_peaks=missing_peaks,
@@ -200,7 +200,14 @@ def settled(translation: Translation, earlier: Sequence[SoftModes | None]) -> Tr
             pending.append(index)
     if not any(choices) and not pending:
         return translation
-    translation = _with_new_choices(translation.with_choices(choices), pending)
+    translation = translation.with_choices(choices)
+    if pending and any(model.other_observables for model in translation.models):
+        # The choice sees only the mass, so the shapes that it is made with are fitted there too.
+        translation = translation.with_choices(
+            _with_new_choices(translation.binned(), pending).choices
+        )
+    else:
+        translation = _with_new_choices(translation, pending)
     for sample, choice in zip(translation.samples, translation.choices, strict=True):
         if choice and sample.kind == ASIMOV and sample.key != choice.data:
             return _centred(translation)

@@ -67,6 +67,7 @@ class EventLayout(Layout):
             self.owners, return_index=True, return_counts=True
         )
         self._at_events = lru_cache(REMEMBERED)(lambda pdf, key: _densities(pdf, key, others))
+        self._weights = lru_cache(REMEMBERED)(self._weights_at)
         volume = math.prod(np.ptp(limits_of(model.pdf.norm.with_obs(name))) for name in others)
         highest = np.max([self._cofactors(term, values) for term in model.terms], axis=0)
         self._scales = np.fmax(highest, 1 / volume)
@@ -76,14 +77,19 @@ class EventLayout(Layout):
         factors = [self._at_events(pdf, density_of(pdf).key(values)) for pdf in term.cofactors]
         return np.prod(factors, axis=0)
 
-    def rows(self, term: Term, values: Values, by_bin: Floats, densities: Floats) -> Floats:
-        cofactors = self._cofactors(term, values)
+    def _weights_at(self, pdfs: tuple[Any, ...], keys: tuple[tuple[float, ...], ...]) -> Floats:
+        """From a density in the mass to each event's row."""
+        cofactors = np.prod(list(map(self._at_events, pdfs, keys)), axis=0)
         if not (cofactors >= 0).all():
-            names = " × ".join(repr(pdf.name) for pdf in term.cofactors)
+            names = " × ".join(repr(pdf.name) for pdf in pdfs)
             raise InputError(
                 f"The PDF {names} is {cofactors.min():g} at an event, and must not be negative."
             )
-        thin = densities * (np.hypot(cofactors, RAREST * self._scales) * self.volumes)
+        return np.sqrt(cofactors**2 + (RAREST * self._scales) ** 2) * self.volumes
+
+    def rows(self, term: Term, values: Values, by_bin: Floats, densities: Floats) -> Floats:
+        keys = tuple(density_of(pdf).key(values) for pdf in term.cofactors)
+        thin = densities * self._weights(term.cofactors, keys)
         cells = by_bin.copy()
         cells[..., self._filled] -= np.add.reduceat(thin, self._starts, axis=-1)
         return np.concatenate([cells, thin], axis=-1)

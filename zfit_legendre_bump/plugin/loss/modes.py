@@ -30,7 +30,7 @@ from .terms import ZfitModel
 LEAST_SHAPE = (
     1e-12  # of its mean: the engine takes the logarithm of what the exponential multiplies
 )
-REMEMBERED = 16  # sets of columns
+REMEMBERED = 4  # sets of columns
 
 
 class LegendreTerm:
@@ -55,6 +55,7 @@ class LegendreTerm:
         self.choice = choice
         self._grid = grid
         self._layout = sample.layout
+        self._inflation = sample.inflation
         self._shape = model.shape
         shape_names = names_in(model.shape.pdf) if model.shape else set()
         self._shape_floats = not shape_names.isdisjoint(roles.floating)
@@ -203,7 +204,7 @@ class LegendreTerm:
         """The constraints of lmax="auto", (row, mode), and their centres. A user's replaces ours."""
         if not self.choice:
             return np.empty((0, len(self.coefficients))), np.empty(0)
-        rows = self.choice.prior.rows
+        rows = self.choice.prior.rows * self._inflation**0.5
         modes = range(self.choice.lmax + 1)
         if given := [m for m in modes if m and self.coefficients[m].name in self._constrained]:
             rows = null_space(rows[:, given].T).T @ rows

@@ -22,7 +22,7 @@ from numba.extending import lower_builtin, register_jitable, type_callable
 
 from ...errors import InputError
 from ...execution.interrupts import check_not_halted
-from .libraries import PartCompiler, WholeCompiler
+from .pipeline import PartCompiler, VectorisingCompiler, WholeCompiler
 from .struct import signature_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -36,6 +36,15 @@ OPTIONS: dict[str, Any] = {
     "_nrt": False,
 }
 _OF_PARTS = OPTIONS | {"no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
+VECTORISED = (
+    "exponential",
+    "curved_newton",
+    "signal",
+    "border",
+    "scoring",
+    "parabolas",
+    "tabulated",
+)
 _SOLVER = Path(__file__).parents[1]
 _FIRST_CALL = threading.Lock()
 _UNLINKED: dict[str, list[Callable[[], None]]] = defaultdict(list)
@@ -53,6 +62,11 @@ def _digest_of_sources(folder: str) -> str:
 def _digest(function: Callable[..., Any]) -> str:
     """Of all that the function may call: the linear solver, and the modules of its own folder."""
     return _digest_of_sources(function.__module__.split(".")[-2])
+
+
+def _compiler_for(function: Callable[..., Any]) -> type:
+    """Vectorising is slow to compile, so it is kept for the modules that gain from it."""
+    return VectorisingCompiler if function.__module__.endswith(VECTORISED) else WholeCompiler
 
 
 def kernel(function: Function) -> Function:
@@ -126,6 +140,8 @@ def _without_collection() -> Iterator[None]:
     try:
         yield
     finally:
+        gc.freeze()  # these two make the new objects old, so that they are not searched at once
+        gc.unfreeze()
         if was_enabled:
             gc.enable()
 
@@ -168,7 +184,11 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
         def fill_pointer() -> None:
             types = signature.args, signature.return_type
             compiled = CFunc(
-                function, types, locals={}, options=dict(OPTIONS), pipeline_class=WholeCompiler
+                function,
+                types,
+                locals={},
+                options=dict(OPTIONS),
+                pipeline_class=_compiler_for(function),
             )
             compiled._cache = stored
             compiled.compile()
@@ -194,7 +214,11 @@ def unit(group: str = "core") -> Callable[[Function], Function]:
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, always with the same types, and cache it on disk."""
     stored = _cache_of(function)
-    options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": WholeCompiler}
+    options = OPTIONS | {
+        "nogil": True,
+        "no_cfunc_wrapper": True,
+        "pipeline_class": _compiler_for(function),
+    }
     compiled = numba.njit(**options)(function)
     compiled._cache = stored
 

@@ -23,6 +23,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
+from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
 WIDTH = 8
@@ -246,21 +247,33 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     builder.store(stored, _address(context, builder, signature, arguments), align=8)
 
 
+_ROW_AND_BLOCK = types.Tuple((types.int64, BLOCK))
+
+
 def _takes_block(array: Any, index: Any) -> bool:
     last = index[-1] if isinstance(index, types.BaseTuple) and len(index) else index
     return last == BLOCK and array.dtype == types.float64 and array.layout == "C"
 
 
-_get = intrinsic(lambda _, array, index: (LANES(array, index), _load))
-_set = intrinsic(lambda _, array, index, value: (types.void(array, index, value), _store))
+def _plain(index: Any) -> Any:
+    """The type of an index, with its row as an int64."""
+    return index if index == BLOCK else _ROW_AND_BLOCK
 
 
-@extending.overload(operator.getitem, strict=False, jit_options={"_nrt": False})
-def _get_block(array: Any, index: Any) -> Any:
-    return (lambda array, index: _get(array, index)) if _takes_block(array, index) else None
+@infer_global(operator.getitem)
+class _GetBlock(AbstractTemplate):
+    def generic(self, arguments: Any, options: Any) -> Any:
+        array, index = arguments
+        return LANES(array, _plain(index)) if _takes_block(array, index) else None
 
 
-@extending.overload(operator.setitem, strict=False, jit_options={"_nrt": False})
-def _set_block(array: Any, index: Any, value: Any) -> Any:
-    takes = _takes_block(array, index)
-    return (lambda array, index, value: _set(array, index, value)) if takes else None
+@infer_global(operator.setitem)
+class _SetBlock(AbstractTemplate):
+    def generic(self, arguments: Any, options: Any) -> Any:
+        array, index, value = arguments
+        return types.void(array, _plain(index), value) if _takes_block(array, index) else None
+
+
+for _index in (BLOCK, _ROW_AND_BLOCK):
+    lower_builtin(operator.getitem, types.Array, _index)(_load)
+    lower_builtin(operator.setitem, types.Array, _index, types.Any)(_store)
