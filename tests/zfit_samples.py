@@ -28,3 +28,9 @@ def analysis(
     model = zfit.pdf.BinnedSumPDF([signal, background, *(pdf.to_binned(obs) for pdf in others)])
     loss = zfit.loss.ExtendedBinnedNLL(model, data, constraints=constraints)
     return SimpleNamespace(**locals())
+
+
+def value_of(loss):
+    """Without the seconds that zfit takes to trace it."""
+    with zfit.run.set_graph_mode(False):
+        return float(loss.value())

@@ -79,6 +79,20 @@ def test_a_conversion_is_the_import_and_two_statements(name):
             lambda s: s["significance"] ** 2 == pytest.approx(s["result"].profile(0), abs=1e-3),
         ),
         (
+            "product",
+            lambda s: (
+                s["sweights"].sum() == pytest.approx(s["result"].values["n_signal"], rel=1e-3)
+                and s["significance"] ** 2 == pytest.approx(s["result"].profile(0), abs=0.01)
+            ),
+        ),
+        (
+            "endpoint",
+            lambda s: (
+                s["result"].values["n_signal"] == pytest.approx(300, abs=100)
+                and s["result"].values["curvature"] == pytest.approx(-20, abs=8)
+            ),
+        ),
+        (
             "sidebands",
             lambda s: (
                 s["in_gap"]

@@ -14,6 +14,7 @@ from numpy.polynomial.legendre import legval
 from samples import ROOT
 from scipy.stats import norm
 from zfit.minimizers.termination import EDM
+from zfit_samples import value_of
 
 import zfit_legendre_bump as lb
 
@@ -78,11 +79,6 @@ class Script:
         return (
             np.array([result.params[self.n]["value"], errors["lower"], errors["upper"], hesse]) / 50
         )
-
-
-def value_of(loss):
-    with zfit.run.set_graph_mode(False):
-        return float(loss.value())
 
 
 @pytest.mark.filterwarnings("ignore:The fit", "ignore:The range of")
@@ -241,7 +237,7 @@ def test_the_choice_is_made_with_the_fitted_shape():
 def test_the_fit_keeps_to_its_start_and_tells_of_a_better_minimum():
     script = Script(floats=True)
     script.width.floating = False
-    loss = script.loss(np.append(masses(signal=250), masses(3, 0, 5000, mass=5480.0)))
+    loss = script.loss(np.append(masses(signal=250), masses(3, 0, 700, mass=5480.0)))
     with pytest.warns(UserWarning, match=r"better one.*mean=54[78]"):
         assert script.minimizer.minimize(loss).values["mean"] == pytest.approx(5280, abs=8)
     script.mean.set_value(5470.0)
@@ -307,6 +303,10 @@ def test_a_fitted_loss_can_be_stored():
     )
     (stored,) = loss.to_dict()["constraints"]
     assert value_of(type(penalty).from_dict(stored)) == pytest.approx(value_of(penalty))
+    second = (ROOT / "tests" / "stored" / "penalty_v2.json").read_text()
+    # With the coefficients 1 and 2 about the centres 0 and 1, and a charge of 2 for the second.
+    wanted = 3 + 0.5 * (4 + 2 * 1 + 9 + 2)
+    assert value_of(type(penalty).from_json(second)) == pytest.approx(wanted)
     first = (ROOT / "tests" / "stored" / "penalty_v1.json").read_text()
     wanted = json.loads(first)["constant"] + 0.5 * ((0.897608 / 10) ** 2 + (0.0263306 / 5) ** 2)
     assert value_of(type(penalty).from_json(first)) == pytest.approx(wanted, abs=1e-7)

@@ -10,8 +10,10 @@ from samples import EDGES, ROOT, SIGMA, falling, gaussian
 from scipy.special import xlogy
 
 import zfit_legendre_bump as lb
-from zfit_legendre_bump.inference.profiles import descent
+from zfit_legendre_bump.inference.profiles import settling
+from zfit_legendre_bump.inference.profiles.held_fits import fitted
 from zfit_legendre_bump.inference.profiles.profile import Quantities
+from zfit_legendre_bump.inference.profiles.settled_profile import SettledProfile
 from zfit_legendre_bump.model.arrays import variations
 from zfit_legendre_bump.solver import problem as field
 from zfit_legendre_bump.solver.problem import Data
@@ -113,21 +115,74 @@ def test_no_combination_is_pruned_wrongly_under_a_strong_peak(seed):
     assert profile.values(yields) == pytest.approx(np.min(each, axis=0), abs=1e-3)
 
 
+FLOATING = {
+    "width": lb.Gaussian(lb.Floating(SIGMA, error=0.1 * SIGMA)),
+    "tail": lb.CrystalBall(SIGMA, lb.Floating(1.5, error=0.2), 3.0),
+    "natural width": lb.Voigt(SIGMA, lb.Floating(0.01, limits=(0.002, 0.02))),
+}
+
+
 @pytest.mark.parametrize("events", [300, 1e4, 1e6])
-def test_a_floating_width_is_that_of_the_descent(events):
-    """A width in the shape's own Python code goes the other way, through NumPy."""
+@pytest.mark.parametrize(
+    ("name", "sizes"), list(zip(FLOATING, [{}, {"resolution": 0.1}, {}], strict=True))
+)
+def test_a_table_gives_the_answers_of_the_exact_shape(name, sizes, events):
     counts = spectra(2, events, 4)[0]
-    width = lb.Floating(SIGMA, error=0.1 * SIGMA)
-    systematics = lb.Systematics(efficiency=0.05)
-    compiled, descended = (
-        lb.BumpHunt((counts, EDGES), signal, systematics=systematics).scan([1.0])
-        for signal in (lb.Gaussian(width), lb.Voigt(width, 1e-9))
+    systematics = lb.Systematics(efficiency=0.05, **sizes)
+    tabulated = (
+        lb.BumpHunt((counts, EDGES), FLOATING[name], systematics=systematics)
+        ._model.at(1.0)
+        .profile()
     )
-    error = (compiled["yield_high"] - compiled["yield_low"]).item() / 2
-    envelope = ("signal_yield", "yield_low", "yield_high", "upper_limit")
-    for name in (*envelope, "wide_yield", "wide_error"):
-        assert compiled[name] == pytest.approx(descended[name], abs=0.01 * error)
-    assert compiled["significance"] == pytest.approx(descended["significance"], abs=0.01)
+    assert tabulated.channels[0].arrays.is_tabulated
+    settled = SettledProfile(tabulated.parts, tabulated.families)
+    row, exact = (each.rows(Quantities(1.0, 0.05, wide=True))[0] for each in (tabulated, settled))
+    yields = [field.YIELD, field.LOW, field.HIGH, field.LIMIT, field.WIDE_YIELD, field.WIDE_ERROR]
+    assert row[yields] == pytest.approx(
+        exact[yields], abs=0.01 * (row[field.HIGH] - row[field.LOW]) / 2
+    )
+    assert row[field.SIGNIFICANCE] == pytest.approx(exact[field.SIGNIFICANCE], abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "signal",
+    [
+        lb.Gaussian(SIGMA, shift=lb.Floating(0, limits=(-3 * SIGMA, 3 * SIGMA))),
+        lb.CrystalBall(SIGMA, lb.Floating(1.5, limits=(0.8, 3.0)), 3.0),
+    ],
+)
+def test_one_parameter_finds_the_lowest_of_a_grid_of_plain_fits(signal, seed):
+    profile = lb.BumpHunt((spectra(seed, 1e5, seed % 3)[0], EDGES), signal)._model.at(1.0).profile()
+    (channel,) = profile.channels
+    grid = np.linspace(channel.nuisances[0].low, channel.nuisances[0].high, 121)[:, None]
+    best = profile.lowest(-np.inf, np.inf)[2]
+    for span in ((-np.inf, np.inf), (best + 2 * profile.scale, np.inf)):
+        least = min(fitted(channel, values, profile.families, span).value[0] for values in grid)
+        assert least - 0.02 < profile.lowest(*span)[0] < least + 0.003
+
+
+def test_a_fit_that_leaves_its_table_goes_on():
+    counts = np.rint(falling(EDGES, 1e5) + 1e5 * gaussian(EDGES, 1.0, 1.5 * SIGMA))
+    signal = lb.Gaussian(lb.Floating(SIGMA, error=0.03 * SIGMA))
+    (fit,) = (
+        lb.BumpHunt((counts, EDGES), signal)._model.at(1.0).profile().solutions(-np.inf, np.inf)
+    )
+    assert 1.3 * SIGMA < fit.nuisances[0] < 1.5 * SIGMA
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_parameters_skip_no_submodel_that_would_win(seed):
+    signal = lb.Gaussian(
+        lb.Floating(SIGMA, limits=(0.03, 0.055)), shift=lb.Floating(0, error=0.004)
+    )
+    background = lb.LegendreBackground(lmax=6)
+    search = lb.BumpHunt((spectra(seed, 1e5, 2 * seed)[0], EDGES), signal, background=background)
+    profile = search._model.at(1.0).profile()
+    best = profile.lowest(-np.inf, np.inf)[2]
+    yields = best + profile.scale * np.array([0.0, 2.0, 4.0])
+    each = [submodel.values(yields) for submodel in profile.each_submodel()]
+    assert profile.values(yields) == pytest.approx(np.min(each, axis=0), abs=1e-3)
 
 
 def test_a_peak_and_a_dip_that_the_mass_scale_reaches():
@@ -169,12 +224,14 @@ def test_submodels_that_the_wide_fit_bounds_in_a_sparse_window():
 
 
 def test_a_stall_of_the_general_solver_is_a_failure_and_no_other_is_tried(monkeypatch):
-    tables = variations._tables
+    tables = variations._of_systematics
 
-    def spoilt(category, windows):
-        return tables(category, windows) * np.where(windows.masses == 1, np.nan, 1)[:, None, None]
+    def spoilt(category, windows, source):
+        made = tables(category, windows, source)
+        made.tables[windows.masses == 1] = np.nan
+        return made
 
-    monkeypatch.setattr(variations, "_tables", spoilt)
+    monkeypatch.setattr(variations, "_of_systematics", spoilt)
     systematics = lb.Systematics(resolution=RESOLUTION)
     counts = spectra(1, 1e4, 4)[0]
     search = lb.BumpHunt((counts, EDGES), lb.Gaussian(SIGMA), systematics=systematics)
@@ -186,8 +243,8 @@ def test_a_stall_of_the_general_solver_is_a_failure_and_no_other_is_tried(monkey
         search.fit(1.0)
 
 
-def test_a_stall_of_the_descent_is_a_failure(monkeypatch):
-    monkeypatch.setattr(descent, "MOST_STEPS", 1)
-    signal = lb.Voigt(lb.Floating(SIGMA, error=0.1 * SIGMA), 1e-9)
+def test_a_shape_that_does_not_settle_is_a_failure(monkeypatch):
+    monkeypatch.setattr(settling, "MOST_STEPS", 1)
+    signal = lb.Voigt(lb.Floating(SIGMA, error=0.1 * SIGMA), lb.Floating(0.01, error=0.002))
     with pytest.raises(lb.FitError, match="did not converge"):
         lb.BumpHunt((spectra(1, 1e4, 4)[0], EDGES), signal).fit(1.0)
