@@ -17,6 +17,7 @@ class FitError(RuntimeError):
 def checked_number(
     name: str, value: Any, *, above: float = -math.inf, below: float = math.inf
 ) -> float:
+    """The value as a float, if it is a finite number strictly between the bounds; else an InputError."""
     if isinstance(value, bool) or not isinstance(value, float | Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     if not above < float(value) < below:
@@ -26,6 +27,7 @@ def checked_number(
 
 
 def checked_count(name: str, value: Any, *, least: int = 0, most: float = math.inf) -> int:
+    """The value as an int, if it is a whole number from least to most; else an InputError."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     if int(value) > most:
@@ -34,6 +36,7 @@ def checked_count(name: str, value: Any, *, least: int = 0, most: float = math.i
 
 
 def checked_choice(name: str, value: Any, known: Any) -> str:
+    """The value, if it is one of the known names; else an InputError that suggests the nearest."""
     known = list(known)
     if isinstance(value, str) and value in known:
         return value

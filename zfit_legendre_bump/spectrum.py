@@ -19,6 +19,7 @@ POOLED_EVENTS = 400  # effective events behind the scale of a weighted bin
 
 
 def frozen(values: NDArray[Any]) -> NDArray[Any]:
+    """The same array, made read-only."""
     values.setflags(write=False)
     return values
 
@@ -57,6 +58,7 @@ def as_vector(name: str, values: ArrayLike) -> Floats:
 
 
 def checked_edges(values: ArrayLike) -> Floats:
+    """The edges as a private array of floats, if they are finite and increase."""
     edges = as_vector("edges", values)
     if not np.isfinite(edges).all():
         raise InputError("The edges hold NaN or infinity. Leave out underflow and overflow bins.")
@@ -70,7 +72,7 @@ def checked_edges(values: ArrayLike) -> Floats:
 
 
 def _checked_variances(given: ArrayLike, counts: Floats) -> Floats | None:
-    """None if they are those of unweighted events."""
+    """The variances as a checked array, or None if they are those of unweighted events."""
     variances = as_vector("variances", given)
     if variances.shape != counts.shape or not (np.isfinite(variances) & (variances >= 0)).all():
         raise InputError("The variances must be finite and not negative, one for each count.")
@@ -80,7 +82,7 @@ def _checked_variances(given: ArrayLike, counts: Floats) -> Floats | None:
 
 
 def _check_values(counts: Floats, edges: Floats, variances: Floats | None) -> None:
-    """Negative weights may leave a few bins a little below zero. A subtraction leaves many."""
+    """Refuse counts that are not finite, or more negative than negative weights could leave them."""
     negative = counts < 0
     if variances is not None and 0 < counts.sum() > -5 * counts[negative].sum():
         negative = counts < -4 * np.sqrt(variances)
@@ -94,7 +96,7 @@ def _check_values(counts: Floats, edges: Floats, variances: Floats | None) -> No
 
 
 def without_negatives(counts: Floats) -> Floats:
-    """Each negative bin takes what it lacks from its nearest neighbours, so the sum is kept."""
+    """The counts with the same sum and none negative. Such a bin takes from its nearest neighbours."""
     if counts.min() >= 0:
         return counts
     from scipy.optimize import isotonic_regression
@@ -159,12 +161,14 @@ class Spectrum(Immutable):
         self.__post_init__()
 
     def _with_notes(self, *notes: str, label: str | None = None) -> "Spectrum":
+        """A copy with these notes added, and with this label if one is given."""
         noted = copy.copy(self)
         vars(noted)["label"] = self.label if label is None else str(label)
         vars(noted)["notes"] = tuple(dict.fromkeys(self.notes + notes))
         return noted
 
     def _with_vetoes(self, vetoes: Iterable[Sequence[float]]) -> "Spectrum":
+        """A copy in which these are the ranges that its file did not measure."""
         vetoed = copy.copy(self)
         vars(vetoed)["_vetoes"] = tuple(dict.fromkeys((low, high) for low, high in vetoes))
         return vetoed
@@ -182,7 +186,7 @@ class Spectrum(Immutable):
         return masked
 
     def _heeded(self, values: Floats) -> Floats:
-        """With 0 in the bins that are ignored."""
+        """These values by bin, with 0 in the bins that are ignored."""
         return values if self._ignored is None else np.where(self._ignored, 0.0, values)
 
     @property
@@ -246,7 +250,7 @@ class Spectrum(Immutable):
 
     @cached_property
     def _density_scales(self) -> Floats:
-        """From effective events to events per unit of mass."""
+        """The factor of each bin from effective events to events per unit of mass."""
         return self.weights / np.diff(self.edges)
 
     @cached_property
@@ -301,6 +305,7 @@ class Spectrum(Immutable):
 
     @cached_property
     def centres(self) -> Floats:
+        """The mass at the middle of each bin."""
         return frozen(0.5 * (self.edges[:-1] + self.edges[1:]))
 
     def __repr__(self) -> str:
@@ -308,6 +313,7 @@ class Spectrum(Immutable):
         return f"<Spectrum: {self._extent()}{lost}>"
 
     def _extent(self) -> str:
+        """Its events, bins and range, in words."""
         kind = "projected " if self._is_projected else "" if self.variances is None else "weighted "
         return (
             f"{self.counts.sum():,.0f} "
@@ -352,6 +358,7 @@ def histogram_parts(source: Any) -> tuple[Floats, Floats, Floats | None, str]:
 
 
 def as_spectrum(source: Any) -> Spectrum:
+    """Any one-dimensional histogram as a Spectrum. One whose variances are unknown is refused."""
     if isinstance(source, Spectrum):
         return source
     values, edges, variances, label = histogram_parts(source)

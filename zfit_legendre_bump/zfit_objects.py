@@ -8,13 +8,14 @@ from typing import Any
 
 
 def is_from_zfit(thing: Any) -> bool:
-    """Without importing zfit: if it has not been imported, nothing can come from it."""
+    """True for an object of one of zfit's classes. It does not import zfit to find that out."""
     return "zfit" in sys.modules and any(
         kind.__module__.partition(".")[0] == "zfit" for kind in type(thing).__mro__
     )
 
 
 def plugin() -> Any:
+    """The facade of the plug-in, whose first import loads zfit."""
     from .plugin import facade
 
     return facade

@@ -39,14 +39,17 @@ def within_reach(grid: Grid, mass: float) -> slice:
 
 
 def own_peak(peaks: tuple[FoundPeak, ...], mass: float, sigma: float) -> FoundPeak:
-    """The signal at this mass: a found peak that is near enough, or else one of the nominal shape."""
+    """The signal at this mass: a peak of the curve that is near enough, or one of the nominal shape."""
     nominal = FoundPeak(mass, 1.0)
     nearest = min(peaks, key=lambda peak: abs(peak.mass - mass), default=nominal)
     return nearest if abs(nearest.mass - mass) < APART * sigma else nominal
 
 
 def with_signal(spline: Spline, mass: float) -> Spline:
-    """With the signal as its last peak. A deficit may take half the background, and no more."""
+    """The spline with the signal as its last peak, not yet fitted.
+
+    A deficit may take half the background, and no more.
+    """
     signal = own_peak(spline.peaks, mass, spline.grid.category.signal.sigma_at(mass))
     spline = spline.with_peaks([*(peak for peak in spline.peaks if peak != signal), signal])
     cells = spline.cells

@@ -32,7 +32,7 @@ class Bins(NamedTuple):
 
 
 class Components(NamedTuple):
-    """Those of the declared components whose yields float."""
+    """The declared components whose yields float."""
 
     indices: list[int]  # among the category's
     priors: Floats  # (component, term) the centre, the precision and the limits of each yield
@@ -40,7 +40,7 @@ class Components(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Its arrays are by cell, and in effective events."""
+    """The cells of one stretch of bins. Its arrays are by cell, and in effective events."""
 
     category: Category  # at its nominal shapes
     coordinate: str
@@ -59,6 +59,7 @@ class Grid:
 
     @cached_property
     def edges(self) -> Floats:
+        """The masses of the knots, which are the edges of the cells."""
         return self.category.spectrum.edges[self.borders]
 
     @property
@@ -72,9 +73,11 @@ class Grid:
         return self.category.places[self.borders]
 
     def place_of(self, masses: ArrayLike) -> Floats:
+        """The positions of these masses, counted in σ as those of the knots are."""
         return np.asarray(np.interp(np.asarray(masses, float), self.edges, self.places))
 
     def part(self, cells: slice) -> "Grid":
+        """The grid of these cells alone."""
         by_cell = ("widths", "exposure", "counts", "usable", "known", "floating")
         arrays = {name: getattr(self, name)[cells] for name in by_cell}
         return replace(self, borders=self.borders[cells.start : cells.stop + 1], **arrays)
@@ -88,7 +91,7 @@ class Grid:
         return slice(start, stop)
 
     def bins_of(self, cells: slice) -> slice:
-        """Among those of the spectrum."""
+        """The bins of these cells, among those of the spectrum."""
         return slice(self.borders.item(cells.start), self.borders.item(cells.stop))
 
     def rows_of(self, cells: slice) -> slice:
@@ -124,7 +127,7 @@ class Grid:
 
 
 def coordinate_for(category: Category, bins: slice) -> str:
-    """The user's own, or else log m unless the bins reach to within a cell of zero."""
+    """The name of the coordinate: the user's, or else log unless the bins come within a cell of 0."""
     if given := category.background.coordinate:
         return "given" if callable(given) else given
     edges = category.spectrum.edges[bins.start : bins.start + 2]
@@ -133,7 +136,10 @@ def coordinate_for(category: Category, bins: slice) -> str:
 
 
 def _borders(category: Category, bins: slice, usable: NDArray[np.bool_]) -> NDArray[np.int64]:
-    """From the first bin on, each cell ends at the edge nearest to its length, or where a veto does."""
+    """The index of each knot among the edges of these bins.
+
+    From the first bin on, each cell ends at the edge nearest to its length, or where a veto does.
+    """
     places = category.places[bins.start : bins.stop + 1]
     starts = np.arange(len(usable))
     stops = (0.5 * (places[1:] + places[:-1])).searchsorted(places[:-1] + 1.001 * CELL)
@@ -171,7 +177,7 @@ def _components(category: Category, edges: Floats) -> tuple[Floats, Floats, Comp
 
 
 def grid_for(category: Category, bins: slice, coordinate: str) -> Grid:
-    """The category must be at its nominal shapes."""
+    """The cells of these bins, for a category that is at its nominal shapes."""
     spectrum = category.spectrum
     edges = spectrum.edges[bins.start : bins.stop + 1]
     weights = spectrum.weights[bins]

@@ -14,11 +14,14 @@ from .spline import Spline
 
 
 def floor_by_bin(spline: Spline, cells: slice) -> Floats:
+    """The least background in each bin of these cells, which is FLOOR events per σ."""
     bins = spline.grid.bins_of(cells)
     return FLOOR * np.diff(spline.grid.category.places[bins.start : bins.stop + 1])
 
 
 class CurveLevel(Level):
+    """The background under the signal, from a fit of the curve to the cells beside it."""
+
     def __init__(self, blind: Spline, cells: slice, mass: float) -> None:
         """The blind fit only says how much of the signal's tails lies in the sidebands."""
         grid = blind.grid
@@ -45,7 +48,7 @@ class CurveLevel(Level):
         self.floor = float(self.core @ floor)
 
     def _slopes(self, weights: Floats) -> Floats:
-        """Of weights @ background, in the variables of the posterior."""
+        """The slopes of weights @ background in the variables of the posterior."""
         weighted, plain = np.add.reduceat(
             [weights * self._smooth, self._smooth], self._starts, axis=1
         )

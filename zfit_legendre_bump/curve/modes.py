@@ -19,7 +19,7 @@ FREE = 1e3  # a looser constraint is none, and is narrowed to this so that it co
 
 
 class WindowModes:
-    """For some cells of a blind fit. Its arrays are by bin, and in effective events."""
+    """The modes of a window, which is some cells of a blind fit. Arrays are in effective events by bin."""
 
     def __init__(self, blind: Spline, cells: slice) -> None:
         self._blind = blind

@@ -73,7 +73,7 @@ def _candidates(spline: Spline, tried: Sequence[float]) -> list[FoundPeak]:
 
 
 def _exists(spline: Spline, peak: FoundPeak) -> bool:
-    """A simulated signal is known only between some masses."""
+    """False where the signal has no shape for this peak, as beyond the masses that were simulated."""
     try:
         return bool(_tangents(spline, peak)[0].any())
     except InputError:
@@ -81,6 +81,7 @@ def _exists(spline: Spline, peak: FoundPeak) -> bool:
 
 
 def _moved(spline: Spline, peak: FoundPeak, shift: float, growth: float) -> FoundPeak:
+    """The peak shifted by so many σ, and wider by the factor exp(growth)."""
     mass = peak.mass + shift * spline.grid.category.signal.sigma_at(peak.mass)
     return FoundPeak(float(mass), float(peak.stretch * math.exp(growth)))
 
@@ -114,7 +115,7 @@ def _step(spline: Spline) -> tuple[Floats, float]:
 
 
 def refined(spline: Spline) -> Spline:
-    """With the positions and widths fitted, and without any peak that grows too wide or meets another."""
+    """The fit with its peaks' positions and widths free, less any that grows too wide or meets another."""
     for _ in range(MOST_REFINEMENTS):
         if not spline.peaks:
             break
@@ -136,11 +137,13 @@ def refined(spline: Spline) -> Spline:
 
 
 def _is_taken(spline: Spline, mass: float) -> bool:
+    """True if one of the spline's peaks lies within APART σ of this mass."""
     places = spline.grid.place_of([mass, *(peak.mass for peak in spline.peaks)])
     return bool((np.abs(places[1:] - places[0]) < APART).any())
 
 
 def _with_more(spline: Spline, peaks: Sequence[FoundPeak]) -> Spline:
+    """The refined fit with these peaks added, wherever the signal has a shape for them."""
     added = [peak for peak in peaks if _exists(spline, peak)]
     return refined(spline.with_peaks([*spline.peaks, *added]).fitted(choose=True))
 
@@ -156,7 +159,7 @@ def _narrow_maxima(spline: Spline) -> list[FoundPeak]:
 
 
 def _without_narrow_maxima(stiff: Spline) -> Spline:
-    """With a peak in the place of each, wherever a fit from scratch does better with that."""
+    """The fit with a peak instead of each narrow maximum, wherever a fresh fit does better so."""
     for peak in _narrow_maxima(stiff):
         if _is_taken(stiff, peak.mass) or not _exists(stiff, peak):
             continue
@@ -169,7 +172,7 @@ def _without_narrow_maxima(stiff: Spline) -> Spline:
 
 
 def with_excesses(spline: Spline) -> Spline:
-    """With a yield for every excess that could be a peak, and the roughness chosen beside them."""
+    """The fit with a yield for every excess that could be a peak, and the roughness chosen beside them."""
     stiff = refined(spline.with_shortest_wave(SHORTEST_WAVE)).fitted(choose=True)
     tried: list[float] = []
     for _ in range(MOST_ROUNDS):
@@ -190,7 +193,7 @@ def with_excesses(spline: Spline) -> Spline:
 
 
 def with_further_peaks(spline: Spline, excesses: Sequence[tuple[float, float]]) -> Spline:
-    """With a yield at each of these masses that has none yet. Each comes with its σ."""
+    """The fit with a peak at each of these excesses, given as (mass, σ), that has none yet."""
     grid = spline.grid
     peaks = list(spline.peaks)
     for mass, sigma in excesses:

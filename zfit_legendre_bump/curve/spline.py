@@ -40,13 +40,16 @@ FIRST_WAVE = 25.0  # in σ: the shortest that is followed before the roughness h
 
 
 def roughness_for(grid: Grid, degree: int, wave: float) -> Floats:
-    """That at which a cell with one event follows waves down to so many σ."""
+    """The roughness of each cell at which, with one event in it, it follows waves down to so many σ."""
     phases = 2 * math.pi * np.diff(grid.places) / wave
     return 2 * degree * np.log(phases) - (2 * degree - 1) * np.log(grid.widths)
 
 
 def _ceilings(grid: Grid, degree: int, wave: float = 0.0) -> Floats:
-    """Of the roughness, for a shortest wave in σ. A user's lmax allows only so many modes in a window."""
+    """The highest roughness of each cell, for a shortest wave in σ.
+
+    A user's lmax lowers it, to allow only so many modes in a window.
+    """
     if modes := grid.category.most_modes:
         wave = max(wave, math.pi * grid.category.window / modes)
     return roughness_for(grid, degree, wave) if wave else np.full(len(grid), math.inf)
@@ -62,6 +65,7 @@ def with_half_an_event(grid: Grid, counted: Floats) -> Floats:
 
 
 def _cells(grid: Grid, degree: int) -> Cells:
+    """The grid as the arrays that the solver fits, for a spline of this degree without peaks."""
     fitted = grid.usable.astype(float)
     return Cells(
         ratios=np.append(grid.widths[1:] / grid.widths[:-1], 1.0),
@@ -108,7 +112,7 @@ def _without_peaks(grid: Grid, events: Floats, peaks: Sequence[FoundPeak]) -> Fl
 
 @dataclass(frozen=True, eq=False)
 class Spline:
-    """The yields are those of the grid's floating components, and then those of the peaks.
+    """A fitted spline. Its yields are those of the grid's floating components, and then of the peaks.
 
     A method whose name starts with `with` changes the problem and keeps the point. `fitted` then fits it.
     """
@@ -167,7 +171,7 @@ class Spline:
 
     @property
     def effective_parameters(self) -> float:
-        """Of the spline: the polynomial that is free, and what the data determine of the rest."""
+        """The spline's number of them: its free polynomial, and what the data determine of the rest."""
         return self.degree + float(self.fit.effective.sum())
 
     @property
@@ -182,13 +186,13 @@ class Spline:
         return self.grid.bins.known[rows] + floating @ self.fit.yields[: floating.shape[1]]
 
     def changes_by_cell(self, posterior: Posterior, directions: Floats) -> Floats:
-        """Of the expectation, (direction, cell), along some rows of a posterior's variables."""
+        """The change of the expectation, (direction, cell), along rows of a posterior's variables."""
         pieces, yields = posterior.changes(directions)
         slopes = self.fit.system.rows[:, : self.degree + 1]
         return np.einsum("dcp,cp->dc", pieces, slopes) + yields @ self.cells.shapes.T
 
     def fitted(self, choose: bool = False, spare: float = SPARE) -> "Spline":
-        """choose=True lets the data choose the roughness too."""
+        """The fit from its present point. choose=True lets the data choose the roughness too."""
         start = self.fit
         prior = (WALK**2, spare) if choose else ()
         fit = fit_counts(self.cells, start.pieces, start.yields, start.roughness, *prior)
@@ -213,6 +217,7 @@ class Spline:
         return replace(self, fit=self.fit._replace(roughness=roughness))
 
     def with_shortest_wave(self, wave: float) -> "Spline":
+        """The spline with its roughness capped, to follow no wave under so many σ. 0 lifts the cap."""
         ceilings = _ceilings(self.grid, self.degree, wave)
         roughness = np.minimum(self.fit.roughness, ceilings - np.log(self.fit.smooth + 1))
         return replace(self, cells=self.cells._replace(ceilings=ceilings)).with_roughness(roughness)
@@ -228,7 +233,10 @@ class Spline:
         return replace(self, cells=cells, fit=self.fit._replace(pieces=pieces, roughness=roughness))
 
     def with_peaks(self, peaks: Sequence[FoundPeak], yields: Sequence[float] = ()) -> "Spline":
-        """By default a peak that it has keeps its yield, and a new one starts with the excess under it."""
+        """The spline with these peaks instead of its present ones.
+
+        By default a peak that it has keeps its yield, and a new one starts with the excess under it.
+        """
         declared = len(self.fit.yields) - len(self.peaks)
         shapes = list(self.cells.shapes.T[:declared])
         starts = self.fit.yields[:declared].tolist()
@@ -248,7 +256,7 @@ class Spline:
         return Spline(self.grid, cells, tuple(peaks), self.fit._replace(yields=np.array(starts)))
 
     def part(self, cells: slice) -> "Spline":
-        """Without the other cells, and without the peaks that hardly reach these."""
+        """The spline of these cells alone, without the peaks that hardly reach them."""
         grid = self.grid.part(cells)
         by_cell = [name for name in Cells._fields if name != "priors"]
         data = self.cells._replace(**{name: getattr(self.cells, name)[cells] for name in by_cell})

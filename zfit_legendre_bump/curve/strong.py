@@ -14,7 +14,7 @@ from .spline import Spline
 
 
 class Significance(NamedTuple):
-    """Of one peak."""
+    """The z of one peak of the curve, measured in two ways."""
 
     as_chosen: float  # at the roughness that was chosen with it
     if_rougher: (
@@ -23,6 +23,7 @@ class Significance(NamedTuple):
 
     @classmethod
     def of(cls, spline: Spline, peak: FoundPeak) -> "Significance":
+        """Both z, from fits without the peak. They are infinite if those fail."""
         without = spline.with_peaks([other for other in spline.peaks if other != peak])
         try:
             gains = (
@@ -35,11 +36,12 @@ class Significance(NamedTuple):
 
     @property
     def could_be_roughness(self) -> bool:
-        """Any curve can take some of a peak. If it takes most, the background may be what has dived."""
+        """True if a rougher curve takes most of the peak, so the background may be what has dived."""
         return self.if_rougher < min(self.as_chosen / 2, FOUND)
 
     @property
     def is_strong(self) -> bool:
+        """True if the peak is significant enough to keep its yield, even against a rougher curve."""
         z = max(self)
         return z >= FOUND and self.if_rougher >= TRIED and not self.could_be_roughness
 
@@ -74,7 +76,7 @@ def _is_one_hump(spline: Spline, cluster: Sequence[FoundPeak]) -> bool:
 
 
 def with_strong_peaks(spline: Spline) -> Spline:
-    """Without the weak ones. Of two neighbours the weaker goes first, as each may stand for the other."""
+    """The fit without its weak peaks. Of two neighbours the weaker goes first, as each may be the other."""
     clusters = [cluster for cluster in _clusters(spline) if not _is_one_hump(spline, cluster)]
     if len(kept := [peak for cluster in clusters for peak in cluster]) < len(spline.peaks):
         spline = spline.with_peaks(kept).fitted(choose=True)

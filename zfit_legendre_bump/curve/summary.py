@@ -24,7 +24,7 @@ class Peak(NamedTuple):
 
 
 def errors_by_bin(spline: Spline) -> Floats:
-    """Of the expectation without the peaks, in effective events."""
+    """The error of each bin's expectation without the peaks, in effective events."""
     grid = spline.grid
     cells = slice(0, len(grid))
     centres = grid.category.spectrum.centres[grid.bins_of(cells)]
@@ -49,7 +49,7 @@ def errors_by_bin(spline: Spline) -> Floats:
 
 
 def _chi_square(spline: Spline) -> tuple[float, float]:
-    """Pearson's, on groups of cells with enough events, and its degrees of freedom."""
+    """Pearson's χ² on groups of cells with enough events, and its degrees of freedom."""
     usable = spline.grid.usable
     expected = spline.fit.total[usable]
     starts = [0]
@@ -75,6 +75,7 @@ def goodness_of_fit(splines: Sequence[Spline]) -> float:
 
 
 def peaks_of(spline: Spline) -> list[Peak]:
+    """The spline's peaks, each with its σ, its yield and the error of that."""
     slopes = Posterior(spline.fit.system, spline.degree).yield_slopes()
     errors = np.linalg.norm(slopes[len(slopes) - len(spline.peaks) :], axis=1)
     sigma_at = spline.grid.category.signal.sigma_at

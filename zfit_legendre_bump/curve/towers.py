@@ -25,7 +25,7 @@ HALF = round(SHORTEST_WAVE)  # cells on each side: what is narrower than twice t
 
 
 def _neighbourhoods(values: np.ndarray) -> np.ndarray:
-    """(cell, neighbour), with the end cells repeated."""
+    """The values within HALF cells of each, (cell, neighbour), with the end cells repeated."""
     return sliding_window_view(np.pad(values, HALF, "edge"), 2 * HALF + 1)
 
 
@@ -39,10 +39,12 @@ def _fitted(grid: Grid, tops: np.ndarray, excess: Floats, level: Floats) -> list
     weights = grid.usable / np.sqrt(grid.counts + 1)
 
     def peaks_at(values: Floats) -> list[FoundPeak]:
+        """The peaks for these shifts in σ, which the logarithms of their stretches follow."""
         shifts, growths = values.reshape(2, -1)
         return list(map(FoundPeak, (starts + shifts * sigmas).tolist(), np.exp(growths).tolist()))
 
     def residuals(values: Floats) -> Floats:
+        """What the best yields of those peaks and of the level leave of the excess, in errors."""
         shapes = np.transpose(weights * np.array([*map(grid.peak_shape, peaks_at(values)), level]))
         return shapes @ np.linalg.lstsq(shapes, excess * weights)[0] - excess * weights
 
@@ -54,7 +56,7 @@ def _fitted(grid: Grid, tops: np.ndarray, excess: Floats, level: Floats) -> list
 
 
 class _Heights(NamedTuple):
-    """By cell."""
+    """How each cell stands above the level around it."""
 
     level: Floats  # the events that lie under anything narrow
     is_tall: NDArray[np.bool_]  # it has far more than twice that level
@@ -62,6 +64,7 @@ class _Heights(NamedTuple):
 
     @classmethod
     def of(cls, counts: Floats, exposure: Floats, is_free: NDArray[np.bool_]) -> "_Heights":
+        """The heights of these counts. Only the cells that are free of vetoes and components count."""
         cells = np.arange(len(counts))
         density = np.interp(cells, cells[is_free], (counts / exposure)[is_free])
         around = _neighbourhoods(density)

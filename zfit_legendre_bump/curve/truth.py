@@ -18,12 +18,15 @@ from .whole import Curve, Segment
 
 
 def _charged(spline: Spline) -> float:
-    """Each parameter must be worth as much as a peak that is found."""
+    """The deviance, with each effective parameter penalised by the z² that a peak needs to be kept."""
     return spline.deviance + FOUND**2 * spline.effective_parameters
 
 
 def stiff_spline(segment: Segment, excesses: Sequence[tuple[float, float]]) -> Spline:
-    """With a yield for every excess of the data, and for these, which are masses with their σ."""
+    """The smoothest fit that the data allow, with a yield for each excess of theirs and for these.
+
+    The excesses that are given are masses with their σ.
+    """
     splines = [with_further_peaks(spline, excesses) for spline in segment.by_degree()]
     best = splines[0]
     if best.grid.coordinate == "log" and not segment.category.background.coordinate:
@@ -34,14 +37,14 @@ def stiff_spline(segment: Segment, excesses: Sequence[tuple[float, float]]) -> S
 
 
 class SmoothBackground(NamedTuple):
-    """By bin, in effective events. A bin that no curve reaches keeps its count."""
+    """A background by bin, in effective events. A bin that no curve reaches keeps its count."""
 
     total: Floats
     declared: Floats  # the part of it that the user's components give
 
 
 def smooth_background(curve: Curve) -> SmoothBackground:
-    """With a yield for every excess, even a weak one, so that it shows nothing of a signal."""
+    """The background beside a yield for every excess, even a weak one, so that it shows no signal."""
     category = curve.category
     if category.background.adapt:
         splines = [segment.by_degree()[0] for segment in curve.segments]

@@ -37,6 +37,7 @@ class CurveChoice:
 
     @classmethod
     def of(cls, spline: Spline) -> "CurveChoice":
+        """The choices that this fit has made, with the roughness rounded as a plan stores it."""
         grid = spline.grid
         span = grid.edges.item(0), grid.edges.item(-1)
         roughness = spline.fit.roughness.round(DECIMALS)
@@ -48,6 +49,7 @@ class CurveChoice:
         return replace(self, peaks=())
 
     def fitted_to(self, grid: Grid) -> Spline:
+        """The fit from scratch to a grid, with these choices held. It must converge."""
         roughness = np.interp(grid.centres, self.masses, self.roughness)
         return Spline.first(grid, self.degree, roughness, self.peaks).settled()
 
@@ -69,6 +71,7 @@ def segments_of(category: Category, bins: slice | None = None) -> list[slice]:
 
 
 def _charged(spline: Spline) -> float:
+    """The deviance plus the penalty of the effective parameters, by which degrees are compared."""
     return spline.deviance + DEGREE_PENALTY * spline.effective_parameters
 
 
@@ -90,6 +93,7 @@ class Segment:
         self._splines: dict[CurveChoice, Spline] = {}
 
     def grid(self, coordinate: str) -> Grid:
+        """Its cells in this coordinate, which are made once."""
         if coordinate == "given" and not callable(self.category.background.coordinate):
             raise InputError(
                 "The plan was made with a function as the coordinate. Give that again."
@@ -99,6 +103,7 @@ class Segment:
         return self._grids[coordinate]
 
     def _fit_each_degree(self) -> list[Spline]:
+        """A fit for each degree that the cells can bear and that converges, with every excess floating."""
         grid = self.grid(coordinate_for(self.category, self.bins))
         first = with_excesses(Spline.first(grid, self._degrees[1], peaks=towers_in(grid)))
         highest = max(grid.usable.sum() / 2, self._degrees[0])
@@ -127,6 +132,7 @@ class Segment:
         return chosen.settled()
 
     def choice(self, rank: int = 0) -> CurveChoice:
+        """The choices of the best degree, or of that of this rank, with only the strong peaks kept."""
         with self._lock:
             if rank not in self._choices:
                 spline = with_strong_peaks(self.by_degree()[rank])
@@ -136,7 +142,7 @@ class Segment:
             return self._choices[rank]
 
     def rivals(self, within: float) -> list[CurveChoice]:
-        """The other degrees that are worse than the best by less than this."""
+        """The choices of the other degrees that are worse than the best by less than this."""
         best, *others = map(_charged, self.by_degree())
         rivals = []
         for rank, cost in enumerate(others, 1):
@@ -165,6 +171,7 @@ class Curve:
         self._frozen = frozen
 
     def segment_at(self, mass: float) -> Segment:
+        """The segment that holds this mass. A mass in a veto or a gap, or on a step, is refused."""
         check_inside(self.category.spectrum, np.array([mass]))
         self.category.signal.resolution(np.array([mass]))  # says what is wrong with σ, if anything
         for segment in self.segments:
@@ -173,12 +180,13 @@ class Curve:
         raise VetoedError(f"Mass {mass:g} lies in a veto or a gap, or on a step.")
 
     def choice_for(self, segment: Segment) -> CurveChoice:
+        """The plan's choices for this segment if there are any, and else those of the data."""
         middle = 0.5 * sum(segment.span)
         frozen = (choice for choice in self._frozen if choice.span[0] < middle < choice.span[1])
         return next(frozen, None) or segment.choice()
 
     def splines(self) -> list[Spline]:
-        """One for each segment."""
+        """The fit of each segment."""
         return [segment.spline(self.choice_for(segment)) for segment in self.segments]
 
     def expected(self, splines: Sequence[Spline]) -> Floats:

@@ -47,6 +47,7 @@ UNDER_SIGNAL = "_under_signal"  # a column that decides between toys and formula
 
 
 def _checked_level(cl: float, above: float) -> float:
+    """The confidence level, if it lies between above and 1. A percentage is refused as such."""
     if 1 < checked_number("cl", cl) < 100:
         raise InputError(f"cl={cl:g} is a percentage. Give a probability, cl={cl / 100:g}.")
     return checked_number("cl", cl, above=above, below=1.0)
@@ -58,15 +59,18 @@ def interval_level(cl: float) -> float:
 
 
 def answers_in(row: list[float]) -> dict[str, float]:
+    """The fields of one of the solver's rows, by the names of their columns."""
     return {name: row[place] for name, place in _FROM_ROW.items()}
 
 
 def limit_quantities(cl: float, cls: bool) -> Quantities:
+    """What to ask of a profile for an upper limit at this confidence level, with CLs or without."""
     alpha = 1 - _checked_level(cl, 0.5)
     return Quantities(alpha=alpha, limit_level=0.0 if cls else float(ndtri(alpha)) ** 2)
 
 
 def adequacy_cells(categories: Sequence[Category]) -> int:
+    """The number of cells for the goodness of fit: the most that any category asks for."""
     return max([category.cells for category in categories])
 
 
@@ -79,7 +83,7 @@ def mode_words(categories: Sequence[Category], submodels: Sequence[int]) -> str:
 def to_columns(
     categories: Sequence[Category], windows: Sequence[Windows], rows: Floats, modes: ArrayLike
 ) -> Columns:
-    """A row with any answer missing has failed, and then shows none of them."""
+    """The columns of a scan, from the solver's rows. A row that lacks any answer fails, and shows none."""
     numbers = rows[:, _ROW_FIELDS].T
     if (failed := np.asarray(~np.isfinite(numbers).all(axis=0))).any():
         rows = np.where(failed[:, None], np.nan, rows)
@@ -98,15 +102,18 @@ def to_columns(
 
 
 def joined(pieces: Sequence[Columns]) -> Columns:
+    """The rows of all the pieces, one after another."""
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
 def failed_columns(mass: float, sigma: float, flag: str) -> Columns:
+    """The row of a mass that has no answers, with the flag that says why."""
     known = {"mass": mass, "sigma": sigma, "modes": "", "flags": flag}
     return {name: np.array([known.get(name, np.nan)]) for name in (*COLUMNS, UNDER_SIGNAL, DENSITY)}
 
 
 def without_observed(columns: Columns) -> Columns:
+    """The columns with NaN for all that is observed, as a projection shows them."""
     empty = np.full(len(columns["mass"]), np.nan)
     return {name: empty if name in OBSERVED else column for name, column in columns.items()}
 

@@ -30,6 +30,7 @@ NOT_OBSERVED = "A projection has expected values only, and no {}."
 
 
 def _is_vetoed(category: Category, mass: float) -> bool:
+    """True if the mass lies in a veto or, without adapt, if vetoes leave too little to fit it."""
     if category.background.adapt or not category.vetoes:
         return any(low <= mass <= high for low, high in category.vetoes)
     try:
@@ -54,11 +55,12 @@ class JointModel:
         return kept | {"_curves": {}, "_recent": {}, "_statistics": {}}
 
     def _plan(self, category: Category) -> Plan | None:
+        """The frozen plan of this category, or None if it has none."""
         adapt = category.background.adapt
         return adapt._of_category(category.name) if isinstance(adapt, Plan) else None
 
     def curve(self, k: int) -> Curve:
-        """That of one category, with its plan's choices if it has any."""
+        """The curve of category k, with its plan's choices if it has any."""
         if k not in self._curves:
             plan = self._plan(self.categories[k])
             choices = plan.choices.values() if plan else ()
@@ -68,6 +70,7 @@ class JointModel:
 
     @cached_property
     def adapts(self) -> bool:
+        """True if any category takes its background from adapt."""
         return any(category.background.adapt for category in self.categories)
 
     @property
@@ -82,6 +85,7 @@ class JointModel:
 
     @property
     def has_old_plans(self) -> bool:
+        """True if any category repeats a plan of version 1, 2 or 3."""
         return any(0 < rule_of(c.background.adapt) < ONE_CURVE for c in self.categories)
 
     @property
@@ -111,6 +115,7 @@ class JointModel:
 
     @property
     def hard_edges(self) -> list[tuple[float, float]]:
+        """The gaps and the steps of all the categories, as sorted ranges of mass."""
         return sorted(
             {
                 edge
@@ -134,7 +139,7 @@ class JointModel:
         )
 
     def choices(self, mass: float) -> tuple[ModelChoice | None, ...]:
-        """For each category; None if it does not adapt. Made once, so that toys honour it."""
+        """Each category's choice, or None if it does not adapt. Made once, so that toys honour it."""
 
         if mass not in self._choices:
             present = self.present(mass)
@@ -145,6 +150,7 @@ class JointModel:
         return self._choices[mass]
 
     def _choice(self, category: Category, mass: float) -> ModelChoice | None:
+        """The plan's choice at this mass, or else the data's; None if the category does not adapt."""
         if plan := self._plan(category):
             return cast(ModelChoice, plan.at(mass, category.signal.sigma_at(mass)))
         return (
@@ -152,6 +158,7 @@ class JointModel:
         )
 
     def with_choices(self, choices: Sequence[ModelChoice | None], mass: float) -> ModelAtMass:
+        """The model at this mass, given a choice or None for each category."""
         categories = []
         for category in self.present(mass):
             if choice := choices[category.index]:
@@ -160,7 +167,7 @@ class JointModel:
         return ModelAtMass.of(categories, mass)
 
     def narrow(self, mass: float, sparse: bool) -> ModelAtMass:
-        """With a cautious window in each category that adapts."""
+        """The model at this mass with a cautious window in each category that adapts."""
         categories = []
         for chosen in self.at(mass).categories:
             k = chosen.index
@@ -174,6 +181,7 @@ class JointModel:
         return JointModel(tuple(map(Category.with_counts, self.categories, spectra)))
 
     def at(self, mass: float) -> ModelAtMass:
+        """The model at this mass, with what adapt has chosen there. The last few are remembered."""
         if not self.adapts:
             return self.with_choices([None] * len(self.categories), mass)
         local = self._recent.get(mass) or self.with_choices(self.choices(mass), mass).assembled()
@@ -189,7 +197,7 @@ class JointModel:
         return sparse_share(blind_events(local.categories))
 
     def statistic(self, mass: float) -> Statistic:
-        """That of the convolution, for the model that was chosen."""
+        """The counting statistic of the convolution, for the model that was chosen at this mass."""
         if mass not in self._statistics:
             self._statistics[mass] = self.at(mass).statistic()
         return self._statistics[mass]
@@ -222,7 +230,7 @@ class JointModel:
         return " | ".join(words)
 
     def with_backgrounds(self, columns: Columns, blind: bool = False) -> Columns:
-        """With the column that says what adapt has assumed."""
+        """The columns, with a further one that says what adapt has assumed."""
         if not self.adapts:
             return columns
         words = [self._assumed(mass, blind) for mass in columns["mass"].tolist()]

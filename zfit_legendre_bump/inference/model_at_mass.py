@@ -61,15 +61,17 @@ class ModelAtMass(NamedTuple):
 
     @classmethod
     def of(cls, categories: Sequence[Category], mass: float) -> "ModelAtMass":
+        """The model of these categories, each with its window at this mass."""
         return cls(
             tuple(categories), [category.windows(np.array([mass])) for category in categories]
         )
 
     def statistic(self) -> Statistic:
-        """That of the convolution. Every category must have sidebands."""
+        """The counting statistic of the convolution. Every category must have sidebands."""
         return statistic_for(self.categories, self.channels())
 
     def channels(self, position: float | None = None) -> list[Channel]:
+        """The channel of each category, with the signal at position if that is given."""
         made = self.problems if self.problems and position is None else [None] * len(self.windows)
         pieces = zip(self.categories, self.windows, made, strict=True)
         return [
@@ -77,22 +79,23 @@ class ModelAtMass(NamedTuple):
         ]
 
     def profile(self, seed: int = 0, position: float | None = None) -> Profile:
+        """The profile likelihood of the strength, with the signal at position if that is given."""
         return profile_for(self.categories[0], self.channels(position), seed)
 
     def nominal(self) -> "ModelAtMass":
-        """Without systematics, and with every shape at its nominal parameters."""
+        """The model without systematics, and with every shape at its nominal parameters."""
         if not any(category.has_nuisances for category in self.categories):
             return self
         return ModelAtMass(tuple(category.nominal() for category in self.categories), self.windows)
 
     def complete(self, wanted: Quantities) -> Quantities:
-        """The limit asked for, and every other column."""
+        """What to ask for a whole row: the limit that is wanted, and every other column."""
         return Quantities(
             1.0, wanted.alpha, wanted.limit_level, adequacy_cells(self.categories), True
         )
 
     def assembled(self) -> "ModelAtMass":
-        """With its problems made once, for all that is asked of it. A shape that floats has its own."""
+        """The model with its problems made once for all its uses, unless a shape floats."""
         if self.problems or any(category.shapes_float for category in self.categories):
             return self
         return self._replace(problems=list(map(problems_for, self.categories, self.windows)))

@@ -20,7 +20,7 @@ Errors = dict[float, InputError | FitError]
 
 
 def _numbers_per_mass(category: Category, windows: Windows) -> int:
-    """Roughly how many its arrays hold."""
+    """Roughly how many numbers the arrays of one mass hold."""
     table = 300 * int(category.window) if category.pulls else 0
     return int(windows.bins.max()) * category.family.parameters + table
 
@@ -61,7 +61,7 @@ def _columns_of(
 def _pieces(
     model: JointModel, masses: Floats, columns_of: Callable[[ModelAtMass], Columns], errors: Errors
 ) -> Iterator[Columns]:
-    """Halve the list until each part is a batch, and until each bad mass stands alone."""
+    """The rows in pieces. The list is halved until each part is a batch, or a bad mass alone."""
     try:
         if local := _batch(model, masses):
             yield columns_of(local)

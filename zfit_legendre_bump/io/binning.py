@@ -14,6 +14,7 @@ def last_digit(values: Floats) -> Floats:
     size = 10.0 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-300)))
 
     def coarsest(units: Floats) -> Floats:
+        """The units over the least power of ten at which every value is a whole number of them."""
         for power in range(15):
             steps = values / (units * 10.0**-power)
             if np.allclose(steps, np.rint(steps), rtol=1e-15, atol=1e-6):
@@ -25,7 +26,7 @@ def last_digit(values: Floats) -> Floats:
 
 
 def _even_grid(values: Floats, rounding: Floats, places: Floats) -> Floats | None:
-    """The evenly spaced points that the values are, up to rounding, evaluated at places."""
+    """The evenly spaced points that the values are, up to rounding, at these indices; or None."""
     index = np.arange(len(values))
     step = (values[-1] - values[0]) / index[-1]
     if np.abs(values - values[0] - step * index).max() < 1e-9 * step:
@@ -38,7 +39,7 @@ def _even_grid(values: Floats, rounding: Floats, places: Floats) -> Floats | Non
 
 
 def _regular(values: Floats, places: Floats) -> Floats | None:
-    """The masses at these places on a grid through the values, even in m or in log m; or None."""
+    """The masses at these fractional indices of a grid through the values, even in m or log m; or None."""
     rounding = last_digit(values)
     grid = _even_grid(values, rounding, places)
     if grid is None and values[0] > 0:
@@ -92,6 +93,7 @@ def unrounded(edges: Floats) -> Floats:
 
 
 def edges_from_bounds(low: Floats, high: Floats) -> Floats:
+    """The edges of bins from their low and high ends. Bins that overlap or leave a gap are refused."""
     if (backward := np.flatnonzero(~(high > low))).size:
         i = backward[0]
         raise InputError(f"The edges are out of order: a bin runs from {low[i]:g} to {high[i]:g}.")

@@ -21,13 +21,14 @@ UNIT_NAMES: dict[float | None, str] = {1.0: "eV", 1e3: "keV", 1e6: "MeV", 1e9: "
 
 
 def without_tex(text: str) -> str:
+    """The text without the markup of TeX and TLatex, and with each fraction written with a slash."""
     text = re.sub(r"[\\#](math\w+|text\w*|rm|it|bf|left|right)\b|\$", "", plain(text))
     text = re.sub(r"[\\#][dt]?frac\s*\{((?:[^{}]|\{[^{}]*\})*)\}", r"\1/", text)
     return re.sub(r"\\[,;! ]|[{}\\~]", " ", re.sub(r"(?<=\w)\}|\{(?=\w)", "", text))
 
 
 def unit_of(title: str) -> float | None:
-    """In eV, if the title has a unit of energy. One that follows a number, as in 13 TeV, is no unit."""
+    """The title's unit of energy in eV, or None. One that follows a number, as in 13 TeV, is no unit."""
     text = re.sub(r"(?<![\w.^])\d+\.?\d*\s+[kmgt]?ev\b", "", without_tex(title), flags=re.I)
     text = text.replace("_", " ")
     units = _UNIT.findall(" ".join(re.findall(r"\[[^]]*\]", text))) or _UNIT.findall(text)
@@ -35,7 +36,7 @@ def unit_of(title: str) -> float | None:
 
 
 def check_not_density(title: str, axis_title: str, edges: Floats) -> None:
-    """Whole numbers can still be a density; only their title tells."""
+    """Refuse values whose title calls them a density, as even whole numbers can be."""
     given = title
     title = without_tex(title)
     density = bool(_DENSITY.search(title))
@@ -52,7 +53,10 @@ def check_not_density(title: str, axis_title: str, edges: Floats) -> None:
 
 
 def are_poisson(counts: Floats, errors: Floats) -> bool:
-    """Errors are printed rounded and may be Poisson intervals, so small counts say less."""
+    """True if the errors are about the roots of the counts.
+
+    Errors are printed rounded and may be Poisson intervals, so small counts say less.
+    """
     for least, low, high in ((100, 0.9, 1.12), (10, 0.75, 1.45), (1, 0.5, 2.4)):
         if (large := (counts >= least) & (errors > 0)).any():
             return bool(low < np.median(errors[large] / np.sqrt(counts[large])) < high)
@@ -60,12 +64,13 @@ def are_poisson(counts: Floats, errors: Floats) -> bool:
 
 
 def shown_to_be_counts(values: Floats, errors: Floats) -> bool:
-    """Whole numbers whose errors are their roots are counts, whatever their title says."""
+    """True for whole numbers whose errors are their roots, which are counts whatever their title."""
     telling = (values >= 10) & (errors > 0)
     return bool((values % 1 == 0).all() and telling.sum() >= 5 and are_poisson(values, errors))
 
 
 def check_poisson_errors(counts: Floats, errors: Floats, remedy: str = "") -> None:
+    """Refuse counts whose errors are not their roots. remedy is added to the message."""
     if not are_poisson(counts, errors):
         i = np.argmax(counts * (errors > 0))
         raise InputError(
@@ -75,7 +80,10 @@ def check_poisson_errors(counts: Floats, errors: Floats, remedy: str = "") -> No
 
 
 def common_factor(counts: Floats) -> int:
-    """1 unless they are noisy. So many noisy counts share a factor by chance less than once in 1e7."""
+    """The greatest common divisor of many noisy, whole counts, and 1 for any others.
+
+    So many noisy counts share a factor by chance less than once in 1e7.
+    """
     filled = counts[counts != 0]
     distinct = len(np.unique(filled))
     if not (distinct >= 25 or (distinct >= 4 and len(filled) >= 40)):
@@ -86,6 +94,7 @@ def common_factor(counts: Floats) -> int:
 
 
 def check_not_multiples(counts: Floats) -> None:
+    """Refuse noisy counts that all share a factor, which shows that they were scaled."""
     if (factor := common_factor(counts)) > 1:
         raise InputError(
             f"Every value is a multiple of {factor}, so they are scaled, rounded or a density, or "
@@ -94,7 +103,7 @@ def check_not_multiples(counts: Floats) -> None:
 
 
 def without_false_weights(spectrum: Spectrum) -> Spectrum:
-    """Fill(centre, count) makes every variance the square of a whole count."""
+    """The spectrum as unweighted, if each variance is its count squared, as after Fill(centre, count)."""
     counts = spectrum.counts
     variances = spectrum.variances
     if variances is None or (counts % 1).any() or len(np.unique(counts)) < 8:
@@ -106,6 +115,7 @@ def without_false_weights(spectrum: Spectrum) -> Spectrum:
 
 
 def check_weights(spectrum: Spectrum) -> None:
+    """Refuse a spectrum whose weights go as 1 / bin width, which makes it a density."""
     if spectrum.variances is not None and (filled := spectrum.counts > 0).any():
         weights = np.log(spectrum.variances[filled] / spectrum.counts[filled])
         if (

@@ -33,6 +33,7 @@ _TOKEN = re.compile(
 
 
 def _typed(values: Any, kind: Any) -> Any:
+    """The values as this kind of number, be they NumPy's or awkward's."""
     if isinstance(values, np.ndarray | np.generic):
         return values.astype(kind)
     import awkward as ak
@@ -41,35 +42,40 @@ def _typed(values: Any, kind: Any) -> Any:
 
 
 def _on_reals(function: Callable[..., Any]) -> Callable[..., Any]:
-    """ROOT computes in double precision, so unsigned and small integers do not wrap around."""
+    """The function in double precision, as in ROOT, so unsigned and small integers do not wrap around."""
     return lambda *values: function(*(_typed(value, float) for value in values))
 
 
 def _on_integers(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function with its arguments made 64-bit integers."""
     return lambda *values: function(*(_typed(value, np.int64) for value in values))
 
 
 def _logarithm(function: Callable[..., Any]) -> Callable[..., Any]:
+    """This logarithm as TTree::Draw has it, which is 0 at and below 0."""
     return lambda x: function(np.maximum(x, 1.0 * (x <= 0)))  # 0 where it does not exist
 
 
 def _arc(function: Callable[..., Any]) -> Callable[..., Any]:
+    """This inverse sine or cosine as TTree::Draw has it, which is 0 beyond ±1."""
     return lambda x: np.where(np.abs(x) > 1, 0.0, function(x))
 
 
 def _quotient(a: Any, b: Any) -> Any:
-    """ROOT's x / 0 is 0."""
+    """a / b, which is 0 where b is, as in ROOT."""
     quotient = a / b
     return np.where(np.isfinite(quotient) | (b != 0), quotient, 0.0)
 
 
 def _remainder(a: Any, b: Any) -> Any:
+    """a % b with the sign of a, as in C++. A b of 0 is refused."""
     if np.any(b == 0):
         raise ValueError("it takes a remainder by 0, at which ROOT crashes. Write a % max(b, 1)")
     return np.fmod(a, b)
 
 
 def _chosen(test: Any, one: Any, other: Any) -> Any:
+    """The value of test ? one : other."""
     return np.where(test != 0, one, other)
 
 
@@ -137,10 +143,12 @@ def built_ins(first_entry: int, entries: int) -> dict[str, Any]:
 
 
 def _applied(function: Callable[..., Any], *terms: Term) -> Term:
+    """The term that applies the function to the values of these terms."""
     return lambda arrays: function(*(term(arrays) for term in terms))
 
 
 def _needed(arrays: Arrays) -> Any:
+    """Where the term in hand can change the result, which by default is everywhere."""
     return arrays.get(NEEDED, True)
 
 
@@ -157,7 +165,7 @@ def _lazily(level: int, left: Term, right: Term) -> Term:
 
 
 def _by_entry(term: Term) -> Term:
-    """For the inside of Sum$ and its kin, whose lists are not those outside."""
+    """The term for the inside of Sum$ and its kin: needed for all of an entry if for any of it."""
     return lambda arrays: term({**arrays, NEEDED: for_any(_needed(arrays))})
 
 
@@ -167,7 +175,7 @@ class _Token(NamedTuple):
 
 
 def _level_of(symbol: str) -> int:
-    """0 for no operator."""
+    """How tightly a binary operator binds; 0 if the symbol is none."""
     level, _ = _BINARY.get(symbol, (0, None))
     return level
 
@@ -221,6 +229,7 @@ class Expression:
         return True
 
     def _expect(self, symbol: str) -> None:
+        """Consume this symbol, or refuse the text. An empty symbol stands for its end."""
         if not self._takes(symbol):
             token = self._tokens[-1].text
             hint = ". To compare, write ==" if token == "=" else ""
@@ -317,7 +326,7 @@ class Expression:
         return alias._evaluate
 
     def _element(self, lists: Term, is_inner: bool, depth: int) -> Term:
-        """What follows a [."""
+        """The term for an element of the lists, read from after its [ to its ]."""
         self._elements += 1
         kind, word = self._tokens[-1]
         is_constant = kind == "number" and self._tokens[-2].text == "]"
@@ -334,6 +343,7 @@ class Expression:
         return _applied(at_places, lists, place, _needed)
 
     def _call(self, word: str, depth: int) -> Term:
+        """The term for a call of this function, read from after its ( to its )."""
         if (name := re.sub("^(TMath::|std::|np.)", "", word).lower()) not in _FUNCTIONS:
             raise ValueError(f"{word!r} is not arithmetic or one of {', '.join(_FUNCTIONS)}")
         count, function = _FUNCTIONS[name]
@@ -352,7 +362,7 @@ class Expression:
         return {name for name in self.branches if name in known or name not in built_ins(0, 0)}
 
     def passed(self, arrays: Arrays) -> Any:
-        """As a cut. ROOT would take any value but 0 and 1 for a weight, which must not be lost."""
+        """Which events pass it as a cut. A value other than 0 and 1, a weight to ROOT, is refused."""
         values = self(arrays)
         if self._evaluate not in self._masks and np.any((values != 0) & (values != 1)):
             raise InputError(
@@ -362,6 +372,7 @@ class Expression:
         return values != 0
 
     def __call__(self, arrays: Arrays) -> Any:
+        """Its value for each event, given the arrays of its branches."""
         try:
             with np.errstate(all="ignore"):
                 return self._evaluate(arrays)
@@ -373,12 +384,14 @@ class Expression:
 
 
 def _number(word: str) -> np.generic:
+    """The value of a literal or a named constant. A whole number is kept as an integer."""
     if word[:2].lower() in ("0x", "0b") or (word.isdecimal() and len(word) < 20):
         return np.uint64(int(word, 10 if word.isdecimal() else 0))  # a mask keeps every bit
     return np.float64(_CONSTANTS.get(word, word))
 
 
 def check_known(name: str, held: Sequence[str], kind: str) -> None:
+    """Refuse a name that is not among those held, and suggest the nearest."""
     if name not in held:
         nearest = get_close_matches(name, held, n=1, cutoff=0.5)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""

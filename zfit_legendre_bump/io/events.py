@@ -21,6 +21,8 @@ Sigma = float | Callable[[float], float]
 
 
 class Chunk(NamedTuple):
+    """The masses of some events, and their weights if they have any."""
+
     masses: Floats
     weights: Floats | None = None
 
@@ -32,13 +34,15 @@ class Selection(NamedTuple):
     weights: str | None = None
 
     def check_none(self) -> None:
-        """For a source that has no events."""
+        """Refuse any cut or weights, for a source that has no events."""
         if self != Selection():
             what = "A cut needs" if self.cut is not None else "Weights need"
             raise InputError(f"{what} events: a TTree, an RNTuple, or a table with FILE:COLUMN.")
 
 
 class Events(NamedTuple):
+    """A source of events that are not yet binned. Each call of chunks reads it anew."""
+
     source: str
     label: str
     chunks: Callable[[], Iterator[Chunk]]
@@ -46,6 +50,7 @@ class Events(NamedTuple):
 
 
 def _checked_chunks(sources: Sequence[Events]) -> Iterator[Chunk]:
+    """The chunks of all the sources. NaN and infinity are refused, and an error names its source."""
     for events in sources:
         try:
             for chunk in events.chunks():
@@ -59,6 +64,7 @@ def _checked_chunks(sources: Sequence[Events]) -> Iterator[Chunk]:
 
 
 def _sigma_at(sigma: Sigma, mass: float) -> float:
+    """σ at this mass, or 0 where it is unusable."""
     try:
         value = float(sigma(mass) if callable(sigma) else sigma)
     except Exception:  # σ need not exist at every mass; a fit there will say why
@@ -80,9 +86,10 @@ def _edges_for(sigma: Sigma, low: float, high: float) -> Floats:
 
 
 def _range_without_strays(ends: Floats, sigma: Sigma) -> tuple[float, float]:
-    """ends are the lowest and the highest distinct masses, in order.
+    """The range to bin, without a few masses far beyond the rest.
 
-    A lone high mass may be a discovery, so it stays unless it lies beyond many times the range.
+    ends are the lowest and the highest distinct masses, in order. A lone high mass may be a discovery,
+    so it stays unless it lies beyond many times the range.
     """
     first, last = 0, len(ends) - 1
     if len(ends) < 2 * ENDS:
@@ -104,7 +111,7 @@ def _range_without_strays(ends: Floats, sigma: Sigma) -> tuple[float, float]:
 def binned(
     sources: Sequence[Events], sigma: Sigma | None, limits: tuple[float, float] | None
 ) -> Spectrum:
-    """A first pass over the events finds their range and their rounding."""
+    """The events in bins of about σ/8. A first pass over them finds their range and their rounding."""
     if sigma is None:
         raise InputError(
             f"{sources[0].source} lists events. Give sigma, from which they are binned."

@@ -40,6 +40,7 @@ def unpacked(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
 
 
 def encoding_of(start: bytes) -> str:
+    """The encoding of a text, from its first bytes: by a byte order mark, by its zeros, or else UTF-8."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -55,6 +56,7 @@ def encoding_of(start: bytes) -> str:
 
 
 def read_text(path: Path) -> str:
+    """The text of a file, gzipped or not, in whichever encoding it was saved."""
     with unpacked(path) as stream:
         raw = stream.read(MOST_BYTES + 1)
     if len(raw) > MOST_BYTES:
@@ -70,7 +72,7 @@ def read_text(path: Path) -> str:
 
 
 def plain(text: str) -> str:
-    """With typographic spaces, digits and minus signs made ordinary, and invisible marks gone."""
+    """The text with typographic spaces, digits and minus signs made ordinary, and invisible marks gone."""
     if text.isascii():
         return text.replace("\x1a", "")
     table = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x200E: None, 0x1A: None}
@@ -78,6 +80,7 @@ def plain(text: str) -> str:
 
 
 def check_output(path: Path, what: str, endings: Iterable[str]) -> None:
+    """Refuse a path that cannot be written, or whose name has none of these endings."""
     if path.suffix.lower() not in endings:
         raise InputError(
             f"Cannot write {what} to {path}: its name must end in {', '.join(endings)}."
@@ -86,7 +89,7 @@ def check_output(path: Path, what: str, endings: Iterable[str]) -> None:
 
 
 def check_writable(path: Path) -> None:
-    """Lets a long run fail before it starts."""
+    """Refuse a path that cannot be written, so that a long run can fail before it starts."""
     if path.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder.")
     if not path.parent.is_dir():
@@ -118,6 +121,7 @@ def make_folder(path: Path) -> None:
 
 
 def read_json(path: Path, hook: Callable[[Any], Any] | None = None) -> Any:
+    """The content of a JSON file that is not nested too deep. hook converts each of its objects."""
     text = read_text(path)
     brackets = np.frombuffer(re.sub(r'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', "", text).encode(), np.uint8)
     if np.cumsum(np.isin(brackets, list(b"[{")) * 2 - 1).max(initial=0) > MOST_LEVELS:

@@ -14,7 +14,7 @@ ROUNDED_FILLS = 2**21  # of a bin of a TH1F, from which on each weight is rounde
 
 
 def _scale_of(histogram: Any) -> float:
-    """Of a TH1 without Sumw2, from the statistics that it keeps. 1 if they show none."""
+    """The factor by which a TH1 without Sumw2 was scaled, from its statistics; 1 if they show none."""
     values = histogram.values(flow=True).astype(float)
     entries = histogram.member("fEntries")
     weights = histogram.member("fTsumw")
@@ -51,6 +51,7 @@ def _lost_events(histogram: Any, spectrum: Spectrum) -> float:
 
 
 def _check_not_saturated(histogram: Any, spectrum: Spectrum) -> None:
+    """Refuse a TH1 in which a bin has stopped counting, at the limit of its type."""
     kind = histogram.classname
     if (spectrum.counts == SATURATION.get(kind)).any():
         raise InputError(
@@ -65,7 +66,10 @@ def _check_not_saturated(histogram: Any, spectrum: Spectrum) -> None:
 
 
 def _with_buffer(histogram: Any, buffer: np.ndarray) -> Spectrum:
-    """ROOT fills the bins only when it is asked for them. The buffer has a count, then weights and masses."""
+    """The spectrum of a TH1 with the entries that are still in its buffer.
+
+    ROOT fills the bins only when it is asked for them. The buffer has a count, then weights and masses.
+    """
     if not histogram.axis().low < histogram.axis().high:
         raise InputError(
             "The histogram was written before it chose its range, with its entries still in its buffer. "
@@ -83,7 +87,7 @@ def _with_buffer(histogram: Any, buffer: np.ndarray) -> Spectrum:
 
 
 def checked_histogram(source: Any) -> Spectrum:
-    """Any histogram, be it from a file or from Python. A TH1 tells more about itself."""
+    """The spectrum of any histogram, which is refused if it shows signs of not holding counts."""
     is_th1 = getattr(source, "classname", "") in (*SATURATION, "TH1D")
     buffer = source.member("fBuffer", none_if_missing=True) if is_th1 else None
     if buffer is not None and len(buffer) and buffer[0] > 0:  # a negative count is in the bins

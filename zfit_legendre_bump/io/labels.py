@@ -16,6 +16,7 @@ _RAISED = str.maketrans("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻")
 
 
 def _symbols() -> dict[str, str]:
+    """The Unicode character for each command of TLatex that is understood."""
     symbols = {"pm": "±", "mp": "∓", "times": "×", "rightarrow": "→", "sqrt": "√", "ell": "ℓ"}
     symbols |= {"leftarrow": "←", "infty": "∞", "approx": "≈", "geq": "≥", "leq": "≤", "prime": "′"}
     for name in _GREEK.split():
@@ -30,17 +31,18 @@ _COMMAND = re.compile(rf"[#\\]({'|'.join(_SYMBOLS)})")
 
 
 def name_and_unit(title: str) -> tuple[str, str]:
-    """The unit is empty unless the title ends with one in brackets."""
+    """The title without its unit, and the unit, which is empty unless it ends the title in brackets."""
     match = _UNIT_AT_END.fullmatch(title)
     return (match[1], match[2] or match[3]) if match else (title, "")
 
 
 def as_latex(title: str) -> str:
-    """Each word that has TLatex in it becomes a formula. A title that has LaTeX stays as it is."""
+    """The title with each word that has TLatex in it made a formula. One that has LaTeX stays as it is."""
     if "$" in title:
         return title
 
     def formula(word: re.Match[str]) -> str:
+        """The word as a formula of LaTeX if it has TLatex in it, and else as it is."""
         if not (_COMMAND.search(word[0]) or re.search(r"[_^]\{|#[a-z]+\{", word[0])):
             return word[0]
         spaced = re.sub(rf"{_COMMAND.pattern}(?=[A-Za-z])", r"#\1 ", word[0])
@@ -50,7 +52,7 @@ def as_latex(title: str) -> str:
 
 
 def as_plain_text(title: str) -> str:
-    """With Unicode for the symbols of TLatex and LaTeX, so that nothing need be parsed as a formula."""
+    """The title with Unicode for the symbols of TLatex and LaTeX, so that it needs no formula."""
     marks = _COMMAND, _FONT, _ACCENTED, r"[_^]\{.*\}"
     if not any(re.search(mark, title) for mark in marks):
         return title

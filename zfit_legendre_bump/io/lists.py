@@ -12,6 +12,7 @@ UNEQUAL = (
 
 
 def _depth(values: Any) -> int:
+    """The number of axes: 0 for a constant, 1 for a number in each entry, and more for lists."""
     return int(getattr(values, "ndim", 0))
 
 
@@ -34,6 +35,7 @@ def over_list(name: str) -> Callable[[Any], Any]:
 
 
 def outer_size(values: Any) -> Any:
+    """The length of each entry's outermost list, as @x.size() gives it."""
     import awkward as ak
 
     if _depth(values) < 2:
@@ -42,7 +44,7 @@ def outer_size(values: Any) -> Any:
 
 
 def at_fixed_place(values: Any, place: Any) -> Any:
-    """x[2]. It is None for an entry that has too few, which ROOT then skips."""
+    """An element such as x[2]. It is None for an entry that has too few, which ROOT then skips."""
     import awkward as ak
 
     if _depth(values) < 2:
@@ -51,7 +53,7 @@ def at_fixed_place(values: Any, place: Any) -> Any:
 
 
 def for_any(condition: Any) -> Any:
-    """One truth for each entry."""
+    """For each entry, whether the condition holds for any element of its lists."""
     return over_list("sum")(condition * 1) > 0 if _depth(condition) > 1 else condition
 
 

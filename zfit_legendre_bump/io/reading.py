@@ -30,7 +30,7 @@ _EDGES_KEYS = ("edges", "bin_edges", "bins", "arr_1")
 
 
 def split_source(source: str | PathLike[str]) -> tuple[Path, str | None]:
-    """FILE or FILE:OBJECT; either may have colons of its own."""
+    """The file and the object, or None, of FILE or FILE:OBJECT. Either may have colons of its own."""
     text = fspath(source)
     cuts = [len(text), *(i for i in range(len(text) - 1, 0, -1) if text[i] == ":")]
     for cut in cuts:
@@ -44,6 +44,7 @@ def split_source(source: str | PathLike[str]) -> tuple[Path, str | None]:
 
 
 def _listing(folder: Path) -> str:
+    """A sentence that says what the folder holds, for an error message."""
     if not folder.is_dir():
         return f"The folder {folder} does not exist."
     names = sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
@@ -52,6 +53,7 @@ def _listing(folder: Path) -> str:
 
 
 def _read_npz(path: Path, name: str | None) -> Spectrum:
+    """The spectrum in an .npz file. name picks the array of the counts."""
     try:
         with unpacked(path) as stream, np.load(stream, allow_pickle=False) as arrays:
             if sum(entry.file_size for entry in arrays.zip.infolist()) > MOST_UNPACKED:
@@ -88,6 +90,7 @@ def _read_any(
     asked: Selection,
     said: Published,
 ) -> Spectrum | Events:
+    """The spectrum or the events in one file, by the reader of its format."""
     with path.open("rb") as stream:
         start = stream.read(8)
     if not start:
@@ -128,6 +131,7 @@ def _copies(spectra: Sequence[Spectrum], sources: Sequence[str]) -> Iterator[str
 
 
 def _check_counts(spectrum: Spectrum, asimov: bool) -> None:
+    """Refuse values that look like a density or, unless asimov is set, like scaled counts."""
     counts = spectrum.counts
     check_weights(spectrum)
     if spectrum.variances is None and not asimov:

@@ -26,6 +26,7 @@ class Repeats:
         self._highest = np.uint64(2**64 - 1)
 
     def add(self, masses: Floats) -> None:
+        """Take in more masses. The share that is kept is halved whenever they become too many."""
         keys = _scrambled(masses)
         self._kept = np.append(self._kept, keys[keys <= self._highest])
         while len(self._kept) > MOST_KEPT:
@@ -33,7 +34,7 @@ class Repeats:
             self._kept = self._kept[self._kept <= self._highest]
 
     def finding(self) -> str:
-        """Empty unless many masses occur k times, and far more than chance allows.
+        """A warning in words if many masses occur k times, far more than by chance; else empty.
 
         If n(k) values occur k times by chance, n(k-1) n(k+1) >= n(k)² k / (k+1) for any rounding.
         """

@@ -11,12 +11,14 @@ FEWEST_IN_OCTAVE = 20  # so many values all have a last bit of 0 once in a milli
 
 
 class _Lattice(NamedTuple):
+    """Evenly spaced points, to which masses were rounded."""
+
     step: float
     origin: float  # one of its points
 
 
 def _lattice(values: Floats) -> _Lattice | None:
-    """That to which sorted, distinct values were rounded; None if they were not."""
+    """The lattice to which sorted, distinct values were rounded; None if they were not."""
     gaps = np.diff(values)
     if len(gaps) < 8:
         return None
@@ -28,7 +30,7 @@ def _lattice(values: Floats) -> _Lattice | None:
 
 
 def _mantissa_bits(values: Floats) -> int | None:
-    """Their number, if it is small and the same in several octaves, so that the step doubles in each."""
+    """The number of bits in the values' mantissas, if it is the same in several octaves; else None."""
     fractions, octaves = np.frexp(np.abs(values))
     digits = np.ldexp(fractions, SINGLE_BITS)
     if (digits % 1).any():

@@ -18,6 +18,7 @@ MOST_BINS = 10**7
 
 
 def _spectrum(stored: Any) -> Spectrum:
+    """The spectrum of a histogram in the form that UHI stores."""
     from boost_histogram.serialization import from_uhi
     from uhi.io import from_sparse
 
@@ -34,6 +35,7 @@ def _spectrum(stored: Any) -> Spectrum:
 
 
 def _chosen(held: Collection[str], name: str | None) -> str:
+    """The name of the histogram to read, which may be left out if the file holds only one."""
     if name is None and len(held) == 1:
         (name,) = held
     if name is None or name not in held:
@@ -44,6 +46,7 @@ def _chosen(held: Collection[str], name: str | None) -> str:
 
 
 def read_uhi(path: Path, name: str | None) -> Spectrum:
+    """The spectrum of a histogram in a JSON file of UHI, which holds one or several by name."""
     from uhi.io.json import object_hook
 
     document = read_json(path, object_hook)
@@ -60,19 +63,21 @@ def read_uhi(path: Path, name: str | None) -> Spectrum:
 
 
 def is_uhi_zip(path: Path) -> bool:
+    """True for a zip file that holds JSON, as an .npz file does not."""
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return any(entry.endswith(".json") for entry in archive.namelist())
     return False
 
 
 def read_uhi_zip(path: Path, name: str | None) -> Spectrum:
-    """Each histogram is a JSON file that names the files of its arrays."""
+    """The spectrum in a zip file, where each histogram is JSON that names the files of its arrays."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED:
                 raise InputError(f"It unpacks to more than the limit of {MOST_UNPACKED >> 30} GB.")
 
             def with_arrays(part: dict[str, Any]) -> dict[str, Any]:
+                """An object of the JSON, with each name of an .npy file replaced by its array."""
                 files = {k: v for k, v in part.items() if isinstance(v, str) and v.endswith(".npy")}
                 return part | {
                     key: np.load(archive.open(file), allow_pickle=False)

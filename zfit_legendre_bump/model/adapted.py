@@ -19,13 +19,16 @@ class Reading(NamedTuple):
 
     @classmethod
     def of(cls, borders: NDArray[np.int64], weights: Floats, zero_at: Floats) -> "Reading":
-        """weights are (function, cell), for the cells between the borders. zero_at has counts in those."""
+        """The functions weights @ (counts − zero_at), of the counts in the cells between the borders.
+
+        weights are (function, cell).
+        """
         factors = -np.diff(weights, prepend=0.0, append=0.0)
         used = factors.any(axis=0)
         return cls(borders[used], factors[:, used], weights @ zero_at)
 
     def __call__(self, sums: Floats, toys: np.ndarray | slice = slice(None)) -> Floats:
-        """(function, toy), given the effective events below each edge, (edge, toy), for all or some toys."""
+        """The values, (function, toy), given the effective events below each edge, (edge, toy)."""
         rows = sums[self.edges] if isinstance(toys, slice) else sums[np.ix_(self.edges, toys)]
         return self.factors @ rows - self.origin[:, None]
 
@@ -50,18 +53,19 @@ class Level(ABC):
 
     @abstractmethod
     def raised(self, events: Floats) -> tuple[Floats, Floats]:
-        """With each of these numbers of events in the core: its background, and the sidebands' deviance."""
+        """The core's background and the sidebands' deviance, with each of these counts in the core."""
 
 
 class Sidebands(ABC):
     """The rest of the spectrum, which constrains a window's modes."""
 
     @abstractmethod
-    def level(self) -> Level: ...
+    def level(self) -> Level:
+        """Their estimate of the background under the signal."""
 
     @property
     def response(self) -> Reading | None:
-        """Of the modes' measured pulls to another spectrum; None if the constraints are no measurements."""
+        """How another spectrum moves the modes' measured pulls; None if nothing was measured."""
         return None
 
 
@@ -91,6 +95,7 @@ class AdaptedWindow(NamedTuple):
 
     @property
     def mode_count(self) -> int:
+        """How many of its columns are modes, and no optional terms."""
         return len(self.columns) - sum(term.columns for term in self.optional)
 
     def without_optional_terms(self) -> "AdaptedWindow":
@@ -104,4 +109,5 @@ class AdaptedWindow(NamedTuple):
 
     @property
     def constrained(self) -> int:
+        """How many of its coefficients have a constraint."""
         return int(np.isfinite(self.widths).sum())

@@ -80,5 +80,6 @@ class LegendreBackground:
 
     @property
     def modes(self) -> tuple[int, ...]:
+        """The degrees of its Legendre modes: all up to lmax, and then the odd ones up to odd_lmax."""
         further = range(self.lmax + 1, (self.odd_lmax or 0) + 1)
         return (*range(self.lmax + 1), *(mode for mode in further if mode % 2))

@@ -62,11 +62,12 @@ class Category:
 
     @cached_property
     def component_names(self) -> list[str]:
+        """The name of each component: the user's, or else one with its number."""
         return [c.name or f"component{k}" for k, c in enumerate(self.components)]
 
     @cached_property
     def linear_names(self) -> tuple[str, ...]:
-        """The columns before the modes, each with one side row."""
+        """The names of the columns before the modes, each of which has one side row."""
         pairs = zip(self.component_names, self.components, strict=True)
         return tuple(name for name, component in pairs if component.has_column)
 
@@ -77,6 +78,7 @@ class Category:
 
     @cached_property
     def family(self) -> Family:
+        """The submodels that its method compares, and the order of their columns."""
         listed = self.background.modes if self.coefficients is None else self.coefficients
         modes = tuple(listed) if self.method.has_modes else ()
         normalised = bool(self.components) or self.pinned
@@ -113,7 +115,7 @@ class Category:
 
     @cached_property
     def cells(self) -> int:
-        """For the goodness of fit: about one per σ, and two or more per mode."""
+        """The number of cells for the goodness of fit: about one per σ, and two or more per mode."""
         if self.adapted:
             return self.adapted.gof_cells
         return max(round(self.window), 2 * len(self.family.modes) + 2, self.family.parameters + 6)
@@ -125,23 +127,26 @@ class Category:
 
     @cached_property
     def shapes_float(self) -> bool:
+        """True if the signal or a component has a floating parameter."""
         return self.signal.floats or any(component.shape.floats for component in self.components)
 
     def with_pulls(self, pulls: Sequence[Pull]) -> "Category":
-        """With these named or common nuisance parameters after its own."""
+        """The category with these named or common nuisance parameters after those that it has."""
         return replace(self, systematics=Systematics(), named_pulls=(*self.pulls, *pulls))
 
     def effects(self, windows: Windows) -> Floats:
-        """Of the pulls, (pull, odd or even, effect, mass)."""
+        """What its nuisance parameters do to the signal, (parameter, odd or even, effect, mass)."""
         given = windows.masses, windows.sigmas, self.efficiencies(windows.masses)
         effects = np.array([pull.effects(*given) for pull in self.pulls])
         return effects.reshape(-1, 2, len(EFFECTS), len(windows.masses))
 
     def sees_signal_at(self, mass: float) -> bool:
+        """True unless its efficiency is 0 at this mass."""
         efficiency = at_masses("efficiency", self.efficiency, np.array([mass]))
         return bool(efficiency.item() != 0)
 
     def has_data_at(self, mass: float) -> bool:
+        """True if the mass lies within its spectrum, and in no gap."""
         edges = self.spectrum.edges
         return edges[0] <= mass <= edges[-1] and not any(
             low <= mass <= high for low, high in self.gaps
@@ -159,12 +164,14 @@ class Category:
 
     @cached_property
     def scatter(self) -> Scatter:
+        """The test of its bins for more scatter than Poisson allows."""
         return scatter_of(self.spectrum)
 
     def efficiencies(self, masses: Floats) -> Floats:
         return at_masses("efficiency", self.efficiency, masses, above=0.0)
 
     def windows(self, masses: Floats) -> Windows:
+        """The bins that each mass uses: those that adapt has chosen, or else a window about it."""
         check_inside(self.spectrum, masses)
         sigmas = self.signal.resolution(masses)
         if self.adapted:
@@ -195,10 +202,12 @@ class Category:
 
     @property
     def gaps(self) -> tuple[tuple[float, float], ...]:
+        """The ranges of mass that the survey has found empty; none if there was no survey."""
         return self.survey.gaps if self.survey else ()
 
     @cached_property
     def in_gap(self) -> np.ndarray:
+        """For each bin, whether its centre lies in a gap."""
         centres = self.spectrum.centres
         return np.any(
             [centres < -np.inf, *((centres > a) & (centres < b) for a, b in self.gaps)], axis=0
@@ -211,10 +220,11 @@ class Category:
 
     @property
     def filled(self) -> Floats:
+        """The edges from its first filled bin to its last, but for strays in a gap."""
         return filled_range(self.spectrum, self.in_gap)
 
     def check_some_window(self, low: float, high: float) -> None:
-        """If σ is far below the bins everywhere, there is no need to try each of countless masses."""
+        """Refuse a σ that is far below the bins all through the range, before countless masses fail."""
         spectrum = self.spectrum
         check_inside(spectrum, masses := np.linspace(low, high, 9)[[0, 8, *range(1, 8)]])
         widths = np.interp(masses, spectrum.centres, np.diff(spectrum.edges))
@@ -225,7 +235,7 @@ class Category:
             self.windows(masses[5:6])
 
     def surveyed(self) -> "Category":
-        """With its hard edges found, and with no more modes than a narrow spectrum can bear."""
+        """The category with its hard edges found, and no more modes than a narrow spectrum can bear."""
         spectrum = (self.spectrum._whole or self.spectrum)._ignoring(self.vetoed)
         background = self.background
         places = places_in_sigma(spectrum, self.signal.sigma_at)
@@ -257,7 +267,7 @@ class Category:
         return replace(self, spectrum=toy._ignoring(self.spectrum._ignored))
 
     def nominal(self) -> "Category":
-        """With every shape held at its nominal parameters, for quick looks at the data."""
+        """The category with nominal shapes and no systematics, for quick looks at the data."""
         return self._nominal
 
     @cached_property

@@ -14,6 +14,8 @@ from ..spectrum import Floats
 
 
 class ExponentFit(NamedTuple):
+    """The fitted exponential and yields of several windows, with their expectation in each cell."""
+
     coefficients: Floats  # (window, mode)
     yields: Floats  # (window, shape)
     smooth: Floats  # (window, cell) the exponential alone
@@ -22,12 +24,13 @@ class ExponentFit(NamedTuple):
 
     @classmethod
     def of(cls, fits: scoring.Fits, modes: int) -> "ExponentFit":
+        """The solver's fits, whose first so many parameters are the coefficients of the modes."""
         slopes = fits.design[:, :modes].transpose(0, 2, 1)
         return cls(fits.point[:, :modes], fits.point[:, modes:], fits.smooth, fits.total, slopes)
 
 
 def side_by_side(windows: Sequence[Cells]) -> Cells:
-    """Padded with empty cells to one length."""
+    """The windows along a first axis, padded with empty cells to one length."""
     length = max(len(window.counts) for window in windows)
     fields = []
     for arrays in zip(*windows, strict=True):
@@ -39,7 +42,7 @@ def side_by_side(windows: Sequence[Cells]) -> Cells:
 
 
 def exponents_at(cells: Cells, coefficients: Floats, nodes: int) -> ExponentFit:
-    """With these coefficients, (window, mode), and no yields. Each cell is integrated at so many nodes."""
+    """The expectation at these coefficients, (window, mode), with no yields and so many nodes per cell."""
     point = np.hstack([coefficients, np.zeros(cells.shapes.shape[::2])])
     fits = scoring.run(scoring.AT_START, cells, nodes, np.zeros(point.shape), point)
     return ExponentFit.of(fits, coefficients.shape[1])
@@ -48,7 +51,7 @@ def exponents_at(cells: Cells, coefficients: Floats, nodes: int) -> ExponentFit:
 def fit_exponents(
     cells: Cells, widths: Floats, nodes: int, start: ExponentFit | None = None
 ) -> ExponentFit:
-    """widths are those of the constraints, (window, mode). A width of 0 leaves its mode out."""
+    """The fit of each window, given the widths of the constraints, (window, mode). 0 leaves a mode out."""
     windows, modes = widths.shape
     precisions, point = np.zeros((2, windows, modes + cells.shapes.shape[2]))
     precisions[:, :modes] = np.maximum(widths, 1e-15) ** -2.0

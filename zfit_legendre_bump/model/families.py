@@ -53,10 +53,11 @@ class Family:
     optional: tuple[OptionalTerm, ...] = ()
 
     def _optional_columns(self) -> list[tuple[OptionalTerm, int]]:
+        """For each column of the optional terms: its term, and its index within that."""
         return [(term, order) for term in self.optional for order in range(term.columns)]
 
     def term_name(self, mode: int, prefix: str) -> str:
-        """Such as a3 or lump4."""
+        """The name of a mode's coefficient or of an optional column, such as a3 or lump4."""
         if mode < FIRST_OPTIONAL:
             return f"{prefix}{mode}"
         term, order = self._optional_columns()[mode - FIRST_OPTIONAL]
@@ -76,10 +77,12 @@ class Family:
 
     @property
     def parameters(self) -> int:
+        """The number of the wide model's columns, with the signal's."""
         return self.members.shape[1] + 1
 
 
 def checked_penalty(penalty: Any) -> float | str:
+    """The penalty as "bic", "cv" or a float that is not negative. Anything else is refused."""
     if isinstance(penalty, str):
         return checked_choice("penalty", penalty, ["bic", "cv"])
     if checked_number("penalty", penalty) < 0:
@@ -96,8 +99,9 @@ def build_family(
     kept: int = -1,
     optional: tuple[OptionalTerm, ...] | None = None,
 ) -> Family:
-    """components counts their columns; normalised says that some component supplies events.
+    """The submodels that a method makes of these modes.
 
+    components counts their columns; normalised says that some component supplies events.
     Only submodels with all the modes up to kept take part. If optional is given, every submodel has all
     the modes, and the method chooses among those terms.
     """

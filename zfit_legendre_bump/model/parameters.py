@@ -32,7 +32,7 @@ class Nuisance(NamedTuple):
         return self.error if self.error < math.inf else self.high - self.low
 
     def key(self, category: int) -> Hashable:
-        """It is the same in each category that shares the parameter."""
+        """What identifies it in a fit, which is the same in each category that shares it."""
         return self.name if self.shared else (category, self.name)
 
 
@@ -70,7 +70,10 @@ class Floating:
                 check_fixed("A limit (None for none)", limit)
 
     def at(self, name: str, mass: float, above: float = -math.inf) -> Nuisance:
+        """The parameter at one test mass, with its lower limit kept above the bound that is given."""
+
         def number(part: Fixed | None, missing: float, above: float = -math.inf) -> float:
+            """One of its numbers at this mass, or missing if it is None."""
             return missing if part is None else at_masses(name, part, np.array([mass]), above)[0]
 
         value = number(self.value, 0.0, above)
@@ -87,11 +90,13 @@ Parameter: TypeAlias = Fixed | Floating
 
 
 def check_fixed(name: str, parameter: Fixed, above: float = -math.inf) -> None:
+    """Refuse a parameter that is neither a function nor a finite number above the bound."""
     if not callable(parameter):
         checked_number(name, parameter, above=above)
 
 
 def check_parameter(name: str, parameter: Parameter, above: float = -math.inf) -> None:
+    """Refuse what `check_fixed` does, and a floating parameter with neither an error nor both limits."""
     if isinstance(parameter, Floating):
         if parameter.error is None and None in parameter.limits:
             raise InputError(f"A floating {name} needs an error, or both limits to search between.")

@@ -71,13 +71,14 @@ class Systematics:
                 self._changes(effect, np.zeros(1))
 
     def _make_pair(self, name: str) -> None:
+        """Store this field as a tuple of two, or refuse it."""
         given = getattr(self, name)
         if not isinstance(given, list | tuple) or len(given) != 2:
             raise InputError(f"{name} must be a pair, for −1σ and for +1σ, and not {given!r:.80}.")
         object.__setattr__(self, name, tuple(given))
 
     def _changes(self, effect: str, masses: Floats) -> Floats:
-        """(1, mass) for a symmetric size, and (2, mass) for a pair."""
+        """The checked sizes of one effect: (1, mass) for a symmetric size, and (2, mass) for a pair."""
         size = getattr(self, effect)
         is_pair = isinstance(size, tuple)
         changes = np.array(
@@ -93,9 +94,10 @@ class Systematics:
         return changes
 
     def effects(self, masses: Floats, sigmas: Floats) -> Floats:
-        """What the pull does, (odd or even, effect, mass): half the difference of ±1σ, and their mean.
+        """What its nuisance parameter does, (odd or even, effect, mass).
 
-        The effects are on the logarithms of the yield and the width, on the position, and in events.
+        The odd part is half the difference of ±1σ, and the even part their mean. The effects are on the
+        logarithms of the yield and the width, on the position, and in events.
         """
         effects = np.zeros((2, len(EFFECTS), len(masses)))
         for k, effect in enumerate(EFFECTS):
@@ -116,6 +118,7 @@ class Systematics:
 
 
 def _check_shift(shifts: Floats, masses: Floats, sigmas: Floats) -> None:
+    """Refuse an uncertainty of the mass scale that moves the peak by more than σ."""
     if (far := (np.abs(shifts) > sigmas).any(axis=0)).any():
         raise InputError(
             f"The mass scale is uncertain by more than σ at mass {masses[far][0]:g}, so the fit "
@@ -132,12 +135,13 @@ class Pull(NamedTuple):
     common: bool = False  # its spurious signal is a strength, and not the category's events
 
     def nuisance(self) -> Nuisance:
+        """It as a parameter of the fit, whose value is its pull: 0 ± 1, within ±LARGEST_PULL."""
         return Nuisance(
             f"{self.name}_pull", 0.0, 1.0, -LARGEST_PULL, LARGEST_PULL, self.shared, roams=False
         )
 
     def effects(self, masses: Floats, sigmas: Floats, efficiencies: Floats) -> Floats:
-        """As those of its Systematics, with the spurious signal as a strength."""
+        """What `Systematics.effects` gives, but with the spurious signal as a strength."""
         effects = self.systematics.effects(masses, sigmas)
         if not self.common:
             effects[:, EFFECTS.index("spurious")] /= efficiencies
@@ -145,6 +149,7 @@ class Pull(NamedTuple):
 
 
 def pulls_of(systematics: Systematics, common: bool = False) -> list[Pull]:
+    """The nuisance parameters of a Systematics: one if it has a name, and else one for each size."""
     if systematics.name:
         return [Pull(systematics.name, systematics, True, common)]
     prefix = "common_" if common else ""

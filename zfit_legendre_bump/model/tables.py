@@ -37,6 +37,7 @@ class Interpolated:
 def _checked(
     name: str, masses: Floats, values: Floats, relative: bool, positive: bool
 ) -> Interpolated:
+    """The table, if it has rising masses and finite values, which must be above 0 if positive is set."""
     if len(masses) < 2 or not (np.diff(masses) > 0).all():
         raise InputError(f"The table needs {name} at two or more masses, each once.")
     if not np.isfinite([masses, values]).all() or (positive and not (values > 0).all()):
@@ -48,6 +49,7 @@ def _checked(
 def read_against_mass(
     name: str, source: str | PathLike[str], positive: bool = True
 ) -> Interpolated:
+    """The quantity of this name as a function of the mass, from a table in FILE or FILE:COLUMN."""
     path, column = split_source(source)
     try:
         masses, values, relative, unit = read_curve(path, column, name)
@@ -71,7 +73,10 @@ def check_units(setting: Any, unit: float | None) -> None:
 
 
 def against_mass(name: str, given: Any) -> Fixed:
-    """From a positive number, a function, a file, a dict, the pair (masses, values), or rows of the two."""
+    """A positive quantity as a number or a function of the mass.
+
+    It may be given as either, or as a file, a dict, the pair (masses, values), or rows of the two.
+    """
     if isinstance(given, str | PathLike):
         return read_against_mass(name, given)
     if not isinstance(given, Mapping | list | tuple | np.ndarray):

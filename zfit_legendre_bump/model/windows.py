@@ -15,6 +15,8 @@ MARGIN = 2.5  # in σ: how near to the ends it then goes
 
 
 class Windows(NamedTuple):
+    """The run of bins that each test mass uses. A clipped window has met an end of the spectrum."""
+
     masses: Floats
     sigmas: Floats
     first_bin: NDArray[np.int64]
@@ -22,6 +24,7 @@ class Windows(NamedTuple):
     clipped: NDArray[np.bool_]
 
     def _places(self, extra: int) -> NDArray[np.int64]:
+        """For each window, the indices of its bins and of extra more. The shorter rows repeat their last."""
         if len(self.bins) == 1:
             first = self.first_bin.item()
             return np.arange(first, first + self.bins.item() + extra)[None]
@@ -42,18 +45,20 @@ class Windows(NamedTuple):
 
 
 def whole_window(spectrum: Spectrum) -> Windows:
-    """For data that come cut to their window, as in a zfit loss."""
+    """One window with all the bins, for data that come cut to their window, as in a zfit loss."""
     ends = spectrum.edges[[0, -1]]
     bins = np.array([len(spectrum.counts)])
     return Windows(ends.mean(keepdims=True), np.full(1, np.nan), 0 * bins, bins, np.zeros(1, bool))
 
 
 def to_unit_interval(edges: Floats) -> Floats:
+    """Each row of edges, mapped linearly onto the range from −1 to 1."""
     low, high = edges[..., :1], edges[..., -1:]
     return (edges - low) * (2 / (high - low)) - 1
 
 
 def check_inside(spectrum: Spectrum, masses: Floats) -> None:
+    """Refuse any mass outside the range of the spectrum."""
     low, high = spectrum.edges.item(0), spectrum.edges.item(-1)
     if outside := [mass for mass in masses.tolist() if not low <= mass <= high]:
         raise InputError(
@@ -63,6 +68,7 @@ def check_inside(spectrum: Spectrum, masses: Floats) -> None:
 
 
 def _too_wide(sigma: float, mass: float, size: float, low: float, high: float) -> InputError:
+    """The error for a σ whose window is far wider than the data."""
     return InputError(
         f"sigma={sigma:g} at mass {mass:g} makes a window of {size * sigma:g} ({size:g} sigma), "
         f"but the data span only {high - low:g}, from {low:g} to {high:g}. "
@@ -142,6 +148,7 @@ def default_range(
         """The mass nearest to inward[0] that is reach σ from it; NaN if there is none."""
 
         def fits(mass: float) -> bool:
+            """True if the mass lies at least reach σ from the end."""
             return abs(mass - inward[0]) >= reach * sigma_at(mass)
 
         place = next((i for i in range(1, len(inward)) if fits(inward[i])), None)
@@ -172,7 +179,7 @@ def default_range(
 
 
 def in_coordinate(coordinate: Any, masses: Floats) -> Floats:
-    """Of masses that rise along their last axis."""
+    """The value of the modes' coordinate at masses that rise along their last axis."""
     if coordinate in (None, "linear"):
         return masses
     if coordinate == "log":

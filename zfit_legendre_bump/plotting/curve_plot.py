@@ -36,7 +36,7 @@ LOWEST_SHOWN = 0.2  # events in a point
 
 
 def _shown_bins(curve: CurveRecord) -> slice:
-    """From the first event or signal to the last, and a little further."""
+    """The bins from the first event or signal to the last, and a little further."""
     is_filled = (curve.spectrum.counts != 0) & curve.usable
     for events in curve.signals.values():
         is_filled = is_filled | (np.abs(events) > 0.01 * np.abs(events).max())
@@ -62,11 +62,14 @@ def _borders(curve: CurveRecord, bins: slice, most: int) -> np.ndarray:
 
 
 class _Merged(NamedTuple):
+    """Bins that are merged for display. borders are the indices of its edges among the spectrum's."""
+
     borders: np.ndarray
     edges: Floats
 
     @classmethod
     def of(cls, curve: CurveRecord, most: int) -> "_Merged":
+        """The bins that are shown, merged into about so many or fewer."""
         borders = _borders(curve, _shown_bins(curve), most)
         return cls(borders, curve.spectrum.edges[borders])
 
@@ -75,14 +78,16 @@ class _Merged(NamedTuple):
         return 0.5 * (self.edges[1:] + self.edges[:-1])
 
     def summed(self, by_bin: Floats) -> Floats:
+        """The sum of the values in each merged bin."""
         return np.add.reduceat(by_bin[: self.borders[-1]], self.borders[:-1])
 
     def density(self, by_bin: Floats, unit: float) -> Floats:
+        """The sum of the values in each merged bin, per so many units of mass."""
         return self.summed(by_bin) * unit / np.diff(self.edges)
 
 
 def _unit_width(widths: Floats) -> float:
-    """That of the bins if nearly all have it, and else a power of ten."""
+    """The width per which events are shown: the bins' if nearly all have it, or else a power of ten."""
     usual = float(np.median(widths))
     if np.isclose(widths, usual, rtol=1e-3).mean() > 0.8:
         return usual
@@ -90,10 +95,12 @@ def _unit_width(widths: Floats) -> float:
 
 
 def _significances(counts: Floats, expected: Floats) -> Floats:
+    """The residual of each count in σ, as the signed root of its Poisson deviance."""
     return np.copysign(np.sqrt(2 * kl_div(counts, expected).clip(0.0)), counts - expected)
 
 
 def _signal_styles(curve: CurveRecord) -> list[tuple[Floats, dict[str, Any]]]:
+    """The events by bin of each signal that is drawn, with the style and the label of its line."""
     unit = name_and_unit(curve.spectrum.label)[1]
     colours = cycle((RED, ORANGE, PURPLE, BROWN))
     return [
@@ -111,6 +118,7 @@ def _signal_styles(curve: CurveRecord) -> list[tuple[Floats, dict[str, Any]]]:
 
 
 def _draw_spectrum(ax: Axes, curve: CurveRecord, points: _Merged) -> None:
+    """Draw the upper panel: the data, the curve with its band, and each signal on top of the curve."""
     spectrum = curve.spectrum
     unit = _unit_width(np.diff(points.edges))
     is_drawn = curve.usable[points.borders[:-1]]
@@ -157,6 +165,7 @@ def _draw_spectrum(ax: Axes, curve: CurveRecord, points: _Merged) -> None:
 
 
 def _draw_residuals(ax: Axes, curve: CurveRecord, points: _Merged) -> None:
+    """Draw the lower panel: the data's residuals from the curve, and those that each signal gives."""
     weights = curve.spectrum.weights
     expected = points.summed(curve.expected / weights)
     residuals = _significances(points.summed(curve.spectrum.effective_counts), expected)
@@ -180,6 +189,7 @@ def _draw_residuals(ax: Axes, curve: CurveRecord, points: _Merged) -> None:
 
 
 def plot_curve(curve: CurveRecord, canvas: Canvas) -> Figure:
+    """The figure of the data and the curve, above their residuals."""
     axes = canvas.panels(
         8.0, 6.2, 2, lambda figure: figure.subplots(2, sharex=True, height_ratios=[3, 1])
     )

@@ -34,6 +34,7 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, window: Any, starts: np.ndarray, stop: int) -> "Points":
+        """A window's bins up to stop, merged from each of the starts on."""
         edges = window.edges[np.append(starts, stop)]
         weights = np.fmax.reduceat(window.weights[:stop], starts)
         counts, background, signal = (
@@ -44,6 +45,7 @@ class Points(NamedTuple):
         return cls(edges, counts, background, background + signal, scale)
 
     def draw(self, ax: Axes, less: Any = 0.0, quantity: str = "events") -> None:
+        """Draw the data and the fit with and without its signal, each with less taken off."""
         edges, counts, background, total, scale = self
         errors = poisson_errors(counts) * scale
         mplhep.histplot((counts - less) * scale, edges, yerr=errors, label="data", ax=ax, **POINTS)
@@ -58,7 +60,7 @@ class Points(NamedTuple):
 
 
 def _draw_close_up(ax: Axes, window: Any, label: str, mass: float, sigma: float) -> None:
-    """In a wide window the peak takes few points, and is dwarfed by the background's slope."""
+    """Draw the bins near the peak, less the background, whose slope dwarfs it in a wide window."""
     ends = window.edges.searchsorted([mass - CLOSE_UP * sigma, mass + CLOSE_UP * sigma])
     start, stop = np.clip(ends, [0, 1], [len(window.counts) - 1, len(window.counts)])
     points = Points.of(window, np.arange(start, stop, math.ceil((stop - start) / 32)), stop)
@@ -67,6 +69,7 @@ def _draw_close_up(ax: Axes, window: Any, label: str, mass: float, sigma: float)
 
 
 def _draw_window(top: Axes, bottom: Axes | None, window: Any, label: str) -> None:
+    """Draw a window's data and fit in top, and the pull of each point in bottom, if there is one."""
     bins = len(window.counts)
     points = Points.of(window, np.arange(0, bins, math.ceil(bins / MOST_POINTS)), bins)
     points.draw(top)
@@ -93,6 +96,7 @@ def _draw_window(top: Axes, bottom: Axes | None, window: Any, label: str) -> Non
 
 
 def _draw_profiles(ax: Axes, profile: ProfileRecord) -> None:
+    """Draw each submodel's profile likelihood, their envelope, and the two estimates of the yield."""
     yields = profile.yields
     for k, curve in enumerate(profile.submodels):
         ax.plot(yields, curve, color=GREY, lw=0.7, label=None if k else "submodels")
@@ -108,7 +112,7 @@ def _draw_profiles(ax: Axes, profile: ProfileRecord) -> None:
 
 
 def _axes_in(figure: FigureBase, windows: int, close_ups: int) -> list[Axes]:
-    """Two for each window, then the profiles', then the close-ups'. A row has up to three columns."""
+    """New axes: two for each window, then the profiles', then the close-ups'. A row has up to three."""
     count = windows + 1 + close_ups
     rows = math.ceil(count / COLUMNS)
     grid = figure.add_gridspec(2 * rows, min(count, COLUMNS), height_ratios=[3, 1] * rows)
@@ -132,7 +136,7 @@ def plot_fit(
     title: str,
     canvas: Canvas,
 ) -> Figure:
-    """Each window has the arrays edges, counts, background, signal and weights."""
+    """The figure of a fit. Each window has the arrays edges, counts, background, signal and weights."""
     wide = [k for k, window in enumerate(windows) if np.ptp(window.edges) > WIDE * sigmas[k]]
     wide = wide if len(windows) == 1 else []
     count = len(windows) + 1 + len(wide)

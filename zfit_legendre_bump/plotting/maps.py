@@ -13,7 +13,7 @@ MOST_IMPACTS = 30
 
 
 def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, canvas: Canvas) -> Figure:
-    """Each value of the second axis is a strip with its own masses."""
+    """The maps of z and of the limit, where each value of the second axis is a strip of masses."""
     columns = scan.values
     values = np.unique(scan.values[scan.axis])
     height = min(4.0 + 0.4 * len(values), 9.0)
@@ -64,6 +64,7 @@ def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, canvas: Canvas)
 
 
 def plot_impacts(columns: Columns, canvas: Canvas) -> Figure:
+    """The figure of each nuisance parameter's pull, beside its impact on the signal yield."""
     shown = {name: column[:MOST_IMPACTS] for name, column in columns.items()}
     places = -np.arange(len(shown["name"]))
     height = 1.6 + 0.32 * len(places)

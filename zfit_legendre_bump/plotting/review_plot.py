@@ -16,7 +16,7 @@ LOWEST_GOF = 1e-8
 
 
 def _styles(names: np.ndarray) -> list[tuple[Any, dict[str, Any]]]:
-    """One for each distinct name, in their order."""
+    """Each distinct name with a colour and a marker, in their order."""
     styles = zip(dict.fromkeys(names.tolist()), cycle(COLOURS), cycle(MARKERS), strict=False)
     return [
         (name, {"color": colour, "marker": marker, "ms": 4, "lw": 0.8})
@@ -25,6 +25,7 @@ def _styles(names: np.ndarray) -> list[tuple[Any, dict[str, Any]]]:
 
 
 def _criterion_band(ax: Axes, criterion: float, values: Floats) -> None:
+    """Shade ± the criterion, and set the range so that these values and a legend fit."""
     ax.axhspan(-criterion, criterion, color=GREY, alpha=0.25, lw=0, label="criterion")
     ax.axhline(0, color="black", lw=0.7)
     reach = 1.15 * max(np.nanmax(np.abs(values), initial=0.0), 1.6 * criterion)
@@ -38,7 +39,7 @@ def _legend(ax: Axes) -> None:
 
 
 def _along_mass(axes: list[Axes], masses: Floats, label: str) -> None:
-    """With a margin, so that no point lies on the frame."""
+    """Give the axes the range of these masses, with a margin so that no point lies on the frame."""
     low, high = masses.min(), masses.max()
     below = 0.03 * min(high - low, abs(low) or np.inf)
     for ax in axes:
@@ -47,6 +48,7 @@ def _along_mass(axes: list[Axes], masses: Floats, label: str) -> None:
 
 
 def plot_spurious(columns: Columns, criterion: float, label: str, canvas: Canvas) -> Figure:
+    """The figure of the spurious signal over the expected error, against the mass."""
     axes = canvas.panels(9.0, 3.8, 1, lambda figure: figure.subplots())
     (ax,) = axes
     mass, ratio, noise = (columns[name] for name in ("mass", "ratio", "ratio_error"))
@@ -62,6 +64,7 @@ def plot_spurious(columns: Columns, criterion: float, label: str, canvas: Canvas
 
 
 def plot_bias(columns: Columns, criterion: float, label: str, canvas: Canvas) -> Figure:
+    """The figure of the bias, the width of the pull and the coverage against the mass, for each truth."""
     axes = canvas.panels(
         9.0, 7.0, 3, lambda figure: figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])
     )
@@ -85,6 +88,7 @@ def plot_bias(columns: Columns, criterion: float, label: str, canvas: Canvas) ->
 
 
 def plot_injection(columns: Columns, criterion: float, label: str, canvas: Canvas) -> Figure:
+    """The figure of the fitted yield and its bias against the injected yield, for each mass."""
     axes = canvas.panels(9.0, 5.5, 2, lambda figure: figure.subplots(2, sharex=True))
     top = axes[0]
     for k, (mass, style) in enumerate(_styles(columns["mass"])):
@@ -107,6 +111,7 @@ def plot_injection(columns: Columns, criterion: float, label: str, canvas: Canva
 
 
 def plot_worst_case(columns: Columns, least: float, label: str, canvas: Canvas) -> Figure:
+    """The figure of the coverage under the worst background, with least as its criterion."""
     axes = canvas.panels(9.0, 3.2, 1, lambda figure: figure.subplots())
     (ax,) = axes
     values = columns["mass"], columns["coverage"], columns["coverage_error"]
@@ -120,6 +125,7 @@ def plot_worst_case(columns: Columns, least: float, label: str, canvas: Canvas) 
 
 
 def plot_goodness_of_fit(columns: Columns, least: float, label: str, canvas: Canvas) -> Figure:
+    """The figure of each mass's p-value. The criterion is least over the number of masses."""
     axes = canvas.panels(9.0, 3.2, 1, lambda figure: figure.subplots())
     (ax,) = axes
     pvalues = np.maximum(columns["gof_pvalue"], LOWEST_GOF)

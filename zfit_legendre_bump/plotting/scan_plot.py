@@ -36,6 +36,7 @@ def in_mass_order(columns: Columns) -> Columns:
 
 
 def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend: bool) -> None:
+    """Shade each run of masses that has a flag, in the colour of that flag."""
     mass = columns["mass"]
     words = [flags.split() for flags in columns["flags"].tolist()]
     bounds = np.concatenate([mass[:1], 0.5 * (mass[:-1] + mass[1:]), mass[-1:]])
@@ -48,6 +49,7 @@ def mark_flags(ax: Axes, columns: Columns, colours: Mapping[str, str], *, legend
 
 
 def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
+    """Draw the local p-values of the search and of the wide model, with a line at each whole σ."""
     mass = columns["mass"]
     floor = ndtr(-HIGHEST_Z)
     observed, wide = np.maximum([columns["pvalue"], ndtr(-columns["wide_significance"])], floor)
@@ -64,7 +66,7 @@ def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
 
 
 def _draw_theory(ax: Axes, theory: TheoryRecord, masses: Floats) -> Floats:
-    """Within the range of the test masses. It returns the values that were drawn."""
+    """Draw the theory within the range of the test masses, and return the values that were drawn."""
     places = np.union1d(masses, theory.masses).clip(masses[0], masses[-1])
     values, low, high = (
         np.exp(np.interp(places, theory.masses, np.log(part), np.nan, np.nan))
@@ -78,6 +80,7 @@ def _draw_theory(ax: Axes, theory: TheoryRecord, masses: Floats) -> Floats:
 
 
 def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> None:
+    """Draw the observed limit, the expected one with its bands, and any theory."""
     mass = columns["mass"]
     limit = columns["expected" if scan.is_projected else "upper_limit"]
     if not scan.is_projected:
@@ -112,7 +115,7 @@ def _draw_limits(ax: Axes, scan: ScanRecord, columns: Columns, marker: str) -> N
 def plot_scan(
     scan: ScanRecord, colours: Mapping[str, str], title: str, canvas: Canvas, only: str | None
 ) -> Figure:
-    """One of the user's axes alone gets the limits."""
+    """The figure of the local p-value above the limit. A single axes of the user's gets the limit."""
     columns = in_mass_order(dict(scan.values))
     marker = "." if len(columns["mass"]) < 20 else ""
     only = "limit" if scan.is_projected else only
@@ -138,7 +141,7 @@ def plot_scan(
 
 
 def _legend(ax: Axes, side: str, heading: Sequence[str] = ()) -> None:
-    """In a strip that is added to the axes, so that it hides nothing. heading has lines of text."""
+    """Add a legend in a new strip of the axes, so that it hides nothing. heading has lines of text."""
     handles, _ = ax.get_legend_handles_labels()
     columns = 3 if 4 < len(handles) < 7 else 4
     rows = math.ceil(len(handles) / columns) + 0.7 * len(heading)
@@ -167,6 +170,7 @@ def plot_adequacy(
     threshold: float,
     canvas: Canvas,
 ) -> Figure:
+    """The figure of the goodness of fit against the mass, with its threshold and the flags."""
     columns = in_mass_order(columns)
     (ax,) = canvas.panels(9.0, 3.6, 1, lambda figure: figure.subplots())
     ax.plot(columns["mass"], np.maximum(columns["gof_pvalue"], LOWEST_GOF), "k.-", ms=2, lw=0.8)
@@ -179,6 +183,7 @@ def plot_adequacy(
 
 
 def plot_spectra(spectra: Sequence[Spectrum], scan: Columns, canvas: Canvas) -> Figure:
+    """The figure of each spectrum's counts, in and around the range of a scan."""
     (ax,) = canvas.panels(9.0, 3.6, 1, lambda figure: figure.subplots())
     mass = np.sort(scan["mass"])
     reach = 15 * np.nanmax(scan["sigma"] / np.maximum(np.abs(scan["mass"]), 1e-300))

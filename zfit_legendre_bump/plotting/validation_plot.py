@@ -8,6 +8,7 @@ from .canvas import BLUE, GREY, RED, Canvas
 
 
 def _draw_trade(ax: Axes, trade: Columns) -> None:
+    """Draw the coverage, fitted and at worst, against the length of the interval for each penalty."""
     lengths = trade["length"]
     ax.plot(lengths, trade["coverage"], "o-", color=BLUE)
     ax.errorbar(
@@ -24,6 +25,7 @@ def _draw_trade(ax: Axes, trade: Columns) -> None:
 def plot_validation(
     rows: Columns, trade: Columns, cl: float, penalty: float, canvas: Canvas
 ) -> Figure:
+    """The figure of the coverage against the mass at one penalty, beside the trade among penalties."""
     axes = canvas.panels(11.0, 4.2, 2, lambda figure: figure.subplots(1, 2, sharey=True))
     left = axes[0]
     for name, colour in (("fitted", BLUE), ("worst", RED)):

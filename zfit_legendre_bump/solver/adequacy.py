@@ -20,6 +20,7 @@ LEAST_EXPECTED = 4.0  # events in a cell, for the chi-square distribution to hol
 
 @kernel
 def _choose_cells(w: Workspace, cells: int) -> None:
+    """Set w.cell_ends and w.cell_count, for about so many equal cells that each expect enough events."""
     total = w.centre_total
     remaining = 0.0
     for i in range(w.bins):
@@ -78,7 +79,7 @@ def _remove_model(w: Workspace, vector: Floats, used: int) -> float:
 
 @kernel
 def _set_cell_columns(w: Workspace, used: int) -> None:
-    """An orthonormal basis of the model on the cells."""
+    """Set w.cell_columns to an orthonormal basis of the model on the cells."""
     for j in range(w.size):
         column = w.cell_columns[w.cell_rank]
         _merge(w, w.basis[j], column)

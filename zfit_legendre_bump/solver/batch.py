@@ -45,6 +45,7 @@ def _counting_step(w: Workspace, level: float) -> float:
 
 @kernel
 def _interval(w: Workspace, best: float, minimum: float, level: float) -> tuple[float, float]:
+    """The lowest and the highest yield at which the envelope has risen by level above its minimum."""
     if w.curvature > PREDICTABLE:
         w.exact = False
         floor, _, centre, model = lowest(w, -math.inf, math.inf)
@@ -61,6 +62,7 @@ def _interval(w: Workspace, best: float, minimum: float, level: float) -> tuple[
 
 @kernel
 def _limit(w: Workspace, asimov: Workspace, best: float, minimum: float, alpha: float) -> float:
+    """The CLs upper limit, from a first guess by the parabolas or, with few events, by counting."""
     if min(w.curvature, asimov.curvature) > PREDICTABLE:
         w.exact = asimov.exact = False
         floor, _, centre, model = lowest(w, -math.inf, math.inf)
@@ -76,6 +78,7 @@ def _limit(w: Workspace, asimov: Workspace, best: float, minimum: float, alpha: 
 
 @kernel
 def _set_background(w: Workspace, middle: int, row: Floats) -> None:
+    """Put into the row the best fit's background in the two bins around the test mass."""
     _, _, best, model = lowest(w, -math.inf, math.inf)
     if not w.failed and w.nodes:
         fit_at(w, model, best)
@@ -100,7 +103,7 @@ def _estimate(w: Workspace) -> tuple[float, float, int, float, int]:
 
 @kernel
 def describe_adequacy(w: Workspace, cells: int, degrees: Integers, row: Floats) -> None:
-    """The goodness of fit of the wide model and, if the degrees of its modes are given, their gains."""
+    """Put into the row the wide model's χ² and, if the degrees of its modes are given, their gains."""
     row[field.CHI2], row[field.DEGREES] = goodness_of_fit(w, cells)
     if len(degrees) > 4:
         gains = series_gains(w, degrees)
@@ -109,6 +112,7 @@ def describe_adequacy(w: Workspace, cells: int, degrees: Integers, row: Floats) 
 
 @kernel
 def _describe_wide(w: Workspace, request: Request, degrees: Integers, row: Floats) -> None:
+    """Put into the row the background under the signal, and what is asked of the wide model."""
     row[field.UNDER_SIGNAL] = background_under_signal(w)
     if request.cells:
         describe_adequacy(w, request.cells, degrees, row)
@@ -122,6 +126,7 @@ def _describe_wide(w: Workspace, request: Request, degrees: Integers, row: Float
 
 @kernel
 def _answer(w: Workspace, asimov: Workspace, request: Request, row: Floats) -> None:
+    """Put into the row the envelope's yield and z, and the limit, interval and probes that are asked."""
     best, minimum, row[field.SUBMODEL], row[field.SIGNIFICANCE], null_model = _estimate(w)
     row[field.YIELD] = best
     row[field.MINIMUM] = minimum
@@ -143,6 +148,7 @@ def _answer(w: Workspace, asimov: Workspace, request: Request, row: Floats) -> N
 def _solve(
     problems: Problems, data: Data, request: Request, one: Memory, other: Memory, rows: Floats
 ) -> None:
+    """Fill the rows for every problem and data set. Those of a failed fit are NaN."""
     w = new_workspace()
     asimov = new_workspace()
     attach(w, one, problems)

@@ -24,12 +24,14 @@ PARALLEL = 1e-24  # of its squared norm: a normal with less of its own depends o
 
 @kernel
 def yield_at(w: Workspace, point: Floats) -> float:
+    """The signal's yield at a point in whitened coordinates."""
     last = w.size - 1
     return float(point[last] / w.triangle[last, last])
 
 
 @unit()
 def take_trial(w: Workspace, share: float) -> None:
+    """Set w.trial to the point plus this share of the step, with its expectation and its signal."""
     trial = w.trial
     point = w.point
     step = w.step
@@ -45,6 +47,7 @@ def take_trial(w: Workspace, share: float) -> None:
 
 @kernel
 def trial_is_inside(w: Workspace) -> bool:
+    """True if the trial keeps every constraint of the domain, within the tolerance."""
     total = w.trial_total
     lower = w.lower
     part = w.signal_part
@@ -60,7 +63,7 @@ def trial_is_inside(w: Workspace) -> bool:
 
 @kernel
 def _most_violated(w: Workspace, slack: float) -> tuple[int, float]:
-    """Among the suspects, if any of them is violated. It is -1 if no constraint is."""
+    """The most violated constraint, or -1, and its violation. Any suspect that is violated comes first."""
     total = w.trial_total
     margins = w.margins
     rows = w.rows
@@ -90,7 +93,7 @@ def _most_violated(w: Workspace, slack: float) -> tuple[int, float]:
 
 @kernel
 def set_normal(w: Workspace, constraint: int) -> None:
-    """The gradient of a constraint, pointing into the domain."""
+    """Set w.normal to the gradient of a constraint, pointing into the domain."""
     row = constraint // 2
     second = constraint % 2 == 1
     last = w.size - 1
@@ -103,6 +106,7 @@ def set_normal(w: Workspace, constraint: int) -> None:
 
 @kernel
 def _rotate(matrix: Floats, row: int, cosine: float, sine: float, size: int) -> None:
+    """Apply a Givens rotation to this row of the matrix and the next."""
     for j in blocks(size):
         upper = matrix[row, j]
         lower = matrix[row + 1, j]
@@ -138,6 +142,7 @@ def _activate(
 
 @kernel
 def _release(w: Workspace, position: int) -> None:
+    """Drop the active constraint at this index, and rotate the active triangle back into shape."""
     triangle = w.active_triangle
     w.active_count -= 1
     for k in range(position, w.active_count):

@@ -41,6 +41,7 @@ def _excursion(w: Workspace, total: Floats) -> float:
 
 @kernel
 def _try(w: Workspace, share: float) -> float:
+    """Set w.trial to the point plus this share of the step, and return its deviance."""
     for j in range(w.size):
         w.trial[j] = w.point[j] + share * w.step[j]
     evaluate(w, w.trial, w.trial_total)
@@ -49,7 +50,7 @@ def _try(w: Workspace, share: float) -> float:
 
 @kernel
 def _start_flat(w: Workspace, strength: float) -> None:
-    """A constant exponent, high enough to fill any dip that a negative signal makes."""
+    """Set w.point to a constant exponent, high enough to fill any dip that a negative signal makes."""
     strength = 0.0 if math.isnan(strength) else strength
     measure = 0.0
     dip = 0.0
@@ -63,6 +64,10 @@ def _start_flat(w: Workspace, strength: float) -> None:
 
 @kernel
 def _start(w: Workspace, strength: float) -> float:
+    """Set w.point to a start near w.trial with a finite deviance, and return that.
+
+    It is infinite if the submodel has no point in the domain, and NaN if no start was reached.
+    """
     restrict(w, w.trial, 1.0, strength, w.point)
     for attempt in range(20):
         evaluate(w, w.point, w.total)
@@ -81,7 +86,7 @@ def _start(w: Workspace, strength: float) -> float:
 
 @kernel
 def _set_exponent_weights(w: Workspace) -> None:
-    """The curvature along the exponent, exactly, unless a positive signal could make it negative."""
+    """Set w.weights to the exact curvature, but for what a positive signal would take from it."""
     for i in range(w.bins):
         mu = w.total[i]
         part = w.signal_part[i]
@@ -93,6 +98,7 @@ def _set_exponent_weights(w: Workspace) -> None:
 
 @kernel
 def _set_confined_step(w: Workspace, floating: bool) -> int:
+    """Set w.step to Newton's step on the tangent model, within the domain, and return the status."""
     linearise(w)
     project(w, w.residual, int64(0), w.gradient)
     if w.of_events:  # Fisher's information is not a sum over those
@@ -107,7 +113,7 @@ def _set_confined_step(w: Workspace, floating: bool) -> int:
 
 @unit("curves")
 def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
-    """NaN if it does not converge."""
+    """The least deviance at a yield, NaN for a free one, and its slope; NaN if it does not converge."""
     floating = math.isnan(strength)
     w.abandoned = False
     w.smooth = False

@@ -58,7 +58,7 @@ def fit_at(w: Workspace, m: int, strength: float) -> tuple[float, float]:
 def _lowest_of(
     w: Workspace, m: int, low: float, high: float, best: float
 ) -> tuple[float, float, float]:
-    """One submodel's least value, slope and yield; or just a bound, if that is above best.
+    """Submodel m's least value in a range, with its slope and yield; or a bound, if that is above best.
 
     If the minimum seems to lie outside [low, high], it is fitted at that end, which is the answer if the
     profile rises inwards from there. Otherwise it is fitted with the yield free, and the loop starts again.

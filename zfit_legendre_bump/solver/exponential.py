@@ -23,6 +23,7 @@ SERIES_REACH = 0.25  # of the change of an exponent; the first term left out is 
 
 @kernel
 def load_curves(w: Workspace, problems: Problems, index: int) -> None:
+    """Point the workspace at one problem's arrays and, for an exponent, set its modes at the nodes."""
     curves = problems.curves
     bins = problems.bins[index]
     lows = problems.lows
@@ -67,6 +68,7 @@ def load_curves(w: Workspace, problems: Problems, index: int) -> None:
 
 @kernel
 def _sum_modes(w: Workspace, coefficients: Floats, out: Floats) -> None:
+    """Set out to the sum of the modes with these coefficients, at every node."""
     modes = w.node_modes
     count = w.size - 1 - w.first_mode
     points = w.nodes * w.bins
@@ -87,7 +89,10 @@ def _sum_modes(w: Workspace, coefficients: Floats, out: Floats) -> None:
 
 @kernel
 def _set_node_values(w: Workspace) -> None:
-    """Near the last reference exp() is a short series, which vectorises where the library's cannot."""
+    """Set w.node_values to the exponential at each node, times the node's weight.
+
+    Near the last reference exp() is a short series, which vectorises where the library's cannot.
+    """
     count = w.size - 1 - w.first_mode
     points = w.nodes * w.bins
     change = w.node_scratch
@@ -114,7 +119,7 @@ def _set_node_values(w: Workspace) -> None:
 
 @unit("curves")
 def evaluate(w: Workspace, point: Vector, total: Vector) -> None:
-    """The exact expectation. Gradients and linearisations are at the point last evaluated."""
+    """Set total to the exact expectation. Gradients and tangents are at the point last evaluated."""
     parameters = w.parameters
     triangle = w.triangle
     bins = w.bins
@@ -149,7 +154,7 @@ def evaluate(w: Workspace, point: Vector, total: Vector) -> None:
 
 @kernel
 def set_exponent_gradient(w: Workspace) -> None:
-    """w.gradient from w.residual without forming the basis."""
+    """Set w.gradient from w.residual, without forming the basis."""
     gradient = w.gradient
     residual = w.residual
     weighted = w.node_scratch
@@ -226,7 +231,7 @@ def has_vanished(w: Workspace) -> bool:
 
 @kernel
 def linearise_with_floor(w: Workspace) -> None:
-    """A basis to be whitened, in which a mode has a length even where the background has vanished."""
+    """Set a basis to be whitened, in which a mode has a length even where the background has vanished."""
     for k in range(w.nodes * w.bins):
         w.node_values[k] += 1e-3 * w.mean_count
     linearise(w)

@@ -8,7 +8,10 @@ from .problem import Floats, Integers
 
 @kernel
 def _integrate(values: Floats, degrees: Integers, columns: Floats) -> None:
-    """The last row of values holds the edges. Row l + 1 is given P_l there, with P_-1 = 0."""
+    """Set each row of columns to the integrals of the Legendre polynomial of its degree over the bins.
+
+    The last row of values holds the edges. Row l + 1 is given P_l there, with P_-1 = 0.
+    """
     edges = values[len(values) - 1]
     bins = columns.shape[1]
     for i in blocks(bins + 1):
@@ -39,6 +42,7 @@ def _integrate(values: Floats, degrees: Integers, columns: Floats) -> None:
 def _fill(
     edges: Floats, degrees: Integers, first: int, columns: Floats, ends: Floats, values: Floats
 ) -> None:
+    """Set the ends and the columns of `fill_legendre` for each row of edges. values is scratch."""
     unit = values[len(values) - 1]
     bins = columns.shape[2]
     for k in range(len(edges)):

@@ -23,6 +23,7 @@ MOST_STEPS = 300
 
 @kernel
 def expectation(w: Workspace, point: Floats, total: Floats) -> None:
+    """Set total to the expectation of every row at a point: offset + point @ basis."""
     basis = w.basis
     so_far = w.offset
     rows = w.rows
@@ -86,7 +87,7 @@ def poisson_terms(counts: Floats, total: Floats, residual: Floats, bins: int) ->
 
 @kernel
 def deviance(w: Workspace, total: Floats) -> float:
-    """Twice those terms plus the constraints; it leaves d/dmu in w.residual."""
+    """The Poisson deviance of this total plus the constraints. It leaves half of d/dmu in w.residual."""
     counts = w.counts
     residual = w.residual
     half = poisson_terms(counts, total, residual, w.bins)
@@ -112,6 +113,7 @@ def set_weights(w: Workspace, damping: float) -> None:
 
 @kernel
 def set_hessian(w: Workspace) -> None:
+    """Set w.hessian to the products of the basis under w.weights."""
     basis = w.basis
     weights = w.weights
     scratch = w.scratch
@@ -145,4 +147,5 @@ def metric_mismatch(w: Workspace) -> float:
 
 @kernel
 def rounding_of(w: Workspace, value: float) -> float:
+    """Roughly the rounding error of a deviance of this value."""
     return 1e-13 * value + 1e-14 * math.sqrt(abs(value) * w.mean_count * w.bins)

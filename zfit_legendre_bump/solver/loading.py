@@ -41,6 +41,7 @@ def clear(w: Workspace) -> None:
 
 @kernel
 def load_data(w: Workspace, problems: Problems, index: int, data: Data, toy: int) -> None:
+    """Take the counts and the centres of the constraints of one problem, from one data set."""
     bins = problems.bins[index]
     w.bins = bins
     w.rows = bins + problems.side_rows.shape[1]
@@ -85,5 +86,6 @@ def load_model(w: Workspace, problems: Problems, index: int) -> None:
 
 @kernel
 def load_costs(w: Workspace, problems: Problems, index: int) -> None:
+    """Set w.cost, each submodel's penalty for its parameters."""
     for m in blocks(len(w.members)):
         w.cost[m] = problems.penalty[index] * w.floating[m]

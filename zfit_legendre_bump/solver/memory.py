@@ -22,6 +22,7 @@ class Memory(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _layout(size: int, optional: int, models: int, rows: int, nodes: int) -> tuple[Integers, int]:
+    """The start, height and width of each table of a workspace, and how many numbers they take."""
     shapes = np.array(
         [
             (20 + 2 * size + SWEEP, rows),
@@ -39,7 +40,7 @@ def _layout(size: int, optional: int, models: int, rows: int, nodes: int) -> tup
 
 
 def allocate(problems: Problems) -> Memory:
-    """Get ready for a batch: its memory, and the kernels that it needs."""
+    """The memory of a workspace for this batch. It also links the kernels that the batch needs."""
     link("core")
     exponent = problems.curves.exponent
     if exponent:
@@ -53,11 +54,13 @@ def allocate(problems: Problems) -> Memory:
 
 @kernel
 def _shape(entry: Integers) -> tuple[int, int]:
+    """The height and the width in one row of the layout."""
     return entry[1], entry[2]
 
 
 @kernel
 def attach(w: Workspace, memory: Memory, problems: Problems) -> None:
+    """Cut the arrays of a workspace from its memory, and note the columns of each submodel."""
     w.size = problems.columns.shape[1]
     w.shared = problems.shared
     w.members = problems.members

@@ -71,6 +71,7 @@ def restrict(w: Workspace, vector: Floats, sign: float, strength: float, out: Fl
 
 @kernel
 def _apply_hessian(w: Workspace, vector: Floats, out: Floats) -> None:
+    """Set out to the product of w.hessian with a vector."""
     hessian = w.hessian
     size = w.size
     for j in blocks(size):
@@ -113,6 +114,7 @@ def set_newton_step(w: Workspace, floating: bool) -> int:
 
 @kernel
 def set_floor(w: Workspace, total: Floats, share: float) -> None:
+    """Set w.lower, the least that a step may leave in each bin: this share of total, or 0 if empty."""
     counts = w.counts
     lower = w.lower
     least = 1e-9 + 10 * w.tolerance  # binds only in an Asimov set, whose counts may be tiny
@@ -124,6 +126,7 @@ def set_floor(w: Workspace, total: Floats, share: float) -> None:
 
 @kernel
 def accept_trial(w: Workspace) -> None:
+    """Make the trial the present point, with its expectation."""
     assign(w.trial, w.point, w.size)
     assign(w.trial_total, w.total, w.rows)
 

@@ -32,7 +32,7 @@ def _project_out(w: Workspace, direction: int, vectors: Floats, first: int) -> N
 
 @unit()
 def factorise(w: Workspace) -> None:
-    """A unit vector for each optional column and the signal; zero where a submodel lacks it."""
+    """Set w.units: a unit vector for each optional column and the signal, or 0 if a submodel lacks it."""
     units = w.units
     present = w.present
     shared = w.shared
@@ -56,6 +56,7 @@ def factorise(w: Workspace) -> None:
 
 @unit()
 def predict(w: Workspace) -> None:
+    """Set each submodel's squared distance from the wide optimum, and its yield at the nearest point."""
     left = w.left
     count = w.size - w.shared
     models = len(w.members)

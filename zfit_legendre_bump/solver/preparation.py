@@ -29,6 +29,7 @@ CLOSE = 0.08  # a whitening with a larger mismatch is not reused: it would cost 
 
 @kernel
 def fit(w: Workspace, model: int, strength: float) -> tuple[float, float]:
+    """A submodel's least deviance at a yield, NaN for a free one, and its slope, under either link."""
     if w.nodes:
         return fit_curved(w, model, strength)
     return fit_submodel(w, model, strength)
@@ -36,6 +37,7 @@ def fit(w: Workspace, model: int, strength: float) -> tuple[float, float]:
 
 @kernel
 def _set_leverage(w: Workspace) -> None:
+    """Set w.leverage, the squared norm of the basis in each bin."""
     basis = w.basis
     for i in blocks(w.bins):
         leverage = repeated(0.0)
@@ -46,7 +48,7 @@ def _set_leverage(w: Workspace) -> None:
 
 @kernel
 def _set_bound(w: Workspace) -> None:
-    """Damped bins, and those that could change many times over, are left out of the sum."""
+    """Set w.curvature and w.skew. Damped bins, and those that could change manyfold, are left out."""
     leverage = w.leverage
     counts = w.counts
     total = w.total

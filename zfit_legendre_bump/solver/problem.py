@@ -88,7 +88,7 @@ ADEQUACY = [CHI2, DEGREES, EARLIER_GAIN, LAST_GAIN, NEXT_GAIN]
 
 
 def uniform(data: Data) -> Data:
-    """numba compiles once more for each layout, and for read-only arrays, so data take one form."""
+    """The data as writable C arrays of floats, since numba compiles once more for each other form."""
     counts, pulls = data
     if counts.flags.carray and pulls.flags.carray and counts.dtype == pulls.dtype == float:
         return data

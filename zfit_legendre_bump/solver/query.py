@@ -16,7 +16,7 @@ from .workspace import Workspace, new_workspace
 
 
 class Minima(NamedTuple):
-    """One entry per question. NaN if a fit failed; the fits also where value is infinite."""
+    """Minima of a profile, one for each question. NaN if a fit failed; the fits also if value is inf."""
 
     value: Floats
     slope: Floats
@@ -56,6 +56,7 @@ def _set_parameters(w: Workspace, strength: float, values: Floats) -> None:
 def _query(
     problems: Problems, data: Data, questions: Floats, memory: Memory, minima: Minima
 ) -> None:
+    """Fill the minima for each question, and their fits if there is room for those."""
     w = new_workspace()
     attach(w, memory, problems)
     load_curves(w, problems, int64(0))

@@ -17,6 +17,8 @@ MAX_STEPS = 200
 
 
 class Envelope(Protocol):
+    """Any profile likelihood that can give its least value over a range of yields."""
+
     def lowest(self, low: float, high: float) -> tuple[float, float, float, int]:
         """The least value for yields in [low, high], with its slope, yield and submodel."""
 

@@ -10,7 +10,10 @@ ROUNDING = 1e-15  # of its diagonal element: a smaller pivot has no digit left
 
 @kernel
 def factorise(matrix: Floats, free: Floats, size: int, factor: Floats, least_pivot: float) -> None:
-    """The rows that are not free become those of the identity. factor may be the matrix itself."""
+    """Set factor, which may be the matrix itself, to its Cholesky factor.
+
+    The rows that are not free become those of the identity.
+    """
     for p in range(size):
         for q in range(p + 1):
             rest = matrix[p, q] * free[p] * free[q]

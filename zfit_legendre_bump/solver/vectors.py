@@ -12,27 +12,28 @@ from .problem import Floats
 
 @kernel
 def assign(source: Floats, target: Floats, length: int) -> None:
-    """Copy, with the padding."""
+    """Copy the first length values, and the padding up to a whole block of lanes."""
     for i in blocks(length):
         target[i] = source[i]
 
 
 @kernel
 def copy(source: NDArray[Any], target: NDArray[Any], length: int) -> None:
-    """Copy, and leave the rest alone."""
+    """Copy exactly the first length values, and leave the rest alone."""
     for i in range(length):
         target[i] = source[i]
 
 
 @kernel
 def fill(target: Floats, value: float, length: int) -> None:
+    """Set the first length values, and the padding up to a whole block of lanes."""
     for i in blocks(length):
         target[i] = value
 
 
 @kernel
 def dot(one: Floats, other: Floats, length: int) -> float:
-    """Both must be padded with zeros."""
+    """The scalar product of two vectors, which must both be padded with zeros."""
     product = repeated(0.0)
     for i in blocks(length):
         product += one[i] * other[i]
@@ -41,12 +42,14 @@ def dot(one: Floats, other: Floats, length: int) -> float:
 
 @kernel
 def add_multiple(target: Floats, factor: float, source: Floats, length: int) -> None:
+    """Add factor times source to target, with the padding."""
     for i in blocks(length):
         target[i] += factor * source[i]
 
 
 @kernel
 def rescale(target: Floats, factor: float, length: int) -> None:
+    """Multiply target by the factor, with the padding."""
     for i in blocks(length):
         target[i] *= factor
 
@@ -75,7 +78,7 @@ def atanh_tail(u: Lanes) -> Lanes:
 
 @kernel
 def logarithm(x: Lanes) -> Lanes:
-    """Of positive numbers: with x = f 2^e and f near 1, log f = 2 atanh((f - 1) / (f + 1)).
+    """The logarithm of positive x = f 2^e. With f near 1, log f = 2 atanh((f - 1) / (f + 1)).
 
     The library's logarithm takes one number at a time, and slows a sparse window by over 10%.
     """

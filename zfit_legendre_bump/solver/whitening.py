@@ -13,6 +13,7 @@ DEPENDENT = 1e-26  # of its squared norm: a column with less left is a sum of th
 
 @kernel
 def forget_span(w: Workspace) -> None:
+    """Drop the spanned submodel and the cells, and take the optional columns anew from the triangle."""
     w.spanned = -1
     w.depth = 0
     w.cell_count = 0
@@ -93,6 +94,7 @@ def replace_signal(w: Workspace, signal: Floats) -> None:
 
 @kernel
 def _extend_span(w: Workspace, depth: int, column: int) -> None:
+    """Set the span's direction at this depth from one more column, and what it leaves of the signal."""
     span = w.span
     direction = w.span[depth]
     left = w.signal_left[depth + 1]

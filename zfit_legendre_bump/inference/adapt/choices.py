@@ -27,7 +27,10 @@ VARIABLES = {"linear": "m", "log": "log m", "given": "the given coordinate"}
 
 
 class ModelChoice(Choice):
-    """In its methods, the category is the one that the user gave, and the curve is that category's."""
+    """The background that adapt has chosen for one category at one mass.
+
+    In its methods, the category is the one that the user gave, and the curve is that category's.
+    """
 
     @abstractmethod
     def applied(self, category: Category, curve: Curve, mass: float) -> Category:
@@ -37,11 +40,11 @@ class ModelChoice(Choice):
     def narrow(
         self, category: Category, curve: Curve, chosen: Category, sparse: bool, mass: float
     ) -> Category:
-        """Likewise in the cautious window, which assumes little. chosen is what `applied` gave."""
+        """The category in the cautious window, which assumes little. chosen is what `applied` gave."""
 
     @abstractmethod
     def words(self, mass: float, blind: bool = False) -> str:
-        """What it assumes. A blind description names no peak."""
+        """What it assumes, in words for the row of a scan. A blind description names no peak."""
 
     def rivals(self, curve: Curve, mass: float) -> Sequence["ModelChoice"]:
         """The choices that are nearly as good."""
@@ -65,6 +68,7 @@ def narrow_order(category: Category, bins: slice) -> int:
 
 
 def is_at_end(category: Category, mass: float, reach: float = NEAR_END) -> bool:
+    """True if the mass lies within reach σ of an end of the spectrum, a gap or a step."""
     hard_edges = category.survey.edges if category.survey else []
     ends = np.append(category.spectrum.edges[[0, -1]], hard_edges)
     return bool(np.abs(ends - mass).min() < reach * category.signal.sigma_at(mass))

@@ -41,12 +41,12 @@ def blended(
 
 
 def _calibrated_z(local: ModelAtMass, share: float, z: float) -> float:
-    """For a model other than the chosen one."""
+    """The z of a model other than the chosen one, moved by this share to the convolution's."""
     return z + share * (Experiment(local.statistic()).significance() - z) if share else z
 
 
 class Answer(NamedTuple):
-    """That of another model than the chosen one."""
+    """The yield, error and z of a model other than the chosen one. They are NaN if it has failed."""
 
     signal_yield: float = np.nan
     error: float = np.nan  # half the 68% interval
@@ -69,7 +69,7 @@ class Answer(NamedTuple):
 
 
 def narrow_answer(model: JointModel, mass: float, share: float) -> Answer:
-    """In the cautious window; NaN if that cannot be fitted. share is that of the convolution."""
+    """The answer in the cautious window; NaN if that cannot be fitted. share is the convolution's."""
     try:
         local = model.narrow(mass, sparse=share > 0).assembled()
         channels = local.channels()
@@ -80,7 +80,7 @@ def narrow_answer(model: JointModel, mass: float, share: float) -> Answer:
 
 
 def _smooth_answer(local: ModelAtMass) -> Answer:
-    """Without the optional terms."""
+    """The answer without the optional terms, such as the lump; NaN if that cannot be fitted."""
     categories = tuple(
         replace(category, adapted=category.adapted and category.adapted.without_optional_terms())
         for category in local.categories
@@ -102,7 +102,7 @@ def _rivals(model: JointModel, mass: float) -> list[tuple[ModelChoice | None, ..
 
 
 def _range_of_z(model: JointModel, mass: float, z: float, calculation: str) -> tuple[float, float]:
-    """Over the nearly equal models that can be fitted."""
+    """The least and the largest z over the nearly equal models that can be fitted."""
     values = [z]
     pairs = enumerate(model.choices(mass))
     each = [choice.z_against_roughness(model.curve(k), mass) for k, choice in pairs if choice]
@@ -134,7 +134,10 @@ def with_adapt_answers(
     calculation: str,
     calibrate: bool = True,
 ) -> Columns:
-    """calibrate=False is for rows whose significance and limit have the convolution already."""
+    """The columns calibrated for few events, and with the further columns and flags of adapt.
+
+    calibrate=False is for rows whose significance and limit have the convolution already.
+    """
     if not model.adapts:
         return columns
     z = columns["significance"].copy()

@@ -27,6 +27,8 @@ ROUGHEST = 600.0  # a stored roughness beyond ± this would overflow
 
 @dataclass(frozen=True, eq=False)
 class BlindChoice(ModelChoice):
+    """The curve's choices, and the roughness that one mass has chosen while its signal floated."""
+
     sigma: float
     window: float  # its least length, in σ
     curve: CurveChoice
@@ -35,6 +37,7 @@ class BlindChoice(ModelChoice):
 
     @classmethod
     def at(cls, curve: Curve, mass: float, whole: CurveChoice | None = None) -> "BlindChoice":
+        """The choice that the data make at this mass, starting from whole or else from the best curve."""
         segment = curve.segment_at(mass)
         whole = whole or curve.choice_for(segment)
         spline = segment.spline(whole)
@@ -52,10 +55,11 @@ class BlindChoice(ModelChoice):
 
     @property
     def _cells(self) -> slice:
+        """The curve's cells that this mass uses."""
         return slice(self.first, self.first + len(self.roughness))
 
     def _blind_fit(self, curve: Curve, mass: float) -> Spline:
-        """To the curve's data, whose bins may be other than those on which the choice was made."""
+        """The fit with the signal floating, to data whose bins may be other than those of the choice."""
         spline = curve.segment_at(mass).spline(self.curve)
         masses = self.curve.masses[self._cells]
         edges = spline.grid.edges
@@ -70,7 +74,10 @@ class BlindChoice(ModelChoice):
     def narrow(
         self, category: Category, curve: Curve, chosen: Category, sparse: bool, mass: float
     ) -> Category:
-        """Where events are few, free modes could not be fitted. The window then has a curve of its own."""
+        """The category in the cautious window.
+
+        Where events are few, free modes could not be fitted. The window then has a curve of its own.
+        """
         assert chosen.adapted
         assert isinstance(chosen.adapted.sidebands, CurveSidebands)
         blind, cells, _ = chosen.adapted.sidebands.origin
@@ -105,7 +112,7 @@ class BlindChoice(ModelChoice):
         return Significance.of(blind, blind.peaks[-1])
 
     def for_bands(self) -> ModelChoice:
-        """With the curve's own roughness, which is the same at every mass. A found peak takes no freedom."""
+        """The choice without peaks, and with the whole curve's roughness, which no mass changes."""
         return replace(
             self, curve=self.curve.without_peaks, roughness=self.curve.roughness[self._cells]
         )
@@ -132,11 +139,13 @@ class BlindChoice(ModelChoice):
 
 
 def _stored_curve(curve: CurveChoice) -> dict[str, Any]:
+    """The choices of a curve as plain values, for JSON."""
     plain = {name: getattr(curve, name) for name in ("span", "coordinate", "degree", "peaks")}
     return plain | {"masses": curve.masses.tolist(), "roughness": curve.roughness.tolist()}
 
 
 def _roughness(stored: Any) -> Floats:
+    """A stored roughness as an array, checked."""
     roughness = as_vector("roughness", stored)
     if not (len(roughness) and (np.abs(roughness) < ROUGHEST).all()):
         raise InputError(f"A roughness must be one or more numbers within ±{ROUGHEST:g}.")
@@ -144,6 +153,7 @@ def _roughness(stored: Any) -> Floats:
 
 
 def _curve(stored: dict[str, Any]) -> CurveChoice:
+    """The choices of a curve from what `_stored_curve` gave, checked."""
     low, high = (checked_number("An end of a curve", end) for end in stored["span"])
     masses = as_vector("masses", stored["masses"])
     roughness = _roughness(stored["roughness"])
@@ -161,7 +171,7 @@ def _curve(stored: dict[str, Any]) -> CurveChoice:
 
 
 def read_choices(document: dict[str, Any]) -> dict[float, ModelChoice]:
-    """From what `BlindChoice.stored` gave."""
+    """The choice at each mass, from what `BlindChoice.stored` gave."""
     curves = list(map(_curve, document["curves"]))
     choices: dict[float, ModelChoice] = {}
     for stored in document["choices"]:

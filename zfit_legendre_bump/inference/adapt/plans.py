@@ -10,6 +10,7 @@ from .old_rule import choice as old_rule
 
 
 def _of_one_spectrum(document: dict[str, Any]) -> Plan:
+    """The plan of one category, by the reader of its version."""
     if document["version"] not in range(1, PLAN_VERSION + 1):
         raise ValueError(f"a category has the version {document['version']!r}")
     reader = on_curve if document["version"] >= ONE_CURVE else old_rule
@@ -19,6 +20,7 @@ def _of_one_spectrum(document: dict[str, Any]) -> Plan:
 
 
 def _plan(document: dict[str, Any]) -> Plan:
+    """The plan in a document, which holds one category or several by name."""
     if categories := document.get("categories"):
         return Plan(
             {}, categories={name: _of_one_spectrum(each) for name, each in categories.items()}

@@ -39,6 +39,8 @@ FEWEST_BENDS = 1.0
 
 
 class CurveSidebands(Sidebands):
+    """The sidebands of a window on the curve, which are all the other cells of its blind fit."""
+
     def __init__(self, blind: Spline, cells: slice, mass: float) -> None:
         self.origin = blind, cells, mass
         self.modes = WindowModes(blind, cells)
@@ -52,7 +54,7 @@ class CurveSidebands(Sidebands):
 
 
 def window_length(blind: Spline, mass: float) -> float:
-    """In σ: the user's, or more if the signal has long tails."""
+    """The length of the window in σ: the user's, or more if the signal has long tails."""
     grid = blind.grid
     distances = np.abs(grid.place_of(grid.centres) - grid.place_of(mass))
     order = np.argsort(distances)
@@ -62,7 +64,7 @@ def window_length(blind: Spline, mass: float) -> float:
 
 
 def window_cells(grid: Grid, mass: float, length: float) -> slice:
-    """Those in so many σ about the mass, or in more if wide bins or vetoes leave too few."""
+    """The cells in so many σ about the mass, or in more if wide bins or vetoes leave too few."""
     core = core_of(grid, mass) == 1
     if not (grid.usable & core).any():
         raise VetoedError(f"Too much of the window or the signal at mass {mass:g} is vetoed.")
@@ -119,6 +121,7 @@ def _other_peaks(blind: Spline, cells: slice) -> tuple[list[FoundPeak], Floats |
 
 
 def _check_shape(blind: Spline, cells: slice, mass: float) -> None:
+    """Refuse a window in which the user's shape under the modes vanishes."""
     grid = blind.grid
     if (grid.category.usable[grid.borders[cells]] != grid.usable[cells]).any():
         raise InputError(f"The shape under the modes is 0 somewhere near mass {mass:g}.")
@@ -131,7 +134,7 @@ def _is_at_bent_end(blind: Spline, cells: slice, mass: float) -> bool:
 
 
 def model_on(category: Category, blind: Spline, mass: float) -> Category:
-    """The paper's window, with the modes that the rest of the spectrum constrains."""
+    """The category in the paper's window, with the modes that the rest of the spectrum constrains."""
     grid = blind.grid
     cells = window_cells(grid, mass, category.window)
     _check_shape(blind, cells, mass)

@@ -28,7 +28,7 @@ FAR = 1e-6
 
 
 def normalised(logs: Floats) -> Floats:
-    """From logarithms of weights to those of probabilities."""
+    """The logarithms of probabilities, from those of weights."""
     return logs - np.logaddexp.reduce(logs)
 
 
@@ -56,10 +56,12 @@ class Source:
         return Source(self.weights, self.rates, self.factors, self.log_probabilities)
 
     def with_factors(self, factors: Floats, log_probabilities: Floats) -> "Source":
+        """The same events with another distribution of the common factor."""
         return Source(self.weights, self.rates, factors, log_probabilities, self._exponents)
 
     @property
     def mean(self) -> float:
+        """The mean of the weighted sum, over the counts and the factor."""
         return float(self.weights @ self.rates * (np.exp(self.log_probabilities) @ self.factors))
 
     @cached_property
@@ -71,7 +73,7 @@ class Source:
         return min(factors) * mean, max(factors) * mean, max(factors) * float(self.weights @ rates)
 
     def characteristic(self, length: int, step: float) -> np.ndarray:
-        """At the frequencies of a real transform of so many points, this far apart."""
+        """The characteristic function at the frequencies of a real transform of this length and step."""
         grid = length, step
         if grid not in self._exponents:
             frequencies = 2 * np.pi * fft.rfftfreq(length, step)
@@ -92,13 +94,15 @@ class Source:
 
 
 class Distribution(NamedTuple):
+    """The probability of each value of a weighted sum of counts."""
+
     sums: Floats  # evenly spaced
     probabilities: Floats
     tie: float  # half a step on the lattice, where the observed sum has a probability; else 0
 
     @classmethod
     def of(cls, sources: Sequence[Source]) -> "Distribution":
-        """The sources are independent."""
+        """The distribution of the sum of independent sources."""
         low, high, variance = np.sum([source.extent for source in sources], axis=0).tolist()
         heaviest = max(source.weights.max() for source in sources)
         # Eight standard deviations, and a dozen events for the long tail that few events have.
@@ -119,6 +123,7 @@ class Distribution(NamedTuple):
 
     @property
     def _borders(self) -> Floats:
+        """The points halfway between the sums, and half a step beyond each end."""
         half = 0.5 * (self.sums[1] - self.sums[0])
         return np.append(self.sums - half, self.sums[-1] + half)
 
@@ -139,18 +144,23 @@ class Distribution(NamedTuple):
         return float(taken + part * self.probabilities[int(whole) : int(whole) + 1].sum())
 
     def quantile(self, share: float) -> float:
+        """The least sum at which the cumulative probability reaches this share."""
         return float(self.sums[self.probabilities.cumsum().searchsorted(share)])
 
     def significances(self, sums: Floats) -> Floats:
-        """Of the mid-p-values. They end near ±7.6, at the transform's rounding."""
+        """The z of each sum's mid-p-value. They end near ±7.6, at the transform's rounding."""
         below, above = (np.log(np.maximum(tail(sums), 1e-14)) for tail in (self.below, self.above))
         return np.where(above < below, -1.0, 1.0) * ndtri_exp(np.minimum(above, below))
 
 
 def _log_far_tail(sources: Sequence[Source], observed: float) -> float:
-    """Tilted so that its mean is the observed sum, the distribution is large there and keeps its digits."""
+    """The logarithm of the mid-p-value of a sum far out in the upper tail.
+
+    Tilted so that its mean is the observed sum, the distribution is large there and keeps its digits.
+    """
 
     def shortfall(slope: float) -> float:
+        """The logarithm of the observed sum over the mean of the distribution with this tilt."""
         return math.log(observed / sum(source.tilted(slope)[0].mean for source in sources))
 
     steepest = 0.1 / max(source.weights.max() for source in sources)
@@ -166,7 +176,7 @@ def _log_far_tail(sources: Sequence[Source], observed: float) -> float:
 
 
 def significance(sources: Sequence[Source], distribution: Distribution, observed: float) -> float:
-    """Of the mid-p-value, however small that is. distribution is that of the sources."""
+    """The z of the mid-p-value, however small that is. distribution is that of the sources."""
     if distribution.above(observed) < FAR:
         return -float(ndtri_exp(_log_far_tail(sources, observed)))
     return distribution.significances(np.array([observed])).item()

@@ -23,7 +23,7 @@ NEAR_ENOUGH = 3e-4  # of the root of −log CLs. That is 0.1% of CLs, and less o
 
 
 class Experiment:
-    """It remembers its transforms, which are large, so it is made for one use."""
+    """The answers for one statistic. It remembers its transforms, which are large, so use it once."""
 
     def __init__(self, statistic: Statistic) -> None:
         self._observed = statistic.observed
@@ -36,6 +36,7 @@ class Experiment:
         self._distributions = {0.0: self._null}  # by the root of the strength
 
     def _with_signal(self, strength: float) -> Distribution:
+        """The distribution of T with a signal of this mean strength, and its uncertainty."""
         odd, even = self._signal_spread
         pulls = np.zeros(1)
         logs = np.zeros(1)
@@ -47,16 +48,18 @@ class Experiment:
         return Distribution.of([*self._background, self._signal.with_factors(factors, logs)])
 
     def significance(self) -> float:
+        """The z of the observed T's mid-p-value under the background alone."""
         return significance(self._background, self._null, self._observed)
 
     def _limit(self, observed: float, wanted: Quantities) -> float:
-        """The root is sought in variables in which CLs is nearly a straight line."""
+        """The upper limit for this value of T. It is sought in variables in which CLs is nearly a line."""
         observed = max(observed, self._deepest)
         divisor = 1.0 if wanted.limit_level else self._null.at_most(observed)
         target = math.sqrt(-math.log(wanted.alpha))
 
         @cache
         def gap(root: float) -> float:
+            """√(−log CLs) less its value at the limit, for the strength root². It is positive if excluded."""
             if root not in self._distributions:
                 self._distributions[root] = self._with_signal(root**2)
             ratio = self._distributions[root].at_most(observed) / divisor
@@ -77,16 +80,17 @@ class Experiment:
         raise FitError("No signal is large enough to be excluded.")
 
     def limit(self, wanted: Quantities) -> float:
+        """The observed upper limit on the strength."""
         return self._limit(self._observed, wanted)
 
     def bands(self, wanted: Quantities) -> Floats:
-        """The limit rises with T, so its quantiles are the limits at those of T."""
+        """The expected limits from −2σ to +2σ, which are the limits at those quantiles of T."""
         sums = [self._null.quantile(share) for share in ndtr(SIGMAS).tolist()]
         limits = {observed: self._limit(observed, wanted) for observed in sorted(set(sums))}
         return np.array([limits[observed] for observed in sums])
 
     def smooth_bands(self, wanted: Quantities) -> Floats:
-        """Each is the mean limit over a small range of quantiles about its own.
+        """The expected limits from −2σ to +2σ, each a mean over a small range of quantiles.
 
         With an event or two, a quantile of T jumps as the mass moves, and the mean does not.
         """

@@ -22,7 +22,10 @@ class Variation(NamedTuple):
 
 
 def _outer_nodes(nuisance: Nuisance) -> tuple[Floats, float]:
-    """For its Gaussian constraint, or else for an even spread between its limits."""
+    """A parameter's values at its outer two Gauss nodes, and the probability of each.
+
+    They are for its Gaussian constraint, or else for an even spread between its limits.
+    """
     limits = np.array([nuisance.low, nuisance.high])
     if nuisance.error < math.inf:
         return np.clip(
@@ -33,6 +36,7 @@ def _outer_nodes(nuisance: Nuisance) -> tuple[Floats, float]:
 
 
 def variations_of(channel: Channel) -> list[Variation]:
+    """One variation for each nuisance parameter of the channel, and for each constrained yield."""
     points = np.tile(
         channel.nominal, (1 + 2 * len(channel.nuisances), 1)
     )  # the first stays nominal

@@ -39,7 +39,7 @@ ABS_VARIANCE = 1 - 2 / math.pi  # of the absolute value of a standard normal var
 
 
 class Statistic(NamedTuple):
-    """It is small, so a search keeps that of each mass for its bands and its toys."""
+    """The observed T and its sources. It is small, so a search keeps that of each mass for its toys."""
 
     observed: float
     signal: Source  # of unit strength
@@ -51,7 +51,7 @@ class Statistic(NamedTuple):
 
 
 class _Window:
-    """That of one category. Its arrays span the bins that are fitted, in effective events."""
+    """The window of one category. Its arrays span the bins that are fitted, in effective events."""
 
     def __init__(self, category: Category, channel: Channel) -> None:
         assert category.adapted
@@ -79,7 +79,7 @@ class _Window:
         return float(1 + level_error**2 / (self.signal**2 @ self.background))
 
     def information(self) -> float:
-        """Roughly that on the strength, if the level were known: s² / b for the events under the peak."""
+        """Roughly the information on the strength at a known level: s² / b under the peak."""
         under_peak = self.background @ self.signal / self.signal.max()
         return self.signal.sum() ** 2 / under_peak
 
@@ -92,6 +92,7 @@ class _Term(NamedTuple):
 
     @property
     def mean_background(self) -> float:
+        """The mean of this part of T without signal."""
         return self.weights @ self.window.background
 
 
@@ -102,7 +103,7 @@ def _source(weights: Floats, rates: Floats) -> Source:
 
 
 def _terms(windows: Sequence[_Window]) -> list[_Term]:
-    """Those of the categories that count. One whose level is poorly known has smaller weights."""
+    """The parts of T, of the categories that count. One whose level is poorly known has less weight."""
     dilutions = [window.dilution() for window in windows]
     information = sum(w.information() / d for w, d in zip(windows, dilutions, strict=True))
     efficiency = sum(window.signal.sum() for window in windows)
@@ -138,7 +139,7 @@ def _changes_of_mean(
 
 
 def _background_sources(terms: Sequence[_Term]) -> list[Source]:
-    """One for each category. A spurious signal or an uncertain component widens every level alike."""
+    """A source for each category. A spurious signal or an uncertain component widens all levels alike."""
     means = np.array([term.mean_background for term in terms])
     changes, probabilities = _changes_of_mean(terms, lambda variation: variation.background)
     variance = probabilities @ (changes**2).sum(axis=1)
@@ -199,7 +200,7 @@ def _readings(terms: Sequence[_Term]) -> tuple[dict[int, tuple[Reading, Reading]
 
 
 def statistic_for(categories: Sequence[Category], channels: Sequence[Channel]) -> Statistic:
-    """For the models that adapt has made at one mass."""
+    """The statistic T and its sources, for the models that adapt has made at one mass."""
     terms = _terms(list(map(_Window, categories, channels)))
     weights = np.concatenate([term.weights for term in terms])
     signal = _source(weights, np.concatenate([term.window.signal for term in terms]))

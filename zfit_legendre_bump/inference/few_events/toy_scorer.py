@@ -20,6 +20,8 @@ def _table(distribution: Distribution) -> tuple[Floats, Floats]:
 
 
 class ToyScorer:
+    """Tables of z against T, for several shifts of the level, from which each toy's z is read."""
+
     def __init__(self, statistic: Statistic) -> None:
         self._statistic = statistic
         self._shifts = SHIFTS * max(statistic.shift_error, 1e-6)
@@ -36,7 +38,7 @@ class ToyScorer:
         ]
 
     def significances(self, spectra: Sequence[Floats]) -> Floats:
-        """Given the events below each edge, (edge, toy), in each category of the search."""
+        """The z of each toy, given the events below each edge, (edge, toy), in each category."""
         sums = shifts = np.zeros(spectra[0].shape[1])
         for category, (of_sum, of_shift) in self._statistic.readings.items():
             sums = sums + of_sum(spectra[category])[0]

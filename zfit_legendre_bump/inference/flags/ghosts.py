@@ -35,7 +35,7 @@ REACH = 15.0  # in σ: how far away a peak is looked for
 
 
 def _significances(category: Category, masses: Floats) -> Floats:
-    """0 where a mass cannot be fitted."""
+    """The asymptotic z of one category at each mass; 0 where a mass cannot be fitted."""
     try:
         problems = problems_for(category, category.windows(masses))
     except InputError:
@@ -57,6 +57,8 @@ class _Scout(NamedTuple):
     weights: Floats
 
     def z(self, masses: Floats, peaks: Sequence[float] = ()) -> Floats:
+        """The combined z at each mass, with a free yield for a peak at each of these other masses."""
+
         def with_peaks(category: Category) -> Category:
             known = [
                 *category.components,
@@ -82,7 +84,7 @@ class _Scout(NamedTuple):
 
 
 def _quick(category: Category, mass: float) -> Category:
-    """At nominal parameters. A user's function may be slow, so its shape here is moved to the others."""
+    """The category at nominal parameters, with any slow function of the user's made a template."""
     category = category.nominal() if category.has_nuisances else category
     if isinstance(signal := category.signal, ParametricSignal | Template):
         return category
@@ -130,7 +132,7 @@ def is_ghost(local: ModelAtMass, z: float) -> bool:
 
 
 def ghosts_in(model: JointModel, columns: Columns) -> NDArray[np.bool_]:
-    """For each row. Where the scan covers a neighbourhood and shows no peak, no more fits are needed."""
+    """Which rows are ghosts. Where the scan covers a neighbourhood and has no peak, that takes no fit."""
     z = np.nan_to_num(columns["significance"])
     ghosts = np.zeros(len(columns["mass"]), bool)
     order = np.argsort(columns["mass"], kind="stable")

@@ -17,12 +17,15 @@ OF_THE_FIT = ("poor_fit", "steep")
 
 
 def _row_at_the_peak(local: ModelAtMass, mass: float, sigma: float) -> Floats:
+    """The wide model's row with the signal where it fits best, within REACH σ of the test mass."""
     cells = adequacy_cells(local.categories)
 
     def row_at(offset: float) -> Floats:
+        """The wide model's row with the signal so many σ above the test mass."""
         return local.profile(position=mass + offset * sigma).describe_wide(cells)
 
     def misfit(offset: float) -> float:
+        """The χ² with the signal there, or a huge number if the fit fails."""
         return float(np.nan_to_num(row_at(offset)[field.CHI2], nan=1e300))
 
     # Between these places a parabola falls by less than it varies over them.
@@ -37,7 +40,7 @@ def _row_at_the_peak(local: ModelAtMass, mass: float, sigma: float) -> Floats:
 
 
 def judged_at_the_peak(model: JointModel, columns: Columns) -> Columns:
-    """With the goodness of fit and its flags renewed wherever a strong excess has a poor fit."""
+    """The columns with the goodness of fit and its flags renewed where a strong excess fits poorly."""
     strong = np.flatnonzero(columns["significance"] > STRONG_Z)
     poor = [k for k in strong.tolist() if "poor_fit" in columns["flags"][k]]
     if not poor:

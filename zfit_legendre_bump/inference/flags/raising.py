@@ -30,6 +30,8 @@ UNTESTED = "no toy can raise the flag, so the mass is left out of the data and a
 
 
 class Flag(NamedTuple):
+    """What one flag means, how the global p-value and the summary treat it, and its colour in plots."""
+
     meaning: str
     in_global_p: str
     colour: str
@@ -118,58 +120,66 @@ def blind_events(categories: Sequence[Category]) -> float:
 
 
 def events_under_signal(categories: Sequence[Category], rows: Floats) -> Floats:
-    """For each row. Where the sidebands give it, it does not depend on a signal."""
+    """The background under the signal in each row. Where sidebands give it, no signal changes it."""
     blind = blind_events(categories)
     return rows[:, field.UNDER_SIGNAL] if math.isnan(blind) else np.full(len(rows), blind)
 
 
 def gof_pvalue(rows: Floats) -> Floats:
+    """The p-value of each row's χ²; NaN where it has no degrees of freedom."""
     degrees = rows[..., field.DEGREES]
     return np.where(degrees > 0, chdtrc(degrees, rows[..., field.CHI2]), np.nan)
 
 
 @cache
 def _poor_chi2(most_degrees: int) -> Floats:
+    """The χ² above which a fit is poor, for each number of degrees of freedom from 0 to this."""
     return np.append(np.inf, chdtri(np.arange(1, most_degrees + 1), POOR_FIT))
 
 
 def is_poor(rows: Floats) -> NDArray[np.bool_]:
+    """For each row, whether the p-value of its goodness of fit is below POOR_FIT."""
     degrees = np.fmax(rows[:, field.DEGREES], 0).astype(int)
     return rows[:, field.CHI2] > _poor_chi2(int(degrees.max()))[degrees]
 
 
 def is_steep(rows: Floats) -> NDArray[np.bool_]:
+    """For each row, whether the modes run out before the background is described."""
     return np.asarray(runs_out_of_modes(*rows[:, field.EARLIER_GAIN : field.FIELDS].T))
 
 
 @cache
 def _words(bits: int) -> str:
+    """The names of the flags whose bits are set, in the order of FLAGS."""
     return " ".join(flag for k, flag in enumerate(FLAGS) if bits >> k & 1)
 
 
 def in_words(codes: NDArray[Any], describe: Callable[[Any], str]) -> NDArray[np.str_]:
-    """Describe each distinct code once: a loop over the rows would keep other threads waiting."""
+    """The description of each code, made once: a loop over the rows would keep other threads waiting."""
     used = np.unique(codes)
     return np.array(list(map(describe, used.tolist())))[used.searchsorted(codes)]
 
 
 def flag_words(raised: Mapping[str, Any]) -> NDArray[np.str_]:
+    """Each row's flags as one string, given for each flag where it is raised."""
     bits = sum(np.asarray(where, int) << list(FLAGS).index(flag) for flag, where in raised.items())
     return in_words(np.ravel(bits), _words)
 
 
 def with_flag(flags: NDArray[np.str_], name: str, where: Any) -> NDArray[np.str_]:
+    """The flags of each row, with this one added where it is raised."""
     return np.strings.strip(flags + np.where(where, f" {name}", "")) if np.any(where) else flags
 
 
 def has_flag(flags: NDArray[np.str_], *names: str) -> NDArray[np.bool_]:
+    """For each row, whether it has any of these flags."""
     return np.array([not set(names).isdisjoint(words.split()) for words in flags.tolist()])
 
 
 def raised_flags(
     categories: Sequence[Category], windows: Sequence[Windows], rows: Floats
 ) -> dict[str, Any]:
-    """Those that do not depend on the signal's yield."""
+    """For each flag that does not depend on the signal's yield, the rows in which it is raised."""
     raised = {
         "poor_fit": (poor := is_poor(rows)),
         "steep": is_steep(rows) & ~poor & (not categories[0].adapted),
@@ -202,8 +212,10 @@ def is_result(columns: Columns) -> NDArray[np.bool_]:
 
 
 def is_doubtful(flags: NDArray[np.str_]) -> NDArray[np.bool_]:
+    """For each row, whether it has a flag with which its limit should not be published."""
     return has_flag(flags, *(FLAGS.keys() - HARMLESS))
 
 
 def with_role(flags: NDArray[np.str_], role: str) -> NDArray[np.bool_]:
+    """For each row, whether it has a flag with this role in the global p-value, such as SKIPPED."""
     return has_flag(flags, *(name for name, flag in FLAGS.items() if flag.in_global_p == role))

@@ -36,6 +36,7 @@ _ENVELOPE = _ANY_MODEL | {CATEGORIES, MINIMIZER, VALIDATE, MEASURE_MASS, CROSS_V
 
 
 def _subsets(modes: Modes, always: Modes = ()) -> list[Modes]:
+    """Every submodel that has the modes in always, and any subset of the others."""
     optional = [mode for mode in modes if mode not in always]
     if len(optional) > MAX_OPTIONAL:
         raise InputError(
@@ -47,10 +48,12 @@ def _subsets(modes: Modes, always: Modes = ()) -> list[Modes]:
 
 
 def _even_subsets(modes: Modes) -> list[Modes]:
+    """Every submodel that has all the odd modes, and any subset of the even ones."""
     return _subsets(modes, tuple(mode for mode in modes if mode % 2))
 
 
 def _truncations(modes: Modes) -> list[Modes]:
+    """The submodels that have the first mode, the first two, and so on."""
     return [modes[: length + 1] for length in range(len(modes))] or [modes]
 
 
@@ -75,6 +78,7 @@ METHODS = {
 
 
 def require(method: Method, *features: str) -> None:
+    """Refuse a method that lacks any of these features, and name the methods that have it."""
     for feature in features:
         if feature not in method.supports:
             able = ", ".join(str(m.name) for m in METHODS.values() if feature in m.supports)
@@ -85,7 +89,7 @@ def require(method: Method, *features: str) -> None:
 
 
 def checked_method(given: Any, penalty: float | str = 2.0) -> Method:
-    """From the name of a method, or from the user's own list of submodels."""
+    """The method of this name, or that of the user's own list of submodels."""
     if not isinstance(given, list | tuple):
         method = METHODS[checked_choice("method", given, METHODS)]
     elif given and all(isinstance(subset, list | tuple | set | range) for subset in given):
@@ -115,7 +119,7 @@ def check_supported(category: Category) -> None:
 
 
 def profile_for(first: Category, channels: Sequence[Channel], seed: int) -> Profile:
-    """What the method of the first category makes of the envelope."""
+    """The profile likelihood of these channels, as the method of the first category makes it."""
     profile: Profile = profile_of(channels)
     if first.method.profile:
         profile = first.method.profile(profile, seed)

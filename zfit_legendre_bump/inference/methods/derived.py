@@ -72,17 +72,18 @@ class DerivedProfile(Profile):
         return self.resolved.rows(wanted)
 
     def _stream(self) -> np.random.Generator:
-        """Its own for each data set, and the same whenever that is fitted."""
+        """A generator of random numbers that differs between data sets, and repeats for the same one."""
         counts = self.channels[0].data.counts[0]
         return stream(self.seed, counts.sum(), (counts * np.arange(len(counts))).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class BatchedProfile(DerivedProfile):
-    """One that can answer for many data sets at once."""
+    """A derived profile that can answer for many data sets at once."""
 
     @abstractmethod
-    def _answers(self, data: Sequence[Data], wanted: Quantities) -> Floats: ...
+    def _answers(self, data: Sequence[Data], wanted: Quantities) -> Floats:
+        """The row of answers for each data set."""
 
     def many(self, data: Sequence[Data], wanted: Quantities) -> Floats:
         return (
@@ -140,6 +141,7 @@ class Parabola(BatchedProfile):
 
     @cached_property
     def _estimate_and_error(self) -> tuple[float, float]:
+        """The yield and its error on its own data, or those that an Asimov set was given."""
         if self.known:
             return self.known
         rows, errors = self._estimates([self.channels[0].data], Quantities())
@@ -201,7 +203,7 @@ class Average(Parabola):
 
 
 def folds_of(counts: Floats, rng: np.random.Generator) -> Floats:
-    """Each event goes to one fold at random, so the folds are independent Poisson samples."""
+    """The counts of each fold, (fold, bin). Events go at random, so the folds are Poisson samples."""
     if (counts != np.rint(counts)).any():
         raise InputError(
             "Cross validation splits the events, so it needs whole, unweighted counts."
@@ -210,7 +212,7 @@ def folds_of(counts: Floats, rng: np.random.Generator) -> Floats:
 
 
 def without_a_fold(problems: Problems) -> Problems:
-    """For the events of the other folds. What adapt knows of the background shrinks with them."""
+    """The problems for the events of all folds but one. What adapt knows shrinks with them."""
     share = 1 - 1 / FOLDS
     terms = problems.side_terms.copy()
     terms[..., field.CENTRE] *= share
@@ -230,6 +232,7 @@ class CrossValidated(DerivedProfile):
 
     @cached_property
     def penalty(self) -> float:
+        """The penalty for each parameter that the cross validation chooses on these data."""
         inner = cast(EnvelopeProfile, self.inner)
         (channel,) = inner.channels
         counts = channel.data.counts[0]

@@ -25,6 +25,7 @@ RESAMPLES = 200
 
 
 def _ridge(problems: Problems, scaled: Floats, strength: float) -> Problems:
+    """The problems with λ Σ|α|² added as side rows. The rows of scaled give each α."""
     terms = np.tile([0.0, strength, 0.0, -math.inf, math.inf], (1, len(scaled), 1))
     return problems._replace(
         side_rows=np.concatenate([problems.side_rows, scaled[None]], axis=1),
@@ -33,8 +34,9 @@ def _ridge(problems: Problems, scaled: Floats, strength: float) -> Problems:
 
 
 def _lasso(problems: Problems, scaled: Floats, strength: float) -> Problems:
-    """An empty bin adds twice its expectation to the deviance, and keeps that from being negative.
+    """The problems with λ Σ|α| added as empty bins. The rows of scaled give each α.
 
+    An empty bin adds twice its expectation to the deviance, and keeps that from being negative.
     So two of them, expecting λ (t ± α) / 4, cost λ t with t >= |α|: the solver does it exactly.
     """
     count = len(scaled)
@@ -65,6 +67,7 @@ class Regularised(Parabola):
     _with_term: ClassVar[Callable[[Problems, Floats, float], Problems]]
 
     def _penalised(self, strength: float, events: float) -> Problems:
+        """The wide model with the term of this λ, for a window that holds so many events."""
         problems = self.channels[0].nominal_problems
         family = self.channels[0].family
         if problems.curves.exponent:  # a saved plan may ask for it
@@ -75,12 +78,14 @@ class Regularised(Parabola):
 
     @staticmethod
     def _padded(problems: Problems, counts: Floats) -> Data:
+        """These counts as data for penalised problems, with their further bins empty."""
         extra = problems.bins[0] - counts.shape[1]
         pulls = np.zeros((len(counts), problems.side_rows.shape[1]))
         return Data(np.hstack([counts, np.zeros((len(counts), extra))]), pulls)
 
     @cached_property
     def strength(self) -> float:
+        """The λ that predicts best in the cross validation; NaN if any of its fits fails."""
         counts = self.channels[0].data.counts[0]
         question = np.array([[0, 1, *EVERYWHERE]])
         folds = folds_of(counts, self._stream())
@@ -93,6 +98,7 @@ class Regularised(Parabola):
         return float(self.STRENGTHS[np.argmin(errors)]) if np.isfinite(errors).all() else math.nan
 
     def _estimate(self) -> tuple[float, float]:
+        """The yield at that λ, and its standard deviation over resampled data. They may be NaN."""
         counts = self.channels[0].data.counts[0]
         if math.isnan(self.strength):
             return math.nan, math.nan
@@ -114,10 +120,14 @@ class Regularised(Parabola):
 
 
 class Ridge(Regularised):
+    """The wide model with the penalty λ Σ|α|²."""
+
     STRENGTHS = np.geomspace(1e-9, 10, 11)
     _with_term = _ridge
 
 
 class Lasso(Regularised):
+    """The wide model with the penalty λ Σ|α|."""
+
     STRENGTHS = np.geomspace(0.03, 10, 8)
     _with_term = _lasso

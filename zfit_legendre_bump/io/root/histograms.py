@@ -18,6 +18,7 @@ from .trees import tree_events
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
+    """The open ROOT file. Any error of uproot's while it is open becomes an InputError."""
     try:
         with path.open("rb") as stream, uproot.open(stream) as file:
             if file.file.fEND > path.stat().st_size:
@@ -32,6 +33,7 @@ def opened(path: Path) -> Iterator[Any]:
 
 @contextmanager
 def _tree(path: Path, name: str) -> Iterator[Any]:
+    """The tree of this name, while its file is open."""
     with opened(path) as file:
         yield file[name]
 
@@ -43,12 +45,14 @@ def contents(file: Any) -> dict[str, str]:
 
 
 def listing(classes: dict[str, str]) -> str:
+    """A sentence that names the objects of a file and their classes, for an error message."""
     names = [f"{name} ({kind})" for name, kind in classes.items()]
     more = f" and {len(names) - 30} more" if len(names) > 30 else ""
     return f"The file holds: {', '.join(names[:30]) or 'nothing'}{more}."
 
 
 def _histogram(histogram: Any) -> Spectrum:
+    """The checked spectrum of a histogram, with a note of any events in its flow bins."""
     spectrum = checked_histogram(histogram)
     flow = histogram.values(flow=True)[[0, -1]].sum()
     return spectrum._with_notes(f"left out {flow:g} events in the flow bins") if flow else spectrum
@@ -82,7 +86,7 @@ def read_root(path: Path, name: str | None, asked: Selection) -> Spectrum | Even
 
 
 def write_histogram(path: Path, name: str, spectrum: Spectrum) -> None:
-    """A new file with the counts alone, so only for unweighted events."""
+    """Write a new ROOT file with the counts alone, which suits only unweighted events."""
     import boost_histogram as bh
 
     axis = bh.axis.Variable(spectrum.edges)

@@ -46,6 +46,7 @@ def _addresses(tree: Any) -> dict[str, Address]:
 
 
 def _numbers(tree: Any, name: str, address: Address, start: int) -> Any:
+    """One chunk of a branch, from the entry start on. Records and text are refused."""
     key, fields = address
     values = tree[key].array(entry_start=start, entry_stop=start + CHUNK)
     for part in fields:
@@ -59,6 +60,7 @@ def _numbers(tree: Any, name: str, address: Address, start: int) -> Any:
 
 
 def _for_each_mass(masses: Any, values: Any, what: str) -> tuple[Any, Any]:
+    """The masses and the values, broadcast so that each mass has exactly one value."""
     depth = masses.ndim
     try:
         masses, values = ak.broadcast_arrays(masses, values)
@@ -70,12 +72,14 @@ def _for_each_mass(masses: Any, values: Any, what: str) -> tuple[Any, Any]:
 
 
 def _flat(values: Any) -> Floats:
+    """All the numbers in nested lists, as one array."""
     return ak.to_numpy(ak.flatten(values, axis=None)).astype(float)
 
 
 def _chunk(
     arrays: Arrays, mass: Expression, cut: Expression | None, weight: Expression | None
 ) -> Chunk:
+    """The masses and the weights of the events that pass the cut, without those of weight 0."""
     masses = mass({**arrays, NEEDED: False})  # one that does not exist goes in no bin
     passed = cut.passed(arrays) if cut else True
     weights = None
@@ -98,12 +102,14 @@ def _chunk(
 def tree_events(
     opened: Callable[[], AbstractContextManager[Any]], source: str, branch: str, asked: Selection
 ) -> Events:
+    """The events of a tree, to be read in chunks, with the mass from this branch."""
     with opened() as tree:
         known = _addresses(tree)
         aliases = {str(name): str(text) for name, text in getattr(tree, "aliases", {}).items()}
     aliases = {name: text for name, text in aliases.items() if name not in known}
 
     def expression_of(text: str) -> Expression:
+        """The text as an expression. The name of a branch is taken whole, whatever its characters."""
         return Expression(f"`{text}`" if text in known else text, aliases)
 
     if not branch:

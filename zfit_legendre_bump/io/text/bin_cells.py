@@ -21,13 +21,13 @@ HEPDATA_VALUES = 3  # their column in its CSV, after the centre and the edges
 
 
 def _axes(grid: Grid) -> list[int]:
-    """The columns whose titles say that they place the bins, or else the first that has numbers."""
+    """The columns whose titles say that they hold the bins' positions, or else the first with numbers."""
     titled = [j for j in grid.numeric if is_mass(grid.names[j]) or position_in(grid.names[j])]
     return titled or grid.numeric[:1]
 
 
 def without_flow_rows(grid: Grid) -> tuple[Grid, tuple[str, ...]]:
-    """Those that are called so, and open bins such as '> 150' at either end."""
+    """The table without flow bins at its ends, be they so called or open as '> 150' is; and a note."""
     kept = [True] * len(grid.rows)
     axes = _axes(grid)
     for k in (0, 1, -2, -1)[: 4 if len(kept) > 3 else 0]:
@@ -40,7 +40,7 @@ def without_flow_rows(grid: Grid) -> tuple[Grid, tuple[str, ...]]:
 
 
 def with_intervals_apart(grid: Grid) -> Grid:
-    """A column of bins such as 80-81 gets their centres, and their edges become two last columns."""
+    """The table with a column of bins such as 80-81 made their centres, and their edges added last."""
     found = [j for j in grid.numeric if holds_bins([row[j] for row in grid.rows])]
     if not found:
         return grid
@@ -61,12 +61,13 @@ def with_intervals_apart(grid: Grid) -> Grid:
 
 
 def _with_zeros(grid: Grid, j: int, where: Collection[str]) -> Grid:
+    """The table with 0 for each cell of column j that is one of these texts."""
     rows = [[*row[:j], "0", *row[j + 1 :]] if row[j] in where else row for row in grid.rows]
     return replace(grid, rows=rows)
 
 
 def with_unmeasured_bins(grid: Grid, counts: int | None) -> tuple[Grid, NDArray[np.bool_]]:
-    """With 0 for each dash among the counts, and where those were. counts is the user's column."""
+    """The table with 0 for each dash among the counts, and their rows. counts is the user's column."""
     named = [j for j in grid.numeric if is_named(grid.names[j], "counts")]
     if counts is not None:
         named = [counts]

@@ -29,7 +29,7 @@ from .titles import is_mass, mentions, position_in
 
 
 def _blocks(text: str) -> list[tuple[int, str]]:
-    """HEPData writes each variable as a block under its own `#:` lines. Each with its first line."""
+    """The first line and the text of each block. HEPData writes each variable under its own `#:` lines."""
     lines = text.splitlines(keepends=True)
     starts = [0]
     in_rows = False
@@ -45,7 +45,7 @@ def _blocks(text: str) -> list[tuple[int, str]]:
 
 
 def _chosen_block(text: str, name: str | None) -> tuple[Grid, str | None]:
-    """And the name, unless that has served to choose the block."""
+    """The table of the block that is meant, and the name unless that has served to choose the block."""
     grids = [read_grid(block, first_line=line) for line, block in _blocks(text)]
     if len(grids) == 1:
         return grids[0], name
@@ -61,7 +61,7 @@ def _chosen_block(text: str, name: str | None) -> tuple[Grid, str | None]:
 
 
 def chosen_variable(labels: Sequence[Sequence[str]], name: str | None) -> int:
-    """Of several, each known by its title and its qualifiers."""
+    """The index of the variable that name picks, by its title, a qualifier or its number from 1."""
     named = [
         k for k, label in enumerate(labels) if str(name).casefold() in map(str.casefold, label)
     ]
@@ -78,6 +78,7 @@ def chosen_variable(labels: Sequence[Sequence[str]], name: str | None) -> int:
 
 
 def _edges(grid: Grid, values: dict[int, Floats], roles: Roles) -> Floats:
+    """The edges of the bins, from whichever of their ends or centres the table has."""
     axis = next(role for role in ("low", "edge", "centre", "high") if role in roles)
     masses = values[roles[axis]]
     if not all(np.isfinite(values[roles[role]]).all() for role in AXES if role in roles):
@@ -144,6 +145,7 @@ def _label(grid: Grid, columns: Sequence[int], roles: Roles) -> str:
 def read_table(
     path: Path, name: str | None, columns: Mapping[str, str | int], said: Published
 ) -> Spectrum:
+    """The spectrum in a text table of bins. name picks a block, or the column of the counts."""
     grid, name = _chosen_block(read_text(path), name)
     grid, notes = without_flow_rows(grid)
     grid = with_intervals_apart(grid)
@@ -210,6 +212,7 @@ def read_table(
 
 
 def understood(grid: Grid, roles: Roles) -> list[str]:
+    """Notes that say which column had which role, and which columns and lines were not used."""
     notes = [", ".join(f"{role} from column {grid.title(j)}" for role, j in roles.items())]
     if unused := [grid.title(j) for j in range(len(grid.names)) if j not in roles.values()]:
         shown = [*unused[:12], "..."] if len(unused) > 12 else unused

@@ -44,21 +44,25 @@ class Grid:
         return [line for line in titles if any(map(is_number, line.split(self.delimiter)))]
 
     def cells(self, j: int) -> list[Cell]:
+        """The cells of column j, each with the number of its line."""
         return [(line, row[j]) for line, row in zip(self.lines, self.rows, strict=True)]
 
     def _numbers_in(self, *columns: int) -> Iterator[Cell]:
+        """The cells of these columns that are numbers, without any percent sign."""
         for j in columns:
             yield from ((n, cell.rstrip("% ")) for n, cell in self.cells(j) if is_number(cell))
 
     def _decimal(self, j: int) -> str:
+        """The decimal mark of column j."""
         others = self._numbers_in(*(k for k in self.numeric if k != j))
         return decimal_mark(list(self._numbers_in(j)), others, self.delimiter)
 
     def is_filled(self, j: int) -> bool:
+        """True if column j has a number in every row."""
         return all(is_number(row[j]) for row in self.rows)
 
     def column(self, j: int) -> Floats:
-        """A percentage comes as its number."""
+        """The numbers of column j, which must have one in every row. A percentage comes as its number."""
         cells = self.cells(j)
         for line, cell in cells:
             if not cell:
@@ -71,19 +75,23 @@ class Grid:
         return np.array([value_of(line, cell.rstrip("% "), decimal) for line, cell in cells])
 
     def last_edge_of(self, j: int) -> float:
+        """The number that stands alone in the last row, read with the decimal mark of column j."""
         return value_of(self.lines[-1] + 1, self.last_edge, self._decimal(j))
 
     def in_percent(self, j: int) -> bool:
+        """True if the title or any cell of column j has a percent sign."""
         return "%" in self.names[j] or any(row[j].endswith("%") for row in self.rows)
 
     def title(self, j: int) -> str:
+        """Column j as a message names it: by its number from 1, and by its name if it has one."""
         return f"{j + 1} ({self.names[j]!r})" if self.names[j] else str(j + 1)
 
     def listing(self) -> str:
+        """A sentence that names every column, for an error message."""
         return f"The columns are: {', '.join(map(self.title, range(len(self.names))))}."
 
     def find(self, name: str | int) -> int:
-        """By its name, or by its number from 1."""
+        """The index of the one column that has this name, or this number from 1."""
         for spelled in (
             str,
             lambda text: str(text).casefold(),
@@ -98,13 +106,14 @@ class Grid:
 
 
 def _rows_among(records: Sequence[Record], numeric: Sequence[int]) -> list[Record]:
-    """Without the comments. If the first column holds text, a row may begin like one."""
+    """The records that are no comments. If the first column holds text, a row may begin like one."""
     if numeric[0] == 0:
         return [record for record in records if not record.is_comment]
     labels = [record.cells[0] for record in records if not record.is_comment]
     known = set(labels)
 
     def is_row(record: Record) -> bool:
+        """True if a line that begins like a comment is a row all the same. Doubt is refused."""
         cells = record.cells
         if len(cells) <= numeric[-1] or not all(is_number(cells[j]) for j in numeric):
             return False
@@ -124,7 +133,7 @@ def _rows_among(records: Sequence[Record], numeric: Sequence[int]) -> list[Recor
 def _fitted(
     record: Record, width: int, usual: int, numeric: Sequence[int], delimiter: str
 ) -> list[str]:
-    """Its cells, one for each of width columns. usual is the number that most rows are written with."""
+    """A record's cells, one for each of width columns. usual is the number that most rows have."""
     cells = record.cells
     if len(cells) > width:
         last = cells[width - 1]
@@ -144,11 +153,12 @@ def _fitted(
 
 
 def _are_numbered(rows: Sequence[Record]) -> bool:
+    """True if the first cells of the rows count 1, 2, 3 and so on."""
     return [row.cells[0] for row in rows[:20]] == list(map(str, range(1, len(rows[:20]) + 1)))
 
 
 def _layout(records: Sequence[Record], delimiter: str) -> tuple[Grid, int]:
-    """The table without its rows, and the place among the records after its header."""
+    """The table without its rows, and the index of the first record after its header."""
     content = [record for record in records if not record.is_comment]
     numeric = numeric_columns(content)
     rows = content[first_row([record.cells for record in content], numeric, delimiter) :]
@@ -182,7 +192,7 @@ def _layout(records: Sequence[Record], delimiter: str) -> tuple[Grid, int]:
 def read_grid(
     text: str, *, first_line: int = 1, like: Grid | None = None, delimiter: str = ""
 ) -> Grid:
-    """like is the start of the same table, if this text continues it."""
+    """The table in a text. like is the start of the same table, if this text continues it."""
     lines = lines_of(text, first_line)
     delimiter = like.delimiter if like else delimiter or delimiter_of(lines)
     records = records_of(lines, delimiter, len(like.names) if like else 0)

@@ -21,6 +21,7 @@ Roles = dict[str, int]
 
 
 def named_roles(grid: Grid, columns: Mapping[str, str | int]) -> Roles:
+    """The index of the column that the user has named for each role."""
     roles = {
         checked_choice("role of a column", _SPELLINGS.get(role, role), ROLES): grid.find(name)
         for role, name in columns.items()
@@ -31,6 +32,7 @@ def named_roles(grid: Grid, columns: Mapping[str, str | int]) -> Roles:
 
 
 def refuse(grid: Grid, doubt: str, example: str) -> NoReturn:
+    """Raise an InputError that states the doubt, lists the columns, and shows how to name one."""
     role, _, name = example.partition("=")
     raise InputError(
         f"{doubt} {grid.listing()} Say which is which, by name or number: --columns {example}, or "
@@ -43,7 +45,7 @@ def is_monotonic(values: Floats) -> bool:
 
 
 def is_counter(grid: Grid, j: int, values: Floats) -> bool:
-    """A number for each row, such as pandas' index."""
+    """True if column j only numbers the rows, as pandas' index does."""
     counts_up = (values == np.rint(values)).all() and is_monotonic(values)
     return bool(counts_up and any(grid.names) and is_named(grid.names[j], "index"))
 
@@ -57,7 +59,7 @@ def _follow(low: Floats, high: Floats) -> bool:
 
 
 def _axis(grid: Grid, free: dict[int, Floats]) -> Roles:
-    """The roles of those free columns that place the bins."""
+    """The roles of those free columns that hold the positions of the bins."""
     pairs = [(a, b) for a, b in permutations(free, 2) if _follow(free[a], free[b])]
     said = {j: position_in(grid.names[j]) for j in free}
     named = [(a, b) for a, b in permutations(free, 2) if (said[a], said[b]) == ("low", "high")]
@@ -108,6 +110,7 @@ def _describes_axis(values: Floats, edges: Floats) -> bool:
 
 
 def as_errors(grid: Grid, j: int, values: Floats, counts: Floats) -> Floats:
+    """The values of column j as absolute errors, which they are not if it is in percent."""
     return np.abs(values) * (counts / 100 if grid.in_percent(j) else 1)
 
 
@@ -151,7 +154,7 @@ def _counts(grid: Grid, free: dict[int, Floats]) -> int:
 
 
 def _with_other_edge(values: dict[int, Floats], given: Roles) -> Roles:
-    """If one edge of the bins is given, the other is the only column that fits it."""
+    """The roles with the bins' other edge, if one is given and exactly one column fits it."""
     free = [j for j in values if j not in given.values()]
     if "low" in given and "high" not in given:
         role, fitting = "high", [j for j in free if _follow(values[given["low"]], values[j])]
@@ -163,6 +166,7 @@ def _with_other_edge(values: dict[int, Floats], given: Roles) -> Roles:
 
 
 def axis_roles(grid: Grid, values: dict[int, Floats], given: Roles) -> Roles:
+    """The given roles, and those of the columns that hold the positions of the bins."""
     if set(given) & set(AXES):
         return _with_other_edge(values, given)
     free = {j: column for j, column in values.items() if j not in given.values()}
@@ -171,7 +175,7 @@ def axis_roles(grid: Grid, values: dict[int, Floats], given: Roles) -> Roles:
 
 
 def value_roles(grid: Grid, values: dict[int, Floats], given: Roles, edges: Floats) -> Roles:
-    """The counts and their variances."""
+    """The given roles, with those of the counts and of any variances."""
     free = {j: column for j, column in values.items() if j not in given.values()}
     for j in list(free):
         about_axis = _describes_axis(free[j], edges) and not is_named(grid.names[j], "counts")
@@ -188,6 +192,7 @@ def value_roles(grid: Grid, values: dict[int, Floats], given: Roles, edges: Floa
 
 
 def has_poisson_errors(grid: Grid, values: dict[int, Floats], roles: Roles) -> bool:
+    """True if a column of statistical errors shows the values to be plain counts."""
     counts = values[roles["counts"]]
     return any(
         shown_to_be_counts(counts, as_errors(grid, j, column, counts))
@@ -197,7 +202,7 @@ def has_poisson_errors(grid: Grid, values: dict[int, Floats], roles: Roles) -> b
 
 
 def check_other_errors(grid: Grid, values: dict[int, Floats], roles: Roles, edges: Floats) -> None:
-    """Errors that the user has not named as such must be Poisson's."""
+    """Refuse a column of errors that are not Poisson's, unless the user has named it as such."""
     counts = values[roles["counts"]]
     if {"variances", "errors"} & set(roles):
         return

@@ -31,6 +31,8 @@ _NOT_SIGMA = re.compile(
 
 
 class Curve(NamedTuple):
+    """The values of one quantity at some masses, as a table gives them."""
+
     masses: Floats  # in order
     values: Floats
     relative: bool  # the values are shares of the mass
@@ -38,6 +40,7 @@ class Curve(NamedTuple):
 
 
 def _is_the_mass(title: str) -> bool:
+    """True for the title of the mass itself, and not of its resolution, width or scale."""
     about_width = re.search("/|res|width|scale|shift", title.replace("V/c", ""), re.I)
     return is_mass(title) and not about_width
 
@@ -49,7 +52,7 @@ def _is_titled(title: str, what: str) -> bool:
 
 
 def _mass_and_value(grid: Grid, name: str | None, what: str) -> tuple[int, int]:
-    """The places of the two columns. name picks that of the values."""
+    """The indices of the columns of the masses and of the values. name picks the second."""
     is_pair = len(grid.numeric) == 2
     free = [
         j
@@ -72,6 +75,7 @@ def _mass_and_value(grid: Grid, name: str | None, what: str) -> tuple[int, int]:
 
 
 def _check_no_unit_is_lost(grid: Grid, columns: tuple[int, int]) -> None:
+    """Refuse a title that has a factor, and a unit above the table that belongs to no clear column."""
     titles = [grid.names[j] for j in columns]
     for title in titles:
         if _FACTOR.search(without_tex(title)):
@@ -87,6 +91,7 @@ def _check_no_unit_is_lost(grid: Grid, columns: tuple[int, int]) -> None:
 
 
 def _is_in_percent(grid: Grid, j: int) -> bool:
+    """True if the title or all the cells of column j say so. A mixture is refused."""
     if _PERCENT.search(_CONFIDENCE.sub("", grid.names[j])):
         return True
     signs = {cell.endswith("%") for _, cell in grid.cells(j) if cell.strip("0.")}
@@ -96,6 +101,7 @@ def _is_in_percent(grid: Grid, j: int) -> bool:
 
 
 def read_curve(path: Path, name: str | None, what: str) -> Curve:
+    """The quantity called what against the mass, with percentages and the unit of σ converted."""
     grid = read_grid(read_text(path))
     mass, value = _mass_and_value(grid, name, what)
     masses = grid.column(mass)

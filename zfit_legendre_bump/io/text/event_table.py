@@ -27,6 +27,7 @@ _TRUTHS = {"true": "1", "false": "0"}
 
 
 def _text_chunks(path: Path, size: int) -> Generator[str, None, None]:
+    """The text in pieces of whole rows: the first of about size characters, and the others of CHUNK."""
     with unpacked(path) as stream:
         encoding = encoding_of(stream.peek(400)[:400])  # type: ignore[union-attr]
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
@@ -52,7 +53,7 @@ def _head(path: Path) -> Grid:
 
 
 def _clean_columns(text: str, head: Grid, needed: Sequence[int]) -> list[Floats] | None:
-    """Of rows that hold plain numbers alone, at ten times the speed. None if the rows are not so."""
+    """The needed columns, at ten times the speed, if the rows hold plain numbers alone; else None."""
     if head.delimiter == " " or re.search('[#%"!]|//|\\d_', text):
         return None
     if {line.count(head.delimiter) for line in text.splitlines()} != {len(head.names) - 1}:
@@ -161,6 +162,7 @@ def _mass_column(head: Grid, name: str | None, roles: Roles, cut: str | None) ->
 
 
 def _columns_of(expression: Expression | None, head: Grid, what: str) -> dict[str, int]:
+    """The index of each column that an expression needs, by its name."""
     names = expression.needs(head.names) if expression else ()
     try:
         return {name: head.find(name) for name in names}
@@ -169,6 +171,7 @@ def _columns_of(expression: Expression | None, head: Grid, what: str) -> dict[st
 
 
 def _check_no_unnamed_weights(head: Grid, mass: int) -> None:
+    """Refuse a table with a column that is titled like weights, of which the user has said nothing."""
     for j, title in enumerate(head.names):
         if j != mass and is_named(title, "weights"):
             doubt = (
@@ -181,7 +184,7 @@ def _check_no_unnamed_weights(head: Grid, mass: int) -> None:
 def as_events(
     path: Path, name: str | None, columns: Mapping[str, str | int], asked: Selection
 ) -> Events | None:
-    """None if it is a table of bins."""
+    """The events in a text file, to be read in chunks; None if it is a table of bins."""
     text = asked.weights if asked.cut is None else asked.cut
     try:
         head = _head(path)

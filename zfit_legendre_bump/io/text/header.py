@@ -22,7 +22,7 @@ def holds_bins(cells: Sequence[str]) -> bool:
 
 
 def numeric_columns(records: Sequence[Record]) -> list[int]:
-    """Those with numbers in half of the later rows, which are surely no titles."""
+    """The columns with numbers in half of the later rows, which are surely no titles."""
     rows = [record.cells for record in records if any(map(is_value, record.cells))]
     if not rows:
         raise InputError("No rows of numbers were found.")
@@ -43,16 +43,17 @@ def numeric_columns(records: Sequence[Record]) -> list[int]:
 
 
 def _is_known_title(cell: str) -> bool:
+    """True if the cell names the mass, a point of the bins or the counts."""
     return is_mass(cell) or position_in(cell) not in (None, "unclear") or is_named(cell, "counts")
 
 
 def _is_whole_title(cell: str) -> bool:
-    """Unlike a sentence that mentions the mass."""
+    """True for a known title of one word, unlike a sentence that mentions the mass."""
     return _is_known_title(cell) and len(cell.partition("[")[0].split()) == 1
 
 
 def _is_pandas_header(rows: Sequence[Sequence[str]], first: int) -> bool:
-    """pandas calls columns without names 0, 1, 2."""
+    """True if the first row is the 0, 1, 2 that pandas calls columns without names."""
     filled = [cell for cell in rows[0] if cell]
     is_counted = filled == list(map(str, range(len(filled))))
     fractional = all("." in cells[first] for cells in rows[1:20] if len(cells) > first)
@@ -60,24 +61,29 @@ def _is_pandas_header(rows: Sequence[Sequence[str]], first: int) -> bool:
 
 
 def first_row(rows: Sequence[Sequence[str]], numeric: Sequence[int], delimiter: str) -> int:
-    """Its place. Whatever could be a damaged row is one, so that it is refused and not skipped."""
+    """The index of the first row. Whatever could be a damaged row is one, to be refused and not skipped."""
     width = commonest(len(cells) for cells in rows[len(rows) // 2 :][:500])
 
     def in_columns(cells: Sequence[str]) -> list[str]:
+        """A line's cells in the numeric columns, with blanks for those that it lacks."""
         return [cells[j] if j < len(cells) else "" for j in numeric]
 
     def is_whole(cells: Sequence[str]) -> bool:
+        """True for a line with a value in every numeric column."""
         return all(map(is_value, in_columns(cells))) and (delimiter != " " or len(cells) <= width)
 
     def is_header(cells: Sequence[str]) -> bool:
+        """True for a line as wide as the rows, with text and no value in the numeric columns."""
         titles = in_columns(cells)
         return len(cells) == width and any(titles) and not any(map(is_value, titles))
 
     def is_under_titles(k: int) -> bool:
+        """True if the line before line k has a known title, and no value, in the numeric columns."""
         titles = in_columns(rows[k - 1] if k else [])
         return any(map(_is_whole_title, titles)) and not any(map(is_value, titles))
 
     def could_be_row(k: int) -> bool:
+        """True if line k may be a row of data, even a damaged one."""
         cells = rows[k]
         values = in_columns(cells)
         is_under_header = k > 0 and is_header(rows[k - 1])
@@ -99,10 +105,12 @@ def first_row(rows: Sequence[Sequence[str]], numeric: Sequence[int], delimiter: 
         return len(cells) > numeric[-1]
 
     def could_be_row_before(k: int) -> bool:
+        """True if the line before line k is as wide as the rows, and is no header."""
         above = rows[k - 1]
         return len(above) == width and not is_header(above)
 
     def is_surely_row(k: int) -> bool:
+        """True if line k holds several numbers and nothing else, or lies under the titles."""
         filled = [cell for cell in rows[k] if cell]
         return (len(filled) > 1 and all(map(is_number, filled))) or is_under_titles(k)
 
@@ -114,6 +122,7 @@ def first_row(rows: Sequence[Sequence[str]], numeric: Sequence[int], delimiter: 
 
 
 def _are_units(cells: Sequence[str]) -> bool:
+    """True if the cells are all blank or in brackets, or if any is a unit alone."""
     return all(map(_BLANK_FOR_A_UNIT.fullmatch, cells)) or any(map(_UNIT_ALONE.fullmatch, cells))
 
 

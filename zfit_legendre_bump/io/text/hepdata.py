@@ -33,6 +33,7 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def _load(text: str) -> Any:
+    """The one HEPData table in a YAML text. Deep nesting, merge keys and many aliases are refused."""
     try:
         depth = aliases = 0
         for event in yaml.parse(text, _LOADER):  # the loader recurses, and deep nesting kills it
@@ -59,25 +60,29 @@ def _load(text: str) -> Any:
 
 
 def _scalar(value: Any) -> str:
+    """A value as text. A list or a mapping, which may be huge, is not written out."""
     return "a list" if isinstance(value, list | dict) else str(value)
 
 
 def _title(variable: Any) -> str:
+    """A variable's name, with its units in brackets."""
     name = _scalar(variable["header"]["name"])
     units = variable["header"].get("units")
     return f"{name} [{_scalar(units)}]" if units else name
 
 
 def _is_dashed(entry: Any) -> bool:
+    """True if the entry has a dash for its value, as one that was not measured does."""
     return _scalar(entry.get("value")) == NOT_MEASURED
 
 
 def _is_open(entry: Any) -> bool:
+    """True for an open bin such as '> 150'."""
     return not {"low", "high"} <= set(entry) and is_open_bin(_scalar(entry.get("value")).strip())
 
 
 def _as_bin(entry: Any) -> Any:
-    """With low and high, if its value is an interval. An open bin reaches to infinity."""
+    """The entry with low and high, if its value is an interval. An open bin reaches to infinity."""
     if _is_open(entry):
         return dict.fromkeys(("low", "high", "value"), "inf")
     ends = interval_in(with_whole_intervals(_scalar(entry.get("value")).strip()))
@@ -85,6 +90,7 @@ def _as_bin(entry: Any) -> Any:
 
 
 def _numbers(variable: Any, key: str) -> Floats:
+    """The number under this key in each entry of a variable."""
     numbers = []
     for place, entry in enumerate(variable["values"], 1):
         text = _scalar(entry.get(key))
@@ -98,12 +104,13 @@ def _numbers(variable: Any, key: str) -> Floats:
 
 
 def _labels(variable: Any) -> list[str]:
+    """The words by which a variable can be chosen: its name, and the values of its qualifiers."""
     qualifiers = [_scalar(qualifier.get("value")) for qualifier in variable.get("qualifiers") or []]
     return [_scalar(variable["header"]["name"]), *qualifiers]
 
 
 def _statistical_error(entry: Any) -> float:
-    """0 where there is none."""
+    """An entry's statistical error, as the mean of its two sides; 0 where there is none."""
     for error in entry.get("errors") or []:
         if re.search("stat|poisson", _scalar(error.get("label") or "stat").lower()):
             sides = error["asymerror"].values() if "asymerror" in error else [error["symerror"]]
@@ -114,6 +121,7 @@ def _statistical_error(entry: Any) -> float:
 
 
 def read_hepdata(path: Path, name: str | None, said: Published) -> Spectrum:
+    """The spectrum in a HEPData table in YAML. name picks among its dependent variables."""
     table = _load(read_text(path))
     try:
         if len(axes := table["independent_variables"]) != 1:

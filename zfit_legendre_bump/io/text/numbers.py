@@ -20,11 +20,12 @@ _OPEN_BIN = re.compile(rf"\$?\s*(?:[<>≤≥]|\\[lg]eq?)=?\$?\s*{_END}\s*\$?|{_E
 
 
 def is_number(cell: str) -> bool:
+    """True if the cell is written as a number, with any decimal or thousands marks and percent sign."""
     return len(cell) <= LONGEST_NUMBER and bool(_NUMBER.fullmatch(cell.removesuffix("%").rstrip()))
 
 
 def with_whole_intervals(text: str) -> str:
-    """(80, 80.5] becomes (80~80.5], so that no delimiter cuts it in two."""
+    """The text with each interval such as (80, 80.5] as (80~80.5], which no delimiter cuts in two."""
     return _BRACKETED.sub(lambda match: f"({match[1]}~{match[2]}]", text)
 
 
@@ -35,12 +36,15 @@ def interval_in(cell: str) -> tuple[str, str] | None:
 
 
 def is_open_bin(cell: str) -> bool:
-    """As in '> 150'."""
+    """True for a bin with one end, such as '> 150'."""
     return len(cell) <= LONGEST_NUMBER and bool(_OPEN_BIN.fullmatch(cell))
 
 
 def _sure_marks(cells: Iterable[Cell]) -> dict[str, Cell]:
-    """A mark is decimal for sure if it is the last of two kinds, or could not group thousands."""
+    """The marks that are decimal for sure, each with a cell that shows it.
+
+    A mark is so if it is the last of two kinds, or could not group thousands.
+    """
     sure: dict[str, Cell] = {}
     for line, cell in cells:
         for mark, other in (".,", ",."):
@@ -50,7 +54,7 @@ def _sure_marks(cells: Iterable[Cell]) -> dict[str, Cell]:
 
 
 def decimal_mark(cells: Sequence[Cell], others: Iterable[Cell], delimiter: str) -> str:
-    """That of one column. The numbers of the others are asked only if its own leave it open."""
+    """The decimal mark of one column. The other columns are asked only if its cells leave it open."""
     marked = [(line, cell) for line, cell in cells if "." in cell or "," in cell]
     if not marked:
         return "."
@@ -73,6 +77,7 @@ def decimal_mark(cells: Sequence[Cell], others: Iterable[Cell], delimiter: str) 
 
 
 def value_of(line: int, cell: str, decimal: str) -> float:
+    """The number in a cell with this decimal mark. line is for the error if it is none."""
     grouping = "," if decimal == "." else "."
     whole, mark, rest = re.sub("[ '’]", "", cell).partition(decimal)
     if _GROUPED[grouping].fullmatch(whole):
@@ -86,7 +91,7 @@ def value_of(line: int, cell: str, decimal: str) -> float:
 
 
 def check_no_grouping_points(column: Sequence[Cell]) -> None:
-    """999 next to 1.000 is a thousand, not one."""
+    """Refuse a column whose points may mark thousands: 1.000 next to 999 is a thousand, not one."""
     pointed = [(line, cell) for line, cell in column if "." in cell]
     if pointed and len(pointed) < len(column):
         grouped = all(_GROUPED["."].fullmatch(cell) for _, cell in pointed)

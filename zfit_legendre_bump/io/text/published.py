@@ -30,21 +30,24 @@ class Filled(NamedTuple):
     listed: NDArray[np.bool_]  # which of the bins the table has
 
     def spread(self, values: Floats) -> Floats:
-        """With 0 in the other bins."""
+        """The values of the listed bins, with 0 in the other bins."""
         whole = np.zeros(len(self.listed))
         whole[self.listed] = values
         return whole
 
 
 def _places(missing: Floats) -> NDArray[np.int64]:
-    """Of the listed bins, given how many are missing after each."""
+    """The index of each listed bin among all, given how many are missing after each."""
     if not missing.sum() < MOST_MISSING:
         raise InputError(f"The gaps would hold over {MOST_MISSING:,} bins. Check the masses.")
     return np.append(0, np.cumsum(missing + 1)).astype(int)
 
 
 def with_gaps_filled(bounds: Floats, gaps: str | None) -> Filled:
-    """A gap gets bins as wide as its neighbours. Rows that are out of order are left for others to refuse."""
+    """The bins with each gap filled by bins as wide as its neighbours, unless gaps is None.
+
+    Rows that are out of order are left for others to refuse.
+    """
     steps = np.diff(bounds[0])
     if gaps is None or not steps.size or not (steps > 0).all():
         return Filled(bounds, np.ones(bounds.shape[1], bool))
@@ -67,7 +70,10 @@ def with_gaps_filled(bounds: Floats, gaps: str | None) -> Filled:
 def with_gaps_told(
     spectrum: Spectrum, filled: Filled, dashed: NDArray[np.bool_], gaps: str | None
 ) -> Spectrum:
-    """dashed says which of the table's own bins have no value."""
+    """The spectrum with a note on the bins that the table lacks, and with their vetoes if asked.
+
+    dashed says which of the table's own bins have no value.
+    """
     missing = ~filled.listed
     missing[filled.listed] = dashed
     if not missing.any():
@@ -84,7 +90,7 @@ def with_gaps_told(
 
 
 def events_from_density(values: Floats, edges: Floats, per: float) -> Floats:
-    """They must be whole, as far as the printed digits can tell."""
+    """The counts, from events per so many units of mass. They must be whole, to the printed digits."""
     if not np.isfinite(values).all():
         raise InputError(
             f"The bin from {edges[np.isfinite(values).argmin()]:g} has no finite value."

@@ -25,6 +25,8 @@ _RULER = re.compile(r"[\s,;|+:]*[-=]{3}[-=\s,;|+:]*")
 
 
 class Record(NamedTuple):
+    """One line of a table: its number, its text and its cells."""
+
     line: int
     text: str
     cells: list[str]
@@ -39,17 +41,18 @@ def is_comment(text: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """A number, or a bin such as 80-81."""
+    """True for a number, or a bin such as 80-81."""
     return is_number(cell) or interval_in(cell) is not None
 
 
 def commonest(widths: Iterable[int]) -> int:
-    """Of equals the largest; 0 if there are none."""
+    """The most frequent width, and of equals the largest; 0 if there are none."""
     counts = Counter(widths)
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
 def trimmed(cells: Sequence[str]) -> list[str]:
+    """The cells without the empty ones at the end."""
     last = max((j for j, cell in enumerate(cells) if cell), default=-1)
     return list(cells[: last + 1])
 
@@ -64,7 +67,7 @@ def _is_unclosed(text: str, delimiter: str) -> bool:
 
 
 def split(text: str, delimiter: str) -> list[str]:
-    """A quote that is never closed is a character like any other."""
+    """The cells of one line. A quote that is never closed is a character like any other."""
     if delimiter == " ":
         text = text.strip().replace("\t", " ")
     quote = None if _is_unclosed(text, delimiter) else '"'
@@ -73,11 +76,12 @@ def split(text: str, delimiter: str) -> list[str]:
 
 
 def _before_comment(text: str) -> str:
+    """The line without a comment at its end, which a # outside quotes begins."""
     return _QUOTED_OR_TRAILING.sub(lambda match: match[1] or "", text) if "#" in text else text
 
 
 def lines_of(text: str, first: int) -> list[Line]:
-    """Those that hold anything, each with its number."""
+    """The lines that hold anything, each with its number, counted from first."""
     lines = list(enumerate(re.split(r"\r\n|\r|\n", with_whole_intervals(plain(text))), first))
     if any(len(line) > LONGEST_LINE or "\0" in line for _, line in lines):
         raise InputError(
@@ -87,7 +91,7 @@ def lines_of(text: str, first: int) -> list[Line]:
 
 
 def _numbers_in_columns(rows: Sequence[Sequence[str]]) -> int:
-    """In those columns that hold mostly numbers. One in a note here and there counts for nothing."""
+    """How many numbers lie in columns that hold mostly numbers. A stray one in a note does not count."""
     found = [
         sum(is_value(cell) and not cell.endswith(",") for cell in column)
         for column in zip_longest(*(row for row in rows if len(row) > 1), fillvalue="")
@@ -103,7 +107,7 @@ def _even_width(rows: Sequence[Sequence[str]]) -> int:
 
 
 def delimiter_of(lines: Sequence[Line]) -> str:
-    """The one that gives even rows with the most numbers.
+    """The delimiter that gives even rows with the most numbers.
 
     Of equals it is the first, since a comma may also be a decimal mark.
     """
@@ -123,6 +127,7 @@ def delimiter_of(lines: Sequence[Line]) -> str:
     titles = [text for text in content[:20] if text not in later]
 
     def has_titles(mark: str) -> bool:
+        """True if this delimiter splits an early line into as many titles as the rows have cells."""
         candidates = (split(text, mark) for text in titles)
         return any(len(c) == widths[mark] and not any(map(is_value, c)) for c in candidates)
 
@@ -132,6 +137,7 @@ def delimiter_of(lines: Sequence[Line]) -> str:
 
     # Spaces also find the numbers in notes. They then leave the true delimiter in some text.
     def has_leftover(row: Sequence[str]) -> bool:
+        """True if a row that was split at spaces has text that the best other delimiter would split."""
         return any(not is_value(cell) and (best in cell or best == "\t") for cell in row)
 
     is_other = scores[best] and len(sample) < 2 * sum(map(has_leftover, rows[" "]))
@@ -139,7 +145,7 @@ def delimiter_of(lines: Sequence[Line]) -> str:
 
 
 def _joined(lines: Sequence[Line], delimiter: str, width: int) -> Iterator[Line]:
-    """With each quoted cell that runs over several lines on one. Whole rows are never joined."""
+    """The lines, with each quoted cell that runs over several on one. Whole rows are never joined."""
 
     def is_whole(text: str) -> bool:
         cells = text.split(delimiter)
@@ -163,7 +169,7 @@ def _joined(lines: Sequence[Line], delimiter: str, width: int) -> Iterator[Line]
 
 
 def records_of(lines: Sequence[Line], delimiter: str, width: int = 0) -> list[Record]:
-    """width is the number of cells in a row, if it is known.
+    """Each line split into its cells. width is the number of cells in a row, if it is known.
 
     A # ends a row, unless the row would then have lost cells.
     """

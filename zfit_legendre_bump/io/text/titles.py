@@ -24,7 +24,7 @@ _PARTS = {
 
 
 def _words(title: str) -> list[str]:
-    """In lower case, without TeX and units."""
+    """The words of a title, in lower case and without TeX and units."""
     text = re.sub(
         r"\[[^]]*\]|\([^)]*eV[^)]*\)|(/|\bper\b)[^/]*eV.*", " ", without_tex(title), flags=re.I
     )
@@ -33,14 +33,17 @@ def _words(title: str) -> list[str]:
 
 
 def is_named(title: str, role: str) -> bool:
+    """True if the whole title is a usual name for this role, such as "counts"."""
     return bool(re.fullmatch(_ROLES[role], "".join(_words(title))))
 
 
 def mentions(title: str, part: str) -> bool:
+    """True if any part of the title speaks of an "error", a "model" or a "systematic"."""
     return bool(re.search(_PARTS[part], " ".join(_words(title))))
 
 
 def is_mass(title: str) -> bool:
+    """True if the title names the mass or the centres of the bins, and no error or width."""
     words = _words(title)
     about = (
         "mass" in words

@@ -28,7 +28,7 @@ REMEMBERED = 100  # problems of one channel: enough for the grid of starting poi
 
 
 def problems_for(category: Category, windows: Windows, position: float | None = None) -> Problems:
-    """All the windows at once, with any floating shape at its nominal parameters."""
+    """The solver's problems for all the windows, with any floating shape at its nominal parameters."""
     edges = windows.edges(category.spectrum)
     masses = windows.masses
     placed = windows if position is None else windows._replace(masses=np.array([position]))
@@ -39,6 +39,7 @@ def problems_for(category: Category, windows: Windows, position: float | None = 
 
 
 def component_shapes(category: Category, edges: Floats, masses: Floats) -> list[Floats]:
+    """Each component's share of each bin, (window, bin). A peak stays at its own mass."""
     return [
         c.shape.fractions(edges, masses if c.mass is None else np.full_like(masses, c.mass))
         for c in category.components
@@ -46,7 +47,7 @@ def component_shapes(category: Category, edges: Floats, masses: Floats) -> list[
 
 
 class _FloatingWindow:
-    """The problem of one window as a function of its nuisances: those of the shapes, and then the pulls."""
+    """The problem of one window as a function of its nuisance parameters, those of the shapes first."""
 
     def __init__(self, category: Category, windows: Windows, position: float) -> None:
         self._category = category
@@ -74,9 +75,11 @@ class _FloatingWindow:
 
     @cached_property
     def _modes(self) -> Problems:
+        """The problem with the modes alone, which is copied for each value of the parameters."""
         return _modes(self._category, self._placed, self._edges)
 
     def _without_systematics(self, values: Floats, checked: bool = False) -> Problems:
+        """The problem with the shapes' parameters at these values, and every systematic at 0."""
         category = self._category
         pairs = zip(self._bound, self._places, strict=True)
         signal, *shapes = (shape.fractions(values[place])[None] for shape, place in pairs)
@@ -89,6 +92,7 @@ class _FloatingWindow:
 
     @cached_property
     def nominal(self) -> Problems:
+        """The problem with every nuisance parameter at its nominal value."""
         return self._without_systematics(self._start, checked=True)
 
     @cached_property
@@ -104,7 +108,7 @@ class _FloatingWindow:
         return problems
 
     def arrays(self, nominal: Problems) -> Arrays | None:
-        """None unless they can hold all that floats: systematics, and one parameter of the signal."""
+        """Its arrays for the solvers; None if more floats than systematics and one signal parameter."""
         if self._category.pinned or self._category.chi_square:
             return None
         if not self.of_shapes:
@@ -121,7 +125,7 @@ def channel_for(
     position: float | None = None,
     made: Problems | None = None,
 ) -> Channel:
-    """The one window given, with its floating shapes, and the signal at position if given.
+    """The channel of the one window given, with the signal at position if that is given.
 
     made is what problems_for gave for it, if that has been called.
     """
@@ -145,6 +149,7 @@ def channel_for(
 
     @lru_cache(maxsize=REMEMBERED)
     def built(values: tuple[float, ...]) -> Problems:
+        """The problem at these values of the nuisance parameters. The last few are remembered."""
         if values == tuple(nuisance.value for nuisance in nuisances):
             return nominal
         return build(np.array(values))._replace(source=in_order)
@@ -226,7 +231,7 @@ def mode_integrals(
 
 
 def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
-    """The modes, and the side rows of those with a constraint or a limit."""
+    """The problems with the modes alone, and with side rows for those with a constraint or a limit."""
     background = category.background
     family = category.family
     masses = windows.masses
@@ -273,6 +278,7 @@ def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
 
 
 def _checked(category: Category, signal: Floats, masses: Floats) -> Floats:
+    """The signal's shares as they are, unless nearly all of it lies outside a window."""
     if category.coefficients is not None:  # a zfit model's signal is in events, which may be few
         return signal
     if np.count_nonzero(inside := np.add.reduce(signal, 1) > LEAST_SIGNAL) < len(masses):
@@ -284,6 +290,7 @@ def _checked(category: Category, signal: Floats, masses: Floats) -> Floats:
 
 
 def _check_distinct(name: str, shape: Floats, signal: Floats, masses: Floats) -> None:
+    """Refuse a free component whose shape is that of the signal."""
     overlap = (shape * signal).sum(axis=1)
     norms = (shape**2).sum(axis=1) * (signal**2).sum(axis=1)
     if (same := overlap**2 > (1 - 1e-8) * norms + 1e-200).any():
@@ -294,6 +301,7 @@ def _check_distinct(name: str, shape: Floats, signal: Floats, masses: Floats) ->
 
 
 def _check_enough_left(category: Category, problems: Problems, masses: Floats) -> None:
+    """Refuse a mass at which vetoes leave too few bins, or under a tenth of the signal."""
     weights = category.spectrum.weights[problems.source] * problems.inside
     left = (problems.columns[:, -1] * weights).sum(axis=1) / category.efficiencies(masses)
     if (lost := (problems.bins <= category.free_parameters) | (left < 0.1)).any():
@@ -305,7 +313,7 @@ def _check_enough_left(category: Category, problems: Problems, masses: Floats) -
 def _add_columns(
     category: Category, problems: Problems, masses: Floats, shapes: Sequence[Floats]
 ) -> None:
-    """The components. Those with a column have the last side rows."""
+    """Write each component into the offset, or into a column with one of the last side rows."""
     counts = category.spectrum.counts
     count = len(category.linear_names)
     place = 0

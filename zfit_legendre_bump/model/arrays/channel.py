@@ -36,6 +36,10 @@ class Arrays(NamedTuple):
 
 
 def side_terms(parameter: Nuisance, natural_error: float = math.inf) -> list[float]:
+    """The terms of a parameter's side row: its centre, weight, spread and limits.
+
+    One without a constraint is held loosely, within LOOSE times its natural error.
+    """
     measured = parameter.error < math.inf
     weight = (parameter.error if measured else LOOSE * natural_error) ** -2
     spread = parameter.error if measured else 0.0
@@ -65,6 +69,8 @@ def with_constraints(problems: Problems, nuisances: Sequence[Nuisance], values: 
 
 @dataclass(frozen=True, eq=False)
 class Channel:
+    """The data and the model of one category in one window, which is what a profile fits."""
+
     edges: Floats
     data: Data  # one data set, of the window's bins alone
     family: Family
@@ -84,22 +90,23 @@ class Channel:
     chi_square: ChiSquare | None = None  # in the place of the Poisson deviance
 
     def problems(self, values: Floats) -> Problems:
+        """The linear problem at these values of the nuisance parameters, with their constraints."""
         return with_constraints(self.build(values), self.nuisances, values)
 
     def frozen(self, values: Floats) -> "Channel":
-        """With its nuisances held at these values."""
+        """The channel with its nuisance parameters held at these values."""
         problems = self.problems(values)
         return self.with_problems(problems)
 
     def with_problems(self, problems: Problems) -> "Channel":
-        """With this linear problem in the place of its own, and no nuisances."""
+        """The channel with this linear problem instead of its model, and no nuisance parameters."""
         arrays = Arrays(problems, NO_VARIATIONS, ())
         return replace(
             self, nuisances=(), build=lambda _: problems, arrays=arrays, other_constraints=None
         )
 
     def unconstrained(self, names: Collection[str]) -> "Channel":
-        """Without the constraints of these shared nuisances, which another channel counts."""
+        """The channel without the constraints of these shared parameters, which another one counts."""
         nuisances = [
             n._replace(error=math.inf) if n.shared and n.name in names else n
             for n in self.nuisances
@@ -111,15 +118,17 @@ class Channel:
         )
 
     def surcharge(self, nuisances: Floats) -> float:
+        """What the constraints that are not independent Gaussians add to Λ at these values."""
         return self.other_constraints(nuisances) if self.other_constraints else 0.0
 
     @property
     def keys(self) -> list[Hashable]:
-        """Of the nuisances. A key is the same in each channel that shares its parameter."""
+        """A key for each nuisance parameter, which is the same in each channel that shares it."""
         return [nuisance.key(self.index) for nuisance in self.nuisances]
 
     @property
     def nominal(self) -> Floats:
+        """The nominal value of each nuisance parameter."""
         return np.array([nuisance.value for nuisance in self.nuisances])
 
     @property
@@ -128,10 +137,11 @@ class Channel:
         return np.array([1.0 if n.shared else n.unit for n in self.nuisances])
 
     def within_limits(self, values: Floats) -> Floats:
+        """These values of the nuisance parameters, each clipped to its limits."""
         return np.clip(values, [n.low for n in self.nuisances], [n.high for n in self.nuisances])
 
     def signals(self, points: Floats) -> Floats:
-        """(signal or offset, point, bin), given the value of each nuisance at each point."""
+        """The signal and the offset, (2, point, bin), given every nuisance parameter at each point."""
         if self.arrays and self.arrays.keys:
             pulls = (points - self.nominal) / self.units
             return signals_at(self.arrays.problems, self.arrays.variations, pulls)
@@ -153,6 +163,7 @@ class Channel:
 
     @property
     def _adapted_rows(self) -> slice:
+        """The side rows that hold the constraints of an adapted window."""
         stop = self.data.pulls.shape[1] - len(self.linear_names)
         return slice(stop - (self.adapted.constrained if self.adapted else 0), stop)
 
@@ -166,7 +177,7 @@ class Channel:
     def in_spectra(
         self, pulls: Floats, sums: Floats, toys: np.ndarray | slice = slice(None)
     ) -> Floats:
-        """Likewise for toys of the whole spectrum, whose other bins measure the modes.
+        """These draws for toys of the whole spectrum, with the modes' measured by its other bins.
 
         sums has their effective events below each edge, (edge, toy).
         """

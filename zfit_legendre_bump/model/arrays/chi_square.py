@@ -23,11 +23,12 @@ class Match(NamedTuple):
     weights: Floats
 
     def applied(self, problems: Problems) -> Problems:
+        """The problems with their expectations in the units of these counts."""
         return per_effective_event(problems, self.weights[None])
 
 
 class ChiSquare(NamedTuple):
-    """Its counts and expectations are effective events."""
+    """The χ² of a window. Its counts and expectations are effective events."""
 
     precisions: Floats  # 1 / variance, and 0 in a bin that is ignored
     power: float
@@ -46,6 +47,7 @@ class ChiSquare(NamedTuple):
         return slope, curvature
 
     def matched(self, counts: Floats, total: Floats) -> Match:
+        """The Poisson counts whose deviance has the slope and the curvature of the χ² at this total."""
         slope, curvature = self.derivatives(counts, total)
         total = total + LEAST
         # Far below the counts no deviance is steep enough, unless it is more curved.

@@ -19,6 +19,8 @@ class UnitConstraints(NamedTuple):
 
 
 class GivenModes(NamedTuple):
+    """What each mode of a zfit background puts in each bin, and any constraints on the modes."""
+
     columns: Mapping[int, Floats]  # under the linear link; an exponential multiplies that of mode 0
     spans: Floats | None = None  # (2, bin) the ends of each bin from -1 to 1, unless its edges say
     constraints: UnitConstraints | None = None

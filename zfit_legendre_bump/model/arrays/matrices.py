@@ -20,6 +20,7 @@ _TO_NODES = np.linalg.inv(_QUARTERS) @ legendre.legvander(_NODES, 3).T * _WEIGHT
 
 
 def penalties(penalty: float | str, bins: NDArray[np.int64]) -> Floats:
+    """The penalty for one parameter in each window: the number given, or log(bins) for BIC."""
     if penalty == "bic":
         return np.log(bins)
     # Cross validation sets its own later.
@@ -61,7 +62,7 @@ def bare_problems(
 
 
 def copied(problems: Problems) -> Problems:
-    """With its own copy of each array that the signal and the components are written into."""
+    """The problems with a copy of each array that the signal and the components are written into."""
     return problems._replace(
         columns=problems.columns.copy(),
         offset=problems.offset.copy(),
@@ -71,6 +72,7 @@ def copied(problems: Problems) -> Problems:
 
 
 def quartered(edges: Floats) -> Floats:
+    """Each row of edges with every bin cut into four equal ones."""
     inner = edges[:, :-1, None] + np.diff(edges)[:, :, None] * np.arange(4) / 4
     return np.column_stack([inner.reshape(len(edges), -1), edges[:, -1]])
 
@@ -90,17 +92,18 @@ def modes_times_shape(
 
 
 def per_effective_event(problems: Problems, weights: Floats) -> Problems:
-    """Expectations in units of each bin's event weight."""
+    """The problems with their expectations in units of each bin's event weight."""
     return problems._replace(
         columns=problems.columns / weights[:, None], offset=problems.offset / weights
     )
 
 
 def keeping(problems: Problems, kept: NDArray[np.bool_]) -> Problems:
-    """Without the other bins: they leave the likelihood and the domain."""
+    """The problems with only the bins that are kept. The others leave the likelihood and the domain."""
     order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(axis=1).max()]
 
     def taken(values: Any) -> Any:
+        """An array by bin, with the kept bins first in each window."""
         places = order[:, None] if values.ndim == 3 else order
         return np.ascontiguousarray(np.take_along_axis(values, places, -1))
 

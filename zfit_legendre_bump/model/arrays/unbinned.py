@@ -21,6 +21,8 @@ NARROW = 0.01  # of its cell: the width of the bin around a node
 
 
 class EventSpectrum(NamedTuple):
+    """Events as narrow bins that have their unbinned likelihood, and as an ordinary histogram."""
+
     spectrum: Spectrum
     histogram: Spectrum  # in the cells
     constant: float  # from the spectrum's deviance to twice the extended negative log-likelihood
@@ -88,7 +90,10 @@ def _narrow_bins(masses: Floats, weights: Floats, cells: Floats) -> tuple[Floats
 def event_spectrum(
     masses: Floats, weights: Floats | None, cells: Floats, coarse: Floats
 ) -> EventSpectrum:
-    """The scale of the weights is found in the coarse bins. Negative ones are binned in the cells."""
+    """The events as a spectrum with a narrow bin around each node of these cells.
+
+    The scale of the weights is found in the coarse bins. If any is negative, the cells are the bins.
+    """
     binned = np.histogram(masses, cells, weights=weights)[0].astype(float)
     scales = None
     if weights is not None:
@@ -106,6 +111,7 @@ def event_spectrum(
         )
 
     def made(values: Floats, bins: Floats) -> Spectrum:
+        """The spectrum of these values and edges, with the weights of the coarse bins."""
         return with_weights(
             values, bins, None if scales is None else scales[coarse.searchsorted(bins[1:]) - 1]
         )

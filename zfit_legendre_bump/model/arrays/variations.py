@@ -28,11 +28,12 @@ _FREE = [0.0, -math.inf, math.inf, -math.inf, math.inf]
 
 
 def nominal_signal(category: Category) -> Signal:
+    """The category's signal, with any floating parameter held at its nominal value."""
     return Pinned(category.signal) if category.signal.floats else category.signal
 
 
 def shape_changes(category: Category, edges: Floats, masses: Floats) -> dict[int, Floats]:
-    """For each pull that has shapes: the odd and the even change of each bin's share, (mass, 2, bin)."""
+    """For each nuisance parameter with shapes: the odd and even change of the shares, (mass, 2, bin)."""
     changes = {}
     for k, pull in enumerate(category.pulls):
         if pull.systematics.shapes:
@@ -59,6 +60,7 @@ def _tables(shares: Floats) -> Floats:
 
 
 def _of_systematics(category: Category, windows: Windows, source: np.ndarray) -> Variations:
+    """What the category's systematics do to the signal, in the bins that source lists for each mass."""
     spectrum = category.spectrum
     masses = windows.masses
     count = len(category.pulls)
@@ -88,6 +90,7 @@ def _of_systematics(category: Category, windows: Windows, source: np.ndarray) ->
 
 
 def _keys(category: Category) -> tuple[Hashable, ...]:
+    """The key of each of the category's systematics, by which categories share them."""
     nuisances = (pull.nuisance() for pull in category.pulls)
     return tuple(nuisance.key(category.index) for nuisance in nuisances)
 
@@ -100,7 +103,7 @@ def arrays_for(category: Category, windows: Windows, problems: Problems) -> Arra
 
 
 def tangent_variations(signal: Floats, background: Floats) -> Variations:
-    """Free pulls, each of which adds a column to the signal and one to the background, (pull, bin)."""
+    """Free parameters that each add a row of signal and a row of background, (parameter, bin)."""
     count = len(signal)
     rows = np.vstack([signal, background])
     used = np.flatnonzero(rows.any(axis=1))
@@ -135,7 +138,10 @@ class VariedSignal:
             )
 
     def _with_change(self, values: Floats, shares: Floats | None, terms: Floats) -> Variations:
-        """With a first pull, which takes the shape to these rows of values. shares are theirs, if known."""
+        """The variations with a first parameter that takes the shape to these rows of values.
+
+        shares are those of the shape at the values, if they are known.
+        """
         old = self._systematics
         mixing = to_coefficients(len(values)) if len(values) > 1 else np.ones((1, 1))
         if self._by_knot:
@@ -176,7 +182,7 @@ class VariedSignal:
         return abs(strength) * math.sqrt(matrix[-1, -1]) + 5
 
     def tabulated(self, nuisance: Nuisance) -> Arrays | None:
-        """With its one floating parameter in a table. None if no table can follow the shape."""
+        """The arrays with its one floating parameter in a table; None if no table can follow the shape."""
         table = table_of(self._by_bin, nuisance, self._rough_z())
         if table is None:
             return None

@@ -32,6 +32,8 @@ class BoundShape(NamedTuple):
 
 
 class Shape(ABC):
+    """A distribution of mass that can be integrated over bins."""
+
     follows_window: ClassVar[bool] = False  # is it another, or normalised anew, in each window?
 
     @abstractmethod
@@ -40,6 +42,7 @@ class Shape(ABC):
 
     @property
     def floats(self) -> bool:
+        """True if it has a parameter that the fit profiles."""
         return False
 
     def quarters(self, edges: Floats, masses: Floats) -> Floats:
@@ -47,6 +50,7 @@ class Shape(ABC):
         return self.fractions(quartered(edges), masses)
 
     def bind(self, edges: Floats, mass: float) -> BoundShape:
+        """The shape in one window at one mass, as a function of its floating parameters."""
         fixed = self.fractions(edges[None], np.array([mass]))[0]
         return BoundShape((), lambda _: fixed)
 
@@ -59,7 +63,7 @@ class Signal(Shape):
         """The σ that sets the size of the window at each mass."""
 
     def sigma_at(self, mass: float) -> float:
-        """NaN where σ is unusable; the fit at that mass then says why."""
+        """The resolution at one mass; NaN where it is unusable, and the fit there then says why."""
         try:
             return float(self.resolution(np.array([mass]))[0])
         except InputError:
@@ -82,9 +86,11 @@ class ParametricShape(Shape):
         }
 
     def _bound(self, name: str) -> float:
+        """The value that this parameter must exceed."""
         return self.ABOVE.get(name, -math.inf)
 
     def parameters(self) -> dict[str, Parameter]:
+        """Each parameter by its name, as it was given: a number, a function or a Floating."""
         return self._fields
 
     @cached_property
@@ -100,9 +106,11 @@ class ParametricShape(Shape):
         return any(isinstance(parameter, Floating) for parameter in self.parameters().values())
 
     def value(self, name: str, masses: Floats) -> Floats:
+        """The nominal value of one parameter at each mass."""
         return at_masses(name, self.parameters()[name], masses, self._bound(name))
 
     def _values(self, masses: Floats) -> Values:
+        """The nominal values of every parameter, each as a column with a row for each mass."""
         return {name: self.value(name, masses)[:, None] for name in self.parameters()}
 
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
@@ -120,6 +128,7 @@ class ParametricShape(Shape):
         nominal = self._values(masses)
 
         def at_each(values: Floats) -> Floats:
+            """The shares for each row of values of the floating parameters, (row, bin)."""
             count = len(values)
             held = {name: column.repeat(count, axis=0) for name, column in nominal.items()}
             moved = {n.name: values[:, [k]] for k, n in enumerate(nuisances)}
@@ -142,6 +151,7 @@ class Pinned(Signal):
         return np.array([self._bound(*row) for row in zip(edges, masses.tolist(), strict=True)])
 
     def _bound(self, edges: Floats, mass: float) -> Floats:
+        """The share in each bin of one window, at the nominal parameters."""
         bound = self.shape.bind(edges, mass)
         return bound.fractions(np.array([nuisance.value for nuisance in bound.nuisances]))
 

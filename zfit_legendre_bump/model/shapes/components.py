@@ -63,6 +63,7 @@ class Density(ParametricShape):
 
     def _evaluate(self, edges: Floats, masses: Floats, values: Values) -> Floats:
         def row(k: int) -> Floats:
+            """The share in each bin of window k."""
             given = {name: float(column[k, 0]) for name, column in values.items()}
             parts = bin_integrals("The density", lambda x: self.function(x, **given), edges[k])
             return parts / (parts.sum() or 1.0)
@@ -78,6 +79,7 @@ class HistogramShape(Shape):
 
     @classmethod
     def of(cls, source: Any) -> "HistogramShape":
+        """The shape of any histogram that is not empty."""
         histogram = as_template(source)
         if not histogram.counts.any():
             raise InputError("The histogram that gives a shape is empty.")
@@ -109,6 +111,7 @@ class FoundPeak(NamedTuple):
     stretch: float  # its width over the signal's
 
     def fractions(self, signal: Signal, edges: Floats) -> Floats:
+        """Its share in each bin between these edges, given the shape of the signal."""
         return Stretched(signal, self.stretch).fractions(edges[None], np.array([self.mass]))[0]
 
 
@@ -161,13 +164,16 @@ class Component:
 
     @property
     def has_column(self) -> bool:
+        """True if its yield is fitted, freely or under a constraint, and is not fixed."""
         return self.events is None or isinstance(self.events, Floating)
 
     @property
     def is_free(self) -> bool:
+        """True if its yield is fitted without a Gaussian constraint."""
         return self.has_column and getattr(self.events, "error", None) is None
 
     def floating_yield(self, name: str, mass: float) -> Nuisance:
+        """Its yield as a parameter of the fit at this mass: as it was given, or else free."""
         if isinstance(self.events, Floating):
             return self.events.at(name, mass)
         return Nuisance(name, 0.0, math.inf, -math.inf, math.inf)

@@ -54,6 +54,7 @@ class CustomSignal(Signal):
         return np.array(list(map(row, inside, masses.tolist(), self.resolution(masses))))
 
     def _from_cdf(self, edges: Floats, mass: float, sigma: float) -> Floats:
+        """The share in each bin of one window, from differences of the user's cdf."""
         cdf: Any = self.cdf
         name = f"The signal's cdf for mass {mass:g}"
         cumulative = evaluated(name, lambda x: cdf(x, mass), edges)
@@ -62,6 +63,7 @@ class CustomSignal(Signal):
         return np.maximum(np.diff(cumulative), 0.0)
 
     def _from_pdf(self, edges: Floats, mass: float, sigma: float) -> Floats:
+        """The share in each bin of one window, from the user's pdf normalised over its support."""
         pdf: Any = self.pdf
         name = f"The signal's pdf for mass {mass:g} (give support= if it has a limited range)"
         breaks = peak_breaks(mass, sigma)
@@ -74,7 +76,7 @@ class CustomSignal(Signal):
 
 
 def check_peak_is_whole(template: Spectrum) -> None:
-    """What lies beyond the histogram would be missing from every yield and limit."""
+    """Refuse a histogram that cuts its peak off, since the rest would be missing from every yield."""
     densities = template.counts / np.diff(template.edges)
     for end in (0, -1):
         if (height := densities[end] / densities.max()) > CUT_HEIGHT:
@@ -127,6 +129,7 @@ class Template(Signal):
 
     @cached_property
     def _cumulative(self) -> Any:
+        """The histogram's CDF, as a function of the distance from its mass."""
         from scipy.interpolate import PchipInterpolator
 
         # A monotonic cubic: steps in the density would beat against the bins of the data.
@@ -135,6 +138,7 @@ class Template(Signal):
 
     @cached_property
     def _own_sigma(self) -> float:
+        """Half the histogram's central 68% range."""
         from scipy.optimize import brentq
 
         def quantile(share: float) -> float:

@@ -49,7 +49,7 @@ class Mixture(Signal):
             self._shares(np.zeros(1))
 
     def _shares(self, masses: Floats) -> Floats:
-        """(part, mass)."""
+        """The share of each part at each mass, (part, mass), checked and scaled to a sum of 1."""
         shares = np.array([at_masses("A share", share, masses) for share, _ in self.parts])
         sums = shares.sum(axis=0)
         wrong = (shares < 0).any(axis=0) | (np.abs(sums - 1) > ROUNDING)
@@ -65,7 +65,7 @@ class Mixture(Signal):
         return any(shape.floats for _, shape in self.parts)
 
     def resolution(self, masses: Floats) -> Floats:
-        """That of the one Gaussian that is as easy to see as this sum of Gaussians, by ∫ s²."""
+        """The σ of the one Gaussian that is as easy to see as this sum of Gaussians, by ∫ s²."""
         shares = self._shares(masses)
         sigmas = np.array([shape.resolution(masses) for _, shape in self.parts])
         overlaps = shares[:, None] * shares * np.sqrt(2) / np.hypot(sigmas[:, None], sigmas)

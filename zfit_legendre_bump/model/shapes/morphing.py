@@ -20,7 +20,10 @@ FURTHEST = 7.0  # in Gaussian σ of probability: where the shape ends
 
 
 def _effective_events(source: Any) -> float:
-    """A histogram that is scaled and has no variances is taken to be as good as its fullest bins."""
+    """The number of unweighted events that would give a histogram's precision.
+
+    One that is scaled and has no variances is taken to be precise.
+    """
     values, _, variances, _ = histogram_parts(source)
     if variances is not None and variances is not values and not np.array_equal(variances, values):
         return float(values.sum() ** 2 / variances.sum())
@@ -129,11 +132,12 @@ class MorphedSignal(Signal):
         vars(self).update(templates=shapes, _masses=masses, _levels=levels, _reduced=reduced)
 
     def _axis(self, masses: Floats) -> Floats:
-        """A width is nearly a power of the mass."""
+        """The variable in which widths are interpolated: log m if possible, as they are nearly a power."""
         return np.log(masses) if self._masses[0] > 0 else masses
 
     @cached_property
     def _width(self) -> Any:
+        """The logarithm of the width, as a function of what `_axis` gives."""
         from scipy.interpolate import PchipInterpolator
 
         return PchipInterpolator(self._axis(self._masses), self._reduced[:, 0])

@@ -45,7 +45,7 @@ def evaluated(name: str, function: Density, points: Floats) -> Floats:
 def bin_integrals(
     name: str, density: Density, edges: Floats, breaks: Floats | None = None
 ) -> Floats:
-    """Integrate over each bin. Breaks are further cuts, which show where a narrow peak lies."""
+    """The integral of a density over each bin. Breaks are further cuts, which show a narrow peak."""
     cuts = edges
     if breaks is not None:
         cuts = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])

@@ -24,6 +24,8 @@ WIDTHS = np.array([1e3, *[30.0] * 7])  # of the coefficients, which keeps them f
 
 
 class EdgeTest(NamedTuple):
+    """How much an edge must gain to be real, and the fits that decide it."""
+
     least_gain: float  # in deviance
     reach: float  # in σ: how much is fitted on each side
     side_order: int  # of the exponent on each side of the edge
@@ -38,7 +40,7 @@ def _cost(counts: Floats, exposure: Floats, places: Floats, order: int, position
     trials = trials[trials.sum(axis=1) > 0.02]
 
     def deviances(choices: list[list[int]]) -> Floats:
-        """For each choice among the trial peaks."""
+        """The deviance of the fit with each of these choices among the trial peaks."""
         cells = side_by_side([Cells(*common, trials[peaks].T) for peaks in choices])
         widths = np.tile(WIDTHS[: order + 1], (len(choices), 1))
         return 2 * kl_div(counts, fit_exponents(cells, widths, nodes=2).total).sum(axis=1)
@@ -73,6 +75,7 @@ def is_real(
     low, high = borders.searchsorted(np.minimum(edge, stop)).tolist()
 
     def cost(first: int, last: int, order: int, positions: Floats) -> float:
+        """The least deviance of the cells from first up to last, with the cost of their peaks."""
         if first == last:
             return 0.0
         cells = slice(first, last)

@@ -27,7 +27,7 @@ ROUNDS = 3  # one gap may hide another
 
 
 class _Forecasts(NamedTuple):
-    """For each bin that may start a gap. The events per σ go on as level × exp(−decay × distance)."""
+    """The events per σ after each bin that may start a gap, as level × exp(−decay × distance)."""
 
     starts: NDArray[np.int64]
     levels: Floats
@@ -54,7 +54,7 @@ def _fastest_decays(cells: Floats, lengths: Floats, last_few: Floats) -> Floats:
 
 
 def _forecasts(counts: Floats, positions: Floats) -> _Forecasts:
-    """positions are the edges of the bins."""
+    """The forecast after each empty bin that follows a filled one. positions are the edges in σ."""
     below = np.append(0.0, np.cumsum(counts))
     turns_empty = (counts[1:] == 0) & (counts[:-1] > 0)
     starts = np.flatnonzero(turns_empty & (positions[1:-1] > 1.5 * CELL)) + 1
@@ -82,7 +82,7 @@ def _forecasts(counts: Floats, positions: Floats) -> _Forecasts:
 def _could_lack_enough(
     counts: Floats, positions: Floats, forecasts: _Forecasts
 ) -> NDArray[np.bool_]:
-    """A quick test: even with two strays, a gap is empty for long enough to lack some events."""
+    """For each forecast, whether the stretch to the third stray is long enough to lack many events."""
     filled = np.append(np.flatnonzero(counts), len(counts))
     third_stray = filled[np.minimum(filled.searchsorted(forecasts.starts) + 2, len(filled) - 1)]
     lengths = np.minimum(positions[third_stray] - positions[forecasts.starts], 3 * CELL)

@@ -20,12 +20,15 @@ Range = tuple[float, float]
 
 
 class Survey(NamedTuple):
+    """The positions of a spectrum's bins in σ, and its gaps and steps in mass."""
+
     places: Floats  # of the edges of the bins, in σ
     gaps: tuple[Range, ...] = ()
     steps: tuple[float, ...] = ()
 
     @property
     def edges(self) -> list[Range]:
+        """The gaps and the steps as sorted ranges of mass, where a step has no length."""
         return sorted([*self.gaps, *((step, step) for step in self.steps)])
 
     def reached(self, low: Floats, high: Floats) -> np.ndarray:
@@ -71,7 +74,7 @@ def _is_part_filled(densities: Floats, counts: Floats) -> bool:
 def survey_of(
     spectrum: Spectrum, places: Floats, vetoed: np.ndarray, shape: Floats | None
 ) -> Survey:
-    """Its gaps and steps. shape is the known part of the background; None if it may have steps of its own."""
+    """A spectrum's gaps and steps. shape is the background's known part; None if that may have steps."""
     edges = spectrum.edges
     counts = spectrum.effective_counts * (spectrum.effective_counts > NOTHING)
     empty = in_gaps(counts, np.diff(places), vetoed)

@@ -25,7 +25,7 @@ def _sums(spectrum: Spectrum) -> Floats:
 
 
 def has_heavy_events(spectrum: Spectrum, masses: Floats, sigmas: Floats) -> NDArray[np.bool_]:
-    """For a peak at each mass."""
+    """For each mass, whether the bins near it have far more variance than the likelihood assumes."""
     heavy = np.zeros(len(masses), bool)
     if spectrum.variances is None:
         return heavy
@@ -33,6 +33,7 @@ def has_heavy_events(spectrum: Spectrum, masses: Floats, sigmas: Floats) -> NDAr
     edges = spectrum.edges
 
     def within(reach: float) -> tuple[Floats, Floats, Floats]:
+        """The true variance, the assumed one and the width of the bins within reach σ of each mass."""
         first = np.maximum(edges.searchsorted(masses - reach * sigmas, "right") - 1, 0)
         stop = np.minimum(edges.searchsorted(masses + reach * sigmas), len(edges) - 1)
         true, assumed = sums[:, first] - sums[:, stop]

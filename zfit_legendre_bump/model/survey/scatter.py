@@ -29,6 +29,7 @@ class Scatter(NamedTuple):
     large: np.ndarray
 
     def excessive(self, windows: Windows) -> np.ndarray:
+        """For each window, whether it has far more large differences than Poisson noise would give."""
         start, stop = windows.first_bin, windows.first_bin + windows.bins
         tested = self.tested[stop] - self.tested[start]
         large = self.large[stop] - self.large[start]
@@ -56,6 +57,7 @@ def _pulls(spectrum: Spectrum, floor: float) -> tuple[Floats, Floats]:
 
 @lru_cache(maxsize=4)
 def scatter_of(spectrum: Spectrum) -> Scatter:
+    """The running counts of a spectrum's testable differences, and of its large ones."""
     tested, large = np.zeros((2, len(spectrum.counts) + 1), int)
     pulls, fewest = _pulls(spectrum, 1.0)
     middle = slice(POINTS // 2 + 1, POINTS // 2 + 1 + len(pulls))

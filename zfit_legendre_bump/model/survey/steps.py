@@ -28,7 +28,7 @@ FEW_EVENTS = 25.0  # in a cell: with fewer, noise alone makes a side uneven
 
 
 class _Sums(NamedTuple):
-    """At each edge of the bins."""
+    """Running sums of a spectrum, at each edge of its bins."""
 
     positions: Floats
     events: Floats  # below it
@@ -36,13 +36,15 @@ class _Sums(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """An edge that looks like a step, between cells of this length."""
+
     z: float
     edge: int
     cell_length: float
 
 
 def _borders(positions: Floats, tried: NDArray[np.int64], length: float) -> NDArray[np.int64]:
-    """Of the six cells about each tried edge that has room for them, (border, edge)."""
+    """The borders of the six cells about each tried edge that has room for them, (border, edge)."""
     borders = positions.searchsorted(positions[tried] + length * np.arange(-3, 4)[:, None] - 1e-9)
     has_room = (positions[tried] - 3 * length > positions[0] - 1e-9) & (
         borders[-1] < len(positions)

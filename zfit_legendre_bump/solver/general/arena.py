@@ -38,6 +38,7 @@ class Part(NamedTuple):
 
 @entry
 def _attach(part: Part, block: Floats, workspace: Memory, memory: Floats, pull_count: int) -> None:
+    """Set up the Block in this memory for one category, with its workspace."""
     b = block_in(block)
     b.problems = part.problems
     b.variations = part.variations

@@ -38,6 +38,7 @@ def set_pulls(g: General) -> None:
 
 @kernel
 def _is_used(b: Block, direction: int) -> bool:
+    """True if the strength or any nuisance parameter moves the expectation along this direction."""
     used = direction == GAIN
     for k in range(len(b.places)):
         used |= b.links[direction, k] != 0
@@ -46,7 +47,10 @@ def _is_used(b: Block, direction: int) -> bool:
 
 @kernel
 def _set_gradient(b: Block, strength: float) -> None:
-    """Where the fit touches the boundary, that bears a part of the force on a bin."""
+    """Set b.gradient, that of half the deviance in the category's pulls.
+
+    Where the fit touches the boundary, that bears a part of the force on a bin.
+    """
     w = b.w
     residual = b.residual
     settle(w)
@@ -81,7 +85,7 @@ def fit_block(b: Block, model: int, strength: float) -> None:
 
 @unit("border")
 def evaluate(g: General, strength: float) -> float:
-    """Λ at g.pulls, with its slope and its gradient."""
+    """Λ at this strength and at g.pulls; NaN if a fit fails. It sets g.slope and g.gradient."""
     g.fits += 1
     g.failed |= g.halt[0] != 0
     set_pulls(g)
@@ -121,7 +125,7 @@ def _factorise_basis(w: Workspace) -> None:
 
 @unit("border")
 def set_fishers(b: Block) -> None:
-    """The three matrices of the directions. The first is for the submodel that was fitted last."""
+    """Set the three Fisher matrices of the directions. The first is for the submodel fitted last."""
     w = b.w
     moments = b.moments
     weighted = b.w.scratch
@@ -153,7 +157,7 @@ def set_fishers(b: Block) -> None:
 
 @kernel
 def start_matrix(g: General, matrix: Matrix) -> None:
-    """With the constraints alone."""
+    """Set a matrix of the border to the Hessian of the constraints alone."""
     for p in range(g.pull_count + 1):
         for q in range(g.pull_count + 1):
             matrix[p, q] = g.terms[WEIGHT, p] if p == q else 0.0
@@ -181,6 +185,7 @@ def add_fisher(b: Block, fisher: Matrix, share: float, strength: float, matrix: 
 
 @unit("border")
 def set_hessian_of_border(g: General, strength: float) -> None:
+    """Set g.hessian to Fisher's matrix of the pulls and the strength, for the chosen submodels."""
     start_matrix(g, g.hessian)
     last = g.pull_count
     for c in range(len(g.blocks)):
@@ -194,7 +199,7 @@ def set_hessian_of_border(g: General, strength: float) -> None:
 
 @kernel
 def _set_step(g: General) -> float:
-    """Newton's step in the pulls that no limit holds, and the curvature. It returns the promised gain."""
+    """Set Newton's step in the pulls that no limit holds, and g.curvature. Return the promised gain."""
     size = g.pull_count
     step = g.step
     free = g.free
@@ -239,6 +244,7 @@ def _room(g: General) -> float:
 
 @kernel
 def _move(g: General, share: float) -> None:
+    """Set g.pulls to the origin plus this share of the step, within their limits."""
     for p in range(g.pull_count):
         aim = g.origin[p] + share * g.step[p]
         g.pulls[p] = min(max(aim, g.terms[LOW, p]), g.terms[HIGH, p])
@@ -246,7 +252,7 @@ def _move(g: General, share: float) -> None:
 
 @kernel
 def _learn(g: General, share: float) -> None:
-    """BFGS, with Powell's damping. It learns the signal's bend and the boundary."""
+    """Update g.hessian by BFGS, with Powell's damping. It learns the signal's bend and the boundary."""
     size = g.pull_count
     hessian = g.hessian
     image = g.scratch

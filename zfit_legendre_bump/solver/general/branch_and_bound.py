@@ -66,12 +66,14 @@ def _predict_choice(g: General, strength: float) -> float:
 
 @kernel
 def _go_to_centres(g: General) -> None:
+    """Set each pull to the centre of its constraint, within its limits."""
     for p in range(g.pull_count):
         g.pulls[p] = min(max(g.centres[p], g.terms[LOW, p]), g.terms[HIGH, p])
 
 
 @kernel
 def _cost_of_pulls(g: General) -> float:
+    """What the constraints of the nuisance parameters add to Λ at g.pulls."""
     cost = 0.0
     for p in range(g.pull_count):
         cost += g.terms[WEIGHT, p] * (g.pulls[p] - g.centres[p]) ** 2
@@ -90,7 +92,7 @@ def _better_fit(g: General, strength: float, value: float) -> float:
 
 @kernel
 def _try_limits(g: General, strength: float, value: float) -> float:
-    """A pull without a constraint may have a minimum at each of its limits."""
+    """The least of value and of the fits from each limit of a parameter that has no constraint."""
     for p in range(g.pull_count):
         for term in range(LOW, HIGH + 1):
             if g.terms[WEIGHT, p] == 0 and g.pulls[p] != g.terms[term, p]:
@@ -102,7 +104,7 @@ def _try_limits(g: General, strength: float, value: float) -> float:
 
 @unit("general")
 def _first_fit(g: General, strength: float) -> float:
-    """Of a likely choice. It is infinite only if no choice has a point in the domain."""
+    """Λ of a likely choice at this strength. It is infinite only if no choice has a point in the domain."""
     _predict_choice(g, strength)
     if strength == 0:
         _go_to_centres(g)
@@ -126,7 +128,7 @@ def _first_fit(g: General, strength: float) -> float:
 def _least_lines(
     g: General, b: Block, side: float, distance: float, step: float
 ) -> tuple[float, float, float, int]:
-    """Of the tangents to a category's bounds at a distance from the selection's strength.
+    """The least of the tangents to a category's bounds, at a distance from the selection's strength.
 
     It returns their least value there, the least one step further, the least slope, and the submodel of
     the second.
@@ -267,7 +269,7 @@ def _push_rest(g: General, count: int, at: float, end: float, floor: float, reac
 
 @kernel
 def _first_strength(g: General, low: float, high: float) -> float:
-    """An end of the range, since one is asked for to exclude the minimum. Otherwise a prediction."""
+    """Where to look first: a finite end of the range, which excludes the minimum, or a prediction."""
     if low > -math.inf:
         return low
     if high < math.inf:
@@ -283,8 +285,9 @@ def _first_strength(g: General, low: float, high: float) -> float:
 
 @kernel
 def _needs_other_sign(g: General, best: float) -> bool:
-    """Pulls that change the signal's shape may suit a peak at one value, and a dip at another.
+    """True if the strengths of the sign opposite to the best fit's need a search of their own.
 
+    A parameter that changes the signal's shape may suit a peak at one value, and a dip at another.
     No bound holds across S = 0 then, so the other sign is searched by itself, from the measured pulls.
     Within a constraint the shape stays so alike that this is needed only beside a weak fluctuation.
     """

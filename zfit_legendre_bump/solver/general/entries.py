@@ -38,7 +38,7 @@ LEAST_BACKGROUND = 1.0  # events under the signal: a category's fit cannot tell 
 
 
 class Answers(NamedTuple):
-    """The first two axes are the data set and the problem."""
+    """What `solve` gives. The first two axes are the data set and the problem."""
 
     rows: Floats  # without the wide model's adequacy
     adequacy: Floats  # (category, field) rows that hold only that
@@ -47,7 +47,7 @@ class Answers(NamedTuple):
 
 
 class Points(NamedTuple):
-    """One entry per question. NaN if a fit failed."""
+    """Minima of the profile likelihood, one entry for each question. NaN if a fit failed."""
 
     value: Floats
     slope: Floats
@@ -98,7 +98,7 @@ def _load_data(g: General, index: int, toy: int, centres: Vector) -> float:
 
 @unit("general")
 def _set_asimov(asimov: General, g: General) -> None:
-    """From the fit without signal, whose choice and pulls g holds."""
+    """Give asimov the expectation of the fit without signal, whose choice and pulls g holds, as data."""
     fit_pulls(g, 0.0)
     asimov.failed = g.failed
     asimov.wide = False
@@ -130,6 +130,7 @@ def _error(g: General) -> float:
 
 @unit("general")
 def _crossing(g: General, best: float, minimum: float, level: float, step: float) -> float:
+    """The outermost strength with a rise of level, on the side of step, which is about one error."""
     return crossing(g, best, minimum, level, best + step * math.sqrt(level))
 
 
@@ -137,7 +138,7 @@ def _crossing(g: General, best: float, minimum: float, level: float, step: float
 def _limit(
     g: General, asimov: General, best: float, minimum: float, error: float, alpha: float
 ) -> float:
-    """g must hold the fit without signal."""
+    """The CLs upper limit on the strength. g must hold the fit without signal."""
     _set_asimov(asimov, g)
     null = lowest(asimov, 0.0, 0.0)[0]
     limit = cls_limit(g, asimov, best, minimum, null, alpha, max(best, 0.0) + 2 * error)
@@ -147,7 +148,7 @@ def _limit(
 
 @unit("general")
 def _describe_adequacy(g: General, cells: int, is_toy: bool, adequacy: Matrix) -> bool:
-    """Of the wide models at the present pulls. True if they plainly describe the data."""
+    """Set the adequacy of the wide models at the present pulls. True if they plainly describe the data."""
     set_pulls(g)
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
@@ -181,6 +182,7 @@ def _describe_adequacy(g: General, cells: int, is_toy: bool, adequacy: Matrix) -
 def _describe_wide(
     g: General, request: Request, is_toy: bool, row: Floats, adequacy: Floats
 ) -> None:
+    """Set what is asked of the wide models: their adequacy, and in the row their yield, error and z."""
     if not request.wide:
         if not request.cells:
             return
@@ -205,6 +207,7 @@ def _describe_wide(
 
 @kernel
 def _set_beside(g: General, index: int, strength: float, beside: Floats) -> None:
+    """Set each category's background in the two bins around the test mass, as fitted at this strength."""
     fit_pulls(g, strength)
     if g.failed:
         return
@@ -220,6 +223,7 @@ def _set_beside(g: General, index: int, strength: float, beside: Floats) -> None
 def _answer(
     g: General, asimov: General, request: Request, toy: int, index: int, answers: Answers
 ) -> None:
+    """Set one row of the answers: the strength and z, and the limit, interval and probes that are asked."""
     row = answers.rows[toy, index]
     minimum, _, best, row[field.SUBMODEL] = lowest(g, -math.inf, math.inf)
     row[field.YIELD] = best
@@ -254,6 +258,7 @@ def _solve(
     answers: Answers,
     halt: Floats,
 ) -> None:
+    """Fill the answers for every problem and data set, until halted. The row of a failed fit is NaN."""
     g = attach_general(memory, blocks, centres.shape[1])
     asimov = (
         attach_general(asimov_memory, asimov_blocks, centres.shape[1]) if len(asimov_blocks) else g
@@ -283,6 +288,7 @@ def _solve(
 def _query(
     memory: Floats, blocks: Floats, centres: Floats, ranges: Floats, points: Points, halt: Floats
 ) -> None:
+    """Fill the points with the minimum over each range of strengths."""
     g = attach_general(memory, blocks, centres.shape[1])
     g.halt = halt
     load_problem(g, int64(0))
@@ -314,7 +320,7 @@ def solve(parts: Sequence[Part], centres: Floats, request: Request) -> Answers:
     asimov_blocks = asimov.blocks if needs_asimov else observed.blocks[:0]
 
     def solve_all() -> None:
-        """It holds the arenas, which so outlive a caller that is interrupted twice."""
+        """Fill the answers. It holds the arenas, which so outlive a caller that is interrupted twice."""
         memories = observed.memory, observed.blocks, asimov.memory, asimov_blocks
         _solve(*memories, centres, request, answers, HALT)
 

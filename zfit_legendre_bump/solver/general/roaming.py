@@ -63,7 +63,7 @@ def _scout(g: General, b: Block) -> None:
 
 @kernel
 def _set_hopes(g: General, b: Block, low: float, high: float) -> None:
-    """For each start: the least that its piece may reach, with the strength in this range."""
+    """Set the hope of each start: the least that its piece may reach, with the strength in this range."""
     first, last = competing(g, b)
     missed = MISSED_ALONE if g.pull_count == 1 else MISSED_WITH_PULLS
     for k in range(len(b.hopes)):
@@ -78,6 +78,7 @@ def _set_hopes(g: General, b: Block, low: float, high: float) -> None:
 
 @kernel
 def _most_hopeful(b: Block) -> int:
+    """The index of the start whose piece may reach the lowest value."""
     best = 0
     for k in range(len(b.hopes)):
         if b.hopes[k] < b.hopes[best]:
@@ -89,6 +90,7 @@ def _most_hopeful(b: Block) -> int:
 def _lowest_of_pieces(
     g: General, b: Block, low: float, high: float
 ) -> tuple[float, float, float, int]:
+    """What `lowest` gives, from searching the pieces of the first parameter's range in order of hope."""
     starts = b.variations.starts
     last = len(starts) - 1
     if not g.is_scouted:

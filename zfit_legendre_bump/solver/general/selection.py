@@ -53,6 +53,7 @@ LEAST_GAIN = 1e-5  # of a choice that replaces another; the fits are no more pre
 
 @kernel
 def _set_weakest(g: General, strength: float) -> None:
+    """Set g.weakest, the Cholesky factor of a Hessian of the pulls that no choice falls below."""
     start_matrix(g, g.weakest)
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
@@ -103,7 +104,7 @@ def _proven_rise(b: Block, model: int, strength: float) -> tuple[float, float, f
 
 @kernel
 def _set_bounds(g: General, b: Block, strength: float) -> None:
-    """Of every submodel without a fit, beside the fit of the chosen one."""
+    """Set b.bounds for every submodel without a fit, beside the fit of the chosen one."""
     w = b.w
     bounds = b.bounds
     first, last = competing(g, b)
@@ -162,7 +163,7 @@ def refine(g: General, b: Block, model: int, strength: float) -> None:
 
 @kernel
 def set_excess(b: Block, model: int) -> None:
-    """By how much a submodel lies above the chosen one at least, once no other choice can win."""
+    """Set by how much a submodel lies above the chosen one at least, once no other choice can win."""
     bounds = b.bounds
     excess = bounds[VALUE, model] - bounds[LEEWAY, model] - bounds[VALUE, b.choice]
     bounds[EXCESS, model] = max(excess, 0.0)
@@ -170,13 +171,14 @@ def set_excess(b: Block, model: int) -> None:
 
 @kernel
 def _could_win(b: Block, model: int, least: float) -> bool:
+    """True if a submodel has not been fitted, and its bound less its leeway is below least."""
     bounds = b.bounds
     return not bounds[FITTED, model] and bounds[VALUE, model] - bounds[LEEWAY, model] < least
 
 
 @kernel
 def _bound_by_wide(g: General, b: Block) -> None:
-    """No submodel's deviance is below the wide model's fit. With few events no other bound is of use."""
+    """Raise each bound to the wide model's fitted deviance. With few events no other bound is of use."""
     bounds = b.bounds
     cost = b.w.cost
     wide = len(b.w.members) - 1
@@ -242,12 +244,14 @@ def _take_least(g: General) -> tuple[float, float]:
 
 @kernel
 def get_choice(g: General, choice: Indices) -> None:
+    """Copy each category's present submodel into choice."""
     for c in range(len(g.blocks)):
         choice[c] = block_in(g.blocks[c]).choice
 
 
 @kernel
 def set_choice(g: General, choice: Indices) -> None:
+    """Give each category the submodel that choice has for it."""
     for c in range(len(g.blocks)):
         block_in(g.blocks[c]).choice = choice[c]
 
@@ -356,7 +360,10 @@ def _follow(g: General, category: int, model: int, strength: float, best: float)
 
 @kernel
 def _best_rival(g: General, strength: float, best: float) -> float:
-    """If a choice beats best once the pulls follow it, the fit is left there. Otherwise it is restored."""
+    """The value of a choice that beats best once the pulls follow it, with the fit left there.
+
+    If none does, it is best, and the fit is restored.
+    """
     slope = g.slope
     curvature = g.curvature
     softening = g.softening
@@ -388,7 +395,7 @@ def _best_rival(g: General, strength: float, best: float) -> float:
 
 @kernel
 def _finish_bounds(g: General, value: float) -> None:
-    """A switch of one category that has been tried is known exactly."""
+    """Set g.drift and each submodel's excess, which is exact where that one switch has been tried."""
     g.drift = g.slope
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])

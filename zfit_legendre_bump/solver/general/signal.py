@@ -63,7 +63,7 @@ def _at_edge(table: Floats, distance: float) -> tuple[float, float]:
 def _add_moved(
     b: Block, table: Matrix, stretch: float, shift: float, amount: float, slope: float, own: Vector
 ) -> None:
-    """Add an amount of a tabulated shape to the first three directions, and slope times it to own."""
+    """Add an amount of a tabulated shape to the first three directions, and slope times it to direction."""
     lows = b.ends[0]
     highs = b.ends[1]
     factors = b.factors
@@ -132,7 +132,7 @@ def _amount(b: Block, effect: int, pulls: Floats) -> float:
 
 @kernel
 def _set_amounts(b: Block, change: int, pull: float) -> int:
-    """Set those of the rows of a change that are in use, and their slopes. It returns the first such row."""
+    """Set the amounts and slopes of the rows of a change that are in use, and return the first row."""
     amounts = b.amounts[0]
     slopes = b.amounts[1]
     first = b.changes[change, FIRST_ROW]
@@ -162,6 +162,7 @@ def _set_amounts(b: Block, change: int, pull: float) -> int:
 
 @kernel
 def _add_change(b: Block, change: int, pulls: Floats, stretch: float, shift: float) -> None:
+    """Add one change of shape to the signal or the offset, at these pulls, and set its direction."""
     bins = b.w.bins
     target = b.changes[change, TARGET]
     changed = b.offset if target == OF_BACKGROUND else b.directions[GAIN]
@@ -228,5 +229,5 @@ def place(b: Block) -> None:
 
 @kernel
 def link_at(b: Block, direction: int, k: int, strength: float) -> float:
-    """How far a unit of the category's pull k moves the expectation along a direction."""
+    """How far a unit of the category's nuisance parameter k moves the expectation along a direction."""
     return b.links[direction, k] * (1.0 if is_of_background(b, direction) else strength)

@@ -44,7 +44,7 @@ PULL_PRECISION = 1e-5  # of Λ. What a step of this gain leaves is smaller again
 
 
 class Variations(NamedTuple):
-    """What the pulls of one category do to its signal, for a batch of problems.
+    """What the nuisance parameters of one category do to its signal, for a batch of problems.
 
     An effect is odd × pull + even × even_part(pull). A change of shape is a sum of rows, whose amounts
     depend on how many it has. One row is a tangent, and two are an odd and an even part. More are the
@@ -64,6 +64,7 @@ class Variations(NamedTuple):
 
 
 def _zeros(axes: int, kind: type = float) -> np.ndarray:
+    """An empty array with so many axes, which only stands for its type."""
     return np.zeros((0,) * axes, kind)
 
 
@@ -141,7 +142,7 @@ class Block:
 
 @struct
 class General:
-    """All the categories, and the border. The pulls are in units of their errors."""
+    """All the categories, and the border. A pull is a nuisance parameter in units of its error."""
 
     blocks: Matrix  # the memory of each Block
     pull_count: int
@@ -270,7 +271,7 @@ def attach_block(b: Block, memory: Floats, pull_count: int) -> None:
 
 @kernel
 def attach_general(memory: Floats, blocks: Floats, pull_count: int) -> General:
-    """From zeroed memory, given the blocks with their arrays attached."""
+    """A General whose arrays are cut from zeroed memory, given the blocks with theirs attached."""
     one = 1 + 0 * pull_count
     g = general_in(memory)
     g.blocks = blocks

@@ -48,6 +48,7 @@ def _fit_each(
     fits: TangentFits,
     halt: Floats,
 ) -> None:
+    """Fill the fits for each row of choices: Λ and its derivatives at 0 and, with moves, its minimum."""
     size = len(quadratic.tilt)
     first = int64(0)
     g = attach_general(memory, blocks, size)
@@ -87,7 +88,7 @@ def _fit_each(
 def fit_tangents(
     parts: Sequence[Part], quadratic: Quadratic, choices: Integers, *, moves: bool
 ) -> TangentFits:
-    """At a strength of 1, for each row of submodels. Without moves, only the start is described."""
+    """The fit for each row of submodels, at a strength of 1. Without moves, only its start is described."""
     count = len(choices)
     size = len(quadratic.tilt)
     start, least = np.full((2, count), math.nan)
@@ -102,6 +103,7 @@ def fit_tangents(
 
 @entry
 def _vary_each(block: Floats, points: Floats, varied: Floats) -> None:
+    """Fill varied with the signal and the offset at each point of the pulls."""
     b = block_in(block)
     b.w.bins = b.problems.bins[0]
     load_variations(b, int64(0))
@@ -112,7 +114,7 @@ def _vary_each(block: Floats, points: Floats, varied: Floats) -> None:
 
 
 def signals_at(problems: Problems, variations: Variations, points: Floats) -> Floats:
-    """(signal or offset, point, bin) of the first problem, given its pulls at each point."""
+    """The signal and the offset of the first problem, (2, point, bin), given its pulls at each point."""
     count, pulls = points.shape
     no_data = Data(np.zeros((0, 0)), np.zeros((0, 0)))
     arena = Arena([Part(problems, variations, no_data, np.arange(pulls), 0, 0)], pulls)

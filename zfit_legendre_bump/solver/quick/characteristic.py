@@ -19,7 +19,7 @@ COSINE = np.array([(-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1)]
 
 @kernel
 def _expm1(real: Lanes, imaginary: Lanes) -> tuple[Lanes, Lanes]:
-    """Of complex numbers, with all the digits of a small one. NumPy's takes ten times as long."""
+    """exp(z) − 1 of complex z, with all the digits of a small one. NumPy's takes ten times as long."""
     x = max(real, LOWEST) * 0.5**HALVINGS
     growth = repeated(0.0)
     for k in range(len(EXPM1)):

@@ -7,4 +7,5 @@ from ..problem import Floats
 
 
 def zero_lanes(*shape: int) -> Floats:
+    """Zeros of this shape, but with the last axis lengthened to whole blocks of lanes."""
     return np.zeros((*shape[:-1], shape[-1] + -shape[-1] % WIDTH))

@@ -27,6 +27,7 @@ class Parabolas(NamedTuple):
 
     @classmethod
     def joined(cls, categories: Sequence["Parabolas"]) -> "Parabolas":
+        """The parabolas of several categories as one set."""
         if len(categories) == 1:
             return categories[0]
         constants, linears, quadratics, _ = zip(*categories, strict=True)
@@ -43,7 +44,7 @@ class Parabolas(NamedTuple):
         return envelopes
 
     def minima(self, starts: Floats) -> Floats:
-        """(node, row, toy). One category has them exactly, and several seek them from these strengths."""
+        """The minima, (node, row, toy). Those of one category are exact; several start from starts."""
         _, nodes, toys = self.linear.shape
         minima = np.empty((nodes, BEST + 1, toys))
         _set_minima(self, starts, minima)
@@ -52,6 +53,7 @@ class Parabolas(NamedTuple):
 
 @kernel
 def _terms(p: Parabolas, m: int, node: int, toys: Block) -> tuple[Lanes, Lanes, Lanes]:
+    """The constant, the linear and the quadratic term of submodel m at one node, for a block of toys."""
     constants = p.constant[m]
     linears = p.linear[m]
     constant = constants[min(node, len(constants) - 1), toys]
@@ -81,6 +83,7 @@ def _chosen_at(p: Parabolas, node: int, toys: Block, at: Lanes) -> tuple[Lanes, 
 
 @entry
 def _set_envelopes(p: Parabolas, strengths: Floats, envelopes: Floats) -> None:
+    """Set envelopes to the sum of each category's least parabola, (node, strength, toy)."""
     for node in range(len(envelopes)):
         rows = envelopes[node]
         for toys in blocks(rows.shape[1]):
@@ -110,6 +113,7 @@ def _note_vertex(terms: tuple[Lanes, Lanes, Lanes], rows: Floats, toys: Block) -
 
 @entry
 def _set_minima(p: Parabolas, starts: Floats, minima: Floats) -> None:
+    """Set the rows WITHOUT, LEAST, WITH_PEAK and BEST of minima, for every node and toy."""
     for node in range(len(minima)):
         rows = minima[node]
         for toys in blocks(rows.shape[1]):

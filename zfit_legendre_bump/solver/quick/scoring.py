@@ -38,7 +38,7 @@ class Cells(NamedTuple):
 
 
 class Fits(NamedTuple):
-    """Of one window, or of several along a first axis."""
+    """The fit of one window, or those of several along a first axis."""
 
     point: Floats
     smooth: Floats  # (cell,) the exponential alone
@@ -47,6 +47,8 @@ class Fits(NamedTuple):
 
 
 class _Scratch(NamedTuple):
+    """The working arrays of a fit, which one window after another uses."""
+
     rule: Floats  # (2, node) the places from 0 to 1, and weights that add up to 1
     modes: Floats  # (mode, node and cell)
     at_nodes: Floats  # (node and cell,)
@@ -60,6 +62,7 @@ class _Scratch(NamedTuple):
 
 @kernel
 def _set_modes(cells: Cells, scratch: _Scratch) -> None:
+    """Set scratch.modes to each Legendre polynomial at the nodes of every cell."""
     modes = scratch.modes
     x = scratch.at_nodes
     length = len(cells.lows)
@@ -81,7 +84,7 @@ def _set_modes(cells: Cells, scratch: _Scratch) -> None:
 
 @kernel
 def _set_total(cells: Cells, fit: Fits, scratch: _Scratch) -> None:
-    """The expectation at the fit's point. The exponential at each node is left in the scratch."""
+    """Set the expectation at the fit's point. The exponential at each node is left in the scratch."""
     at_nodes = scratch.at_nodes
     length = len(cells.lows)
     size = len(scratch.modes)
@@ -106,7 +109,7 @@ def _set_total(cells: Cells, fit: Fits, scratch: _Scratch) -> None:
 
 @kernel
 def _set_design(cells: Cells, fit: Fits, scratch: _Scratch) -> None:
-    """From the exponential at each node."""
+    """Set fit.design, the slope of the total in each parameter, from the exponential at each node."""
     length = len(cells.lows)
     size = len(scratch.modes)
     for j in range(len(fit.point)):
@@ -126,6 +129,7 @@ def _set_design(cells: Cells, fit: Fits, scratch: _Scratch) -> None:
 
 @kernel
 def _deviance(cells: Cells, fit: Fits, precisions: Floats) -> float:
+    """The Poisson deviance of the fitted cells, plus the constraints on the coefficients."""
     deviance = 0.0
     for i in range(len(cells.lows)):
         if cells.fitted[i]:
@@ -139,7 +143,7 @@ def _deviance(cells: Cells, fit: Fits, precisions: Floats) -> float:
 
 @kernel
 def _set_normal(design: Floats, precisions: Floats, size: int, scratch: _Scratch) -> None:
-    """The matrix and the force of weighted least squares. by_cell has the weights and the pulls."""
+    """Set the matrix and the force of least squares. by_cell has the weights and weighted residuals."""
     weights = scratch.by_cell[0]
     pulls = scratch.by_cell[1]
     weighted = scratch.by_cell[2]
@@ -167,7 +171,7 @@ def _set_step(size: int, scratch: _Scratch) -> float:
 
 @kernel
 def _guess_coefficients(cells: Cells, precisions: Floats, fit: Fits, scratch: _Scratch) -> None:
-    """By least squares in the logarithm of the counts, away from any peak."""
+    """Set the coefficients by least squares in the logarithm of the counts, away from any peak."""
     length = len(cells.lows)
     size = len(scratch.modes)
     weights = scratch.by_cell[0]
@@ -203,7 +207,7 @@ def _guess_coefficients(cells: Cells, precisions: Floats, fit: Fits, scratch: _S
 
 @kernel
 def _guess_yields(cells: Cells, fit: Fits, scratch: _Scratch) -> None:
-    """Each from the excess over the exponential, as if it were the only one."""
+    """Set each yield from the excess over the exponential, as if it were the only one."""
     _set_total(cells, fit, scratch)
     for j in range(len(scratch.modes), len(fit.point)):
         shape = fit.design[j]
@@ -218,7 +222,7 @@ def _guess_yields(cells: Cells, fit: Fits, scratch: _Scratch) -> None:
 
 @kernel
 def _descend(cells: Cells, precisions: Floats, fit: Fits, scratch: _Scratch) -> None:
-    """Each step is halved until the deviance falls."""
+    """Move the fit to its minimum by Fisher scoring. Each step is halved until the deviance falls."""
     point = fit.point
     first_yield = len(scratch.modes)
     _set_total(cells, fit, scratch)
@@ -255,6 +259,7 @@ AT_START, FROM_START, FROM_GUESS = range(3)  # what is asked of a fit
 
 @entry
 def _fit_each(windows: Cells, precisions: Floats, task: int, fits: Fits, scratch: _Scratch) -> None:
+    """Fill the fit of each window: only evaluated at its start, or fitted from that or from a guess."""
     lows, highs, exposure, fitted, counts, offset, shapes = windows
     for w in range(len(lows)):
         cells = Cells(lows[w], highs[w], exposure[w], fitted[w], counts[w], offset[w], shapes[w])
@@ -272,12 +277,13 @@ def _fit_each(windows: Cells, precisions: Floats, task: int, fits: Fits, scratch
 
 @cache
 def _gauss_rule(nodes: int) -> Floats:
+    """The nodes of Gauss's rule from 0 to 1, and their weights, as two rows."""
     places, weights = np.polynomial.legendre.leggauss(nodes)
     return np.array([(places + 1) / 2, weights / 2])
 
 
 def run(task: int, cells: Cells, nodes: int, precisions: Floats, start: Floats) -> Fits:
-    """For several windows. precisions and start are (window, parameter), and a yield's precision is 0."""
+    """The fits of several windows. precisions and start are (window, parameter); a yield's precision is 0."""
     windows, length, yields = cells.shapes.shape
     size = start.shape[1]
     smooth, total = np.empty((2, windows, length))

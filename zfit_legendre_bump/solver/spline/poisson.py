@@ -58,6 +58,8 @@ class Cells(NamedTuple):
 
 
 class Fit(NamedTuple):
+    """A spline and its yields, with their expectation in each cell and what is known of their errors."""
+
     pieces: Floats  # (cell, power)
     yields: Floats
     roughness: Floats
@@ -70,6 +72,8 @@ class Fit(NamedTuple):
 
 
 class _Scratch(NamedTuple):
+    """The working arrays of a fit."""
+
     factor: Factor
     draw: Floats
     step: Floats  # (cell, power)
@@ -81,6 +85,7 @@ class _Scratch(NamedTuple):
 
 @kernel
 def _deviance(count: float, expected: float) -> float:
+    """The Poisson deviance of one cell."""
     if not count > 0:
         return 2 * expected
     excess = (expected - count) / count
@@ -120,6 +125,7 @@ def _evaluate(cells: Cells, fit: Fit) -> float:
 
 @kernel
 def _penalty(cells: Cells, fit: Fit) -> float:
+    """What the priors of the top coefficients and of the yields add to the deviance."""
     penalty = 0.0
     for k in range(len(cells.counts)):
         penalty += fit.system.precisions[k] * fit.pieces[k, -1] ** 2
@@ -130,6 +136,7 @@ def _penalty(cells: Cells, fit: Fit) -> float:
 
 @kernel
 def _set_precisions(cells: Cells, fit: Fit) -> None:
+    """Set the precision of the prior on each cell's top coefficient, from its roughness."""
     for k in range(len(cells.counts)):
         fit.system.precisions[k] = math.exp(-fit.roughness[k] - cells.scales[k])
 
@@ -166,7 +173,7 @@ def _set_system(cells: Cells, fit: Fit) -> None:
 
 @kernel
 def _move(cells: Cells, fit: Fit, scratch: _Scratch, length: float) -> None:
-    """To this part of the step from the start. Each yield stops at its limits."""
+    """Set the fit to this part of the step from the start. Each yield stops at its limits."""
     for k in range(len(fit.pieces)):
         for j in range(fit.pieces.shape[1]):
             fit.pieces[k, j] = scratch.start[k, j] + length * scratch.step[k, j]
@@ -259,6 +266,7 @@ def _update_roughness(
 
 @entry
 def _fit(cells: Cells, fit: Fit, scratch: _Scratch, walk: float, spare: float, most: int) -> None:
+    """Take at most so many steps, choosing the roughness too if walk is not 0, and set the summary."""
     _set_precisions(cells, fit)
     fit.summary[FALL] = 0.0
     fit.summary[DEVIANCE] = _evaluate(cells, fit)

@@ -37,6 +37,8 @@ class System(NamedTuple):
 
 
 class Factor(NamedTuple):
+    """What is left of a system once its cells are eliminated: their pivots, and the triangle."""
+
     pivots: Floats  # (cell, column)
     learnt: Floats  # (cell,) what the data add to the precision of the top coefficient
     triangle: Floats  # (column, column) with a unit diagonal; the row of c_d is a cell's pivot
@@ -46,6 +48,7 @@ class Factor(NamedTuple):
 
 
 def empty_factor(cells: int, degree: int, yields: int) -> Factor:
+    """The unfilled arrays of a factor for so many cells and yields."""
     size = degree + 1 + yields
     return Factor(
         np.empty((cells, size + 1)),
@@ -81,6 +84,7 @@ def _add_to_pivot(factor: Factor, cell: int, row: Floats, weight: float, prior: 
 
 @kernel
 def _add_to_triangle(factor: Factor, row: Floats, weight: float) -> None:
+    """Rotate a row of this weight, which has no top coefficient, into the triangle."""
     top = len(factor.covariance) - 1
     for j in range(len(factor.diagonal)):
         lead = row[j]
@@ -138,6 +142,7 @@ def _step_back(factor: Factor, cell: int, ratio: float, prior: float) -> None:
 
 @kernel
 def factorise(system: System, factor: Factor) -> None:
+    """Fill the factor by eliminating the cells of the system, from the last to the first."""
     cells, columns = system.rows.shape
     top = len(factor.covariance) - 1
     last = columns - 1
@@ -172,6 +177,7 @@ def factorise(system: System, factor: Factor) -> None:
 
 @kernel
 def _solve_triangle(factor: Factor, values: Floats) -> None:
+    """Replace the values by the solution of the triangle for them, with 0 for the top coefficient."""
     top = len(factor.covariance) - 1
     size = len(factor.diagonal)
     values[top] = 0.0
@@ -227,7 +233,7 @@ def log_volume(system: System, factor: Factor) -> float:
 
 @kernel
 def _set_first_covariance(factor: Factor) -> None:
-    """With the yields held."""
+    """Set factor.covariance to that of the first cell's lower coefficients, with the yields held."""
     top = len(factor.covariance) - 1
     values = factor.work[0]
     for i in range(top):
@@ -244,6 +250,7 @@ def _set_first_covariance(factor: Factor) -> None:
 
 @kernel
 def _shift_covariance(covariance: Floats, ratio: float) -> None:
+    """Turn the covariance of a cell's coefficients into that of the next one's, but for its top."""
     top = len(covariance) - 1
     for i in range(top + 1):
         _shift_on(covariance[i], top, ratio)
@@ -335,6 +342,7 @@ def _set_slopes(system: System, factor: Factor, start: int, slopes: Floats) -> N
 def _solve_for_cells(
     system: System, factor: Factor, first: int, solution: Floats, slopes: Floats
 ) -> None:
+    """Factorise the system, and set its solution and the slopes of the cells from first on."""
     factorise(system, factor)
     set_solution(factor, solution)
     for k in range(len(slopes)):
@@ -345,6 +353,7 @@ def _solve_for_cells(
 def _propagate_each(
     ratios: Floats, factor: Factor, draws: Floats, pieces: Floats, yields: Floats
 ) -> None:
+    """Set the coefficients and the yields that each of the draws gives."""
     for k in range(len(draws)):
         propagate(ratios, factor, draws[k], pieces[k], yields[k])
 
@@ -377,7 +386,10 @@ class Posterior:
         return slopes * self._errors
 
     def changes(self, directions: Floats) -> tuple[Floats, Floats]:
-        """Of the coefficients, (direction, cell, power), and of the yields, for rows of the variables."""
+        """The changes of the coefficients, (direction, cell, power), and of the yields.
+
+        Each direction is a row of values of the variables.
+        """
         cells = len(self._ratios)
         powers = len(self._factor.covariance)
         pieces = np.empty((len(directions), cells, powers))

@@ -19,7 +19,7 @@ MOST_UNEVEN = 10.0
 
 
 def coordinate_for(category: Category, bins: slice) -> str:
-    """The user's own, or else log m wherever that is possible and not too uneven."""
+    """The name of the coordinate: the user's, or else log wherever that is possible and not too uneven."""
     if given := category.background.coordinate:
         return "given" if callable(given) else given
     edges = category.spectrum.edges[bins.start : bins.stop + 1]
@@ -81,7 +81,10 @@ def cells_of(
     peaks: Sequence[Floats],
     following: bool = True,
 ) -> Cells:
-    """peaks are shapes whose yields float, by bin. They come after the free components."""
+    """These bins merged into cells from the starts on, for a quick fit.
+
+    peaks are shapes whose yields float, by bin. They come after the free components.
+    """
     spectrum = category.spectrum
     edges = spectrum.edges[bins.start : bins.stop + 1]
     function = category.background.coordinate if coordinate == "given" else coordinate

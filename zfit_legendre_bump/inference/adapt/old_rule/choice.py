@@ -65,6 +65,7 @@ class Patch(NamedTuple):
     cost: float  # what it adds to the deviance, at the penalty of AIC
 
     def shapes(self, distances: Floats) -> Floats:
+        """Its Hermite functions, (term, bin), at these distances in σ from the test mass."""
         t = distances / self.width
         norms = np.sqrt([math.factorial(order) for order in range(self.terms)])
         return (hermite_e.hermevander(t, self.terms - 1) / norms).T * np.exp(-0.5 * t**2)
@@ -72,6 +73,8 @@ class Patch(NamedTuple):
 
 @dataclass(frozen=True)
 class OldChoice(ModelChoice):
+    """The window and the modes that a plan of version 1, 2 or 3 holds for one mass."""
+
     link: str
     window: float
     lmax: int
@@ -100,9 +103,11 @@ class OldChoice(ModelChoice):
 
     @property
     def found_peaks(self) -> tuple[FoundPeak, ...]:
+        """Its strong peaks. Before version 3 they all have the signal's width."""
         return tuple(map(FoundPeak, self.peaks, self.stretches or [1.0] * len(self.peaks)))
 
     def bins_in(self, category: Category) -> slice:
+        """The bins whose centres lie in its span."""
         assert self.span
         return slice(*category.spectrum.centres.searchsorted(self.span).tolist())
 
@@ -242,6 +247,7 @@ class _SoftFit(Sidebands, Level):
         return self
 
     def _gradient(self, weights: Floats) -> Floats:
+        """The slopes of weights @ background in the coefficients and then in the yields."""
         return np.append(weights @ self._slopes, weights @ self._shapes)
 
     def error(self, weights: Floats) -> float:
@@ -282,7 +288,7 @@ class _SoftFit(Sidebands, Level):
 
 
 def _free_background(category: Category, choice: OldChoice, mass: float) -> Floats:
-    """The effective events in each bin, for version 2."""
+    """The effective background events in each bin, from the fit that version 2 makes."""
     bins = choice.bins_in(category)
     edges = category.spectrum.edges[bins.start : bins.stop + 1]
     peaks = [FoundPeak(at, 1.0).fractions(category.signal, edges) for at in (*choice.peaks, mass)]
@@ -293,7 +299,10 @@ def _free_background(category: Category, choice: OldChoice, mass: float) -> Floa
 
 
 def _window(category: Category, choice: OldChoice, mass: float) -> AdaptedWindow:
-    """A coefficient of half the background's events is a share of 1."""
+    """The arrays of a choice of version 2 or 3.
+
+    A coefficient of half the background's events is a share of 1.
+    """
     bins = choice.bins_in(category)
     usable = category.usable[bins].sum()
     if usable < (4 if choice.widths else choice.lmax + len(choice.lumps) + 3):
@@ -341,6 +350,8 @@ def _window(category: Category, choice: OldChoice, mass: float) -> AdaptedWindow
 
 
 def _with_soft_modes(choice: OldChoice, stored: dict[str, Any]) -> OldChoice:
+    """The choice with the stored fields that version 3 has added, checked."""
+
     def positive(name: str, values: Any) -> tuple[float, ...]:
         return tuple(checked_number(name, value, above=0.0) for value in values)
 
@@ -367,6 +378,7 @@ def _with_soft_modes(choice: OldChoice, stored: dict[str, Any]) -> OldChoice:
 
 
 def _with_fixed_window(choice: OldChoice, stored: dict[str, Any]) -> OldChoice:
+    """The choice with the stored fields that version 2 has added, checked."""
     low, high = (checked_number("An end of a window", end) for end in stored["span"])
     lumps = {checked_count("A lump", width, least=1, most=100) for width in stored["lumps"]}
     return replace(
@@ -379,7 +391,7 @@ def _with_fixed_window(choice: OldChoice, stored: dict[str, Any]) -> OldChoice:
 
 
 def _choice(stored: dict[str, Any], version: int) -> OldChoice:
-    """Each version of the format has added some fields."""
+    """The checked choice of one mass, with the fields that this version of the format has."""
     choice = OldChoice(*(stored[name] for name in FIRST_FIELDS))
     if version > 1 and stored["span"]:
         choice = _with_fixed_window(choice, stored)
@@ -394,6 +406,7 @@ def _choice(stored: dict[str, Any], version: int) -> OldChoice:
 
 
 def read_choices(document: dict[str, Any]) -> dict[float, ModelChoice]:
+    """The choice at each mass of a stored plan of version 1, 2 or 3."""
     return {
         checked_number("mass", stored["mass"]): _choice(stored, document["version"])
         for stored in document["choices"]

@@ -41,6 +41,7 @@ def peak_shapes(
 
 
 def _padded(masks: Sequence[NDArray[np.bool_]], cells: Cells) -> NDArray[np.bool_]:
+    """The masks as rows, filled up with False to the length of the cells."""
     padded = np.zeros_like(cells.fitted)
     for row, mask in zip(padded, masks, strict=True):
         row[: len(mask)] = mask
@@ -79,7 +80,10 @@ class BlindWindow:
         self.cells = cells._replace(counts=cells.counts + lacking[:, None] * exposure)
 
     def fit(self, widths: Floats, start: ExponentFit | None = None) -> ExponentFit:
-        """A yield cannot be negative here, so a core with a deficit is hidden instead."""
+        """The fit with constraints of these widths.
+
+        A yield cannot be negative here, so a core with a deficit is hidden instead.
+        """
         fit = fit_exponents(self.cells, widths, NODES, start)
         deficit = fit.yields[:, -1] == 0
         if not deficit.any():
@@ -90,7 +94,7 @@ class BlindWindow:
         return fit_exponents(self.cells._replace(fitted=fitted, shapes=shapes), widths, NODES, fit)
 
     def covariances(self, fit: ExponentFit, widths: Floats) -> Floats:
-        """Of the coefficients and then the yields, for each window."""
+        """For each window, the covariance of the coefficients and then the yields."""
         design = np.concatenate([fit.slopes, self.cells.shapes], axis=2)
         matrix = (design * (self.cells.fitted / fit.total)[..., None]).transpose(0, 2, 1) @ design
         diagonal = np.einsum("wjj->wj", matrix)
