@@ -38,7 +38,7 @@ def within_reach(grid: Grid, mass: float) -> slice:
     return slice(max(cells.start, int(events.searchsorted(0.5))), cells.stop)
 
 
-def own_peak(peaks: tuple[FoundPeak, ...], mass: float, sigma: float) -> FoundPeak:
+def signal_peak(peaks: tuple[FoundPeak, ...], mass: float, sigma: float) -> FoundPeak:
     """The signal at this mass: a peak of the curve that is near enough, or one of the nominal shape."""
     nominal = FoundPeak(mass, 1.0)
     nearest = min(peaks, key=lambda peak: abs(peak.mass - mass), default=nominal)
@@ -50,7 +50,7 @@ def with_signal(spline: Spline, mass: float) -> Spline:
 
     A deficit may take half the background, and no more.
     """
-    signal = own_peak(spline.peaks, mass, spline.grid.category.signal.sigma_at(mass))
+    signal = signal_peak(spline.peaks, mass, spline.grid.category.signal.sigma_at(mass))
     spline = spline.with_peaks([*(peak for peak in spline.peaks if peak != signal), signal])
     cells = spline.cells
     shares = cells.fitted * cells.shapes[:, -1] / spline.fit.smooth

@@ -84,9 +84,9 @@ class Grid:
 
     def around(self, mass: float, length: float) -> slice:
         """The cells in so many σ about a mass. At an end they move inward."""
-        places = self.places
-        low = max(min(self.place_of(mass) - length / 2, places[-1] - length), places[0])
-        middles = 0.5 * (places[1:] + places[:-1])
+        positions = self.places
+        low = max(min(self.place_of(mass) - length / 2, positions[-1] - length), positions[0])
+        middles = 0.5 * (positions[1:] + positions[:-1])
         start, stop = middles.searchsorted([low, low + length]).tolist()
         return slice(start, stop)
 
@@ -140,9 +140,9 @@ def _borders(category: Category, bins: slice, usable: NDArray[np.bool_]) -> NDAr
 
     From the first bin on, each cell ends at the edge nearest to its length, or where a veto does.
     """
-    places = category.places[bins.start : bins.stop + 1]
+    positions = category.places[bins.start : bins.stop + 1]
     starts = np.arange(len(usable))
-    stops = (0.5 * (places[1:] + places[:-1])).searchsorted(places[:-1] + 1.001 * CELL)
+    stops = (0.5 * (positions[1:] + positions[:-1])).searchsorted(positions[:-1] + 1.001 * CELL)
     changes = np.append(np.flatnonzero(np.diff(usable)) + 1, len(usable))
     stops = np.clip(stops, starts + 1, changes[changes.searchsorted(starts, "right")])
     borders = [0]

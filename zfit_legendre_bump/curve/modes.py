@@ -35,9 +35,11 @@ class WindowModes:
         held = len(grid) + np.flatnonzero(is_held)
         precisions = system.precisions.copy()
         precisions[held] = HELD
-        pulls = system.pulls.copy()
-        pulls[held] = 0.0
-        outside = system._replace(weights=self._weights, precisions=precisions, pulls=pulls)
+        prior_steps = system.prior_steps.copy()
+        prior_steps[held] = 0.0
+        outside = system._replace(
+            weights=self._weights, precisions=precisions, prior_steps=prior_steps
+        )
         self._posterior = Posterior(outside, blind.degree, cells)
 
         noise = np.sqrt(np.abs(blind.fit.total[cells]) + FLOOR)

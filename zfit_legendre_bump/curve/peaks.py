@@ -32,9 +32,9 @@ def first_order_z(spline: Spline) -> tuple[Floats, Floats]:
     grid = spline.grid
     halves = np.arange(1, 2 * len(grid)) / 2
     knots = np.arange(len(grid) + 1)
-    places = np.interp(halves, knots, grid.places)
+    positions = np.interp(halves, knots, grid.places)
     borders = halves.astype(int)[:, None] + np.arange(-NEIGHBOURS, NEIGHBOURS + 2)
-    shapes = np.diff(ndtr(grid.places.take(borders, mode="clip") - places[:, None]))
+    shapes = np.diff(ndtr(grid.places.take(borders, mode="clip") - positions[:, None]))
     cells = borders[:, :-1].clip(0, len(grid) - 1)
 
     # The counting experiment that has the same z and the same skew.
@@ -56,11 +56,11 @@ def _candidates(spline: Spline, tried: Sequence[float]) -> list[FoundPeak]:
     """The excesses that are the largest within reach of their echoes, and not where one has been tried."""
     grid = spline.grid
     masses, z = first_order_z(spline)
-    places = grid.place_of(masses)
+    positions = grid.place_of(masses)
     taken = grid.place_of([*tried, *(peak.mass for peak in spline.peaks)])
-    allowed = (np.abs(places[:, None] - taken) > APART).all(axis=1)
+    allowed = (np.abs(positions[:, None] - taken) > APART).all(axis=1)
     # Nearer to an end, a peak cannot be told from a bend.
-    allowed &= np.abs(places[:, None] - grid.places[[0, -1]]).min(axis=1) > APART / 2
+    allowed &= np.abs(positions[:, None] - grid.places[[0, -1]]).min(axis=1) > APART / 2
     allowed &= grid.usable[grid.edges.searchsorted(masses) - 1]
     z = np.where(allowed, z, 0.0)
     peaks = []
@@ -68,7 +68,7 @@ def _candidates(spline: Spline, tried: Sequence[float]) -> list[FoundPeak]:
     while z.max(initial=0.0) > least:
         best = z.argmax()
         peaks.append(FoundPeak(masses.item(best), 1.0))
-        z[np.abs(places - places[best]) < 2 * SHORTEST_WAVE] = 0.0
+        z[np.abs(positions - positions[best]) < 2 * SHORTEST_WAVE] = 0.0
     return peaks
 
 
@@ -103,11 +103,11 @@ def _step(spline: Spline) -> tuple[Floats, float]:
     columns = np.array([events * t for peak, events in pairs for t in _tangents(spline, peak)])
     # A weak peak keeps the signal's width: the ends of the width's range count as three errors.
     precisions = np.tile([1.0, (3 / math.log(MOST_STRETCH)) ** 2], len(spline.peaks))
-    pulls = np.ravel([[0.0, -math.log(peak.stretch)] for peak in spline.peaks])
+    prior_steps = np.ravel([[0.0, -math.log(peak.stretch)] for peak in spline.peaks])
     system = system._replace(
         rows=np.column_stack([system.rows[:, :-1], *columns, system.rows[:, -1]]),
         precisions=np.append(system.precisions, precisions),
-        pulls=np.append(system.pulls, pulls),
+        prior_steps=np.append(system.prior_steps, prior_steps),
     )
     posterior = Posterior(system, spline.degree)
     steps = posterior.changes(posterior.mean[None])[1][0, -len(columns) :]
@@ -127,8 +127,8 @@ def refined(spline: Spline) -> Spline:
         for k in np.argsort(-spline.peak_yields).tolist():
             peak = _moved(spline, spline.peaks[k], *steps[k].clip(-LONGEST_STEP, LONGEST_STEP))
             peak = peak._replace(stretch=max(peak.stretch, 1 / MOST_STRETCH))
-            places = spline.grid.place_of([peak.mass, *(other.mass for other in peaks)])
-            is_apart = (np.abs(places[1:] - places[0]) > APART / 2).all()
+            positions = spline.grid.place_of([peak.mass, *(other.mass for other in peaks)])
+            is_apart = (np.abs(positions[1:] - positions[0]) > APART / 2).all()
             if is_apart and peak.stretch < MOST_STRETCH and _exists(spline, peak):
                 peaks.append(peak)
                 yields.append(spline.peak_yields[k])
@@ -138,8 +138,8 @@ def refined(spline: Spline) -> Spline:
 
 def _is_taken(spline: Spline, mass: float) -> bool:
     """True if one of the spline's peaks lies within APART σ of this mass."""
-    places = spline.grid.place_of([mass, *(peak.mass for peak in spline.peaks)])
-    return bool((np.abs(places[1:] - places[0]) < APART).any())
+    positions = spline.grid.place_of([mass, *(peak.mass for peak in spline.peaks)])
+    return bool((np.abs(positions[1:] - positions[0]) < APART).any())
 
 
 def _with_more(spline: Spline, peaks: Sequence[FoundPeak]) -> Spline:
@@ -151,9 +151,9 @@ def _with_more(spline: Spline, peaks: Sequence[FoundPeak]) -> Spline:
 def _narrow_maxima(spline: Spline) -> list[FoundPeak]:
     """The spline's own maxima that are as sharp as a peak. With few events it follows one at little cost."""
     grid = spline.grid
-    places = 0.5 * (grid.places[1:] + grid.places[:-1])
-    slopes = np.diff(np.log(spline.fit.smooth / np.diff(grid.places))) / np.diff(places)
-    bends = 2 * np.diff(slopes) / (places[2:] - places[:-2])
+    positions = 0.5 * (grid.places[1:] + grid.places[:-1])
+    slopes = np.diff(np.log(spline.fit.smooth / np.diff(grid.places))) / np.diff(positions)
+    bends = 2 * np.diff(slopes) / (positions[2:] - positions[:-2])
     is_top = (slopes[:-1] > 0) & (slopes[1:] < 0) & (bends < -(HUMP**-2)) & grid.usable[1:-1]
     return [FoundPeak(mass, 1.0) for mass in grid.centres[1:-1][is_top].tolist()]
 

@@ -51,11 +51,11 @@ def _clusters(spline: Spline) -> list[list[FoundPeak]]:
     clusters: list[list[FoundPeak]] = []
     reached = -math.inf
     for peak in sorted(spline.peaks):
-        place = spline.grid.place_of(peak.mass).item()
-        if place - APART * peak.stretch > reached:
+        position = spline.grid.place_of(peak.mass).item()
+        if position - APART * peak.stretch > reached:
             clusters.append([])
         clusters[-1].append(peak)
-        reached = place + APART * peak.stretch
+        reached = position + APART * peak.stretch
     return clusters
 
 
@@ -88,8 +88,8 @@ def with_strong_peaks(spline: Spline) -> Spline:
             return spline
         dropped: list[FoundPeak] = []
         for peak in weak:
-            places = spline.grid.place_of([peak.mass, *(other.mass for other in dropped)])
-            if (np.abs(places[1:] - places[0]) > SHORTEST_WAVE).all():
+            positions = spline.grid.place_of([peak.mass, *(other.mass for other in dropped)])
+            if (np.abs(positions[1:] - positions[0]) > SHORTEST_WAVE).all():
                 dropped.append(peak)
         kept = sorted(peak for peak in spline.peaks if peak not in dropped)
         spline = refined(spline.with_peaks(kept).fitted(choose=True))

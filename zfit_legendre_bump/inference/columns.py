@@ -60,7 +60,7 @@ def interval_level(cl: float) -> float:
 
 def answers_in(row: list[float]) -> dict[str, float]:
     """The fields of one of the solver's rows, by the names of their columns."""
-    return {name: row[place] for name, place in _FROM_ROW.items()}
+    return {name: row[index] for name, index in _FROM_ROW.items()}
 
 
 def limit_quantities(cl: float, cls: bool) -> Quantities:
@@ -127,11 +127,11 @@ def excesses(columns: Columns) -> list[int]:
     starts = mass[order].searchsorted(mass - reach)
     stops = mass[order].searchsorted(mass + reach, side="right")
     in_order = z[order]
-    places = np.argsort(order)
+    ranks = np.argsort(order)
 
     def stands_out(k: int) -> bool:
         """True if a valley lies on the way to every higher point nearby."""
-        for side in (in_order[starts[k] : places[k]][::-1], in_order[places[k] + 1 : stops[k]]):
+        for side in (in_order[starts[k] : ranks[k]][::-1], in_order[ranks[k] + 1 : stops[k]]):
             higher = np.flatnonzero(side > z[k])
             if higher.size and not (side[: higher[0]] < z[k] - VALLEY).any():
                 return False

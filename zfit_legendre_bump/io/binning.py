@@ -25,25 +25,25 @@ def last_digit(values: Floats) -> Floats:
     return np.maximum(rounded, 2e-7 * np.abs(values))  # they may have been single precision
 
 
-def _even_grid(values: Floats, rounding: Floats, places: Floats) -> Floats | None:
+def _even_grid(values: Floats, rounding: Floats, indices: Floats) -> Floats | None:
     """The evenly spaced points that the values are, up to rounding, at these indices; or None."""
     index = np.arange(len(values))
     step = (values[-1] - values[0]) / index[-1]
     if np.abs(values - values[0] - step * index).max() < 1e-9 * step:
-        return values[0] + step * places
+        return values[0] + step * indices
     step, start = np.polyfit(index, values, 1, w=1 / rounding)
     allowed = np.minimum(0.75 * rounding, 0.3 * step)
     return (
-        start + step * places if (np.abs(values - start - step * index) <= allowed).all() else None
+        start + step * indices if (np.abs(values - start - step * index) <= allowed).all() else None
     )
 
 
-def _regular(values: Floats, places: Floats) -> Floats | None:
+def _regular(values: Floats, indices: Floats) -> Floats | None:
     """The masses at these fractional indices of a grid through the values, even in m or log m; or None."""
     rounding = last_digit(values)
-    grid = _even_grid(values, rounding, places)
+    grid = _even_grid(values, rounding, indices)
     if grid is None and values[0] > 0:
-        logarithms = _even_grid(np.log(values), rounding / values, places)
+        logarithms = _even_grid(np.log(values), rounding / values, indices)
         grid = None if logarithms is None else np.exp(logarithms)
     return None if grid is None else np.array([float(f"{edge:.13g}") for edge in grid])
 

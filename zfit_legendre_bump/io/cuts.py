@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .lists import UNEQUAL, at_fixed_place, at_places, for_any, outer_size, over_list
+from .lists import UNEQUAL, at_fixed_index, at_indices, for_any, outer_size, over_list
 
 LONGEST = 2000
 MOST_EXPANDED = 50_000
@@ -335,12 +335,12 @@ class Expression:
                 "ROOT misreads an index that begins with a number or a sign and goes on. "
                 "Write x[k + 1], or x[Length$(x) - 1] for the last"
             )
-        place = self._conditional(depth)
+        index = self._conditional(depth)
         self._expect("]")
         if is_constant and not is_inner:
-            return _applied(at_fixed_place, lists, place)
+            return _applied(at_fixed_index, lists, index)
         self.looks_up = True
-        return _applied(at_places, lists, place, _needed)
+        return _applied(at_indices, lists, index, _needed)
 
     def _call(self, word: str, depth: int) -> Term:
         """The term for a call of this function, read from after its ( to its )."""

@@ -43,13 +43,13 @@ def outer_size(values: Any) -> Any:
     return ak.num(values, axis=1)
 
 
-def at_fixed_place(values: Any, place: Any) -> Any:
+def at_fixed_index(values: Any, index: Any) -> Any:
     """An element such as x[2]. It is None for an entry that has too few, which ROOT then skips."""
     import awkward as ak
 
     if _depth(values) < 2:
         raise ValueError("[...] needs a branch that holds lists")
-    return ak.firsts(values[:, int(place) :], axis=1)
+    return ak.firsts(values[:, int(index) :], axis=1)
 
 
 def for_any(condition: Any) -> Any:
@@ -57,20 +57,20 @@ def for_any(condition: Any) -> Any:
     return over_list("sum")(condition * 1) > 0 if _depth(condition) > 1 else condition
 
 
-def at_places(values: Any, places: Any, needed: Any) -> Any:
+def at_indices(values: Any, indices: Any, needed: Any) -> Any:
     """x[k], with one index for each entry or a list of them.
 
     It is NaN beyond the ends of a list, and is refused if it is needed there.
     """
     import awkward as ak
 
-    if _depth(values) != 2 or _depth(places) > 2:
+    if _depth(values) != 2 or _depth(indices) > 2:
         raise ValueError("an index that is no constant needs a branch with one list of numbers")
     lists = ak.fill_none(values, [], axis=0)
     lengths = ak.to_numpy(ak.num(lists, axis=1))
     starts = np.cumsum(lengths) - lengths
     flat = np.append(ak.to_numpy(ak.flatten(lists)).astype(float), np.nan)
-    index = np.trunc(places + 0.0 * ak.num(values, axis=1))
+    index = np.trunc(indices + 0.0 * ak.num(values, axis=1))
     is_inside = (index >= 0) & (index < lengths)
     if ak.any(np.logical_and(np.logical_not(is_inside), needed)):
         raise ValueError(

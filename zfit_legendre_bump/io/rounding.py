@@ -38,8 +38,8 @@ def _mantissa_bits(values: Floats) -> int | None:
     bits = set()
     octaves_seen = 0
     for octave in np.unique(octaves):
-        if len(own := digits[octaves == octave].astype(np.int64)) >= FEWEST_IN_OCTAVE:
-            used = int(np.bitwise_or.reduce(own))
+        if len(mantissas := digits[octaves == octave].astype(np.int64)) >= FEWEST_IN_OCTAVE:
+            used = int(np.bitwise_or.reduce(mantissas))
             lowest_bit = used & -used
             bits.add(SINGLE_BITS + 1 - lowest_bit.bit_length())
             octaves_seen += 1
@@ -48,8 +48,10 @@ def _mantissa_bits(values: Floats) -> int | None:
 
 def _halfway(edges: Floats, step: float | Floats, origin: float) -> Floats:
     """The nearest points between those of a lattice. The outer edges keep the values that lie on them."""
-    places = (edges - origin) / step
-    return origin + step * (np.append(np.ceil(places[:-1] - 0.1), np.floor(places[-1] + 1.1)) - 0.5)
+    positions = (edges - origin) / step
+    return origin + step * (
+        np.append(np.ceil(positions[:-1] - 0.1), np.floor(positions[-1] + 1.1)) - 0.5
+    )
 
 
 def following_rounding(edges: Floats, sample: Floats) -> Floats:

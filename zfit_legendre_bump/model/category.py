@@ -17,7 +17,7 @@ from .families import Family, Method, build_family
 from .parameters import Fixed, Nuisance, at_masses
 from .shapes.base import Pinned, Signal
 from .shapes.components import Component
-from .survey.hard_edges import Survey, places_in_sigma, survey_of
+from .survey.hard_edges import Survey, positions_in_sigma, survey_of
 from .survey.scatter import Scatter, scatter_of
 from .systematics import EFFECTS, Pull, Systematics, pulls_of
 from .windows import Windows, check_inside, filled_range, find_windows
@@ -130,14 +130,14 @@ class Category:
         """True if the signal or a component has a floating parameter."""
         return self.signal.floats or any(component.shape.floats for component in self.components)
 
-    def with_pulls(self, pulls: Sequence[Pull]) -> "Category":
+    def with_pulls(self, parameters: Sequence[Pull]) -> "Category":
         """The category with these named or common nuisance parameters after those that it has."""
-        return replace(self, systematics=Systematics(), named_pulls=(*self.pulls, *pulls))
+        return replace(self, systematics=Systematics(), named_pulls=(*self.pulls, *parameters))
 
     def effects(self, windows: Windows) -> Floats:
         """What its nuisance parameters do to the signal, (parameter, odd or even, effect, mass)."""
         given = windows.masses, windows.sigmas, self.efficiencies(windows.masses)
-        effects = np.array([pull.effects(*given) for pull in self.pulls])
+        effects = np.array([parameter.effects(*given) for parameter in self.pulls])
         return effects.reshape(-1, 2, len(EFFECTS), len(windows.masses))
 
     def sees_signal_at(self, mass: float) -> bool:
@@ -238,7 +238,7 @@ class Category:
         """The category with its hard edges found, and no more modes than a narrow spectrum can bear."""
         spectrum = (self.spectrum._whole or self.spectrum)._ignoring(self.vetoed)
         background = self.background
-        places = places_in_sigma(spectrum, self.signal.sigma_at)
+        positions = positions_in_sigma(spectrum, self.signal.sigma_at)
         shape = None
         if all(component.mass is not None for component in self.components):
             shape = np.diff(spectrum.edges)
@@ -247,16 +247,16 @@ class Category:
                     background.shape.fractions(spectrum.edges[None], spectrum.centres[:1])[0]
                     + 1e-300
                 )
-        survey = survey_of(spectrum, places, self.vetoed, shape)
+        survey = survey_of(spectrum, positions, self.vetoed, shape)
         surveyed = replace(self, spectrum=spectrum, survey=survey)
         given = self.window, background.lmax, background.odd_lmax, background.adapt
         is_default = given == (25, 10, None, False) and isinstance(self.method.name, str)
-        lmax = math.ceil(10 * places[-1] / 25)  # as many modes per σ as the paper has
-        if not (is_default and places[-1] > NARROWEST and lmax < 10):
+        lmax = math.ceil(10 * positions[-1] / 25)  # as many modes per σ as the paper has
+        if not (is_default and positions[-1] > NARROWEST and lmax < 10):
             return surveyed
         background = replace(background, lmax=min(lmax, max(len(spectrum.counts) - 4, 1)))
         return replace(
-            surveyed, background=background, window=min(25, 1.9 * places[-1]), narrow=True
+            surveyed, background=background, window=min(25, 1.9 * positions[-1]), narrow=True
         )
 
     def with_counts(self, effective: Floats) -> "Category":

@@ -154,16 +154,16 @@ def pulls_of(systematics: Systematics, common: bool = False) -> list[Pull]:
         return [Pull(systematics.name, systematics, True, common)]
     prefix = "common_" if common else ""
     parts = {effect: getattr(systematics, effect) for effect in EFFECTS}
-    pulls = [
+    parameters = [
         Pull(prefix + effect, Systematics(**{effect: size}), common, common)
         for effect, size in parts.items()
         if size != 0
     ]
     if systematics.shapes:
-        pulls.append(
+        parameters.append(
             Pull(prefix + "shapes", Systematics(shapes=systematics.shapes), common, common)
         )
-    return pulls
+    return parameters
 
 
 def checked_systematics(given: Any) -> tuple[Systematics, tuple[Systematics, ...]]:

@@ -23,13 +23,13 @@ class Windows(NamedTuple):
     bins: NDArray[np.int64]
     clipped: NDArray[np.bool_]
 
-    def _places(self, extra: int) -> NDArray[np.int64]:
+    def _indices(self, extra: int) -> NDArray[np.int64]:
         """For each window, the indices of its bins and of extra more. The shorter rows repeat their last."""
         if len(self.bins) == 1:
             first = self.first_bin.item()
             return np.arange(first, first + self.bins.item() + extra)[None]
-        places = self.first_bin[:, None] + np.arange(self.bins.max() + extra)
-        return np.minimum(places, (self.first_bin + self.bins + (extra - 1))[:, None], out=places)
+        indices = self.first_bin[:, None] + np.arange(self.bins.max() + extra)
+        return np.minimum(indices, (self.first_bin + self.bins + (extra - 1))[:, None], out=indices)
 
     def reach(self) -> slice:
         """The run of bins that holds them all."""
@@ -37,11 +37,11 @@ class Windows(NamedTuple):
 
     def source(self) -> NDArray[np.int64]:
         """One row of bin numbers per window. The shorter rows repeat their last."""
-        return self._places(0)
+        return self._indices(0)
 
     def edges(self, spectrum: Spectrum) -> Floats:
         """One row of edges per window. The shorter rows repeat their last."""
-        return spectrum.edges.take(self._places(1))
+        return spectrum.edges.take(self._indices(1))
 
 
 def whole_window(spectrum: Spectrum) -> Windows:
@@ -151,11 +151,11 @@ def default_range(
             """True if the mass lies at least reach σ from the end."""
             return abs(mass - inward[0]) >= reach * sigma_at(mass)
 
-        place = next((i for i in range(1, len(inward)) if fits(inward[i])), None)
-        if place is None:
+        index = next((i for i in range(1, len(inward)) if fits(inward[i])), None)
+        if index is None:
             return np.nan
-        outside = inward[place - 1]
-        inside = inward[place]
+        outside = inward[index - 1]
+        inside = inward[index]
         for _ in range(50):
             middle = 0.5 * (outside + inside)
             outside, inside = (outside, middle) if fits(middle) else (middle, inside)

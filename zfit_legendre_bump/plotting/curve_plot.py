@@ -50,12 +50,12 @@ def _shown_bins(curve: CurveRecord) -> slice:
 def _borders(curve: CurveRecord, bins: slice, most: int) -> np.ndarray:
     """The edges of so many merged bins or fewer, evenly along the axis. A veto or a step ends a bin."""
     edges = curve.spectrum.edges[bins.start : bins.stop + 1]
-    places = np.log(edges) if is_logarithmic(edges[0], edges[-1]) else edges
-    if np.allclose(np.diff(places), places[1] - places[0]):
+    positions = np.log(edges) if is_logarithmic(edges[0], edges[-1]) else edges
+    if np.allclose(np.diff(positions), positions[1] - positions[0]):
         borders = np.arange(0, len(edges), math.ceil((len(edges) - 1) / most))
     else:
-        wanted = np.linspace(places[0], places[-1], most + 1)
-        borders = np.rint(np.interp(wanted, places, np.arange(len(edges)))).astype(int)
+        wanted = np.linspace(positions[0], positions[-1], most + 1)
+        borders = np.rint(np.interp(wanted, positions, np.arange(len(edges)))).astype(int)
     is_drawn = curve.usable[bins] & np.isfinite(curve.expected[bins])
     changes = np.flatnonzero(np.diff(is_drawn)) + 1
     return bins.start + np.unique([0, *borders, *changes, len(edges) - 1])

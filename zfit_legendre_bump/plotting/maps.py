@@ -66,24 +66,24 @@ def plot_maps(scan: ScanRecord, trusted: np.ndarray, title: str, canvas: Canvas)
 def plot_impacts(columns: Columns, canvas: Canvas) -> Figure:
     """The figure of each nuisance parameter's pull, beside its impact on the signal yield."""
     shown = {name: column[:MOST_IMPACTS] for name, column in columns.items()}
-    places = -np.arange(len(shown["name"]))
-    height = 1.6 + 0.32 * len(places)
+    positions = -np.arange(len(shown["name"]))
+    height = 1.6 + 0.32 * len(positions)
     axes = canvas.panels(9.0, height, 2, lambda figure: figure.subplots(1, 2, sharey=True))
     left = axes[0]
     left.axvspan(-1, 1, color=GREY, alpha=0.25, lw=0)
-    left.errorbar(shown["pull"], places, xerr=shown["pull_error"], fmt="ko", ms=4)
+    left.errorbar(shown["pull"], positions, xerr=shown["pull_error"], fmt="ko", ms=4)
     left.set_yticks(
-        places, [printable(name)[:60] for name in shown["name"]], parse_math=False, usetex=False
+        positions, [printable(name)[:60] for name in shown["name"]], parse_math=False, usetex=False
     )
     reach = max(2.0, 1.1 * np.max(np.abs(shown["pull"]) + shown["pull_error"]))
     left.set(
         xlabel="pull, in units of the constraint",
         xlim=(-reach, reach),
-        ylim=(places[-1] - 0.7, 0.7),
+        ylim=(positions[-1] - 0.7, 0.7),
     )
     for right in axes[1:]:
         for name, colour, label in (("impact_up", RED, "+1σ"), ("impact_down", BLUE, "−1σ")):
-            right.barh(places, shown[name], height=0.7, color=colour, alpha=0.7, label=label)
+            right.barh(positions, shown[name], height=0.7, color=colour, alpha=0.7, label=label)
         right.set(xlabel="change of the signal yield", ylim=left.get_ylim())
         right.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     for ax in axes:

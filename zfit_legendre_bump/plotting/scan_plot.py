@@ -61,21 +61,23 @@ def _draw_pvalues(ax: Axes, columns: Columns, marker: str) -> None:
     ax.set(yscale="log", ylim=(ndtr(-highest - 0.3), 1.5), ylabel="local p-value")
     for sigmas in range(1, int(highest + 0.3) + 1):
         ax.axhline(ndtr(-sigmas), color=GREY, lw=0.6, ls="--")
-        place = ax.get_yaxis_transform()
-        ax.text(1.005, ndtr(-sigmas), f"{sigmas}σ", transform=place, va="center", fontsize="small")
+        transform = ax.get_yaxis_transform()
+        ax.text(
+            1.005, ndtr(-sigmas), f"{sigmas}σ", transform=transform, va="center", fontsize="small"
+        )
 
 
 def _draw_theory(ax: Axes, theory: TheoryRecord, masses: Floats) -> Floats:
     """Draw the theory within the range of the test masses, and return the values that were drawn."""
-    places = np.union1d(masses, theory.masses).clip(masses[0], masses[-1])
+    drawn_masses = np.union1d(masses, theory.masses).clip(masses[0], masses[-1])
     values, low, high = (
-        np.exp(np.interp(places, theory.masses, np.log(part), np.nan, np.nan))
+        np.exp(np.interp(drawn_masses, theory.masses, np.log(part), np.nan, np.nan))
         for part in theory[1:]
     )
-    ax.plot(places, values, color=RED, lw=1.4, zorder=2.5, label="theory")
+    ax.plot(drawn_masses, values, color=RED, lw=1.4, zorder=2.5, label="theory")
     if (theory.low < theory.high).any():
         band: dict[str, Any] = {"color": RED, "alpha": 0.25, "lw": 0, "zorder": 2.4}
-        ax.fill_between(places, low, high, label="its uncertainty", **band)
+        ax.fill_between(drawn_masses, low, high, label="its uncertainty", **band)
     return values
 
 

@@ -122,7 +122,7 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
     if value == math.inf:
         return value, 0.0
     outside = _excursion(w, w.total)
-    price = 4.0
+    penalty = 4.0
     quick = True
     for steps in range(MOST_STEPS + 3 * min(w.bins, MOST_STEPS)):
         w.active_count = 0
@@ -134,21 +134,24 @@ def _descend(w: Workspace, model: int, strength: float) -> tuple[float, float]:
             break
         gain, slope = promise(w, quick)
         for k in range(w.active_count):
-            price = max(price, 4 * w.multipliers[k])  # of an event outside the domain
+            penalty = max(penalty, 4 * w.multipliers[k])  # of an event outside the domain
         rounding = 10 * rounding_of(w, value)
         if steps > 8 and w.cutoff_side == 0 and value - 1e3 * abs(gain) > w.cutoff + 10:
             w.abandoned = True  # a gross misfit converges slowly, and cannot win
             return w.cutoff + 10, 0.0
-        if abs(gain) * (IDENTITY_REACH if quick else 0.01) + price * outside < PRECISION + rounding:
+        if (
+            abs(gain) * (IDENTITY_REACH if quick else 0.01) + penalty * outside
+            < PRECISION + rounding
+        ):
             for j in range(w.size):
                 w.point[j] += w.step[j]
             return value - gain, slope
         share = 1.0
-        merit = value + price * outside + rounding
-        fall = gain + price * outside
+        merit = value + penalty * outside + rounding
+        fall = gain + penalty * outside
         reached = _try(w, share)
         outside = _excursion(w, w.trial_total)
-        while not reached + price * outside <= merit - 0.1 * share * fall and share > 1e-10:
+        while not reached + penalty * outside <= merit - 0.1 * share * fall and share > 1e-10:
             share = 0.5 * share
             quick = False
             reached = _try(w, share)

@@ -233,7 +233,7 @@ def fit_submodel(w: Workspace, model: int, strength: float) -> tuple[float, floa
         return math.inf, 0.0
     value = deviance(w, w.total)
     damping = DAMPING
-    # With tiny counts, the place where a fit touches zero may have to crawl there bin by bin.
+    # With tiny counts, the point where a fit touches zero may have to crawl there bin by bin.
     for steps in range(MOST_STEPS + 3 * w.bins):
         if status != SOLVED or not value < math.inf:
             break

@@ -58,13 +58,13 @@ def rescale(target: Floats, factor: float, length: int) -> None:
 def least(values: Floats, length: int) -> tuple[float, int]:
     """The least value, and the first index that has it."""
     lowest = repeated(math.inf)
-    places = repeated(0.0)
+    best_indices = repeated(0.0)
     for i in blocks(length):
         lower = live(i) & (values[i] < lowest)
         lowest = np.where(lower, values[i], lowest)
-        places = np.where(lower, indices(i), places)
+        best_indices = np.where(lower, indices(i), best_indices)
     value = np.min(lowest)
-    return value, int(np.min(np.where(lowest == value, places, math.inf)))
+    return value, int(np.min(np.where(lowest == value, best_indices, math.inf)))
 
 
 @kernel

@@ -112,7 +112,7 @@ class Workspace:
     left: Matrix
     bounds: Vector
 
-    # What curves.py needs, with the problem as it was given.
+    # What exponential.py needs, with the problem as it was given.
     nodes: int  # of the quadrature in each bin; 0 if the modes are not in an exponent
     first_mode: int
     of_events: bool

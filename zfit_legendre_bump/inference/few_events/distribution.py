@@ -138,8 +138,8 @@ class Distribution(NamedTuple):
 
     def at_most(self, observed: float) -> float:
         """The probability of this sum or a smaller one."""
-        place = (observed + self.tie - self.sums[0]) / (self.sums[1] - self.sums[0]) + 0.5
-        whole, part = divmod(min(max(place, 0.0), len(self.sums)), 1)
+        position = (observed + self.tie - self.sums[0]) / (self.sums[1] - self.sums[0]) + 0.5
+        whole, part = divmod(min(max(position, 0.0), len(self.sums)), 1)
         taken = self.probabilities[: int(whole)].sum()
         return float(taken + part * self.probabilities[int(whole) : int(whole) + 1].sum())
 

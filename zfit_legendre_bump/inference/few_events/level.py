@@ -32,9 +32,9 @@ def level_factors(level: Level) -> tuple[Floats, Floats]:
     z = np.sqrt(np.maximum(deviances - deviances[0], 0.0))
 
     nodes = np.arange(len(ABOVE))
-    places = np.arange(0, len(ABOVE) - 1, 1 / BETWEEN)
-    log_ratios = np.append(BELOW * relative_error, np.interp(places, nodes, log_ratios))
-    z = np.append(BELOW, np.interp(places, nodes, z))
+    positions = np.arange(0, len(ABOVE) - 1, 1 / BETWEEN)
+    log_ratios = np.append(BELOW * relative_error, np.interp(positions, nodes, log_ratios))
+    z = np.append(BELOW, np.interp(positions, nodes, z))
     prior = np.gradient(log_ratios) + 1e-100  # the spacing of the grid
     log_probabilities = np.log(prior) - z**2 / 2
     factors = (best * np.exp(log_ratios) + level.floor) / (best + level.floor)

@@ -44,6 +44,6 @@ class ToyScorer:
             sums = sums + of_sum(spectra[category])[0]
             shifts = shifts + of_shift(spectra[category])[0]
         nodes = np.arange(len(SHIFTS))
-        places = np.interp(shifts, self._shifts, nodes)
-        shares = np.maximum(1 - np.abs(places - nodes[:, None]), 0.0)
+        positions = np.interp(shifts, self._shifts, nodes)
+        shares = np.maximum(1 - np.abs(positions - nodes[:, None]), 0.0)
         return (shares * [np.interp(sums, *table) for table in self._tables]).sum(axis=0)

@@ -89,10 +89,10 @@ def _quick(category: Category, mass: float) -> Category:
     if isinstance(signal := category.signal, ParametricSignal | Template):
         return category
     sigma = signal.sigma_at(mass)
-    places = np.linspace(-2 * REACH, 2 * REACH, 481)
-    shares = signal.fractions(mass + sigma * places[None], np.array([mass]))[0]
+    distances = np.linspace(-2 * REACH, 2 * REACH, 481)
+    shares = signal.fractions(mass + sigma * distances[None], np.array([mass]))[0]
     shares[[0, -1]] = 0.0  # it is cut on purpose
-    shape = Template((shares, mass + sigma * places), mass=mass)
+    shape = Template((shares, mass + sigma * distances), mass=mass)
     ends = mass + sigma * np.array([-REACH, REACH])
     widths = np.nan_to_num(list(map(signal.sigma_at, ends.tolist())), nan=sigma) * (
         shape.sigma_at(mass) / sigma
@@ -121,10 +121,12 @@ def is_ghost(local: ModelAtMass, z: float) -> bool:
         heights = scout.z(grid, peaks) * (np.abs(grid[:, None] - peaks) > sigma).all(axis=1)
         if heights.max() < ROUGH_PEAK_Z:
             break
-        place, height = scout.top(grid[heights.argmax()], sigma, peaks)
-        if abs(place - mass.item()) < SHOULDER * sigma or height < max(PEAK_Z, 0 if peaks else z):
+        position, height = scout.top(grid[heights.argmax()], sigma, peaks)
+        if abs(position - mass.item()) < SHOULDER * sigma or height < max(
+            PEAK_Z, 0 if peaks else z
+        ):
             break
-        peaks.append(place)
+        peaks.append(position)
     if not peaks:
         return False
     before, after = (np.sign(z) * scout.z(mass, known).item() for known in ((), peaks))

@@ -28,7 +28,7 @@ def _row_at_the_peak(local: ModelAtMass, mass: float, sigma: float) -> Floats:
         """The χ² with the signal there, or a huge number if the fit fails."""
         return float(np.nan_to_num(row_at(offset)[field.CHI2], nan=1e300))
 
-    # Between these places a parabola falls by less than it varies over them.
+    # Between these positions a parabola falls by less than it varies over them.
     rough = np.array([row_at(offset) for offset in (-REACH, 0.0, REACH)])
     misfits = rough[:, field.CHI2].copy()
     rough[:, field.CHI2] = misfits.min() - np.ptp(misfits)

@@ -41,10 +41,10 @@ def without_flow_rows(grid: Grid) -> tuple[Grid, tuple[str, ...]]:
 
 def with_intervals_apart(grid: Grid) -> Grid:
     """The table with a column of bins such as 80-81 made their centres, and their edges added last."""
-    found = [j for j in grid.numeric if holds_bins([row[j] for row in grid.rows])]
-    if not found:
+    with_bins = [j for j in grid.numeric if holds_bins([row[j] for row in grid.rows])]
+    if not with_bins:
         return grid
-    j = found[0]
+    j = with_bins[0]
     rows = []
     for line, row in zip(grid.lines, grid.rows, strict=True):
         if not (ends := interval_in(row[j])):

@@ -63,10 +63,10 @@ def _axis(grid: Grid, free: dict[int, Floats]) -> Roles:
     pairs = [(a, b) for a, b in permutations(free, 2) if _follow(free[a], free[b])]
     said = {j: position_in(grid.names[j]) for j in free}
     named = [(a, b) for a, b in permutations(free, 2) if (said[a], said[b]) == ("low", "high")]
-    unplaced = any(is_mass(grid.names[j]) and said[j] in ("centre", None) for j in free)
+    has_plain_mass = any(is_mass(grid.names[j]) and said[j] in ("centre", None) for j in free)
     # The pair of edges is the one that both the numbers and the titles suggest, or else either.
     bounds = [pair for pair in pairs if pair in named] or pairs
-    if not bounds and not unplaced:
+    if not bounds and not has_plain_mass:
         bounds = named
     if len(bounds) == 1:
         return dict(zip(("low", "high"), bounds[0], strict=True))

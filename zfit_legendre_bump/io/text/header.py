@@ -16,7 +16,7 @@ _BLANK_FOR_A_UNIT = re.compile(r"[(\[].*|-?")
 
 def holds_bins(cells: Sequence[str]) -> bool:
     """True for intervals that mostly touch, as years or runs seldom do."""
-    ends = [set(map(float, found)) for found in map(interval_in, cells) if found]
+    ends = [set(map(float, interval)) for interval in map(interval_in, cells) if interval]
     touching = sum(len(one & two) == 1 for one, two in pairwise(ends))
     return 2 * len(ends) >= len(cells) and 2 * touching > len(ends) - 1 > 0
 
@@ -132,23 +132,27 @@ def _titles_in(record: Record, delimiter: str, needed: int, width: int) -> list[
     needed columns reach to the last that holds numbers, and width to the last that holds anything.
     """
     text = record.text.lstrip("#/%!: ") if record.is_comment else record.text
-    own = split(text, delimiter) if record.is_comment else record.cells
+    delimited = split(text, delimiter) if record.is_comment else record.cells
     ways = (
-        own,
+        delimited,
         re.split(r"\s{2,}|\t", text.strip()),
         re.findall(r"\S+(?:\s+[\[(][^\])]*[\])])?", text),  # a word, with any unit in brackets
         text.split(),
     )
-    if delimiter != " " and not record.is_comment and len(own) >= max(needed, 2):
-        return own
-    if record.is_comment and all(map(is_number, trimmed(own))):
+    if delimiter != " " and not record.is_comment and len(delimited) >= max(needed, 2):
+        return delimited
+    if record.is_comment and all(map(is_number, trimmed(delimited))):
         return None
     for least, most in ((width, width), (needed, width + 8)):
         for cells in map(trimmed, ways):
             has_only_notes_beyond = all(map(is_note, cells[width:]))
             if least <= len(cells) <= most and has_only_notes_beyond:
                 return cells
-    return own if delimiter != " " and not record.is_comment and len(own) == needed else None
+    return (
+        delimited
+        if delimiter != " " and not record.is_comment and len(delimited) == needed
+        else None
+    )
 
 
 def titles_above(
@@ -158,15 +162,19 @@ def titles_above(
     texts = [record.text for record in above]
     plain_lines = [k for k, record in enumerate(above) if not record.is_comment]
     near = sorted({*range(len(above))[-3:], *plain_lines[-1:]}, reverse=True)
-    found = {k: cells for k in near if (cells := _titles_in(above[k], delimiter, needed, width))}
-    if not found:
+    candidates = {
+        k: cells for k in near if (cells := _titles_in(above[k], delimiter, needed, width))
+    }
+    if not candidates:
         return [], texts
 
     # A comment between the titles and the rows may have as many words by chance.
-    k = next(iter(found))
-    if above[k].is_comment and not (any(map(_is_known_title, found[k])) or _are_units(found[k])):
-        k = next((k for k, cells in found.items() if any(map(_is_known_title, cells))), k)
-    cells = found[k]
+    k = next(iter(candidates))
+    if above[k].is_comment and not (
+        any(map(_is_known_title, candidates[k])) or _are_units(candidates[k])
+    ):
+        k = next((k for k, cells in candidates.items() if any(map(_is_known_title, cells))), k)
+    cells = candidates[k]
     names = _titles_in(above[k - 1], delimiter, needed, width) if k and _are_units(cells) else None
     if not (names and any(names)) or any(map(is_mass, cells)):
         return cells, texts[:k] + texts[k + 1 :]

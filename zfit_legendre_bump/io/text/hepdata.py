@@ -92,13 +92,13 @@ def _as_bin(entry: Any) -> Any:
 def _numbers(variable: Any, key: str) -> Floats:
     """The number under this key in each entry of a variable."""
     numbers = []
-    for place, entry in enumerate(variable["values"], 1):
+    for number, entry in enumerate(variable["values"], 1):
         text = _scalar(entry.get(key))
         try:
             numbers.append(float(text))
         except ValueError:
             raise InputError(
-                f"Entry {place} of {_title(variable)!r} has {key} {text!r}, which is not a number."
+                f"Entry {number} of {_title(variable)!r} has {key} {text!r}, which is not a number."
             ) from None
     return np.array(numbers)
 

@@ -36,7 +36,7 @@ class Filled(NamedTuple):
         return whole
 
 
-def _places(missing: Floats) -> NDArray[np.int64]:
+def _listed_indices(missing: Floats) -> NDArray[np.int64]:
     """The index of each listed bin among all, given how many are missing after each."""
     if not missing.sum() < MOST_MISSING:
         raise InputError(f"The gaps would hold over {MOST_MISSING:,} bins. Check the masses.")
@@ -53,18 +53,18 @@ def with_gaps_filled(bounds: Floats, gaps: str | None) -> Filled:
         return Filled(bounds, np.ones(bounds.shape[1], bool))
     if len(bounds) == 1:
         step = steps[steps < 1.5 * steps.min()].mean()
-        places = _places(np.rint(steps / step) - 1)
-        whole = np.interp(np.arange(places[-1] + 1), places, bounds[0])[None]
+        indices = _listed_indices(np.rint(steps / step) - 1)
+        whole = np.interp(np.arange(indices[-1] + 1), indices, bounds[0])[None]
     else:
         low, high = bounds
         widths = np.abs(high - low) + 1e-300
         sizes = (low[1:] - high[:-1]) / (0.5 * (widths[1:] + widths[:-1]))
-        places = _places(np.where(sizes > 1e-3, np.maximum(np.rint(sizes), 1), 0))
-        ends = np.column_stack([places, places + 1]).ravel()
-        edges = np.interp(np.arange(places[-1] + 2), ends, bounds.T.ravel())
+        indices = _listed_indices(np.where(sizes > 1e-3, np.maximum(np.rint(sizes), 1), 0))
+        ends = np.column_stack([indices, indices + 1]).ravel()
+        edges = np.interp(np.arange(indices[-1] + 2), ends, bounds.T.ravel())
         whole = np.array([edges[:-1], edges[1:]])
-        whole[:, places] = bounds
-    return Filled(whole, np.isin(np.arange(whole.shape[1]), places))
+        whole[:, indices] = bounds
+    return Filled(whole, np.isin(np.arange(whole.shape[1]), indices))
 
 
 def with_gaps_told(

@@ -1,4 +1,4 @@
-"""Text to records of cells. Every cell keeps its place, empty or not."""
+"""Text to records of cells. Every cell keeps its column, empty or not."""
 
 import csv
 import re
@@ -92,11 +92,11 @@ def lines_of(text: str, first: int) -> list[Line]:
 
 def _numbers_in_columns(rows: Sequence[Sequence[str]]) -> int:
     """How many numbers lie in columns that hold mostly numbers. A stray one in a note does not count."""
-    found = [
+    per_column = [
         sum(is_value(cell) and not cell.endswith(",") for cell in column)
         for column in zip_longest(*(row for row in rows if len(row) > 1), fillvalue="")
     ]
-    return sum(count for count in found if 2 * count >= len(rows))
+    return sum(count for count in per_column if 2 * count >= len(rows))
 
 
 def _even_width(rows: Sequence[Sequence[str]]) -> int:
@@ -120,8 +120,8 @@ def delimiter_of(lines: Sequence[Line]) -> str:
     rows = {mark: [split(text, mark) for text in sample] for mark in MARKS}
     rows[" "] = [split(text, " ") for text in bare]
     scores = {
-        mark: max(map(_numbers_in_columns, (own, [split(text, mark) for text in bare])))
-        for mark, own in rows.items()
+        mark: max(map(_numbers_in_columns, (split_rows, [split(text, mark) for text in bare])))
+        for mark, split_rows in rows.items()
     }
     widths = {mark: _even_width(rows[mark]) if scores[mark] else 0 for mark in MARKS}
     titles = [text for text in content[:20] if text not in later]

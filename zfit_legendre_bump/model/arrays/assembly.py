@@ -31,11 +31,11 @@ def problems_for(category: Category, windows: Windows, position: float | None = 
     """The solver's problems for all the windows, with any floating shape at its nominal parameters."""
     edges = windows.edges(category.spectrum)
     masses = windows.masses
-    placed = windows if position is None else windows._replace(masses=np.array([position]))
-    signal = category.signal.fractions(edges, placed.masses)
+    at_position = windows if position is None else windows._replace(masses=np.array([position]))
+    signal = category.signal.fractions(edges, at_position.masses)
     shapes = component_shapes(category, edges, masses)
     signal = _checked(category, signal, masses)
-    return assemble(category, placed, _modes(category, placed, edges), signal, shapes)
+    return assemble(category, at_position, _modes(category, at_position, edges), signal, shapes)
 
 
 def component_shapes(category: Category, edges: Floats, masses: Floats) -> list[Floats]:
@@ -52,7 +52,7 @@ class _FloatingWindow:
     def __init__(self, category: Category, windows: Windows, position: float) -> None:
         self._category = category
         self._edges = windows.edges(category.spectrum)
-        self._placed = windows._replace(masses=np.array([position]))
+        self._at_position = windows._replace(masses=np.array([position]))
         mass = windows.masses.item()
         self._bound = [category.signal.bind(self._edges[0], position)]
         for component in category.components:
@@ -65,30 +65,32 @@ class _FloatingWindow:
             for shape, prefix in zip(self._bound, prefixes, strict=True)
         ]
         by_name = {nuisance.name: nuisance for of_shape in named for nuisance in of_shape}
-        self._places = [[list(by_name).index(n.name) for n in of_shape] for of_shape in named]
+        self._indices = [[list(by_name).index(n.name) for n in of_shape] for of_shape in named]
         self.of_shapes = tuple(by_name.values())
         self.surcharge: Surcharge | None = None
         if category.constraints:
             self.of_shapes, self.surcharge = category.constraints(self.of_shapes)
-        self.nuisances = self.of_shapes + tuple(pull.nuisance() for pull in category.pulls)
+        self.nuisances = self.of_shapes + tuple(
+            parameter.nuisance() for parameter in category.pulls
+        )
         self._start = np.array([nuisance.value for nuisance in self.of_shapes])
 
     @cached_property
     def _modes(self) -> Problems:
         """The problem with the modes alone, which is copied for each value of the parameters."""
-        return _modes(self._category, self._placed, self._edges)
+        return _modes(self._category, self._at_position, self._edges)
 
     def _without_systematics(self, values: Floats, checked: bool = False) -> Problems:
         """The problem with the shapes' parameters at these values, and every systematic at 0."""
         category = self._category
-        pairs = zip(self._bound, self._places, strict=True)
-        signal, *shapes = (shape.fractions(values[place])[None] for shape, place in pairs)
+        pairs = zip(self._bound, self._indices, strict=True)
+        signal, *shapes = (shape.fractions(values[indices])[None] for shape, indices in pairs)
         if checked:
-            _checked(category, signal, self._placed.masses)
+            _checked(category, signal, self._at_position.masses)
         problems = matrices.copied(self._modes)
         if category.given_modes:
             problems = category.given_modes(values).written_into(problems, category.family)
-        return assemble(category, self._placed, problems, signal, shapes)
+        return assemble(category, self._at_position, problems, signal, shapes)
 
     @cached_property
     def nominal(self) -> Problems:
@@ -97,12 +99,12 @@ class _FloatingWindow:
 
     @cached_property
     def _signal(self) -> VariedSignal:
-        return VariedSignal(self._category, self._placed, self.nominal, self._bound[0])
+        return VariedSignal(self._category, self._at_position, self.nominal, self._bound[0])
 
     def __call__(self, values: Floats) -> Problems:
         problems = self._without_systematics(values)
         if (pulls := values[len(self.of_shapes) :]).any():
-            signal, spurious = self._signal.at(values[self._places[0]], pulls)
+            signal, spurious = self._signal.at(values[self._indices[0]], pulls)
             problems.columns[0, -1] = signal
             problems.offset[0] += spurious
         return problems
@@ -112,9 +114,9 @@ class _FloatingWindow:
         if self._category.pinned or self._category.chi_square:
             return None
         if not self.of_shapes:
-            return arrays_for(self._category, self._placed, nominal)
+            return arrays_for(self._category, self._at_position, nominal)
         first, *others = self.of_shapes
-        if others or first.shared or not self._places[0]:
+        if others or first.shared or not self._indices[0]:
             return None
         return self._signal.tabulated(first)
 
@@ -316,7 +318,7 @@ def _add_columns(
     """Write each component into the offset, or into a column with one of the last side rows."""
     counts = category.spectrum.counts
     count = len(category.linear_names)
-    place = 0
+    column = 0
     events = (counts[problems.source] * problems.inside).sum(axis=1)
     first_row = problems.side_rows.shape[1] - count
     terms = problems.side_terms[:, first_row:]
@@ -328,11 +330,11 @@ def _add_columns(
         if part.events is not None and not part.has_column:
             problems.offset[:] += at_masses(name, part.events, masses)[:, None] * shape
             continue
-        problems.columns[:, place] = shape
+        problems.columns[:, column] = shape
         if part.is_free and not category.pinned:
             _check_distinct(name, shape, problems.columns[:, -1], masses)
         for k, mass in enumerate(masses.tolist()):
             natural = natural_error(events[k], shape[k, : problems.bins[k]].sum())
-            terms[k, place] = side_terms(part.floating_yield(name, mass), natural)
-        place += 1
+            terms[k, column] = side_terms(part.floating_yield(name, mass), natural)
+        column += 1
     problems.side_rows[:, first_row:, :count] = np.eye(count)

@@ -31,8 +31,8 @@ class Arrays(NamedTuple):
 
     problems: Problems  # at the nominal values of the nuisances, and without their constraints
     variations: Variations
-    keys: tuple[Hashable, ...]  # of the variations' pulls; categories with the same key share it
-    is_tabulated: bool = False  # the first pull is a parameter of the signal's shape
+    keys: tuple[Hashable, ...]  # of its nuisance parameters; categories with one key share it
+    is_tabulated: bool = False  # the first of those is a parameter of the signal's shape
 
 
 def side_terms(parameter: Nuisance, natural_error: float = math.inf) -> list[float]:
@@ -133,7 +133,7 @@ class Channel:
 
     @property
     def units(self) -> Floats:
-        """What a pull of 1 in its arrays does to each nuisance. One channel only has a shared error."""
+        """What a pull of 1 in its arrays does to each parameter. One channel only has a shared error."""
         return np.array([1.0 if n.shared else n.unit for n in self.nuisances])
 
     def within_limits(self, values: Floats) -> Floats:

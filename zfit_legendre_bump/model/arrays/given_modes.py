@@ -28,9 +28,9 @@ class GivenModes(NamedTuple):
 
     def written_into(self, problems: Problems, family: Family) -> Problems:
         """The problems of one window, with these columns, and with these constraints as first side rows."""
-        places = dict(zip(family.modes.tolist(), family.places.tolist(), strict=True))
+        column_of = dict(zip(family.modes.tolist(), family.places.tolist(), strict=True))
         for mode, column in self.columns.items():
-            problems.columns[0, places[mode]] = column
+            problems.columns[0, column_of[mode]] = column
         if self.spans is not None:
             problems = problems._replace(lows=self.spans[:1].copy(), highs=self.spans[1:].copy())
         problems = problems._replace(curves=problems.curves._replace(of_events=self.of_events))
@@ -39,7 +39,7 @@ class GivenModes(NamedTuple):
         factors, centres = self.constraints
         rows = np.zeros((1, len(centres), family.parameters))
         for mode, column in factors.items():
-            rows[0, :, places[mode]] = column
+            rows[0, :, column_of[mode]] = column
         terms = np.tile([0.0, 1.0, 1.0, -math.inf, math.inf], (1, len(centres), 1))
         terms[0, :, 0] = centres
         return problems._replace(

@@ -104,8 +104,8 @@ def keeping(problems: Problems, kept: NDArray[np.bool_]) -> Problems:
 
     def taken(values: Any) -> Any:
         """An array by bin, with the kept bins first in each window."""
-        places = order[:, None] if values.ndim == 3 else order
-        return np.ascontiguousarray(np.take_along_axis(values, places, -1))
+        indices = order[:, None] if values.ndim == 3 else order
+        return np.ascontiguousarray(np.take_along_axis(values, indices, -1))
 
     by_bin = ("columns", "offset", "lows", "highs", "source")
     return problems._replace(

@@ -38,18 +38,18 @@ def with_weights(counts: Floats, edges: Floats, weights: Floats | None) -> Spect
 
 
 def _gauss_nodes(
-    places: Floats, weights: Floats, cells: np.ndarray, count: int
+    positions: Floats, weights: Floats, cells: np.ndarray, count: int
 ) -> tuple[Floats, Floats]:
-    """The nodes and their weights, (cell, node), of events at places from 0 to 1 in their cells."""
+    """The nodes and their weights, (cell, node), of events at positions from 0 to 1 in their cells."""
     jacobi = np.zeros((count, NODES, NODES))
-    before = np.zeros(len(places))
-    now = np.ones(len(places))
+    before = np.zeros(len(positions))
+    now = np.ones(len(positions))
     totals = norms = np.bincount(cells, weights, count)
     rise = np.zeros(count)
     for k in range(NODES):  # the recurrence of the polynomials that are orthogonal on the events
-        jacobi[:, k, k] = np.bincount(cells, weights * places * now**2, count) / (norms + 1e-300)
+        jacobi[:, k, k] = np.bincount(cells, weights * positions * now**2, count) / (norms + 1e-300)
         if k + 1 < NODES:
-            before, now = now, (places - jacobi[cells, k, k]) * now - rise[cells] * before
+            before, now = now, (positions - jacobi[cells, k, k]) * now - rise[cells] * before
             following = np.bincount(cells, weights * now**2, count)
             rise = np.where(norms > 1e-20 * totals, following / (norms + 1e-300), 0.0)
             norms = following
@@ -62,14 +62,14 @@ def _narrow_bins(masses: Floats, weights: Floats, cells: Floats) -> tuple[Floats
     """The counts and the edges of a narrow bin around each node, with empty bins between."""
     widths = np.diff(cells)
     owners = np.minimum(cells.searchsorted(masses, side="right"), len(widths)) - 1
-    places, events = _gauss_nodes(
+    positions, events = _gauss_nodes(
         (masses - cells[owners]) / widths[owners], weights, owners, len(widths)
     )
     kept = events > 1e-9 * events.sum(axis=1, keepdims=True)
     cell = np.nonzero(kept)[0]
     if not len(cell):
         return 0 * widths, cells
-    nodes = cells[cell] + places[kept] * widths[cell]
+    nodes = cells[cell] + positions[kept] * widths[cell]
     events = events[kept]
     sizes = NARROW * widths[cell]
     # Nodes whose bins would overlap become one.

@@ -35,9 +35,9 @@ def nominal_signal(category: Category) -> Signal:
 def shape_changes(category: Category, edges: Floats, masses: Floats) -> dict[int, Floats]:
     """For each nuisance parameter with shapes: the odd and even change of the shares, (mass, 2, bin)."""
     changes = {}
-    for k, pull in enumerate(category.pulls):
-        if pull.systematics.shapes:
-            down, up = (shape.fractions(edges, masses) for shape in pull.systematics.shapes)
+    for k, parameter in enumerate(category.pulls):
+        if parameter.systematics.shapes:
+            down, up = (shape.fractions(edges, masses) for shape in parameter.systematics.shapes)
             nominal = nominal_signal(category).fractions(edges, masses)
             changes[k] = np.stack([(up - down) / 2, (up + down) / 2 - nominal], axis=1)
     return changes
@@ -76,7 +76,7 @@ def _of_systematics(category: Category, windows: Windows, source: np.ndarray) ->
     in_window = (source - windows.first_bin[:, None])[:, None]
     rows = [np.take_along_axis(change, in_window, axis=2) for change in changes.values()]
     rows.append(np.empty((len(masses), 0, source.shape[1])))
-    listed = [(pull, 2 * j, 2, state.OF_SIGNAL) for j, pull in enumerate(changes)]
+    listed = [(index, 2 * j, 2, state.OF_SIGNAL) for j, index in enumerate(changes)]
     return Variations(
         effects=effects.reshape(len(masses), count, 2 * state.EFFECTS),
         terms=np.tile(_OF_SYSTEMATIC, (len(masses), count, 1)),
@@ -91,7 +91,7 @@ def _of_systematics(category: Category, windows: Windows, source: np.ndarray) ->
 
 def _keys(category: Category) -> tuple[Hashable, ...]:
     """The key of each of the category's systematics, by which categories share them."""
-    nuisances = (pull.nuisance() for pull in category.pulls)
+    nuisances = (parameter.nuisance() for parameter in category.pulls)
     return tuple(nuisance.key(category.index) for nuisance in nuisances)
 
 

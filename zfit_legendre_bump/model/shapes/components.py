@@ -88,9 +88,9 @@ class HistogramShape(Shape):
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
         known_edges = self.histogram.edges
         counts = self.histogram.counts
-        places = np.interp(edges, known_edges, np.arange(len(known_edges)))
-        nearest = np.rint(places).astype(int)
-        if (off := np.abs(places - nearest) > 1e-6).any():
+        indices = np.interp(edges, known_edges, np.arange(len(known_edges)))
+        nearest = np.rint(indices).astype(int)
+        if (off := np.abs(indices - nearest) > 1e-6).any():
             raise InputError(
                 f"The histogram that gives a shape has no edge at {edges[off][0]:g}. It needs "
                 "every edge of the data within its range: interpolation would add structure."

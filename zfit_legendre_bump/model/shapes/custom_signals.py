@@ -137,7 +137,7 @@ class Template(Signal):
         return PchipInterpolator(self.histogram.edges - self.mass, summed / summed[-1])
 
     @cached_property
-    def _own_sigma(self) -> float:
+    def _histogram_sigma(self) -> float:
         """Half the histogram's central 68% range."""
         from scipy.optimize import brentq
 
@@ -150,10 +150,12 @@ class Template(Signal):
         return 0.5 * (high - low)
 
     def resolution(self, masses: Floats) -> Floats:
-        sigma = self._own_sigma if self.sigma is None else self.sigma
+        sigma = self._histogram_sigma if self.sigma is None else self.sigma
         return at_masses("sigma", sigma, masses, above=0.0)
 
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
-        distances = (edges - masses[:, None]) * (self._own_sigma / self.resolution(masses))[:, None]
+        distances = (edges - masses[:, None]) * (self._histogram_sigma / self.resolution(masses))[
+            :, None
+        ]
         knots = self._cumulative.x
         return np.maximum(np.diff(self._cumulative(np.clip(distances, knots[0], knots[-1]))), 0.0)

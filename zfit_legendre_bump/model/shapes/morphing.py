@@ -37,8 +37,8 @@ def _quantiles(template: Spectrum, events: float, levels: Floats) -> Floats:
     shares = np.append(0.0, np.cumsum(template.counts)) / template.counts.sum()
     least = min(TAIL_EVENTS / events, 0.05)
     kept = (shares >= least) & (shares <= 1 - least)
-    edge_levels, places = np.unique(ndtri(shares[kept]), return_inverse=True)
-    masses = np.bincount(places, template.edges[kept]) / np.bincount(places)
+    edge_levels, groups = np.unique(ndtri(shares[kept]), return_inverse=True)
+    masses = np.bincount(groups, template.edges[kept]) / np.bincount(groups)
     if len(edge_levels) < 2:
         raise InputError("Nearly all of it lies in one or two bins. Bin it more finely.")
     inside = np.clip(levels, edge_levels[0], edge_levels[-1])
@@ -152,9 +152,11 @@ class MorphedSignal(Signal):
                 f"The templates run from mass {known[0]:g} to {known[-1]:g}, and are extrapolated only from "
                 f"{low:g} to {high:g}: not to {masses[far][0]:g}. Add a template, or narrow the range."
             )
-        inside = np.clip(places := self._axis(masses), log_width.x[0], log_width.x[-1])
+        inside = np.clip(positions := self._axis(masses), log_width.x[0], log_width.x[-1])
         slopes = (np.diff(log_width(log_width.x)) / np.diff(log_width.x))[[0, -1]]
-        return np.exp(log_width(inside) + (places - inside) * np.where(places < inside, *slopes))
+        return np.exp(
+            log_width(inside) + (positions - inside) * np.where(positions < inside, *slopes)
+        )
 
     def fractions(self, edges: Floats, masses: Floats) -> Floats:
         rows = []
@@ -171,9 +173,9 @@ def _levels_against_mass(signal: MorphedSignal, mass: float) -> Any:
 
     known = signal._masses
     reduced = signal._reduced
-    place = np.interp(mass, known, np.arange(len(known)))
-    k = min(int(place), len(known) - 2)
-    row = reduced[k] + (place - k) * (reduced[k + 1] - reduced[k])
+    index = np.interp(mass, known, np.arange(len(known)))
+    k = min(int(index), len(known) - 2)
+    row = reduced[k] + (index - k) * (reduced[k + 1] - reduced[k])
     _, shift = row[:2]
     quantiles = row[2:]
     return PchipInterpolator(mass + signal.sigma_at(mass) * (shift + quantiles), signal._levels)

@@ -32,11 +32,13 @@ class EdgeTest(NamedTuple):
     whole_order: int  # and of that without the edge
 
 
-def _cost(counts: Floats, exposure: Floats, places: Floats, order: int, positions: Floats) -> float:
+def _cost(
+    counts: Floats, exposure: Floats, positions: Floats, order: int, peak_positions: Floats
+) -> float:
     """The least deviance of an exponential of this order with some peaks, plus their cost."""
-    unit = to_unit_interval(places)
+    unit = to_unit_interval(positions)
     common = unit[:-1], unit[1:], exposure / exposure.sum(), exposure > 0, counts, 0 * counts
-    trials = np.diff(ndtr(places - positions[:, None]))
+    trials = np.diff(ndtr(positions - peak_positions[:, None]))
     trials = trials[trials.sum(axis=1) > 0.02]
 
     def deviances(choices: list[list[int]]) -> Floats:
@@ -57,16 +59,16 @@ def _cost(counts: Floats, exposure: Floats, places: Floats, order: int, position
 
 
 def is_real(
-    counts: Floats, exposure: Floats, places: Floats, edge: tuple[int, int], test: EdgeTest
+    counts: Floats, exposure: Floats, positions: Floats, edge: tuple[int, int], test: EdgeTest
 ) -> bool:
     """True if the edge lowers the deviance of the bins near it by enough.
 
-    edge is the start and the stop of a gap's bins, or twice the bin above a step. places are the edges
-    of the bins in σ, and exposure is what a flat spectrum would put in each.
+    edge is the start and the stop of a gap's bins, or twice the bin above a step. positions are the
+    edges of the bins in σ, and exposure is what a flat spectrum would put in each.
     """
-    places = places - places[edge[0]]
-    start, stop = places[:-1].searchsorted([-test.reach, test.reach]).tolist()
-    labels = np.floor(places[start:stop] / CELL + 1e-6)
+    positions = positions - positions[edge[0]]
+    start, stop = positions[:-1].searchsorted([-test.reach, test.reach]).tolist()
+    labels = np.floor(positions[start:stop] / CELL + 1e-6)
     borders = np.union1d(start + np.flatnonzero(np.diff(labels)) + 1, [start, stop])
     borders = np.union1d(borders, np.minimum(edge, stop))
     counts, exposure = (
@@ -74,13 +76,17 @@ def is_real(
     )
     low, high = borders.searchsorted(np.minimum(edge, stop)).tolist()
 
-    def cost(first: int, last: int, order: int, positions: Floats) -> float:
+    def cost(first: int, last: int, order: int, peak_positions: Floats) -> float:
         """The least deviance of the cells from first up to last, with the cost of their peaks."""
         if first == last:
             return 0.0
         cells = slice(first, last)
         return _cost(
-            counts[cells], exposure[cells], places[borders[first : last + 1]], order, positions
+            counts[cells],
+            exposure[cells],
+            positions[borders[first : last + 1]],
+            order,
+            peak_positions,
         )
 
     sides = cost(0, low, test.side_order, BESIDE) + cost(high, len(counts), test.side_order, BESIDE)

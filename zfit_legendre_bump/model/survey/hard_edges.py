@@ -40,7 +40,7 @@ class Survey(NamedTuple):
         )
 
 
-def places_in_sigma(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> Floats:
+def positions_in_sigma(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> Floats:
     """How many σ each edge of the bins lies above the first."""
     filled = np.flatnonzero(np.abs(spectrum.counts) > NOTHING * spectrum.weights)
     widths = np.diff(spectrum.edges)
@@ -72,20 +72,20 @@ def _is_part_filled(densities: Floats, counts: Floats) -> bool:
 
 
 def survey_of(
-    spectrum: Spectrum, places: Floats, vetoed: np.ndarray, shape: Floats | None
+    spectrum: Spectrum, positions: Floats, vetoed: np.ndarray, shape: Floats | None
 ) -> Survey:
     """A spectrum's gaps and steps. shape is the background's known part; None if that may have steps."""
     edges = spectrum.edges
     counts = spectrum.effective_counts * (spectrum.effective_counts > NOTHING)
-    empty = in_gaps(counts, np.diff(places), vetoed)
+    empty = in_gaps(counts, np.diff(positions), vetoed)
     steps = []
     if shape is not None:
         exposure = shape / spectrum.weights
         for start, stop in runs_of(~vetoed & ~empty):
             part = slice(start, stop)
-            above_steps = steps_in(counts[part], exposure[part], places[start : stop + 1])
+            above_steps = steps_in(counts[part], exposure[part], positions[start : stop + 1])
             steps += [edges[start + k] for k in above_steps]
             for end in (np.arange(start, stop)[:4], np.arange(start, stop)[:-5:-1]):
                 empty[end[0]] |= _is_part_filled(counts[end] / exposure[end], counts[end])
     gaps = tuple((edges.item(start), edges.item(stop)) for start, stop in runs_of(empty))
-    return Survey(places, gaps, tuple(sorted(map(float, steps))))
+    return Survey(positions, gaps, tuple(sorted(map(float, steps))))

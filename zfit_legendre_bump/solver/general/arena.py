@@ -31,7 +31,7 @@ class Part(NamedTuple):
     problems: Problems
     variations: Variations
     data: Data  # its pulls are those of the side rows alone
-    places: Integers  # of the variations' pulls among all
+    places: Integers  # the indices of its nuisance parameters among all
     first: int  # the submodels first <= m < last compete
     last: int
 
@@ -43,7 +43,7 @@ def _attach(part: Part, block: Floats, workspace: Memory, memory: Floats, pull_c
     b.problems = part.problems
     b.variations = part.variations
     b.data = part.data
-    b.places = part.places
+    b.pull_indices = part.places
     b.first = part.first
     b.last = part.last
     attach_block(b, memory, pull_count)
@@ -73,14 +73,14 @@ class Arena:
 def load_problem(g: General, index: int) -> None:
     """Take one problem of the batch in each category, without its data."""
     g.has_unconstrained = g.changes_shape = False
-    for c in range(len(g.blocks) - 1, -1, -1):  # the first category to have a pull sets its terms
+    for c in range(len(g.blocks) - 1, -1, -1):  # the first category with a parameter sets its terms
         b = block_in(g.blocks[c])
         b.w.bins = b.problems.bins[index]
         load_curves(b.w, b.problems, index)
         load_costs(b.w, b.problems, index)
         load_variations(b, index)
-        g.changes_shape |= len(b.places) > 0 and b.table.shape[1] + len(b.changes) > 0
-        for k in range(len(b.places)):
+        g.changes_shape |= len(b.pull_indices) > 0 and b.table.shape[1] + len(b.changes) > 0
+        for k in range(len(b.pull_indices)):
             for term in range(TERMS):
-                g.terms[term, b.places[k]] = b.terms[k, term]
+                g.terms[term, b.pull_indices[k]] = b.terms[k, term]
             g.has_unconstrained |= b.terms[k, WEIGHT] == 0

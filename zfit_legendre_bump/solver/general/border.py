@@ -13,12 +13,12 @@ from ..likelihood import project, set_hessian
 from ..triangular import backward, factorise, forward
 from ..vectors import assign, copy, dot, fill
 from ..workspace import Workspace
-from .signal import is_of_background, link_at, place, vary
+from .signal import is_of_background, link_at, load_varied, vary
 from .state import GAIN, HIGH, LOW, WEIGHT, Block, General, block_in
 
 STRENGTH_PRECISION = 1e-6
 MOST_STEPS = 300
-LEAST_PIVOT = 1e-4  # of a pull without a constraint, whose unit is its whole range
+LEAST_PIVOT = 1e-4  # of a nuisance parameter without a constraint, whose unit is its whole range
 LONG_STEP = 1.0  # in Λ: after such a fall Fisher's matrix is made anew, and not updated
 
 
@@ -28,19 +28,19 @@ def set_pulls(g: General) -> None:
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
         moved = False
-        for p in b.places:
-            moved |= g.pulls[p] != g.placed[p]
+        for p in b.pull_indices:
+            moved |= g.pulls[p] != g.loaded_pulls[p]
         if moved:
             vary(b, g.pulls)
-            place(b)
-    copy(g.pulls, g.placed, g.pull_count)
+            load_varied(b)
+    copy(g.pulls, g.loaded_pulls, g.pull_count)
 
 
 @kernel
 def _is_used(b: Block, direction: int) -> bool:
     """True if the strength or any nuisance parameter moves the expectation along this direction."""
     used = direction == GAIN
-    for k in range(len(b.places)):
+    for k in range(len(b.pull_indices)):
         used |= b.links[direction, k] != 0
     return used
 
@@ -62,7 +62,7 @@ def _set_gradient(b: Block, strength: float) -> None:
         row = w.active[k] // 2
         if row < w.bins and w.active[k] % 2 == 0:
             residual[row] -= w.multipliers[k]
-    for k in range(len(b.places)):
+    for k in range(len(b.pull_indices)):
         b.gradient[k] = 0.0
     for a in range(len(b.directions)):
         if _is_used(b, a):
@@ -71,7 +71,7 @@ def _set_gradient(b: Block, strength: float) -> None:
                 row = w.active[k] // 2
                 if row < w.bins and w.active[k] % 2 == 1:  # the background alone is at zero
                     force -= w.multipliers[k] * b.directions[a, row]
-            for k in range(len(b.places)):
+            for k in range(len(b.pull_indices)):
                 b.gradient[k] += force * link_at(b, a, k, strength)
 
 
@@ -79,7 +79,7 @@ def _set_gradient(b: Block, strength: float) -> None:
 def fit_block(b: Block, model: int, strength: float) -> None:
     """Set the value, the slope and the gradient of one submodel."""
     b.value, b.slope = fit_at(b.w, model, strength)
-    if len(b.places) and b.value < math.inf and not b.w.abandoned:
+    if len(b.pull_indices) and b.value < math.inf and not b.w.abandoned:
         _set_gradient(b, strength)
 
 
@@ -108,8 +108,8 @@ def evaluate(g: General, strength: float) -> float:
         g.failed |= b.w.failed
         value += b.value
         g.slope += b.slope
-        for k in range(len(b.places)):
-            g.gradient[b.places[k]] += b.gradient[k]
+        for k in range(len(b.pull_indices)):
+            g.gradient[b.pull_indices[k]] += b.gradient[k]
     return math.nan if g.failed else value
 
 
@@ -171,16 +171,16 @@ def add_fisher(b: Block, fisher: Matrix, share: float, strength: float, matrix: 
     """Carry a matrix of the directions over to the border."""
     last = len(matrix) - 1
     matrix[last, last] += share * fisher[GAIN, GAIN]
-    for k in range(len(b.places)):
+    for k in range(len(b.pull_indices)):
         for a in range(len(b.directions)):
             link = share * link_at(b, a, k, strength)
             if link == 0:
                 continue
-            matrix[last, b.places[k]] += link * fisher[a, GAIN]
+            matrix[last, b.pull_indices[k]] += link * fisher[a, GAIN]
             for other in range(len(b.directions)):
-                for j in range(len(b.places)):
+                for j in range(len(b.pull_indices)):
                     product = link * fisher[a, other] * link_at(b, other, j, strength)
-                    matrix[b.places[k], b.places[j]] += product
+                    matrix[b.pull_indices[k], b.pull_indices[j]] += product
 
 
 @unit("border")
@@ -190,7 +190,7 @@ def set_hessian_of_border(g: General, strength: float) -> None:
     last = g.pull_count
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
-        if len(b.places):
+        if len(b.pull_indices):
             set_fishers(b)
             add_fisher(b, b.fisher, 1.0, strength, g.hessian)
         else:

@@ -68,15 +68,15 @@ def _load_data(g: General, index: int, toy: int, centres: Vector) -> float:
     for p in range(g.pull_count):
         g.centres[p] = centres[p]
         g.pulls[p] = min(max(centres[p], g.terms[LOW, p]), g.terms[HIGH, p])
-        g.placed[p] = 0.0
+        g.loaded_pulls[p] = 0.0
     precision = information = skew = events = 0.0
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
         w = b.w
         load_data(w, b.problems, index, b.data, toy)
-        if len(b.places):
-            vary(b, g.placed)
-        if not (reusable and not len(b.places) and prepare_again(w)):
+        if len(b.pull_indices):
+            vary(b, g.loaded_pulls)
+        if not (reusable and not len(b.pull_indices) and prepare_again(w)):
             load_model(w, b.problems, index)
             prepare(w)
         g.failed |= w.failed
@@ -108,13 +108,13 @@ def _set_asimov(asimov: General, g: General) -> None:
     asimov.scale = g.scale
     copy(g.pulls, asimov.centres, g.pull_count)
     copy(g.pulls, asimov.pulls, g.pull_count)
-    copy(g.pulls, asimov.placed, g.pull_count)
+    copy(g.pulls, asimov.loaded_pulls, g.pull_count)
     if g.failed:
         return
     for c in range(len(g.blocks)):
         b = block_in(asimov.blocks[c])
         source = block_in(g.blocks[c])
-        if len(b.places):
+        if len(b.pull_indices):
             vary(b, asimov.pulls)
         prepare_asimov(b.w, source.w)
         b.stale = source.stale
@@ -159,7 +159,7 @@ def _describe_adequacy(g: General, cells: int, is_toy: bool, adequacy: Matrix) -
         degrees = b.problems.curves.degrees[: 0 if is_toy else b.w.size]  # toys need no flags
         if not g.failed:
             describe_adequacy(b.w, cells, degrees, adequacy[c])
-    # A constraint is one more cell, and a pull one more parameter.
+    # A constraint is one more cell, and a nuisance parameter one more parameter.
     for p in range(g.pull_count):
         adequacy[0, field.CHI2] += g.terms[WEIGHT, p] * (g.pulls[p] - g.centres[p]) ** 2
         if g.terms[WEIGHT, p] == 0 and adequacy[0, field.DEGREES] > 0:

@@ -2,7 +2,7 @@
 
 Its range is cut at some starts, between which the shape changes little. At each start the linear solver
 gives every submodel's parabola in the strength, once for a data set. The pieces about the starts that look
-best are then searched exactly. Only a single category has such a parameter, as its first pull.
+best are then searched exactly. Only a single category has such a parameter, and it comes first.
 """
 
 import math
@@ -31,7 +31,7 @@ from .state import (
 )
 
 # In Λ: how far a piece may fall below the parabolas at its start. Neighbouring shapes have a cosine of 0.9,
-# so midway a twentieth of z² is missed. Twice that is allowed, and more for noise and for other pulls.
+# so midway a twentieth of z² is missed. Twice that is allowed, and more for noise and for systematics.
 MISSED_SHARE = 0.1
 MISSED_ALONE = 0.5
 MISSED_WITH_PULLS = 3.0
@@ -98,7 +98,7 @@ def _lowest_of_pieces(
     _set_hopes(g, b, low, high)
     best = math.inf, 0.0, low, 0
     curvature = 0.0
-    # Other pulls may lower every piece by much the same, so the hopes count from the first one's.
+    # Systematics may lower every piece by much the same, so the hopes count from the first one's.
     allowance = math.nan
     while not g.failed:
         k = _most_hopeful(b)
@@ -137,7 +137,7 @@ def _lowest_of_pieces(
 
 @kernel
 def _roams(b: Block, low: float, high: float) -> bool:
-    """True if the first pull has starts, and something to act on in this range of strengths."""
+    """True if the first nuisance parameter has starts, and something to act on in this range of strengths."""
     acts = low != 0 or high != 0
     for change in range(len(b.changes)):
         acts |= b.changes[change, TARGET] == OF_BACKGROUND

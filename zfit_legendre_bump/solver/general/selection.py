@@ -57,7 +57,7 @@ def _set_weakest(g: General, strength: float) -> None:
     start_matrix(g, g.weakest)
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
-        if len(b.places):
+        if len(b.pull_indices):
             set_fishers(b)
             share = b.w.curvature
             if b.w.nodes and share == 0:  # nothing is proved for this exponent, which bends too
@@ -79,8 +79,8 @@ def _give(g: General, b: Block, strength: float) -> float:
     for a in range(len(b.directions)):
         for p in range(g.pull_count):
             lifted[a, p] = 0.0
-        for k in range(len(b.places)):
-            lifted[a, b.places[k]] = link_at(b, a, k, strength)
+        for k in range(len(b.pull_indices)):
+            lifted[a, b.pull_indices[k]] = link_at(b, a, k, strength)
         give += b.optional_fisher[a, a] * forward(g.weakest, lifted[a], g.pull_count)
         for other in range(a):
             for p in range(g.pull_count):
@@ -108,7 +108,7 @@ def _set_bounds(g: General, b: Block, strength: float) -> None:
     w = b.w
     bounds = b.bounds
     first, last = competing(g, b)
-    give = _give(g, b, strength) if last - first > 1 and len(b.places) else 0.0
+    give = _give(g, b, strength) if last - first > 1 and len(b.pull_indices) else 0.0
     softening = g.softening / BEND if g.pull_count else 1.0
     base = w.centre_deviance - 10 * MARGIN**2
     wide_rise = _proven_rise(b, len(w.members) - 1, strength)[0]
@@ -133,7 +133,7 @@ def _set_bounds(g: General, b: Block, strength: float) -> None:
     bounds[SLOPE, b.choice] = b.slope
     bounds[LEEWAY, b.choice] = 0.0
     bounds[FITTED, b.choice] = 1.0
-    copy(b.gradient, b.held_gradient, len(b.places))
+    copy(b.gradient, b.held_gradient, len(b.pull_indices))
 
 
 @unit("general")
@@ -153,8 +153,8 @@ def refine(g: General, b: Block, model: int, strength: float) -> None:
     if w.abandoned:  # its value and its slope are still those of a line below it
         bounds[CURVATURE, model] = 0.0
     elif b.value < math.inf:
-        for k in range(len(b.places)):
-            move[b.places[k]] = b.gradient[k] - b.held_gradient[k]
+        for k in range(len(b.pull_indices)):
+            move[b.pull_indices[k]] = b.gradient[k] - b.held_gradient[k]
     bounds[VALUE, model] = b.value
     bounds[SLOPE, model] = b.slope
     bounds[LEEWAY, model] = BEND * forward(g.weakest, move, g.pull_count)
@@ -259,12 +259,12 @@ def set_choice(g: General, choice: Indices) -> None:
 @kernel
 def _differences(g: General, one: Indices, other: Indices) -> tuple[int, int]:
     """In how many categories two choices differ, and the last of those."""
-    count = place = 0
+    count = last = 0
     for c in range(len(g.blocks)):
         if one[c] != other[c]:
             count += 1
-            place = c
-    return count, place
+            last = c
+    return count, last
 
 
 @kernel

@@ -45,11 +45,11 @@ def even_part(pull: float) -> tuple[float, float]:
 def _at_edge(table: Floats, distance: float) -> tuple[float, float]:
     """The CDF and the density at so many knots from the middle of the table, by a cubic Hermite."""
     last = table.shape[1] - 1
-    place = distance + 0.5 * last
-    if not 0 <= place < last:
-        return table[0, 0 if place < 0 else last], 0.0
-    k = int(place)
-    t = place - k
+    position = distance + 0.5 * last
+    if not 0 <= position < last:
+        return table[0, 0 if position < 0 else last], 0.0
+    k = int(position)
+    t = position - k
     rise = table[0, k + 1] - table[0, k]
     left = table[1, k]
     right = table[1, k + 1]
@@ -61,7 +61,13 @@ def _at_edge(table: Floats, distance: float) -> tuple[float, float]:
 
 @unit("border")
 def _add_moved(
-    b: Block, table: Matrix, stretch: float, shift: float, amount: float, slope: float, own: Vector
+    b: Block,
+    table: Matrix,
+    stretch: float,
+    shift: float,
+    amount: float,
+    slope: float,
+    direction: Vector,
 ) -> None:
     """Add an amount of a tabulated shape to the first three directions, and slope times it to direction."""
     lows = b.ends[0]
@@ -86,7 +92,7 @@ def _add_moved(
         by_stretch[i] += factor * (low * at_low - high * at_high)
         by_shift[i] += factor * narrowing * (at_low - at_high)
         if slope:
-            own[i] += slope * factors[i] * (above - below)
+            direction[i] += slope * factors[i] * (above - below)
 
 
 @unit("border")
@@ -103,7 +109,7 @@ def load_variations(b: Block, index: int) -> None:
     copy(b.problems.columns[index, b.w.size - 1], nominal, bins)
     assign(nominal, b.directions[GAIN], length)
     b.given_offset = b.problems.offset[index]
-    if not len(b.places):
+    if not len(b.pull_indices):
         return
     b.effects = variations.effects[index]
     b.terms = variations.terms[index]
@@ -118,10 +124,10 @@ def load_variations(b: Block, index: int) -> None:
 
 @kernel
 def _amount(b: Block, effect: int, pulls: Floats) -> float:
-    """The sum of one effect over the pulls. Its slope in each is left in b.links."""
+    """The sum of one effect over the nuisance parameters. Its slope in each is left in b.links."""
     total = 0.0
-    for k in range(len(b.places)):
-        pull = pulls[b.places[k]]
+    for k in range(len(b.pull_indices)):
+        pull = pulls[b.pull_indices[k]]
         odd = b.effects[k, effect]
         even = b.effects[k, EFFECTS + effect]
         part, slope = even_part(pull)
@@ -169,7 +175,7 @@ def _add_change(b: Block, change: int, pulls: Floats, stretch: float, shift: flo
     direction = b.directions[EFFECTS + change]
     fill(direction, 0.0, bins)
     b.links[EFFECTS + change, b.changes[change, PULL]] = 1.0
-    first = _set_amounts(b, change, pulls[b.places[b.changes[change, PULL]]])
+    first = _set_amounts(b, change, pulls[b.pull_indices[b.changes[change, PULL]]])
     for j in range(min(b.changes[change, ROW_COUNT], SPLINE_ROWS)):
         amount = b.amounts[0, j]
         slope = b.amounts[1, j]
@@ -218,7 +224,7 @@ def vary(b: Block, pulls: Vector) -> None:
 
 
 @kernel
-def place(b: Block) -> None:
+def load_varied(b: Block) -> None:
     """Give the workspace the signal and the offset that vary() has set."""
     w = b.w
     replace_signal(w, b.directions[GAIN])

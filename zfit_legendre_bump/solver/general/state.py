@@ -20,13 +20,13 @@ from ..compiler import (
 from ..problem import Curves, Data, Floats, Integers, Problems
 from ..workspace import SWEEP, Workspace
 
-# What a pull does: to the logarithms of the yield and the width, to the position, and as a spurious
-# strength. The signal's changes along those are the first rows of Block.directions.
+# What a nuisance parameter does: to the logarithms of the yield and the width, to the position, and as a
+# spurious signal. The signal's changes along those are the first rows of Block.directions.
 GAIN, STRETCH, SHIFT, SPURIOUS, EFFECTS = range(5)
-# The terms of a pull. WEIGHT is 1 if it has a constraint, and 0 if it only has limits. Outside the trusted
-# range its table is not precise, so a fit that ends there has failed.
+# The terms of a nuisance parameter. WEIGHT is 1 if it has a constraint, and 0 if it only has limits. Outside
+# the trusted range its table is not precise, so a fit that ends there has failed.
 WEIGHT, LOW, HIGH, TRUSTED_LOW, TRUSTED_HIGH, TERMS = range(6)
-# The columns of Variations.changes: its pull, its first row, the number of its rows, and what they change.
+# The columns of Variations.changes: its parameter, its first row, how many it has, and what they change.
 PULL, FIRST_ROW, ROW_COUNT, TARGET = range(4)
 # The rows of a change are by bin, for the signal or the background, or they are tables of the signal's CDF.
 OF_SIGNAL, OF_BACKGROUND, OF_TABLE = range(3)
@@ -56,11 +56,11 @@ class Variations(NamedTuple):
     ends: Floats  # (problem, 2, bin) the edges of each bin, in knots from the peak
     factors: Floats  # (problem, bin) from a share of the signal to the expectation
     # (problem, row, knot): the signal's CDF and its rise per knot, and then the same two for each row of a
-    # change. It has no knots if no pull stretches or shifts the signal.
+    # change. It has no knots if no nuisance parameter stretches or shifts the signal.
     tables: Floats
     rows: Floats  # (problem, row, bin)
     changes: Integers  # (change, column)
-    starts: Floats  # of the first pull, from limit to limit, if it may have several minima
+    starts: Floats  # of the first nuisance parameter, from limit to limit, if it may have several minima
 
 
 def _zeros(axes: int, kind: type = float) -> np.ndarray:
@@ -99,7 +99,7 @@ class Block:
     problems: Problems
     variations: Variations
     data: Data
-    places: Indices  # of its pulls among all
+    pull_indices: Indices  # of its nuisance parameters among all
     first: int  # its submodels first <= m < last compete
     last: int
     choice: int
@@ -153,7 +153,7 @@ class General:
     inadequate: bool  # the wide models do not describe it
     scale: float  # roughly the error of the strength
     has_unconstrained: bool
-    changes_shape: bool  # some pull does more to a signal than scale it
+    changes_shape: bool  # some nuisance parameter does more to a signal than scale it
 
     precision: float  # of Λ, to which the pulls are fitted
     is_scouted: bool
@@ -164,7 +164,7 @@ class General:
     bowl: Matrix
     centres: Vector
     pulls: Vector
-    placed: Vector  # the pulls at which the workspaces' signals are
+    loaded_pulls: Vector  # the pulls at which the workspaces' signals are
 
     # Of the last fit. The gradient and the Hessian are those of half the value.
     slope: float
@@ -254,7 +254,7 @@ def attach_block(b: Block, memory: Floats, pull_count: int) -> None:
     b.residual = by_row[2]
     b.directions = by_row[3:]
     b.moments, memory = _cut(memory, directions, size + -size % WIDTH)
-    by_pull, memory = _cut(memory, 2 + directions, len(b.places))
+    by_pull, memory = _cut(memory, 2 + directions, len(b.pull_indices))
     b.gradient = by_pull[0]
     b.held_gradient = by_pull[1]
     b.links = by_pull[2:]
@@ -290,7 +290,7 @@ def attach_general(memory: Floats, blocks: Floats, pull_count: int) -> General:
     vectors, memory = _cut(memory, one * BORDER_VECTORS, size)
     g.centres = vectors[0]
     g.pulls = vectors[1]
-    g.placed = vectors[2]
+    g.loaded_pulls = vectors[2]
     g.gradient = vectors[3]
     g.step = vectors[4]
     g.free = vectors[5]

@@ -71,7 +71,7 @@ def _fit_each(
                 load_model(b.w, b.problems, first)
                 prepare(b.w)
         if g.failed:
-            copy(g.pulls, g.placed, size)
+            copy(g.pulls, g.loaded_pulls, size)
         g.failed = False
         fits.start[k] = evaluate(g, 1.0)
         if not fits.start[k] < math.inf:

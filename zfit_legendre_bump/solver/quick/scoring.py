@@ -49,7 +49,7 @@ class Fits(NamedTuple):
 class _Scratch(NamedTuple):
     """The working arrays of a fit, which one window after another uses."""
 
-    rule: Floats  # (2, node) the places from 0 to 1, and weights that add up to 1
+    rule: Floats  # (2, node) the positions from 0 to 1, and weights that add up to 1
     modes: Floats  # (mode, node and cell)
     at_nodes: Floats  # (node and cell,)
     by_cell: Floats  # (3, cell)
@@ -145,13 +145,13 @@ def _deviance(cells: Cells, fit: Fits, precisions: Floats) -> float:
 def _set_normal(design: Floats, precisions: Floats, size: int, scratch: _Scratch) -> None:
     """Set the matrix and the force of least squares. by_cell has the weights and weighted residuals."""
     weights = scratch.by_cell[0]
-    pulls = scratch.by_cell[1]
+    residuals = scratch.by_cell[1]
     weighted = scratch.by_cell[2]
     for j in range(size):
         row = design[j]
         for i in blocks(len(row)):
             weighted[i] = weights[i] * row[i]
-        scratch.force[j] = dot(pulls, row, len(row))
+        scratch.force[j] = dot(residuals, row, len(row))
         for k in range(j + 1):
             scratch.normal[j, k] = dot(weighted, design[k], len(row))
         scratch.normal[j, j] += precisions[j] + RIDGE * scratch.normal[j, j]
@@ -175,7 +175,7 @@ def _guess_coefficients(cells: Cells, precisions: Floats, fit: Fits, scratch: _S
     length = len(cells.lows)
     size = len(scratch.modes)
     weights = scratch.by_cell[0]
-    pulls = scratch.by_cell[1]
+    residuals = scratch.by_cell[1]
     mean = 0.0
     for i in range(length):
         mean += cells.counts[i] * cells.fitted[i] / length
@@ -196,7 +196,7 @@ def _guess_coefficients(cells: Cells, precisions: Floats, fit: Fits, scratch: _S
         rest = max(count - cells.offset[i], 0.1 * count) + 1e-3 + min(mean, 0.3)
         is_under_a_peak = weights[i] < 1
         weights[i] *= cells.fitted[i] * (min(rest, 1.0) if is_under_a_peak else rest)
-        pulls[i] = weights[i] * math.log(rest / cells.exposure[i]) if cells.fitted[i] else 0.0
+        residuals[i] = weights[i] * math.log(rest / cells.exposure[i]) if cells.fitted[i] else 0.0
     _set_normal(fit.design, precisions, size, scratch)
     for j in range(3, size):
         scratch.normal[j, j] += FIRST_STIFFNESS
@@ -278,8 +278,8 @@ def _fit_each(windows: Cells, precisions: Floats, task: int, fits: Fits, scratch
 @cache
 def _gauss_rule(nodes: int) -> Floats:
     """The nodes of Gauss's rule from 0 to 1, and their weights, as two rows."""
-    places, weights = np.polynomial.legendre.leggauss(nodes)
-    return np.array([(places + 1) / 2, weights / 2])
+    positions, weights = np.polynomial.legendre.leggauss(nodes)
+    return np.array([(positions + 1) / 2, weights / 2])
 
 
 def run(task: int, cells: Cells, nodes: int, precisions: Floats, start: Floats) -> Fits:

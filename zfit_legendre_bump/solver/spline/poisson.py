@@ -153,7 +153,7 @@ def _set_system(cells: Cells, fit: Fit) -> None:
         system.rows[k, -1] = (
             (cells.counts[k] / total - 1) * (total + DAMPING) if cells.fitted[k] else 0.0
         )
-        system.pulls[k] = -fit.pieces[k, -1]
+        system.prior_steps[k] = -fit.pieces[k, -1]
     for j in range(len(fit.yields)):
         prior = cells.priors[j]
         force = prior[PRECISION] * (prior[CENTRE] - fit.yields[j])
@@ -167,8 +167,8 @@ def _set_system(cells: Cells, fit: Fit) -> None:
         precision = prior[PRECISION] + 1e-12 * information + TINY
         at_limit = fit.yields[j] <= prior[LOWER] if force < 0 else fit.yields[j] >= prior[UPPER]
         system.precisions[count + j] = HELD if at_limit else precision
-        pull = (prior[CENTRE] - fit.yields[j]) * prior[PRECISION] / precision
-        system.pulls[count + j] = 0.0 if at_limit else pull
+        prior_step = (prior[CENTRE] - fit.yields[j]) * prior[PRECISION] / precision
+        system.prior_steps[count + j] = 0.0 if at_limit else prior_step
 
 
 @kernel

@@ -33,7 +33,7 @@ class System(NamedTuple):
     rows: Floats  # (cell, column)
     weights: Floats  # (cell,)
     precisions: Floats  # of the priors on each cell's top coefficient, and then on each yield
-    pulls: Floats  # the steps that those priors ask for
+    prior_steps: Floats  # the steps that those priors ask for
 
 
 class Factor(NamedTuple):
@@ -152,7 +152,7 @@ def factorise(system: System, factor: Factor) -> None:
         factor.diagonal[j] = VAGUE
         if j > top:
             factor.diagonal[j] = system.precisions[cells + j - top - 1]
-            factor.triangle[j, last] = system.pulls[cells + j - top - 1]
+            factor.triangle[j, last] = system.prior_steps[cells + j - top - 1]
     pivot = factor.triangle[top]
     row = factor.work[0]
     for cell in range(cells - 1, -1, -1):
@@ -161,7 +161,7 @@ def factorise(system: System, factor: Factor) -> None:
         for j in range(columns):
             pivot[j] = 0.0
             row[j] = system.rows[cell, j]
-        pivot[last] = system.pulls[cell]
+        pivot[last] = system.prior_steps[cell]
         _step_back(factor, cell, system.ratios[cell], prior)
         weight = system.weights[cell]
         is_unmeasured = weight * row[0] ** 2 < DAMPING

@@ -35,9 +35,9 @@ def cell_starts(
     category: Category, bins: slice, most_cells: int, core: NDArray[np.bool_] | None = None
 ) -> NDArray[np.int64]:
     """The first of the window's bins in each cell. The bins of the core, if given, are one cell."""
-    places = category.places[bins.start : bins.stop + 1]
-    width = max(FINEST, np.ptp(places) / most_cells)
-    labels = np.floor((0.5 * (places[1:] + places[:-1]) - places[0]) / width)
+    positions = category.places[bins.start : bins.stop + 1]
+    width = max(FINEST, np.ptp(positions) / most_cells)
+    labels = np.floor((0.5 * (positions[1:] + positions[:-1]) - positions[0]) / width)
     if core is not None:
         labels[core] = -1
     changes = (np.diff(labels) != 0) | np.diff(category.usable[bins])

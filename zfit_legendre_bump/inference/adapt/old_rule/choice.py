@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy.special import kl_div
 
-from ....curve.blind import RISEN, own_peak
+from ....curve.blind import RISEN, signal_peak
 from ....curve.whole import Curve, trimmed
 from ....errors import InputError, checked_choice, checked_count, checked_number
 from ....model.adapted import AdaptedWindow, Level, OptionalTerm, Reading, Sidebands
@@ -81,7 +81,7 @@ class OldChoice(ModelChoice):
     odd_lmax: int
     kept: int  # every submodel has the modes up to this one
     spurious: float | None  # the estimated |z| without signal; None if that could not be estimated
-    mended: bool  # False if no model could be vouched for
+    mended: bool  # a stored key: False if no model could be vouched for
     sigma: float
 
     # From version 2 on, the window stays between these masses, and the modes are shares of a fit.
@@ -133,7 +133,7 @@ class OldChoice(ModelChoice):
             )
         peaks = self.found_peaks
         if self.widths:
-            signal = own_peak(peaks, mass, category.signal.sigma_at(mass))
+            signal = signal_peak(peaks, mass, category.signal.sigma_at(mass))
             peaks = tuple(peak for peak in peaks if peak != signal)
         components = peak_components(category, peaks, mass, NEAR_PEAK if self.widths else 0.0)
         window = _window(curve.category, self, mass)
@@ -168,7 +168,7 @@ class OldChoice(ModelChoice):
         if not self.span:
             modes = f"lmax={self.lmax} odd_lmax={self.odd_lmax} kept={self.kept}"
             return f"{self.link} window={self.window:g} {modes}"
-        signal = own_peak(self.found_peaks, mass, self.sigma)
+        signal = signal_peak(self.found_peaks, mass, self.sigma)
         shown = [] if blind else [peak.mass for peak in self.found_peaks if peak != signal]
         peaks = "".join(f" and a peak at {peak:.5g}" for peak in shown)
         where = f"from {self.span[0]:.5g} to {self.span[1]:.5g} ({self.window:.0f} sigma)"
@@ -190,11 +190,13 @@ def _narrow_bins(curve: Curve, mass: float, least: float) -> slice:
     first = segment.start
     if (events[edges < mass - RISEN_BY * category.signal.sigma_at(mass)] >= RISEN).any():
         first += int(events.searchsorted(0.5))
-    places = category.places[first : segment.stop + 1]
-    place = np.interp(mass, category.spectrum.edges, category.places)
+    positions = category.places[first : segment.stop + 1]
+    position = np.interp(mass, category.spectrum.edges, category.places)
     for size in (least, *(wider for wider in WIDER_SIZES if wider > least)):
-        low = max(min(place - size / 2, places[-1] - size), places[0])
-        start, stop = (0.5 * (places[1:] + places[:-1])).searchsorted([low, low + size]).tolist()
+        low = max(min(position - size / 2, positions[-1] - size), positions[0])
+        start, stop = (
+            (0.5 * (positions[1:] + positions[:-1])).searchsorted([low, low + size]).tolist()
+        )
         if bins := trimmed(category, first + start, first + stop):
             core = core_of(category, bins, mass)
             if core.any() and (category.usable[bins] & ~core).sum() >= FEWEST_BINS:

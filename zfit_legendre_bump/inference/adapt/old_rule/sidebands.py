@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ....curve.blind import own_peak
+from ....curve.blind import signal_peak
 from ....model.category import Category
 from ....model.exponent import ExponentFit, fit_exponents, side_by_side
 from ....model.shapes.components import FoundPeak
@@ -35,7 +35,7 @@ def peak_shapes(
 ) -> list[Floats]:
     """By bin: each other peak, and last the signal, with its shape as found if it is a strong peak."""
     edges = category.spectrum.edges[None, bins.start : bins.stop + 1]
-    signal = own_peak(tuple(peaks), mass, category.signal.sigma_at(mass))
+    signal = signal_peak(tuple(peaks), mass, category.signal.sigma_at(mass))
     others = [peak for peak in peaks if peak != signal]
     return [peak.fractions(category.signal, edges[0]) for peak in (*others, signal)]
 
