@@ -125,6 +125,17 @@ def test_every_argument_is_documented():
             assert argument.name in (*re.findall(r"\w+", described), "args", "kwargs"), label
 
 
+def test_every_function_says_what_it_returns():
+    silent = []
+    for _, thing, _ in public_face():
+        if not inspect.isfunction(thing):
+            continue
+        returns_something = inspect.signature(thing).return_annotation not in (None, "None")
+        if returns_something and "\nReturns\n-------\n" not in (inspect.getdoc(thing) or ""):
+            silent.append(f"{thing.__module__}.{thing.__qualname__}")
+    assert not silent, "No Returns section in:\n" + "\n".join(dict.fromkeys(silent))
+
+
 def test_public_api_is_pinned():
     """Lines may be added to the file. Changing or removing one breaks users' programs."""
     lines = [
