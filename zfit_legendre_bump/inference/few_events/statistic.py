@@ -93,7 +93,7 @@ class _Term(NamedTuple):
     @property
     def mean_background(self) -> float:
         """The mean of this part of T without signal."""
-        return self.weights @ self.window.background
+        return float(self.weights @ self.window.background)
 
 
 def _source(weights: Floats, rates: Floats) -> Source:
