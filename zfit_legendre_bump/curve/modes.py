@@ -19,7 +19,7 @@ FREE = 1e3  # a looser constraint is none, and is narrowed to this so that it co
 
 
 class WindowModes:
-    """For some cells of a blind fit. Its arrays are by bin, and in effective events."""
+    """The modes of a window, which is some cells of a blind fit. Arrays are in effective events by bin."""
 
     def __init__(self, blind: Spline, cells: slice) -> None:
         self._blind = blind
@@ -35,9 +35,11 @@ class WindowModes:
         held = len(grid) + np.flatnonzero(is_held)
         precisions = system.precisions.copy()
         precisions[held] = HELD
-        pulls = system.pulls.copy()
-        pulls[held] = 0.0
-        outside = system._replace(weights=self._weights, precisions=precisions, pulls=pulls)
+        prior_steps = system.prior_steps.copy()
+        prior_steps[held] = 0.0
+        outside = system._replace(
+            weights=self._weights, precisions=precisions, prior_steps=prior_steps
+        )
         self._posterior = Posterior(outside, blind.degree, cells)
 
         noise = np.sqrt(np.abs(blind.fit.total[cells]) + FLOOR)

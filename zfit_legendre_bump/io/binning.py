@@ -14,6 +14,7 @@ def last_digit(values: Floats) -> Floats:
     size = 10.0 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-300)))
 
     def coarsest(units: Floats) -> Floats:
+        """The units over the least power of ten at which every value is a whole number of them."""
         for power in range(15):
             steps = values / (units * 10.0**-power)
             if np.allclose(steps, np.rint(steps), rtol=1e-15, atol=1e-6):
@@ -24,25 +25,25 @@ def last_digit(values: Floats) -> Floats:
     return np.maximum(rounded, 2e-7 * np.abs(values))  # they may have been single precision
 
 
-def _even_grid(values: Floats, rounding: Floats, places: Floats) -> Floats | None:
-    """The evenly spaced points that the values are, up to rounding, evaluated at places."""
+def _even_grid(values: Floats, rounding: Floats, indices: Floats) -> Floats | None:
+    """The evenly spaced points that the values are, up to rounding, at these indices; or None."""
     index = np.arange(len(values))
     step = (values[-1] - values[0]) / index[-1]
     if np.abs(values - values[0] - step * index).max() < 1e-9 * step:
-        return values[0] + step * places
+        return values[0] + step * indices
     step, start = np.polyfit(index, values, 1, w=1 / rounding)
     allowed = np.minimum(0.75 * rounding, 0.3 * step)
     return (
-        start + step * places if (np.abs(values - start - step * index) <= allowed).all() else None
+        start + step * indices if (np.abs(values - start - step * index) <= allowed).all() else None
     )
 
 
-def _regular(values: Floats, places: Floats) -> Floats | None:
-    """The masses at these places on a grid through the values, even in m or in log m; or None."""
+def _regular(values: Floats, indices: Floats) -> Floats | None:
+    """The masses at these fractional indices of a grid through the values, even in m or log m; or None."""
     rounding = last_digit(values)
-    grid = _even_grid(values, rounding, places)
+    grid = _even_grid(values, rounding, indices)
     if grid is None and values[0] > 0:
-        logarithms = _even_grid(np.log(values), rounding / values, places)
+        logarithms = _even_grid(np.log(values), rounding / values, indices)
         grid = None if logarithms is None else np.exp(logarithms)
     return None if grid is None else np.array([float(f"{edge:.13g}") for edge in grid])
 
@@ -92,6 +93,7 @@ def unrounded(edges: Floats) -> Floats:
 
 
 def edges_from_bounds(low: Floats, high: Floats) -> Floats:
+    """The edges of bins from their low and high ends. Bins that overlap or leave a gap are refused."""
     if (backward := np.flatnonzero(~(high > low))).size:
         i = backward[0]
         raise InputError(f"The edges are out of order: a bin runs from {low[i]:g} to {high[i]:g}.")

@@ -12,6 +12,7 @@ UNEQUAL = (
 
 
 def _depth(values: Any) -> int:
+    """The number of axes: 0 for a constant, 1 for a number in each entry, and more for lists."""
     return int(getattr(values, "ndim", 0))
 
 
@@ -34,6 +35,7 @@ def over_list(name: str) -> Callable[[Any], Any]:
 
 
 def outer_size(values: Any) -> Any:
+    """The length of each entry's outermost list, as @x.size() gives it."""
     import awkward as ak
 
     if _depth(values) < 2:
@@ -41,34 +43,34 @@ def outer_size(values: Any) -> Any:
     return ak.num(values, axis=1)
 
 
-def at_fixed_place(values: Any, place: Any) -> Any:
-    """x[2]. It is None for an entry that has too few, which ROOT then skips."""
+def at_fixed_index(values: Any, index: Any) -> Any:
+    """An element such as x[2]. It is None for an entry that has too few, which ROOT then skips."""
     import awkward as ak
 
     if _depth(values) < 2:
         raise ValueError("[...] needs a branch that holds lists")
-    return ak.firsts(values[:, int(place) :], axis=1)
+    return ak.firsts(values[:, int(index) :], axis=1)
 
 
 def for_any(condition: Any) -> Any:
-    """One truth for each entry."""
+    """For each entry, whether the condition holds for any element of its lists."""
     return over_list("sum")(condition * 1) > 0 if _depth(condition) > 1 else condition
 
 
-def at_places(values: Any, places: Any, needed: Any) -> Any:
+def at_indices(values: Any, indices: Any, needed: Any) -> Any:
     """x[k], with one index for each entry or a list of them.
 
     It is NaN beyond the ends of a list, and is refused if it is needed there.
     """
     import awkward as ak
 
-    if _depth(values) != 2 or _depth(places) > 2:
+    if _depth(values) != 2 or _depth(indices) > 2:
         raise ValueError("an index that is no constant needs a branch with one list of numbers")
     lists = ak.fill_none(values, [], axis=0)
     lengths = ak.to_numpy(ak.num(lists, axis=1))
     starts = np.cumsum(lengths) - lengths
     flat = np.append(ak.to_numpy(ak.flatten(lists)).astype(float), np.nan)
-    index = np.trunc(places + 0.0 * ak.num(values, axis=1))
+    index = np.trunc(indices + 0.0 * ak.num(values, axis=1))
     is_inside = (index >= 0) & (index < lengths)
     if ak.any(np.logical_and(np.logical_not(is_inside), needed)):
         raise ValueError(

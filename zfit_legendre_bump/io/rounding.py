@@ -11,12 +11,14 @@ FEWEST_IN_OCTAVE = 20  # so many values all have a last bit of 0 once in a milli
 
 
 class _Lattice(NamedTuple):
+    """Evenly spaced points, to which masses were rounded."""
+
     step: float
     origin: float  # one of its points
 
 
 def _lattice(values: Floats) -> _Lattice | None:
-    """That to which sorted, distinct values were rounded; None if they were not."""
+    """The lattice to which sorted, distinct values were rounded; None if they were not."""
     gaps = np.diff(values)
     if len(gaps) < 8:
         return None
@@ -28,7 +30,7 @@ def _lattice(values: Floats) -> _Lattice | None:
 
 
 def _mantissa_bits(values: Floats) -> int | None:
-    """Their number, if it is small and the same in several octaves, so that the step doubles in each."""
+    """The number of bits in the values' mantissas, if it is the same in several octaves; else None."""
     fractions, octaves = np.frexp(np.abs(values))
     digits = np.ldexp(fractions, SINGLE_BITS)
     if (digits % 1).any():
@@ -36,8 +38,8 @@ def _mantissa_bits(values: Floats) -> int | None:
     bits = set()
     octaves_seen = 0
     for octave in np.unique(octaves):
-        if len(own := digits[octaves == octave].astype(np.int64)) >= FEWEST_IN_OCTAVE:
-            used = int(np.bitwise_or.reduce(own))
+        if len(mantissas := digits[octaves == octave].astype(np.int64)) >= FEWEST_IN_OCTAVE:
+            used = int(np.bitwise_or.reduce(mantissas))
             lowest_bit = used & -used
             bits.add(SINGLE_BITS + 1 - lowest_bit.bit_length())
             octaves_seen += 1
@@ -46,8 +48,10 @@ def _mantissa_bits(values: Floats) -> int | None:
 
 def _halfway(edges: Floats, step: float | Floats, origin: float) -> Floats:
     """The nearest points between those of a lattice. The outer edges keep the values that lie on them."""
-    places = (edges - origin) / step
-    return origin + step * (np.append(np.ceil(places[:-1] - 0.1), np.floor(places[-1] + 1.1)) - 0.5)
+    positions = (edges - origin) / step
+    return origin + step * (
+        np.append(np.ceil(positions[:-1] - 0.1), np.floor(positions[-1] + 1.1)) - 0.5
+    )
 
 
 def following_rounding(edges: Floats, sample: Floats) -> Floats:

@@ -35,7 +35,7 @@ REACH = 15.0  # in σ: how far away a peak is looked for
 
 
 def _significances(category: Category, masses: Floats) -> Floats:
-    """0 where a mass cannot be fitted."""
+    """The asymptotic z of one category at each mass; 0 where a mass cannot be fitted."""
     try:
         problems = problems_for(category, category.windows(masses))
     except InputError:
@@ -57,6 +57,8 @@ class _Scout(NamedTuple):
     weights: Floats
 
     def z(self, masses: Floats, peaks: Sequence[float] = ()) -> Floats:
+        """The combined z at each mass, with a free yield for a peak at each of these other masses."""
+
         def with_peaks(category: Category) -> Category:
             known = [
                 *category.components,
@@ -82,15 +84,15 @@ class _Scout(NamedTuple):
 
 
 def _quick(category: Category, mass: float) -> Category:
-    """At nominal parameters. A user's function may be slow, so its shape here is moved to the others."""
+    """The category at nominal parameters, with any slow function of the user's made a template."""
     category = category.nominal() if category.has_nuisances else category
     if isinstance(signal := category.signal, ParametricSignal | Template):
         return category
     sigma = signal.sigma_at(mass)
-    places = np.linspace(-2 * REACH, 2 * REACH, 481)
-    shares = signal.fractions(mass + sigma * places[None], np.array([mass]))[0]
+    distances = np.linspace(-2 * REACH, 2 * REACH, 481)
+    shares = signal.fractions(mass + sigma * distances[None], np.array([mass]))[0]
     shares[[0, -1]] = 0.0  # it is cut on purpose
-    shape = Template((shares, mass + sigma * places), mass=mass)
+    shape = Template((shares, mass + sigma * distances), mass=mass)
     ends = mass + sigma * np.array([-REACH, REACH])
     widths = np.nan_to_num(list(map(signal.sigma_at, ends.tolist())), nan=sigma) * (
         shape.sigma_at(mass) / sigma
@@ -119,10 +121,12 @@ def is_ghost(local: ModelAtMass, z: float) -> bool:
         heights = scout.z(grid, peaks) * (np.abs(grid[:, None] - peaks) > sigma).all(axis=1)
         if heights.max() < ROUGH_PEAK_Z:
             break
-        place, height = scout.top(grid[heights.argmax()], sigma, peaks)
-        if abs(place - mass.item()) < SHOULDER * sigma or height < max(PEAK_Z, 0 if peaks else z):
+        position, height = scout.top(grid[heights.argmax()], sigma, peaks)
+        if abs(position - mass.item()) < SHOULDER * sigma or height < max(
+            PEAK_Z, 0 if peaks else z
+        ):
             break
-        peaks.append(place)
+        peaks.append(position)
     if not peaks:
         return False
     before, after = (np.sign(z) * scout.z(mass, known).item() for known in ((), peaks))
@@ -130,7 +134,7 @@ def is_ghost(local: ModelAtMass, z: float) -> bool:
 
 
 def ghosts_in(model: JointModel, columns: Columns) -> NDArray[np.bool_]:
-    """For each row. Where the scan covers a neighbourhood and shows no peak, no more fits are needed."""
+    """Which rows are ghosts. Where the scan covers a neighbourhood and has no peak, that takes no fit."""
     z = np.nan_to_num(columns["significance"])
     ghosts = np.zeros(len(columns["mass"]), bool)
     order = np.argsort(columns["mass"], kind="stable")

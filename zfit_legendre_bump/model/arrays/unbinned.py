@@ -21,6 +21,8 @@ NARROW = 0.01  # of its cell: the width of the bin around a node
 
 
 class EventSpectrum(NamedTuple):
+    """Events as narrow bins that have their unbinned likelihood, and as an ordinary histogram."""
+
     spectrum: Spectrum
     histogram: Spectrum  # in the cells
     constant: float  # from the spectrum's deviance to twice the extended negative log-likelihood
@@ -36,18 +38,18 @@ def with_weights(counts: Floats, edges: Floats, weights: Floats | None) -> Spect
 
 
 def _gauss_nodes(
-    places: Floats, weights: Floats, cells: np.ndarray, count: int
+    positions: Floats, weights: Floats, cells: np.ndarray, count: int
 ) -> tuple[Floats, Floats]:
-    """The nodes and their weights, (cell, node), of events at places from 0 to 1 in their cells."""
+    """The nodes and their weights, (cell, node), of events at positions from 0 to 1 in their cells."""
     jacobi = np.zeros((count, NODES, NODES))
-    before = np.zeros(len(places))
-    now = np.ones(len(places))
+    before = np.zeros(len(positions))
+    now = np.ones(len(positions))
     totals = norms = np.bincount(cells, weights, count)
     rise = np.zeros(count)
     for k in range(NODES):  # the recurrence of the polynomials that are orthogonal on the events
-        jacobi[:, k, k] = np.bincount(cells, weights * places * now**2, count) / (norms + 1e-300)
+        jacobi[:, k, k] = np.bincount(cells, weights * positions * now**2, count) / (norms + 1e-300)
         if k + 1 < NODES:
-            before, now = now, (places - jacobi[cells, k, k]) * now - rise[cells] * before
+            before, now = now, (positions - jacobi[cells, k, k]) * now - rise[cells] * before
             following = np.bincount(cells, weights * now**2, count)
             rise = np.where(norms > 1e-20 * totals, following / (norms + 1e-300), 0.0)
             norms = following
@@ -60,14 +62,14 @@ def _narrow_bins(masses: Floats, weights: Floats, cells: Floats) -> tuple[Floats
     """The counts and the edges of a narrow bin around each node, with empty bins between."""
     widths = np.diff(cells)
     owners = np.minimum(cells.searchsorted(masses, side="right"), len(widths)) - 1
-    places, events = _gauss_nodes(
+    positions, events = _gauss_nodes(
         (masses - cells[owners]) / widths[owners], weights, owners, len(widths)
     )
     kept = events > 1e-9 * events.sum(axis=1, keepdims=True)
     cell = np.nonzero(kept)[0]
     if not len(cell):
         return 0 * widths, cells
-    nodes = cells[cell] + places[kept] * widths[cell]
+    nodes = cells[cell] + positions[kept] * widths[cell]
     events = events[kept]
     sizes = NARROW * widths[cell]
     # Nodes whose bins would overlap become one.
@@ -88,7 +90,10 @@ def _narrow_bins(masses: Floats, weights: Floats, cells: Floats) -> tuple[Floats
 def event_spectrum(
     masses: Floats, weights: Floats | None, cells: Floats, coarse: Floats
 ) -> EventSpectrum:
-    """The scale of the weights is found in the coarse bins. Negative ones are binned in the cells."""
+    """The events as a spectrum with a narrow bin around each node of these cells.
+
+    The scale of the weights is found in the coarse bins. If any is negative, the cells are the bins.
+    """
     binned = np.histogram(masses, cells, weights=weights)[0].astype(float)
     scales = None
     if weights is not None:
@@ -106,6 +111,7 @@ def event_spectrum(
         )
 
     def made(values: Floats, bins: Floats) -> Spectrum:
+        """The spectrum of these values and edges, with the weights of the coarse bins."""
         return with_weights(
             values, bins, None if scales is None else scales[coarse.searchsorted(bins[1:]) - 1]
         )

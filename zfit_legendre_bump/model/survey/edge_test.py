@@ -24,21 +24,25 @@ WIDTHS = np.array([1e3, *[30.0] * 7])  # of the coefficients, which keeps them f
 
 
 class EdgeTest(NamedTuple):
+    """How much an edge must gain to be real, and the fits that decide it."""
+
     least_gain: float  # in deviance
     reach: float  # in σ: how much is fitted on each side
     side_order: int  # of the exponent on each side of the edge
     whole_order: int  # and of that without the edge
 
 
-def _cost(counts: Floats, exposure: Floats, places: Floats, order: int, positions: Floats) -> float:
+def _cost(
+    counts: Floats, exposure: Floats, positions: Floats, order: int, peak_positions: Floats
+) -> float:
     """The least deviance of an exponential of this order with some peaks, plus their cost."""
-    unit = to_unit_interval(places)
+    unit = to_unit_interval(positions)
     common = unit[:-1], unit[1:], exposure / exposure.sum(), exposure > 0, counts, 0 * counts
-    trials = np.diff(ndtr(places - positions[:, None]))
+    trials = np.diff(ndtr(positions - peak_positions[:, None]))
     trials = trials[trials.sum(axis=1) > 0.02]
 
     def deviances(choices: list[list[int]]) -> Floats:
-        """For each choice among the trial peaks."""
+        """The deviance of the fit with each of these choices among the trial peaks."""
         cells = side_by_side([Cells(*common, trials[peaks].T) for peaks in choices])
         widths = np.tile(WIDTHS[: order + 1], (len(choices), 1))
         return 2 * kl_div(counts, fit_exponents(cells, widths, nodes=2).total).sum(axis=1)
@@ -55,16 +59,16 @@ def _cost(counts: Floats, exposure: Floats, places: Floats, order: int, position
 
 
 def is_real(
-    counts: Floats, exposure: Floats, places: Floats, edge: tuple[int, int], test: EdgeTest
+    counts: Floats, exposure: Floats, positions: Floats, edge: tuple[int, int], test: EdgeTest
 ) -> bool:
     """True if the edge lowers the deviance of the bins near it by enough.
 
-    edge is the start and the stop of a gap's bins, or twice the bin above a step. places are the edges
-    of the bins in σ, and exposure is what a flat spectrum would put in each.
+    edge is the start and the stop of a gap's bins, or twice the bin above a step. positions are the
+    edges of the bins in σ, and exposure is what a flat spectrum would put in each.
     """
-    places = places - places[edge[0]]
-    start, stop = places[:-1].searchsorted([-test.reach, test.reach]).tolist()
-    labels = np.floor(places[start:stop] / CELL + 1e-6)
+    positions = positions - positions[edge[0]]
+    start, stop = positions[:-1].searchsorted([-test.reach, test.reach]).tolist()
+    labels = np.floor(positions[start:stop] / CELL + 1e-6)
     borders = np.union1d(start + np.flatnonzero(np.diff(labels)) + 1, [start, stop])
     borders = np.union1d(borders, np.minimum(edge, stop))
     counts, exposure = (
@@ -72,12 +76,17 @@ def is_real(
     )
     low, high = borders.searchsorted(np.minimum(edge, stop)).tolist()
 
-    def cost(first: int, last: int, order: int, positions: Floats) -> float:
+    def cost(first: int, last: int, order: int, peak_positions: Floats) -> float:
+        """The least deviance of the cells from first up to last, with the cost of their peaks."""
         if first == last:
             return 0.0
         cells = slice(first, last)
         return _cost(
-            counts[cells], exposure[cells], places[borders[first : last + 1]], order, positions
+            counts[cells],
+            exposure[cells],
+            positions[borders[first : last + 1]],
+            order,
+            peak_positions,
         )
 
     sides = cost(0, low, test.side_order, BESIDE) + cost(high, len(counts), test.side_order, BESIDE)

@@ -53,10 +53,11 @@ LEAST_GAIN = 1e-5  # of a choice that replaces another; the fits are no more pre
 
 @kernel
 def _set_weakest(g: General, strength: float) -> None:
+    """Set g.weakest, the Cholesky factor of a Hessian of the pulls that no choice falls below."""
     start_matrix(g, g.weakest)
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])
-        if len(b.places):
+        if len(b.pull_indices):
             set_fishers(b)
             share = b.w.curvature
             if b.w.nodes and share == 0:  # nothing is proved for this exponent, which bends too
@@ -78,8 +79,8 @@ def _give(g: General, b: Block, strength: float) -> float:
     for a in range(len(b.directions)):
         for p in range(g.pull_count):
             lifted[a, p] = 0.0
-        for k in range(len(b.places)):
-            lifted[a, b.places[k]] = link_at(b, a, k, strength)
+        for k in range(len(b.pull_indices)):
+            lifted[a, b.pull_indices[k]] = link_at(b, a, k, strength)
         give += b.optional_fisher[a, a] * forward(g.weakest, lifted[a], g.pull_count)
         for other in range(a):
             for p in range(g.pull_count):
@@ -103,11 +104,11 @@ def _proven_rise(b: Block, model: int, strength: float) -> tuple[float, float, f
 
 @kernel
 def _set_bounds(g: General, b: Block, strength: float) -> None:
-    """Of every submodel without a fit, beside the fit of the chosen one."""
+    """Set b.bounds for every submodel without a fit, beside the fit of the chosen one."""
     w = b.w
     bounds = b.bounds
     first, last = competing(g, b)
-    give = _give(g, b, strength) if last - first > 1 and len(b.places) else 0.0
+    give = _give(g, b, strength) if last - first > 1 and len(b.pull_indices) else 0.0
     softening = g.softening / BEND if g.pull_count else 1.0
     base = w.centre_deviance - 10 * MARGIN**2
     wide_rise = _proven_rise(b, len(w.members) - 1, strength)[0]
@@ -132,7 +133,7 @@ def _set_bounds(g: General, b: Block, strength: float) -> None:
     bounds[SLOPE, b.choice] = b.slope
     bounds[LEEWAY, b.choice] = 0.0
     bounds[FITTED, b.choice] = 1.0
-    copy(b.gradient, b.held_gradient, len(b.places))
+    copy(b.gradient, b.held_gradient, len(b.pull_indices))
 
 
 @unit("general")
@@ -152,8 +153,8 @@ def refine(g: General, b: Block, model: int, strength: float) -> None:
     if w.abandoned:  # its value and its slope are still those of a line below it
         bounds[CURVATURE, model] = 0.0
     elif b.value < math.inf:
-        for k in range(len(b.places)):
-            move[b.places[k]] = b.gradient[k] - b.held_gradient[k]
+        for k in range(len(b.pull_indices)):
+            move[b.pull_indices[k]] = b.gradient[k] - b.held_gradient[k]
     bounds[VALUE, model] = b.value
     bounds[SLOPE, model] = b.slope
     bounds[LEEWAY, model] = BEND * forward(g.weakest, move, g.pull_count)
@@ -162,7 +163,7 @@ def refine(g: General, b: Block, model: int, strength: float) -> None:
 
 @kernel
 def set_excess(b: Block, model: int) -> None:
-    """By how much a submodel lies above the chosen one at least, once no other choice can win."""
+    """Set by how much a submodel lies above the chosen one at least, once no other choice can win."""
     bounds = b.bounds
     excess = bounds[VALUE, model] - bounds[LEEWAY, model] - bounds[VALUE, b.choice]
     bounds[EXCESS, model] = max(excess, 0.0)
@@ -170,13 +171,14 @@ def set_excess(b: Block, model: int) -> None:
 
 @kernel
 def _could_win(b: Block, model: int, least: float) -> bool:
+    """True if a submodel has not been fitted, and its bound less its leeway is below least."""
     bounds = b.bounds
     return not bounds[FITTED, model] and bounds[VALUE, model] - bounds[LEEWAY, model] < least
 
 
 @kernel
 def _bound_by_wide(g: General, b: Block) -> None:
-    """No submodel's deviance is below the wide model's fit. With few events no other bound is of use."""
+    """Raise each bound to the wide model's fitted deviance. With few events no other bound is of use."""
     bounds = b.bounds
     cost = b.w.cost
     wide = len(b.w.members) - 1
@@ -242,12 +244,14 @@ def _take_least(g: General) -> tuple[float, float]:
 
 @kernel
 def get_choice(g: General, choice: Indices) -> None:
+    """Copy each category's present submodel into choice."""
     for c in range(len(g.blocks)):
         choice[c] = block_in(g.blocks[c]).choice
 
 
 @kernel
 def set_choice(g: General, choice: Indices) -> None:
+    """Give each category the submodel that choice has for it."""
     for c in range(len(g.blocks)):
         block_in(g.blocks[c]).choice = choice[c]
 
@@ -255,12 +259,12 @@ def set_choice(g: General, choice: Indices) -> None:
 @kernel
 def _differences(g: General, one: Indices, other: Indices) -> tuple[int, int]:
     """In how many categories two choices differ, and the last of those."""
-    count = place = 0
+    count = last = 0
     for c in range(len(g.blocks)):
         if one[c] != other[c]:
             count += 1
-            place = c
-    return count, place
+            last = c
+    return count, last
 
 
 @kernel
@@ -356,7 +360,10 @@ def _follow(g: General, category: int, model: int, strength: float, best: float)
 
 @kernel
 def _best_rival(g: General, strength: float, best: float) -> float:
-    """If a choice beats best once the pulls follow it, the fit is left there. Otherwise it is restored."""
+    """The value of a choice that beats best once the pulls follow it, with the fit left there.
+
+    If none does, it is best, and the fit is restored.
+    """
     slope = g.slope
     curvature = g.curvature
     softening = g.softening
@@ -388,7 +395,7 @@ def _best_rival(g: General, strength: float, best: float) -> float:
 
 @kernel
 def _finish_bounds(g: General, value: float) -> None:
-    """A switch of one category that has been tried is known exactly."""
+    """Set g.drift and each submodel's excess, which is exact where that one switch has been tried."""
     g.drift = g.slope
     for c in range(len(g.blocks)):
         b = block_in(g.blocks[c])

@@ -19,7 +19,7 @@ MOST_UNEVEN = 10.0
 
 
 def coordinate_for(category: Category, bins: slice) -> str:
-    """The user's own, or else log m wherever that is possible and not too uneven."""
+    """The name of the coordinate: the user's, or else log wherever that is possible and not too uneven."""
     if given := category.background.coordinate:
         return "given" if callable(given) else given
     edges = category.spectrum.edges[bins.start : bins.stop + 1]
@@ -35,9 +35,9 @@ def cell_starts(
     category: Category, bins: slice, most_cells: int, core: NDArray[np.bool_] | None = None
 ) -> NDArray[np.int64]:
     """The first of the window's bins in each cell. The bins of the core, if given, are one cell."""
-    places = category.places[bins.start : bins.stop + 1]
-    width = max(FINEST, np.ptp(places) / most_cells)
-    labels = np.floor((0.5 * (places[1:] + places[:-1]) - places[0]) / width)
+    positions = category.places[bins.start : bins.stop + 1]
+    width = max(FINEST, np.ptp(positions) / most_cells)
+    labels = np.floor((0.5 * (positions[1:] + positions[:-1]) - positions[0]) / width)
     if core is not None:
         labels[core] = -1
     changes = (np.diff(labels) != 0) | np.diff(category.usable[bins])
@@ -81,7 +81,10 @@ def cells_of(
     peaks: Sequence[Floats],
     following: bool = True,
 ) -> Cells:
-    """peaks are shapes whose yields float, by bin. They come after the free components."""
+    """These bins merged into cells from the starts on, for a quick fit.
+
+    peaks are shapes whose yields float, by bin. They come after the free components.
+    """
     spectrum = category.spectrum
     edges = spectrum.edges[bins.start : bins.stop + 1]
     function = category.background.coordinate if coordinate == "given" else coordinate

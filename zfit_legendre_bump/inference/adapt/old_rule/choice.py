@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy.special import kl_div
 
-from ....curve.blind import RISEN, own_peak
+from ....curve.blind import RISEN, signal_peak
 from ....curve.whole import Curve, trimmed
 from ....errors import InputError, checked_choice, checked_count, checked_number
 from ....model.adapted import AdaptedWindow, Level, OptionalTerm, Reading, Sidebands
@@ -65,6 +65,7 @@ class Patch(NamedTuple):
     cost: float  # what it adds to the deviance, at the penalty of AIC
 
     def shapes(self, distances: Floats) -> Floats:
+        """Its Hermite functions, (term, bin), at these distances in σ from the test mass."""
         t = distances / self.width
         norms = np.sqrt([math.factorial(order) for order in range(self.terms)])
         return (hermite_e.hermevander(t, self.terms - 1) / norms).T * np.exp(-0.5 * t**2)
@@ -72,13 +73,15 @@ class Patch(NamedTuple):
 
 @dataclass(frozen=True)
 class OldChoice(ModelChoice):
+    """The window and the modes that a plan of version 1, 2 or 3 holds for one mass."""
+
     link: str
     window: float
     lmax: int
     odd_lmax: int
     kept: int  # every submodel has the modes up to this one
     spurious: float | None  # the estimated |z| without signal; None if that could not be estimated
-    mended: bool  # False if no model could be vouched for
+    mended: bool  # a stored key: False if no model could be vouched for
     sigma: float
 
     # From version 2 on, the window stays between these masses, and the modes are shares of a fit.
@@ -100,9 +103,11 @@ class OldChoice(ModelChoice):
 
     @property
     def found_peaks(self) -> tuple[FoundPeak, ...]:
+        """Its strong peaks. Before version 3 they all have the signal's width."""
         return tuple(map(FoundPeak, self.peaks, self.stretches or [1.0] * len(self.peaks)))
 
     def bins_in(self, category: Category) -> slice:
+        """The bins whose centres lie in its span."""
         assert self.span
         return slice(*category.spectrum.centres.searchsorted(self.span).tolist())
 
@@ -128,7 +133,7 @@ class OldChoice(ModelChoice):
             )
         peaks = self.found_peaks
         if self.widths:
-            signal = own_peak(peaks, mass, category.signal.sigma_at(mass))
+            signal = signal_peak(peaks, mass, category.signal.sigma_at(mass))
             peaks = tuple(peak for peak in peaks if peak != signal)
         components = peak_components(category, peaks, mass, NEAR_PEAK if self.widths else 0.0)
         window = _window(curve.category, self, mass)
@@ -163,7 +168,7 @@ class OldChoice(ModelChoice):
         if not self.span:
             modes = f"lmax={self.lmax} odd_lmax={self.odd_lmax} kept={self.kept}"
             return f"{self.link} window={self.window:g} {modes}"
-        signal = own_peak(self.found_peaks, mass, self.sigma)
+        signal = signal_peak(self.found_peaks, mass, self.sigma)
         shown = [] if blind else [peak.mass for peak in self.found_peaks if peak != signal]
         peaks = "".join(f" and a peak at {peak:.5g}" for peak in shown)
         where = f"from {self.span[0]:.5g} to {self.span[1]:.5g} ({self.window:.0f} sigma)"
@@ -185,11 +190,13 @@ def _narrow_bins(curve: Curve, mass: float, least: float) -> slice:
     first = segment.start
     if (events[edges < mass - RISEN_BY * category.signal.sigma_at(mass)] >= RISEN).any():
         first += int(events.searchsorted(0.5))
-    places = category.places[first : segment.stop + 1]
-    place = np.interp(mass, category.spectrum.edges, category.places)
+    positions = category.places[first : segment.stop + 1]
+    position = np.interp(mass, category.spectrum.edges, category.places)
     for size in (least, *(wider for wider in WIDER_SIZES if wider > least)):
-        low = max(min(place - size / 2, places[-1] - size), places[0])
-        start, stop = (0.5 * (places[1:] + places[:-1])).searchsorted([low, low + size]).tolist()
+        low = max(min(position - size / 2, positions[-1] - size), positions[0])
+        start, stop = (
+            (0.5 * (positions[1:] + positions[:-1])).searchsorted([low, low + size]).tolist()
+        )
         if bins := trimmed(category, first + start, first + stop):
             core = core_of(category, bins, mass)
             if core.any() and (category.usable[bins] & ~core).sum() >= FEWEST_BINS:
@@ -242,6 +249,7 @@ class _SoftFit(Sidebands, Level):
         return self
 
     def _gradient(self, weights: Floats) -> Floats:
+        """The slopes of weights @ background in the coefficients and then in the yields."""
         return np.append(weights @ self._slopes, weights @ self._shapes)
 
     def error(self, weights: Floats) -> float:
@@ -282,7 +290,7 @@ class _SoftFit(Sidebands, Level):
 
 
 def _free_background(category: Category, choice: OldChoice, mass: float) -> Floats:
-    """The effective events in each bin, for version 2."""
+    """The effective background events in each bin, from the fit that version 2 makes."""
     bins = choice.bins_in(category)
     edges = category.spectrum.edges[bins.start : bins.stop + 1]
     peaks = [FoundPeak(at, 1.0).fractions(category.signal, edges) for at in (*choice.peaks, mass)]
@@ -293,7 +301,10 @@ def _free_background(category: Category, choice: OldChoice, mass: float) -> Floa
 
 
 def _window(category: Category, choice: OldChoice, mass: float) -> AdaptedWindow:
-    """A coefficient of half the background's events is a share of 1."""
+    """The arrays of a choice of version 2 or 3.
+
+    A coefficient of half the background's events is a share of 1.
+    """
     bins = choice.bins_in(category)
     usable = category.usable[bins].sum()
     if usable < (4 if choice.widths else choice.lmax + len(choice.lumps) + 3):
@@ -341,6 +352,8 @@ def _window(category: Category, choice: OldChoice, mass: float) -> AdaptedWindow
 
 
 def _with_soft_modes(choice: OldChoice, stored: dict[str, Any]) -> OldChoice:
+    """The choice with the stored fields that version 3 has added, checked."""
+
     def positive(name: str, values: Any) -> tuple[float, ...]:
         return tuple(checked_number(name, value, above=0.0) for value in values)
 
@@ -367,6 +380,7 @@ def _with_soft_modes(choice: OldChoice, stored: dict[str, Any]) -> OldChoice:
 
 
 def _with_fixed_window(choice: OldChoice, stored: dict[str, Any]) -> OldChoice:
+    """The choice with the stored fields that version 2 has added, checked."""
     low, high = (checked_number("An end of a window", end) for end in stored["span"])
     lumps = {checked_count("A lump", width, least=1, most=100) for width in stored["lumps"]}
     return replace(
@@ -379,7 +393,7 @@ def _with_fixed_window(choice: OldChoice, stored: dict[str, Any]) -> OldChoice:
 
 
 def _choice(stored: dict[str, Any], version: int) -> OldChoice:
-    """Each version of the format has added some fields."""
+    """The checked choice of one mass, with the fields that this version of the format has."""
     choice = OldChoice(*(stored[name] for name in FIRST_FIELDS))
     if version > 1 and stored["span"]:
         choice = _with_fixed_window(choice, stored)
@@ -394,6 +408,7 @@ def _choice(stored: dict[str, Any], version: int) -> OldChoice:
 
 
 def read_choices(document: dict[str, Any]) -> dict[float, ModelChoice]:
+    """The choice at each mass of a stored plan of version 1, 2 or 3."""
     return {
         checked_number("mass", stored["mass"]): _choice(stored, document["version"])
         for stored in document["choices"]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ....curve.blind import own_peak
+from ....curve.blind import signal_peak
 from ....model.category import Category
 from ....model.exponent import ExponentFit, fit_exponents, side_by_side
 from ....model.shapes.components import FoundPeak
@@ -35,12 +35,13 @@ def peak_shapes(
 ) -> list[Floats]:
     """By bin: each other peak, and last the signal, with its shape as found if it is a strong peak."""
     edges = category.spectrum.edges[None, bins.start : bins.stop + 1]
-    signal = own_peak(tuple(peaks), mass, category.signal.sigma_at(mass))
+    signal = signal_peak(tuple(peaks), mass, category.signal.sigma_at(mass))
     others = [peak for peak in peaks if peak != signal]
     return [peak.fractions(category.signal, edges[0]) for peak in (*others, signal)]
 
 
 def _padded(masks: Sequence[NDArray[np.bool_]], cells: Cells) -> NDArray[np.bool_]:
+    """The masks as rows, filled up with False to the length of the cells."""
     padded = np.zeros_like(cells.fitted)
     for row, mask in zip(padded, masks, strict=True):
         row[: len(mask)] = mask
@@ -79,7 +80,10 @@ class BlindWindow:
         self.cells = cells._replace(counts=cells.counts + lacking[:, None] * exposure)
 
     def fit(self, widths: Floats, start: ExponentFit | None = None) -> ExponentFit:
-        """A yield cannot be negative here, so a core with a deficit is hidden instead."""
+        """The fit with constraints of these widths.
+
+        A yield cannot be negative here, so a core with a deficit is hidden instead.
+        """
         fit = fit_exponents(self.cells, widths, NODES, start)
         deficit = fit.yields[:, -1] == 0
         if not deficit.any():
@@ -90,7 +94,7 @@ class BlindWindow:
         return fit_exponents(self.cells._replace(fitted=fitted, shapes=shapes), widths, NODES, fit)
 
     def covariances(self, fit: ExponentFit, widths: Floats) -> Floats:
-        """Of the coefficients and then the yields, for each window."""
+        """For each window, the covariance of the coefficients and then the yields."""
         design = np.concatenate([fit.slopes, self.cells.shapes], axis=2)
         matrix = (design * (self.cells.fitted / fit.total)[..., None]).transpose(0, 2, 1) @ design
         diagonal = np.einsum("wjj->wj", matrix)
