@@ -39,6 +39,7 @@ plugins:
             show_source: false
 nav:
   - Start: index.md
+  - install.md
   - Tutorials:
       - From events to a published limit: tutorial.ipynb
       - Converting a zfit analysis: conversion.ipynb
@@ -46,6 +47,7 @@ nav:
       - wide-model.md
       - flags.md
       - review.md
+      - questions.md
       - analysis.md
       - zfit.md
       - files.md
@@ -60,4 +62,5 @@ nav:
   - Reference:
       - reference.md
       - api.md
+      - releases.md
       - architecture.md

@@ -3,6 +3,7 @@
 python benchmarks/public_spectra.py cost FOLDER
 python benchmarks/public_spectra.py atlas FOLDER   draws docs/figures/atlas_limits.png
 python benchmarks/public_spectra.py dielectron FOLDER   draws docs/figures/atlas_dielectron.png
+python benchmarks/public_spectra.py readme FOLDER   draws the README's two figures
 """
 
 import sys
@@ -177,5 +178,22 @@ def dielectron(folder):
         print("| {:,.0f} | {} | {:.1f} | {:.1f} | {:.1f} |".format(mass, events, *z))
 
 
+def readme(folder):
+    """Draw ATLAS's diphoton spectrum with its curve, and the limit on the fiducial cross section."""
+    figures = Path(__file__).parents[1] / "docs/figures"
+    spectrum = lb.read(folder / "atlas_diphoton.yaml", label="diphoton mass [GeV]")
+    hunt = lb.BumpHunt(spectrum, ATLAS_SIGNAL, background=ADAPT)
+    credit = "Data: ATLAS, 139/fb (HEPData)"
+    curve = hunt.fit_background()
+    curve.plot(caption=credit).savefig(figures / "diphoton_background.png", dpi=100)
+    scan = hunt.scan(hunt.masses(160, 2000), expected=True)
+    limits = scan.normalised(events_per_fb, quantity="fiducial σ × B [fb]")
+    limits.plot(only="limit", caption=credit, flags=False).savefig(
+        figures / "diphoton_limit.png", dpi=100
+    )
+    print(curve, scan, sep="\n")
+
+
 if __name__ == "__main__":
-    {"cost": cost, "atlas": atlas, "dielectron": dielectron}[sys.argv[1]](Path(sys.argv[2]))
+    studies = {"cost": cost, "atlas": atlas, "dielectron": dielectron, "readme": readme}
+    studies[sys.argv[1]](Path(sys.argv[2]))
