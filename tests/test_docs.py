@@ -42,10 +42,24 @@ def test_a_command_gives_what_is_shown(line, command):
     assert SameButForRounding().check_output(COMMANDS[line], printed), printed
 
 
+def anchors(text):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", text, flags=re.S), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
     for page, text in PAGES.items():
-        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-            assert ((ROOT / page).parent / target).exists(), (page, target)
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            path = (ROOT / page).parent / target if target else ROOT / page
+            assert path.exists(), (page, target)
+            assert not anchor or anchor in anchors(path.read_text()), (page, target, anchor)
+
+
+def test_every_page_is_in_both_tables_of_contents():
+    site = (ROOT / "mkdocs.yml").read_text()
+    for path in [*ROOT.glob("docs/*.md"), *ROOT.glob("docs/*.ipynb")]:
+        assert f" {path.name}\n" in site
+        assert f"](docs/{path.name}" in PAGES["README.md"]
 
 
 def test_every_flag_has_its_advice():
