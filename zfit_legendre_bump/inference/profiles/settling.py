@@ -72,7 +72,7 @@ def settle(landscape: Landscape, point: Point, limits: Floats, cutoff: float = m
     for _ in range(MOST_STEPS):
         history.append(point.value)
         bend = _kept_convex(tangent, missing)
-        (aim,), (promise,) = tangent.moves([submodels], bend + damping_of(tangent, damping))
+        (aim,), (promise,) = tangent.step(bend + damping_of(tangent, damping))
         if math.isnan(promise):
             damping = 4 * damping + 1
             continue

@@ -144,27 +144,42 @@ class Tangent:
         self._solved = list(solved)
         self._parts = [each.part(landscape.places[c], self.reaches) for c, each in solved.items()]
 
-    def _quadratic(self, bend: Floats | float) -> Quadratic:
+    def _quadratic(self, gradient: Floats, hessian: Floats) -> Quadratic:
+        """These derivatives of Λ, as the solver wants them."""
         units = self.reaches
-        bowl = (self._bowl + bend) * np.outer(units, units)
-        return Quadratic(
-            self._tilt * units / 2, bowl / 2, (self._limits - self.point.values) / units
-        )
+        limits = (self._limits - self.point.values) / units
+        return Quadratic(gradient * units / 2, hessian * np.outer(units, units) / 2, limits)
 
     @cached_property
     def derivatives(self) -> tuple[Floats, Floats]:
         """The gradient, and Fisher's matrix less what the linear parameters can take up."""
         choices = np.array([self.point.submodels])[:, self._solved]
-        fits = fit_tangents(self._parts, self._quadratic(0.0), choices, moves=False)
+        fits = fit_tangents(
+            self._parts, self._quadratic(self._tilt, self._bowl), choices, moves=False
+        )
         if not fits.start[0] < math.inf:
             raise FitError("The fit of the floating shape parameters did not converge.")
         units = self.reaches
         return 2 * fits.gradient[0] / units, 2 * fits.hessian[0] / np.outer(units, units)
 
-    def moves(self, choices: Sequence[Sequence[int]], bend: Floats) -> Moves:
-        """bend is added to the Hessian: what the linearisation lacks of it, and any damping."""
-        quadratic = self._quadratic(bend)
-        fits = fit_tangents(self._parts, quadratic, np.array(choices)[:, self._solved], moves=True)
+    def _moves(self, parts: Sequence[Part], quadratic: Quadratic, choices: np.ndarray) -> Moves:
+        fits = fit_tangents(parts, quadratic, choices, moves=True)
         at_limits = [fits.pulls <= quadratic.limits[0], fits.pulls >= quadratic.limits[1]]
         values = self.point.values + fits.pulls * self.reaches
         return Moves(np.select(at_limits, list(self._limits), values), fits.start - fits.least)
+
+    def moves(self, choices: Sequence[Sequence[int]], bend: Floats) -> Moves:
+        """For any submodels. bend is added to the Hessian: what the tangent lacks of it, and any damping."""
+        quadratic = self._quadratic(self._tilt, self._bowl + bend)
+        return self._moves(self._parts, quadratic, np.array(choices)[:, self._solved])
+
+    def step(self, bend: Floats) -> Moves:
+        """The move of the point's own submodels, which may be long.
+
+        On single events it follows the tangent's parabola. The tangent itself would turn negative at the
+        rarest events long before the model does, and the solver would crawl along those.
+        """
+        if not any(part.problems.curves.of_events for part in self._parts):
+            return self.moves([self.point.submodels], bend)
+        gradient, fisher = self.derivatives
+        return self._moves([], self._quadratic(gradient, fisher + bend), np.empty((1, 0)))

@@ -153,9 +153,10 @@ class Curvature:
     def _one_sided(self, function: Any, steps: Floats) -> Floats:
         moves = np.diag(steps)
         here = function(self.point)
-        singles = [function(self.point + move) for move in moves]
+        used = sorted(set(range(len(steps))).difference(self._gauges()))
+        singles = {k: function(self.point + moves[k]) for k in used}
         differences = np.zeros_like(moves)
-        for j, k in combinations_with_replacement(range(len(steps)), 2):
+        for j, k in combinations_with_replacement(used, 2):
             differences[j, k] = differences[k, j] = (
                 function(self.point + moves[j] + moves[k]) - singles[j] - singles[k] + here
             )

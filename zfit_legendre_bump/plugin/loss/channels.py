@@ -32,6 +32,7 @@ from .terms import Term, ZfitModel
 
 # Of the background, where a fit touches zero: zfit's own sum must not round to below it.
 LIFT = 1e-8
+REMEMBERED = 32  # shapes, since the steps of a derivative change one at a time
 TOUCHING = 1e-7  # of the mean count: a bin with less is on the boundary of the domain
 
 
@@ -86,6 +87,7 @@ class ZfitChannel:
         self._roles = roles
         self._values = values
         self._first = first
+        self._shapes: dict[Any, Floats] = {}
         self._roaming = model.shape_names if roams else set()
         self.legendre = (
             LegendreTerm(model, sample, roles, values, choice) if model.legendre else None
@@ -120,8 +122,18 @@ class ZfitChannel:
         ]
 
     def shape(self, term: Term, values: Values) -> Floats:
+        """A term's share of each row."""
         if self.legendre and term is self.legendre.term:
             return self.legendre.base(values)
+        names = sorted({*names_in(term.pdf), *term.cofactor_names})
+        key = id(term), *(values[name] for name in names)
+        if key not in self._shapes:
+            if len(self._shapes) > REMEMBERED:
+                self._shapes.clear()
+            self._shapes[key] = self._shares(term, values)
+        return self._shapes[key]
+
+    def _shares(self, term: Term, values: Values) -> Floats:
         grid = self.sample.grid
         layout = self.sample.layout
         floats = not names_in(term.pdf).isdisjoint(self._roles.floating)
@@ -187,7 +199,7 @@ class ZfitChannel:
         is_dead = covered < (1 - 1e-6 if whole else 1e-6)
         layout = self.sample.layout
         edges = self.sample.spectrum.edges
-        runs = runs_of(layout.copied(is_dead, np.zeros(len(layout.masses), bool)))
+        runs = runs_of(layout.copied(1.0 * is_dead, 0 * layout.masses) > 0)
         return tuple((edges[start], edges[stop]) for start, stop in runs)
 
     def describe(self, method: Method, penalty: float | str) -> None:

@@ -176,7 +176,8 @@ class LegendreTerm:
         values = dict(zip(self._names, key, strict=True))
         used = [k for k, mode in enumerate(self.series.degrees) if mode not in self.unused]
         modes = [self.series.degrees[k] for k in used]
-        columns, totals = self._spread(*(each[used] for each in self._plain), values)
+        pieces, densities = self._plain
+        columns, totals = self._spread(pieces[used], densities[used], values)
         return dict(zip(modes, columns, strict=True)), dict(zip(modes, totals, strict=True))
 
     def _columns(self, values: Values) -> tuple[dict[int, Floats], dict[int, float]]:
@@ -229,15 +230,17 @@ class LegendreTerm:
         if self.choice:
             factors = {mode: self.soft_rows[0][:, mode] for mode in self.free}
             constraints = UnitConstraints(factors, -self.soft_pulls(values, self.free))
+        of_events = isinstance(self._layout, EventLayout)
         if self._log_link and not self.exponent:
-            return GivenModes({}, None, constraints)
+            return GivenModes({}, None, constraints, of_events)
         columns, totals = self._columns(values)
         if self.exponent:
             spans = None if self._layout is PLAIN else self._spans
             used = {mode: columns[mode] for mode in (0, *self.free)}
-            return GivenModes(used, spans, constraints, isinstance(self._layout, EventLayout))
+            return GivenModes(used, spans, constraints, of_events)
         base = 0.0 if self.counts_events else self.base(values)
-        return GivenModes({mode: columns[mode] - totals[mode] * base for mode in self.free})
+        without_events = {mode: columns[mode] - totals[mode] * base for mode in self.free}
+        return GivenModes(without_events, of_events=of_events)
 
     @cached_property
     def _at_nodes(self) -> tuple[Floats, Floats]:

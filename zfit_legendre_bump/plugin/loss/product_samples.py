@@ -24,8 +24,9 @@ class Rows(NamedTuple):
 
 
 def _as_spectrum(counts: Floats, scales: Floats, histogram: Spectrum) -> Spectrum:
+    """Of rows. The scales of their weights count only if the histogram has weights."""
     weights = None if histogram.variances is None else scales
-    return with_weights(counts, np.arange(len(counts) + 1.0), weights)
+    return with_weights(counts, np.arange(len(counts) + 1, dtype=float), weights)
 
 
 def other_columns(model: ZfitModel, data: Any) -> dict[str, Floats]:
