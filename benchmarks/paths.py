@@ -1,6 +1,7 @@
 """The paths of a real search, each in plain rows of the same run.
 
 python benchmarks/paths.py                 each path, on one thread
+python benchmarks/paths.py shapes          each floating parameter of each shape, against a floating σ
 python benchmarks/paths.py combinations    every combination of the features, against its parts
 python benchmarks/paths.py scaling         ten times the masses, bins, events, toys and categories
 python benchmarks/paths.py atlas FOLDER    the whole diphoton search, on every core
@@ -22,7 +23,27 @@ import zfit_legendre_bump as lb
 
 SYSTEMATICS = lb.Systematics(efficiency=0.05, resolution=0.1, mass_scale=0.0005)
 LOG = lb.LegendreBackground(link="log")
-FLOATING_VOIGT = lb.Voigt(0.035, lb.Floating(0.01, error=0.002))
+TWO_FLOATING = lb.Voigt(lb.Floating(0.035, error=0.003), lb.Floating(0.01, error=0.002))
+FLOATING_SLOPE = lb.LegendreBackground(
+    lmax=4, components=[lb.Exponential(lb.Floating(-1.0, limits=(-5.0, -0.2)))]
+)
+# The nominal value of each parameter of the built-in signals, its error, and its limits.
+SIGMA = 0.04, 0.004, (0.03, 0.05)
+SHIFT = 0.0, 0.01, (-0.04, 0.04)
+ALPHA = 1.5, 0.2, (1.0, 2.5)
+POWER = 3.0, 0.4, (2.0, 10.0)
+PARAMETERS = {
+    lb.Gaussian: {"sigma": SIGMA, "shift": SHIFT},
+    lb.CrystalBall: {"sigma": SIGMA, "alpha": ALPHA, "n": POWER, "shift": SHIFT},
+    lb.DoubleCrystalBall: {
+        "sigma": SIGMA,
+        "alpha_low": ALPHA,
+        "n_low": POWER,
+        "alpha_high": ALPHA,
+        "n_high": POWER,
+    },
+    lb.Voigt: {"sigma": SIGMA, "gamma": (0.01, 0.002, (0.004, 0.02))},
+}
 
 
 def hunt(signal=None, per_bin=1e4, seed=11, bins=4100, **options):
@@ -107,19 +128,8 @@ PATHS = {
         False,
         2000,
     ),
-    "floating Voigt": (lambda: hunt(FLOATING_VOIGT), 3, False, None),
-    "floating Voigt, systematics": (
-        lambda: hunt(FLOATING_VOIGT, systematics=SYSTEMATICS),
-        3,
-        False,
-        None,
-    ),
-    "floating position": (
-        lambda: hunt(lb.Gaussian(0.04, shift=lb.Floating(0, error=0.01))),
-        3,
-        False,
-        None,
-    ),
+    "two floating parameters": (lambda: hunt(TWO_FLOATING), 3, False, None),
+    "a floating slope of a component": (lambda: hunt(background=FLOATING_SLOPE), 3, False, None),
     "20 events": (lambda: hunt(per_bin=0.14), 3, False, 3000),
 }
 
@@ -138,6 +148,22 @@ def paths(*words):
             for make in (hunt, lambda: combined(2))
         )
         print(f"a global toy of 2 categories: {two / one:.1f} toys of one, target 3")
+
+
+def shapes():
+    """Each is timed just after a Gaussian whose σ floats in the same way. The target is 3."""
+    for kind, parameters in PARAMETERS.items():
+        nominal = {name: value for name, (value, _, _) in parameters.items()}
+        for name, (value, error, limits) in parameters.items():
+            ratios = []
+            for way, given, of_sigma in (("error", error, SIGMA[1]), ("limits", limits, SIGMA[2])):
+                signal = kind(**nominal | {name: lb.Floating(value, **{way: given})})
+                width, other = (
+                    seconds(lambda each=each: hunt(each), scanning(20))
+                    for each in (floating(**{way: of_sigma}), signal)
+                )
+                ratios.append(f"{other / width:.1f} with {way}")
+            print(f"{kind.__name__}, {name}: {', '.join(ratios)}", flush=True)
 
 
 def with_features(features):
@@ -227,5 +253,5 @@ def review(folder):
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:] or ["paths"]
-    parts = {"paths": paths, "combinations": combinations, "scaling": scaling}
+    parts = {"paths": paths, "shapes": shapes, "combinations": combinations, "scaling": scaling}
     (parts | {"atlas": atlas, "review": review})[name](*arguments)

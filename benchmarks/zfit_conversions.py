@@ -2,7 +2,8 @@
 
 `python benchmarks/zfit_conversions.py` gives the time and the error of each script in examples/zfit/,
 converted over plain. The time leaves out the import of zfit. With `coverage`, it fits spectra whose
-background is not the exponential that the original assumes.
+background is not the exponential that the original assumes. With `wrong-shapes`, it does the same for an
+ARGUS function that stays as the shape. A number after either word is that of the spectra.
 """
 
 import contextlib
@@ -12,9 +13,11 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import zfit
+import zfit.z.numpy as znp
 from iminuit import Minuit
 from scipy.special import ndtr
 
@@ -37,6 +40,15 @@ BACKGROUNDS = {
     "turn-on": lambda x: np.exp(-2 * x) * ndtr((x - 0.1) / 0.12),
     "broad hump": lambda x: np.exp(-1.5 * x) + 0.1 * np.exp(-0.5 * ((x - 0.4) / 0.18) ** 2),
     "shoulder": lambda x: np.exp(-x) * (1 + 0.5 * ndtr((0.3 - x) / 0.06)),
+}
+# Of the distance t from the endpoint. The original takes each for an ARGUS function.
+AT_AN_ENDPOINT = {
+    "ARGUS": lambda t: t**0.5 * np.exp(-0.7 * t),
+    "power 0.6 in the place of 0.5": lambda t: t**0.6 * np.exp(-0.7 * t),
+    "a second slope": lambda t: t**0.5 * (np.exp(-0.7 * t) + 0.5 * np.exp(-5 * t)),
+    "a broad hump": lambda t: (
+        t**0.5 * (np.exp(-0.7 * t) + 0.1 * np.exp(-(((t - 0.3) / 0.25) ** 2)))
+    ),
 }
 
 
@@ -82,7 +94,7 @@ def exponential_covers(counts, peak, truth):
     return minuit.migrad().fval - least < 1.96**2
 
 
-def coverage():
+def coverage(toys):
     """50,000 events in 25σ, with a peak of 2,000 in the middle whose position and width are known."""
     obs = zfit.Space("mass", 4.0, 6.0).with_binning(100)
     x = np.linspace(0.005, 0.995, 100)
@@ -96,7 +108,7 @@ def coverage():
     for name, density in BACKGROUNDS.items():
         expected = 50_000 * density(x) / density(x).sum() + 2000 * peak
         covered = []
-        for counts in rng.poisson(expected, (TOYS, len(x))).astype(float):
+        for counts in rng.poisson(expected, (toys, len(x))).astype(float):
             data = zfit.data.BinnedData.from_tensor(obs, counts)
             result = minimizer.minimize(zfit.loss.ExtendedBinnedNLL(model, data))
             covered.append(
@@ -106,6 +118,61 @@ def coverage():
         print(f"| {name} | {original:.0%} | {converted:.1%} |", flush=True)
 
 
+class Argus(zfit.pdf.ZPDF):
+    """With its endpoint at 1."""
+
+    _N_OBS = 1
+    _PARAMS: ClassVar = ["curvature"]
+
+    def _unnormalized_pdf(self, x):
+        t = znp.maximum(1 - x.unstack_x(), 1e-12)
+        return znp.sqrt(t) * znp.exp(self.params["curvature"] * t)
+
+
+def argus_fit(counts, peak, x, truth):
+    """The error of the yield in a binned fit with an ARGUS function, and whether its 95% interval covers."""
+
+    def deviance(signal, level, curvature):
+        shape = (np.sqrt(1 - x) * np.exp(curvature * (1 - x))).mean(axis=1)
+        expected = np.maximum(signal * peak + level * shape / shape.sum(), 1e-9)
+        return 2 * np.sum(expected - counts * np.log(expected))
+
+    minuit = Minuit(deviance, truth, counts.sum(), -0.7).migrad().hesse()
+    return minuit.errors[0], abs(minuit.values[0] - truth) < 1.96 * minuit.errors[0]
+
+
+def endpoint(toys):
+    """50,000 events in 33σ, with a peak of 1,500 that lies 4σ from the endpoint."""
+    obs = zfit.Space("mass", 0.0, 1.0)
+    binned = obs.with_binning(100)
+    x = (np.arange(4000).reshape(100, -1) + 0.5) / 4000
+    peak = np.diff(ndtr((np.linspace(0, 1, 101) - 0.88) / 0.03))
+    events = zfit.Parameter("n", 1000.0)
+    signal = zfit.pdf.Gauss(0.88, 0.03, obs, extended=events).to_binned(binned)
+    shape = Argus(obs=obs, curvature=zfit.Parameter("curvature", -0.5, -10, 10))
+    model = zfit.pdf.BinnedSumPDF([signal, lb.BinnedLegendre(binned, lmax="auto", shape=shape)])
+    minimizer = lb.EnvelopeMinimizer()
+    rng = np.random.default_rng(1)
+    print("| Background | The original covers | With the shape | Error over the original's |")
+    for name, density in AT_AN_ENDPOINT.items():
+        expected = 50_000 * density(1 - x).sum(axis=1) / density(1 - x).sum() + 1500 * peak
+        rows = []
+        for counts in rng.poisson(expected, (toys, len(x))).astype(float):
+            data = zfit.data.BinnedData.from_tensor(binned, counts)
+            result = minimizer.minimize(zfit.loss.ExtendedBinnedNLL(model, data))
+            (rise,) = result.profile(1500)
+            error, covers = argus_fit(counts, peak, x, 1500)
+            ratio = abs(result.values["n"] - 1500) / rise**0.5 / error
+            rows.append([covers, rise < 1.96**2, ratio])
+        original, converted, _ = np.mean(rows, axis=0)
+        ratio = np.median(rows, axis=0)[2]
+        print(f"| {name} | {original:.0%} | {converted:.1%} | {ratio:.2f} |", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    coverage() if "coverage" in sys.argv else conversions()
+    toys = int(sys.argv[-1]) if sys.argv[-1].isdigit() else TOYS
+    study = {"coverage": coverage, "wrong-shapes": endpoint}.get(
+        sys.argv[1] if sys.argv[1:] else ""
+    )
+    study(toys) if study else conversions()
