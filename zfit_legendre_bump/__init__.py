@@ -7,4 +7,4 @@ The method is that of M. Williams, "A novel approach to the bias-variance proble
 import lazy_loader
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__version__ = "0.1.0"
+__version__ = "1.0.0"

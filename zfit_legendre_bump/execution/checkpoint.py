@@ -1,10 +1,9 @@
 """The finished pieces of a long run, on disk: one line of JSON each, after a header line."""
 
-import hashlib
 import json
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,10 +11,11 @@ import numpy as np
 
 from ..errors import InputError
 from .streams import Seed, entropy
+from .versions import versions
 
 FORMAT = "zfit-legendre-bump checkpoint"
-VERSION = 3  # a stage records nothing of its origin in version 1, and no method in version 2
-METHOD = 4  # the version of the calculation of toys, which rises whenever their numbers change
+VERSION = 4  # up to version 3, a stage had a fingerprint of computed numbers
+METHOD = 5  # the version of the calculation of toys, which rises whenever their numbers change
 Piece = dict[str, np.ndarray]
 
 
@@ -30,16 +30,8 @@ def _other_run(path: str | os.PathLike[str]) -> OtherRunError:
     )
 
 
-def fingerprint(parts: Iterable[Any]) -> str:
-    """Of settings and numbers. Single precision lets another machine's last digits differ."""
-    digest = hashlib.sha256()
-    for part in parts:
-        numeric = isinstance(part, np.ndarray) and part.dtype.kind == "f"
-        digest.update(part.astype("<f4").tobytes() if numeric else repr(part).encode())
-    return digest.hexdigest()
-
-
 def _header(path: Path) -> dict[str, Any] | None:
+    """The first record, or None if the file is missing or empty. Any other file is refused."""
     try:
         with path.open("rb") as stream:
             line = stream.readline(10_000)
@@ -68,50 +60,83 @@ def check_checkpoint(path: str | os.PathLike[str], rng: Seed) -> None:
         raise _other_run(path)
 
 
+class OldOrigin(NamedTuple):
+    """The fingerprints that a checkpoint of versions 1 to 3 has for a stage of this run."""
+
+    settings: str
+    data: str | None  # None if the data cannot be compared
+
+
 class Origin(NamedTuple):
-    """What a stage's pieces were made from, apart from its settings."""
+    """The fingerprints of what a stage's pieces are made from."""
 
-    data: str = ""  # a fingerprint
-    # True if an earlier release gave this run other numbers: adapt chose otherwise, the toys had another
-    # truth, or another solver fitted the model. The settings hold those numbers, so they then differ.
-    has_changed: bool = False
+    inputs: str  # the data, the masses, the options and the model's settings
+    # Which masses and truths the tasks cover. That follows from the inputs, unless a fit that only just
+    # converges, or only just raises a flag, goes the other way on another machine.
+    tasks: str
+    old: Callable[[], OldOrigin]
 
-    def supersedes(self, opening: dict[str, Any]) -> bool:
-        """True if the stage that this record opens may be the same run of an earlier release."""
-        is_earlier = opening.get("method", 0) in range(METHOD)
-        return self.has_changed and is_earlier and opening.get("data", self.data) == self.data
+
+def _why_outdated(opening: dict[str, Any], origin: Origin, path: Path) -> str | None:
+    """Why the stage that this record opens must be done again, or None if it can resume.
+
+    The stage of another run is refused.
+    """
+    if "version" not in opening:  # versions 1 to 3
+        old = origin.old()
+        if opening["settings"] == old.settings:
+            return None
+        if old.data and opening.get("data") and opening["data"] != old.data:
+            raise _other_run(path)
+        return "is of an earlier release, whose scan or settings differ"
+    if opening["settings"] != origin.inputs:
+        raise _other_run(path)
+    if opening.get("method") not in range(METHOD + 1):
+        raise OtherRunError(
+            f"The checkpoint {path} is of a later release, whose toys differ. "
+            "Upgrade the package, or name another file."
+        )
+    if opening["method"] < METHOD:
+        return "is of an earlier release, whose toys differ"
+    if opening.get("tasks") != origin.tasks:
+        return "has toys of other masses or truths than can be fitted now"
+    return None
 
 
 class Checkpoint:
-    """One file may hold several stages of one command; each checks its own settings.
+    """One stage of a run in a file, which may hold several stages of one command.
 
     A stage is a record that opens it, and then one for each piece. Only its last opening counts.
     """
 
-    def __init__(
-        self, path: str | os.PathLike[str], stage: str, settings: str, seed: int, origin: Origin
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], stage: str, seed: int, origin: Origin) -> None:
         self._path = Path(path)
         self._stage = stage
         header = _header(self._path)
         if header is None:
-            self._append({"format": FORMAT, "version": VERSION, "seed": seed})
-        opening, self.pieces = self._stored()
-        differs = opening is not None and opening["settings"] != settings
-        outdated = opening is not None and differs and origin.supersedes(opening)
-        if (header and header.get("seed") != seed) or (differs and not outdated):
+            self._append(
+                {"format": FORMAT, "version": VERSION, "seed": seed, "versions": versions()}
+            )
+        elif header.get("seed") != seed:
             raise _other_run(path)
-        if outdated:
+        opening, self.pieces = self._stored()
+        if opening is None:
+            self._open(origin)
+        elif reason := _why_outdated(opening, origin, self._path):
             warnings.warn(
-                f"The stage {stage!r} in the checkpoint {path} is of an earlier release, whose "
-                f"scan differs, so it is done again. Its {len(self.pieces)} old pieces stay in the file.",
+                f"The stage {stage!r} in the checkpoint {path} {reason}, so it is done again. "
+                f"Its {len(self.pieces)} old pieces stay in the file.",
                 stacklevel=2,
             )
-            self.pieces = {}
-        if opening is None or outdated:
-            self._append(
-                {"stage": stage, "settings": settings, "data": origin.data, "method": METHOD}
-            )
+            self._open(origin)
+
+    def _open(self, origin: Origin) -> None:
+        """Start the stage afresh. It names its own versions, since the header may be an older release's."""
+        self.pieces = {}
+        self._append(
+            {"stage": self._stage, "version": VERSION, "method": METHOD, "versions": versions()}
+            | {"settings": origin.inputs, "tasks": origin.tasks}
+        )
 
     def _stored(self) -> tuple[dict[str, Any] | None, dict[int, Piece]]:
         """The record that last opened this stage, and the pieces since then."""
@@ -128,6 +153,7 @@ class Checkpoint:
         return opening, pieces
 
     def _records(self) -> list[dict[str, Any]]:
+        """Every whole line of the file. A last line that is incomplete is cut off."""
         whole, _, torn = self._path.read_bytes().rpartition(b"\n")
         if torn:  # the run was killed while it wrote
             os.truncate(self._path, len(whole) + 1)
@@ -146,5 +172,6 @@ class Checkpoint:
             ) from error
 
     def add(self, task: int, piece: Piece) -> None:
+        """Append the finished piece of the task with this number to the file."""
         stored = {name: values.tolist() for name, values in piece.items()}
         self._append({"stage": self._stage, "task": task, "piece": stored})

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError, checked_count
 from .blas import one_blas_thread
-from .checkpoint import Checkpoint, Origin, Piece, fingerprint
+from .checkpoint import Checkpoint, Origin, Piece
 from .interrupts import thread_pool
 from .pipelines import Answer, Task, on_dask, pipelined
 
@@ -65,13 +65,15 @@ class Runner:
         work: Callable[[Task], Piece],
         tasks: Sequence[Task],
         seed: int,
-        settings: Iterable[Any],
-        origin: Origin = Origin(),  # noqa: B008 (it is immutable)
+        origin: Callable[[], Origin],
     ) -> list[Piece]:
-        """The piece of each task, in order. One that is in the checkpoint is not made again."""
+        """The piece of each task, in order. One that is in the checkpoint is not made again.
+
+        The fingerprints cost time, so origin is called only if there is a checkpoint.
+        """
         if self.checkpoint is None:
             return self.map(title, work, tasks)
-        store = Checkpoint(self.checkpoint, title + self.stage, fingerprint(settings), seed, origin)
+        store = Checkpoint(self.checkpoint, title + self.stage, seed, origin())
         missing = [k for k in range(len(tasks)) if k not in store.pieces]
         answers = self._shown(self._answers(work, [tasks[k] for k in missing]), len(missing), title)
         with one_blas_thread():

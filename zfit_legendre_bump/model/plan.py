@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.export.documents import write_document
+from ..execution.versions import versions
+from ..io.export.documents import read_document, write_document
 
 PLAN_FORMAT = "zfit-legendre-bump plan"
 PLAN_VERSION = 4
@@ -51,6 +52,8 @@ class Plan:
 
     choices: Mapping[float, Choice]
     categories: Mapping[str, "Plan"] = field(default_factory=dict, kw_only=True)
+    # Of the software that made the choices. A file from before release 1.0 does not say.
+    _versions: Mapping[str, str] | None = field(default_factory=versions, kw_only=True)
 
     @cached_property
     def _masses(self) -> np.ndarray:
@@ -100,9 +103,18 @@ class Plan:
             The file to write. It is replaced whole or not at all.
         """
         stored = self._stored()
+        if self._versions:
+            stored["versions"] = dict(self._versions)
         write_document(path, PLAN_FORMAT, stored["version"], stored)
 
     def __repr__(self) -> str:
         if self.categories:
             return f"<Plan for the categories {', '.join(self.categories)}>"
         return f"<Plan for {len(self.choices)} masses>"
+
+
+def stored_versions(path: str | PathLike[str]) -> dict[str, str] | None:
+    """The versions of the software that made the plan in this file, or None if it does not say."""
+    return read_document(
+        path, PLAN_FORMAT, PLAN_VERSION, lambda stored: dict(stored.get("versions", ())) or None
+    )

@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, cast
 
+import matplotlib
 import mplhep
 import numpy as np
 from matplotlib import rcParams
@@ -21,6 +22,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import gammaincinv, ndtr
 
 from ..errors import InputError, checked_choice
+from ..execution.versions import versions, versions_text
 from ..io.files import check_output, replacing
 from ..io.labels import as_latex, as_plain_text
 from ..spectrum import Floats
@@ -173,10 +175,18 @@ def check_plot_path(path: Path) -> None:
     check_output(path, "a plot", FORMATS)
 
 
+def _metadata(suffix: str) -> dict[str, Any]:
+    """The arguments of savefig that put the versions into a file with this ending."""
+    software = versions_text(versions() | {"matplotlib": matplotlib.__version__})
+    if suffix == ".jpg":
+        return {"pil_kwargs": {"comment": software}}
+    return {"metadata": {"Software" if suffix == ".png" else "Creator": software}}
+
+
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
     check_plot_path(Path(path))
     with replacing(Path(path)) as draft:
-        figure.savefig(draft, dpi=130)
+        figure.savefig(draft, dpi=130, **_metadata(draft.suffix.lower()))
 
 
 def as_html_image(draw: Callable[..., Figure], text: str) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..curve.numbers import FOUND, LUMP_PENALTY, LUMP_WIDTH
+from ..execution.versions import versions_text
 from ..io.labels import as_plain_text, name_and_unit
 from ..model.families import AIC
 from ..model.plan import ONE_CURVE, SOFT_MODES
@@ -309,7 +310,7 @@ def methods_paragraph(scan: Any) -> str:
     sentences = [
         f"We search for a resonance at masses from {_between(scan['mass'], unit, 5)} "
         f"with binned likelihood fits, following {PAPER}, "
-        f"as implemented in zfit-legendre-bump {settings['versions']['zfit-legendre-bump']}."
+        f"as implemented in {versions_text(settings['versions'])}."
     ]
     count = len(categories)
     if grid := settings.get("grid"):

@@ -3,17 +3,16 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from ..execution.versions import versions
 from ..model.category import Category
 from ..model.families import Method
 from ..model.plan import Plan, rule_of
 from ..spectrum import Spectrum
 
-PACKAGES = ("zfit-legendre-bump", "numpy", "scipy", "numba")
 SETTINGS = ["signal", "background", "method", "penalty", "window", "pvalue_from"]
 SETTINGS += ["systematics", "vetoes", "efficiency"]
 
@@ -67,10 +66,11 @@ def _extras(category: Category) -> dict[str, Any]:
 
 
 def provenance(categories: Sequence[Category], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """These settings as plain data, with those of each category and the versions of the software."""
     stored = [
         {"sha256": checksum(category.spectrum)}
         | _extras(category)
         | {name: described(getattr(category, name)) for name in SETTINGS}
         for category in categories
     ]
-    return {**settings, "categories": stored, "versions": {p: version(p) for p in PACKAGES}}
+    return {**settings, "categories": stored, "versions": versions()}

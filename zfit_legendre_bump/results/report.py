@@ -1,13 +1,14 @@
 """A whole search as one HTML page that needs no other file."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..execution.versions import versions_text
 from ..inference.columns import excesses
 from ..io.files import replacing
 from .check import Check
@@ -100,17 +101,20 @@ def _observed_sections(scan: Any) -> Iterator[str]:
         )
 
 
-def write_page(path: Path, title: str, sections: Iterable[str]) -> None:
-    """The sections are HTML."""
+def write_page(
+    path: Path, title: str, sections: Iterable[str], made_with: Mapping[str, str]
+) -> None:
+    """Write a page of these sections, which are HTML, with the versions that made them at its foot."""
+    footer = f"<footer><p>Made with {escape(versions_text(made_with))}.</p></footer>"
     with replacing(path) as draft:
         page = (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style></head>'
-            f"<body><h1>{title}</h1>{''.join(sections)}</body></html>\n"
+            f"<body><h1>{title}</h1>{''.join(sections)}{footer}</body></html>\n"
         )
         draft.write_text(page, encoding="utf-8")
 
 
 def write_report(path: Path, scan: Any) -> None:
-    write_page(path, "Bump hunt", _sections(scan))
+    write_page(path, "Bump hunt", _sections(scan), scan.settings["versions"])

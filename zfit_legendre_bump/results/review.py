@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import checked_choice
+from ..execution.versions import versions
 from ..io.export.writers import write_table
 from ..io.files import check_output, replacing
 from ..model.tables import Interpolated
@@ -89,6 +90,7 @@ class Review(Described, Immutable):
     _label: str
     _toys: int
     _seed: int
+    _versions: Mapping[str, str]  # of the software that made it
 
     @classmethod
     def of(
@@ -113,7 +115,7 @@ class Review(Described, Immutable):
             name: (SpuriousSignal if name == "spurious" else Table)(columns)
             for name, columns in tables.items()
         }
-        return cls(judged, skipped, made, fine or {}, criteria, label, toys, seed)
+        return cls(judged, skipped, made, fine or {}, criteria, label, toys, seed, versions())
 
     @property
     def passed(self) -> bool:
@@ -200,7 +202,8 @@ class Review(Described, Immutable):
         """
         check_review_path(path := Path(path))
         with ExitStack() as drafts:
-            write_page(drafts.enter_context(replacing(path)), "Review", self._sections())
+            page = drafts.enter_context(replacing(path))
+            write_page(page, "Review", self._sections(), self._versions)
             for name, table in self._tables.items():
                 write_table(drafts.enter_context(replacing(table_paths(path)[name])), dict(table))
 

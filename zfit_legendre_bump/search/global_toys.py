@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
-from itertools import chain
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..execution.checkpoint import Origin
 from ..execution.runner import Runner
 from ..inference.columns import joined
 from ..inference.flags.raising import SKIPPED, UNTESTED, has_flag, with_role
@@ -15,9 +16,10 @@ from ..inference.joint import JointModel
 from ..inference.methods.catalogue import FRACTIONS, TOYS, require
 from ..results.global_pvalue import GlobalPValue
 from ..spectrum import Columns
+from ..toys import old_fingerprints
 from ..toys.drawing import check_losses
+from ..toys.fingerprints import fingerprint, search_fingerprint
 from ..toys.null_spectrum import common_nulls
-from ..toys.runs import identity, origin_of, truth_of
 from ..toys.whole_spectra import Line, SpectrumToys
 
 
@@ -71,14 +73,18 @@ def global_pvalue(
         tested = tested & ~biased
         work = toys_at(tested)
 
-    # A checkpoint must match these. Older ones tested the masses at a hard edge or with a bias too.
-    settings = [toys, *truth_of(nulls, null is not None)]
-    if biased.any() or has_flag(columns["flags"], "hard_edge").any():
-        settings.append(columns["mass"][tested])
-    identities = chain(*(identity(model, section) for model, section in scans), settings)
-    pieces = runner.resumable(
-        "Global toys", work, work.tasks(), seed, identities, origin_of(models, null is None)
-    )
+    def origin() -> Origin:
+        searches = [search_fingerprint(model, section["mass"]) for model, section in scans]
+        old_settings = [toys, *old_fingerprints.of_nulls(nulls, null is not None)]
+        if biased.any() or has_flag(columns["flags"], "hard_edge").any():
+            old_settings.append(columns["mass"][tested])
+        return Origin(
+            fingerprint(searches, calculation, toys, None if null is None else nulls),
+            fingerprint(tested),
+            partial(old_fingerprints.of_scans, scans, old_settings),
+        )
+
+    pieces = runner.resumable("Global toys", work, work.tasks(), seed, origin)
     check_losses(int(sum(piece["lost"] for piece in pieces)), toys * int(tested.sum()))
 
     top = np.flatnonzero(counted)[z[counted].argmax()]
@@ -98,7 +104,7 @@ def global_pvalue(
     if result._hides_an_excess:
         warnings.warn(
             f"The largest excess, with local z = {result.left_out:.2f}, is at a flagged mass, and the "
-            "global p-value is not about it. Mend the cause of that flag, and scan again.",
+            "global p-value is not about it. Remove the cause of that flag, and scan again.",
             stacklevel=4,
         )
     return result

@@ -16,6 +16,7 @@ from ..model.background import LegendreBackground
 from ..model.category import Category
 from ..model.families import checked_penalty
 from ..model.parameters import Fixed, check_fixed
+from ..model.plan import stored_versions
 from ..model.shapes.components import Component
 from ..model.systematics import Systematics, checked_systematics, pulls_of
 from ..model.tables import check_units
@@ -50,7 +51,7 @@ def _checked_background(
     shape = fixed_shape(background.shape, mass)
     adapt = background.adapt
     if isinstance(adapt, str | PathLike):
-        adapt = read_plan(adapt)
+        adapt = replace(read_plan(adapt), _versions=stored_versions(adapt))
     components = [as_component(component, mass, constraints) for component in background.components]
     return replace(background, components=components, shape=shape, adapt=adapt)
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, checked_number
+from ..execution.versions import versions, versions_text
 from ..inference.model_at_mass import ModelAtMass
 from ..inference.profiles.choosing import profile_of
 from ..inference.profiles.profile import EVERYWHERE, Profile, Quantities, Solution
@@ -311,15 +312,16 @@ def workspace(
         # pyhf merges two measurements only if their names and their parameter of interest agree.
         title = f"signal at mass {local.windows[0].masses.item():g}"
         poi = {"name": POI, "inits": [0.0], "bounds": [[-ANY_YIELD / unit, ANY_YIELD / unit]]}
+    # The schema has no room for a comment, but pyhf ignores the settings of a parameter that is not used.
+    signature = {"name": f"made with {versions_text(versions())}"}
+    parameters = [poi, *settings.values(), signature]
     document = {
         "channels": described,
         "observations": [
             {"name": name, "data": channel.data.counts[0].tolist()}
             for name, channel in zip(names, channels, strict=True)
         ],
-        "measurements": [
-            {"name": title, "config": {"poi": POI, "parameters": [poi, *settings.values()]}}
-        ],
-        "version": "1.0.0",
+        "measurements": [{"name": title, "config": {"poi": POI, "parameters": parameters}}],
+        "version": "1.0.0",  # of pyhf's schema
     }
     return dict(_without_slashes(document, {}))

@@ -330,7 +330,12 @@ class Search:
         for k, category in enumerate(model.categories):
             if choices := {mass: choice for mass in made if (choice := model.choices(mass)[k])}:
                 plans[category.name] = Plan(choices)
-        return plans.get("") or Plan({}, categories=plans)
+        plan = plans.get("") or Plan({}, categories=plans)
+        # Choices that come from a plan were made by that plan's software.
+        for category in model.categories:
+            if isinstance(frozen := category.background.adapt, Plan):
+                return replace(plan, _versions=frozen._versions)
+        return plan
 
     def measure_mass(self, mass: float, *, reach: float = 3.0) -> "MassMeasurement":
         """Measure the position of a peak. The window stays where it is, so the data do too.

@@ -1,7 +1,7 @@
 """Bias, coverage and false alarms of a search, under its own background and under the worst one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import FitError, InputError, checked_number
-from ..execution.checkpoint import Piece, run_seed
+from ..execution.checkpoint import OldOrigin, Origin, Piece, run_seed
 from ..execution.runner import Runner
 from ..execution.streams import Seed, stream
 from ..inference.columns import interval_level
@@ -26,9 +26,10 @@ from ..search.search import Search
 from ..solver import problem as field
 from ..solver.problem import Data
 from ..spectrum import Floats, as_vector
+from ..toys import old_fingerprints
 from ..toys.drawing import BATCH, check_can_draw, checked_toys, draw_around, succeeded
+from ..toys.fingerprints import fingerprint, search_fingerprint
 from ..toys.null_spectrum import null_spectra
-from ..toys.runs import identity, origin_of
 from .ensembles import mean_and_error
 
 SIZES = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)  # of the imitation, in standard deviations
@@ -281,30 +282,50 @@ def validate(
     require(hunt._model.method, VALIDATE, TOYS)
     if repeat_choice and not any(c.background.adapt is True for c in hunt._model.categories):
         raise InputError("repeat_choice needs a hunt with adapt=True, and not a frozen plan.")
-    scan = hunt.scan(masses, calculation="asymptotic", workers=workers)
+    runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
+    seed = run_seed(rng, checkpoint)
+    return validation_of(hunt, masses, penalties, injected, cl, toys, repeat_choice, seed, runner)
+
+
+def validation_of(
+    hunt: Search,
+    masses: ArrayLike | None,
+    penalties: Sequence[float],
+    injected: ArrayLike,
+    cl: float,
+    toys: int,
+    repeat_choice: bool,
+    seed: int,
+    runner: Runner,
+    drawn_from: Callable[[], str] | None = None,
+) -> Validation:
+    """The result of `validate`.
+
+    If the hunt's data are drawn from a fit, drawn_from gives the fingerprint of that fit's inputs, which a
+    checkpoint then takes in place of the hunt's.
+    """
+    scan = hunt.scan(masses, calculation="asymptotic", workers=runner.workers)
     usable = ~has_flag(scan["flags"], "failed", "vetoed")
     channel = hunt._model.at(float(scan["mass"][usable][0])).profile().channels[0]
     its_penalty = float(channel.nominal_problems.penalty[0])
-    tried = sorted(
-        {its_penalty, *(float(checked_penalty(checked_number("A penalty", p))) for p in penalties)}
-    )
+    asked = sorted({float(checked_penalty(checked_number("A penalty", p))) for p in penalties})
+    tried = sorted({its_penalty, *asked})
     sizes = sorted({0.0, *as_vector("injected", injected).tolist()})
-    seed = run_seed(rng, checkpoint)
     nulls = null_spectra(hunt._model, dict(scan), None) if repeat_choice else None
     work = _AtMass(hunt, tried, sizes, interval_level(cl), checked_toys(toys), seed, nulls)
-    runner = Runner(workers=workers, client=client, checkpoint=checkpoint, progress=progress)
     tasks = scan["mass"][usable].tolist()
-    settings: list[Any] = [tried, sizes, cl, toys]
-    if repeat_choice:
-        settings.append("repeat_choice")
-    pieces = runner.resumable(
-        "Validating",
-        work,
-        tasks,
-        seed,
-        identity(hunt._model, dict(scan), *settings),
-        origin_of([hunt._model], repeat_choice),
-    )
+
+    def old_origin() -> OldOrigin:
+        settings = [tried, sizes, cl, toys, *(["repeat_choice"] if repeat_choice else [])]
+        old = old_fingerprints.of_scans([(hunt._model, dict(scan))], settings)
+        return old._replace(data=None) if drawn_from else old
+
+    def origin() -> Origin:
+        search = drawn_from() if drawn_from else search_fingerprint(hunt._model, scan["mass"])
+        inputs = fingerprint(search, asked, sizes, cl, toys, repeat_choice)
+        return Origin(inputs, fingerprint(tasks, tried), old_origin)
+
+    pieces = runner.resumable("Validating", work, tasks, seed, origin)
     skipped = [
         *scan["mass"][~usable].tolist(),
         *(m for m, piece in zip(tasks, pieces, strict=True) if not piece),

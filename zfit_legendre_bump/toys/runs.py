@@ -1,52 +1,23 @@
 """The toys of a scan at each mass, cut into pieces that any worker can do in any order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from ..errors import FitError
-from ..execution.checkpoint import Origin, Piece, fingerprint
+from ..execution.checkpoint import Origin, Piece
 from ..execution.runner import Runner
 from ..inference.columns import COLUMNS, UNDER_SIGNAL
 from ..inference.flags.raising import SPARSE, in_words, with_flag
 from ..inference.joint import JointModel
 from ..inference.profiles.profile import Quantities
 from ..spectrum import Columns, Floats
+from . import old_fingerprints
 from .calibration import ToyOptions, calculation_word, calibrated, toy_share, uses_convolution
 from .expected import BANDS, ToySpectra, expected_limits
-
-
-def identity(model: JointModel, columns: Columns, *settings: Any) -> Iterator[Any]:
-    """What a checkpoint must match. The scan's numbers stand for settings that are functions."""
-    for category in model.categories:
-        yield from (
-            category.spectrum.counts,
-            category.spectrum.edges,
-            category.method.name,
-            category.penalty,
-        )
-    yield from (columns[name] for name in ("mass", "sigma"))
-    yield np.round(np.log(columns["yield_high"] - columns["yield_low"]), 4)
-    yield np.round(np.abs(columns["significance"]), 3)
-    yield from settings
-
-
-def origin_of(models: Sequence[JointModel], draws_from_curves: bool) -> Origin:
-    categories = [category for model in models for category in model.categories]
-    data = fingerprint(part for c in categories for part in (c.spectrum.counts, c.spectrum.edges))
-    adapts = any(model.adapts for model in models)
-    refitted = len(categories) > len(models) or any(category.floats for category in categories)
-    return Origin(data, draws_from_curves or adapts or refitted)
-
-
-def truth_of(nulls: Sequence[Floats] | None, are_given: bool) -> Sequence[Any]:
-    """What a checkpoint must match of the nulls. Curves follow from the data, and their digits may move."""
-    if nulls is None:
-        return ()
-    return nulls if are_given else ["curves"]
+from .fingerprints import fingerprint, search_fingerprint
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +54,19 @@ class MassToys:
             return piece | {"error": np.array(str(error))}
         return piece
 
+    def _origin(self, columns: Columns, rows: Sequence[int]) -> Origin:
+        """What a checkpoint must match, if these rows of the scan have toys."""
+        levels = (self.wanted.level, self.wanted.alpha, self.wanted.limit_level)
+        truth = self.nulls if self.null_is_given else self.nulls is not None
+        search = search_fingerprint(self.model, columns["mass"])
+        old_truth = old_fingerprints.of_nulls(self.nulls, self.null_is_given)
+        old_settings = [levels, self.options, self.toys, *old_truth]
+        return Origin(
+            fingerprint(search, levels, self.options.calculation, self.toys, truth),
+            fingerprint(rows),
+            partial(old_fingerprints.of_scans, [(self.model, columns)], old_settings),
+        )
+
     def apply(self, columns: Columns, runner: Runner) -> tuple[Columns, dict[float, str]]:
         """The columns with the toys' answers and the bands, and why any mass failed."""
         columns = dict(columns)
@@ -97,20 +81,8 @@ class MassToys:
         needs_toys = (shares > 0) & (not convolved)
         rows = np.flatnonzero(needs_toys if self.nulls is None else fitted).tolist()
         tasks = [(columns["mass"].item(k), shares.item(k)) for k in rows]
-        settings = (
-            (self.wanted.level, self.wanted.alpha, self.wanted.limit_level),
-            self.options,
-            self.toys,
-            *truth_of(self.nulls, self.null_is_given),
-        )
-        pieces = runner.resumable(
-            "Toys",
-            self,
-            tasks,
-            self.options.seed,
-            identity(self.model, columns, *settings),
-            origin_of([self.model], self.nulls is not None and not self.null_is_given),
-        )
+        origin = partial(self._origin, columns, rows)
+        pieces = runner.resumable("Toys", self, tasks, self.options.seed, origin)
         bands = np.full((len(BANDS), len(fitted)), np.nan)
         errors = {}
         words = np.where(

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ...execution.versions import versions, versions_text
 from ...spectrum import Floats
 from ..files import check_output, replacing
 
@@ -233,6 +234,7 @@ def write_datacard(path: Path, workspace: Mapping[str, Any], reach: float) -> No
     lines = [
         f"# From zfit-legendre-bump: {measurement['name']}. The histograms count the fitted bins.",
         f"# Give Combine the range of the signal strength: --rMin {-reach:.3g} --rMax {reach:.3g}",
+        f"# Made with {versions_text(versions())}.",
         *_card(path, processes, channels, nuisances),
     ]
     with replacing(path) as card, replacing(path.with_suffix(".root")) as draft:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...execution.versions import versions_text
 from ...spectrum import Floats
 from ..files import replacing
 from ..labels import as_latex, name_and_unit
@@ -137,8 +138,9 @@ def write_hepdata(path: Path, scan: ScanRecord) -> None:
         tables["Spectrum" if len(scan.curves) == 1 else f"Spectrum of category {k}"] = (
             _spectrum_table(curve)
         )
+    software = versions_text(scan.settings()["versions"])
     documents: list[dict[str, Any]] = [
-        {"comment": "A bump hunt with zfit-legendre-bump, by the method of M. Williams."}
+        {"comment": f"A bump hunt with {software}, by the method of M. Williams."}
     ]
     with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, table in tables.items():

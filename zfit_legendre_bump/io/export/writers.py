@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...execution.versions import versions_text
 from ..files import check_output, replacing
 from .hepdata import write_hepdata
 from .records import ScanRecord
@@ -73,11 +74,11 @@ def _write_darkcast(path: Path, scan: ScanRecord) -> None:
             "DarkCast needs GeV, and no unit is known. Give dark_photon(unit=...), or --label 'mass [MeV]'."
         )
     rows = [(mass * scan.gev, limit) for mass, limit in _darkcast_rows(scan)]
+    # DarkCast takes the first line for the names of the columns, and skips later comments.
+    lines = ["# mass lower", f"# Made with {versions_text(scan.settings()['versions'])}."]
+    lines += [f"{mass:.7e} {limit:.4e}" for mass, limit in rows]
     with replacing(path) as draft:
-        draft.write_text(
-            "# mass lower\n" + "".join(f"{mass:.7e} {limit:.4e}\n" for mass, limit in rows),
-            encoding="utf-8",
-        )
+        draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 WRITERS: dict[str, Callable[[Path, ScanRecord], None]] = {
@@ -103,7 +104,10 @@ def _cells(column: NDArray[Any]) -> list[Any]:
 
 
 def write_table(path: str | PathLike[str], columns: Mapping[str, NDArray[Any]]) -> None:
-    """One header line, then the rows, with every digit of each number."""
+    """Write one header line, and then the rows, with every digit of each number.
+
+    It holds no versions: the csv module and pandas would take a comment for a row.
+    """
     check_table_path(Path(path))
     with replacing(Path(path)) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")

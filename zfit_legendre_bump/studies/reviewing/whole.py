@@ -1,7 +1,8 @@
 """A whole review."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from os import PathLike
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ...curve.truth import SmoothBackground, smooth_background
 from ...errors import FitError, InputError, checked_number
-from ...execution.checkpoint import Origin, run_seed
+from ...execution.checkpoint import OldOrigin, Origin, run_seed
 from ...execution.runner import Runner
 from ...execution.streams import Seed, stream
 from ...inference.joint import JointModel
@@ -22,9 +23,11 @@ from ...results.verdicts import Criteria
 from ...search.inputs import is_histogram
 from ...search.search import Search
 from ...spectrum import Columns, Floats, as_vector
+from ...toys import old_fingerprints
 from ...toys.drawing import checked_toys
+from ...toys.fingerprints import fingerprint, search_fingerprint
 from ..ensembles import expected_spectrum
-from ..validating import validate
+from ..validating import validation_of
 from .families import FAMILIES, fit_family
 from .own_choice import Case, OwnChoiceToys, answers_at, summary, with_signal
 from .spurious import Template, at_reviewed_masses, scaled_to
@@ -124,8 +127,12 @@ def _toy_studies(
     toys: int,
     seed: int,
     runner: Runner,
+    inputs: Callable[[], str],
 ) -> dict[str, Columns]:
-    """The tables of the bias and of the injection. errors has the expected one at each mass."""
+    """The tables of the bias and of the injection.
+
+    errors has the expected one at each mass, and inputs gives the fingerprint for a checkpoint.
+    """
     masses = list(errors)
     of_truths = [Case(truth, masses, 0.0, toys) for truth in truths.values()]
     injections = [(mass, size) for mass in _inner(np.array(masses)).tolist() for size in INJECTED]
@@ -136,14 +143,15 @@ def _toy_studies(
         of_signals.append(Case(with_signal(model, nulls, mass, strength), [mass], strength, each))
 
     work = OwnChoiceToys(model, [*of_truths, *of_signals], seed)
-    identity = [provenance(model.categories, {})["categories"], masses, toys, list(truths)]
-    # Another machine's last digits may differ, so the truths enter by a few rounded numbers.
-    identity += [np.round(np.log(list(errors.values())), 2)]
-    for truth in (truth for each_truth in truths.values() for truth in each_truth):
-        identity.append(
-            np.round([part.sum() / truth.sum() for part in np.array_split(truth, 8)], 4)
-        )
-    answers = work.by_case(runner.resumable("Review", work, work.tasks(), seed, identity, Origin()))
+
+    def old_origin() -> OldOrigin:
+        categories = provenance(model.categories, {})["categories"]
+        return old_fingerprints.of_review(categories, errors, toys, truths)
+
+    def origin() -> Origin:
+        return Origin(inputs(), fingerprint(masses, list(truths)), old_origin)
+
+    answers = work.by_case(runner.resumable("Review", work, work.tasks(), seed, origin))
 
     bias = [
         {"truth": name, "mass": mass} | summary(at_mass, 0.0)
@@ -255,21 +263,35 @@ def review(
     masses = np.array(list(errors))
     between = hunt.masses(masses[0], masses[-1]) if len(masses) > 1 else masses
 
+    @cache
+    def inputs() -> str:
+        # Each truth has been scaled to a fit, so only its shape enters.
+        shapes = {name: [truth / truth.sum() for truth in each] for name, each in given.items()}
+        return fingerprint(search_fingerprint(hunt._model, asked), toys, shapes, energy)
+
     tables: dict[str, Columns] = {}
     fine = None
     if simulated:
         fine = simulated.fitted(np.union1d(masses, between), local)
         tables["spurious"] = at_reviewed_masses(fine, masses)
     tried = (families | given) or {"the curve": nulls}
-    tables |= _toy_studies(model, tried, nulls, errors, toys, seed, runner)
+    tables |= _toy_studies(model, tried, nulls, errors, toys, seed, runner, inputs)
     tables["families"] = family_table
 
     drawn = [stream(seed, -1, k).poisson(null).astype(float) for k, null in enumerate(nulls)]
-    run = {"workers": workers, "client": client, "checkpoint": checkpoint, "progress": progress}
     pseudo_data = Search._of(model.on_spectra(drawn))
     cheap_toys = max(toys, FEWEST_IN_WORST_CASE)
-    worst = validate(
-        pseudo_data, _inner(masses), penalties=(), injected=[0.0], toys=cheap_toys, rng=seed, **run
+    worst = validation_of(
+        pseudo_data,
+        _inner(masses),
+        penalties=(),
+        injected=[0.0],
+        cl=0.95,
+        toys=cheap_toys,
+        repeat_choice=False,
+        seed=seed,
+        runner=runner,
+        drawn_from=inputs,
     )
     shown = ("mass", "coverage", "coverage_error", "false_alarms", "false_alarms_error")
     tables["worst_case"] = {name: worst[name][worst["background"] == "worst"] for name in shown}
