@@ -163,6 +163,7 @@ class Checkpoint:
             raise InputError(f"The checkpoint {self._path} is damaged. Delete it.") from error
 
     def _append(self, record: dict[str, Any]) -> None:
+        """Add one record to the file, as a line of JSON."""
         try:
             with self._path.open("a", encoding="utf-8") as stream:
                 stream.write(json.dumps(record) + "\n")

@@ -13,6 +13,7 @@ from .pipelines import Answer, Task, on_dask, pipelined
 
 
 def worker_count(workers: int | None) -> int:
+    """The number of threads: as given, or else one for each core that this process may use."""
     if workers is not None:
         return checked_count("workers", workers, least=1, most=4096)
     # A batch job may use fewer cores than the machine has.
@@ -33,6 +34,7 @@ class Runner:
             raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}.")
 
     def _answers(self, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> Iterator[Answer]:
+        """The answer of each task, in order, from the cluster, from threads or from this thread."""
         threads = min(worker_count(self.workers), len(tasks))
         if self.client is not None:
             yield from on_dask(self.client, work, tasks)
@@ -45,6 +47,7 @@ class Runner:
                 )
 
     def _shown(self, items: Iterable[Any], total: int, title: str) -> Iterable[Any]:
+        """The same items, with a progress bar if one is wanted."""
         if not self.progress or not total:
             return items
         from rich.console import Console
@@ -56,6 +59,7 @@ class Runner:
     def map(
         self, title: str, work: Callable[[Task], Answer], tasks: Sequence[Task]
     ) -> list[Answer]:
+        """The answer of each task, in order. No checkpoint is used."""
         with one_blas_thread():
             return list(self._shown(self._answers(work, tasks), len(tasks), title))
 

@@ -61,10 +61,12 @@ class Plan:
 
     @cached_property
     def _rule(self) -> int:
+        """The oldest version of the format among its choices."""
         rules = [choice.rule for choice in self.choices.values()]
         return min([*rules, *(plan._rule for plan in self.categories.values())])
 
     def _of_category(self, name: str) -> "Plan":
+        """The plan of the category with this name. A plan of one spectrum serves any category."""
         if not self.categories:
             return self
         if name not in self.categories:
@@ -75,6 +77,7 @@ class Plan:
         return self.categories[name]
 
     def at(self, mass: float, sigma: float) -> Choice:
+        """The choice at the nearest mass. It is refused if that is over σ away, or was made for another σ."""
         nearest = float(self._masses[np.abs(self._masses - mass).argmin()])
         if abs(nearest - mass) > sigma:
             raise InputError(
@@ -89,6 +92,7 @@ class Plan:
         return choice
 
     def _stored(self) -> dict[str, Any]:
+        """The choices as plain data, with the version of their format."""
         if self.categories:
             each = {name: plan._stored() for name, plan in self.categories.items()}
             return {"version": PLAN_VERSION, "categories": each}

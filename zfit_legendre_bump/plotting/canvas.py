@@ -101,6 +101,7 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
 
 
 def style_named(name: str) -> Any:
+    """The rcParams of one of mplhep's styles, such as "CMS". Those that need LaTeX are refused."""
     styles = {
         key: style
         for key in dir(mplhep.style)
@@ -121,6 +122,7 @@ class Canvas:
     caption: str | None = None
 
     def _given_axes(self, count: int) -> list[Axes]:
+        """The user's axes as a list, which must hold from 1 to count of them."""
         axes = np.ravel(np.array(self.ax, object)).tolist()
         if self.figure is not None:
             raise InputError("Give figure= or ax=, and not both.")
@@ -158,16 +160,16 @@ class Canvas:
         write = partial(ax.annotate, textcoords="offset points", va="bottom")
         if self.experiment:
             name, _, rest = str(self.experiment).partition(" ")
-            place: dict[str, Any] = {"xy": (0, 1), "xytext": (0, 3), "xycoords": "axes fraction"}
-            first = write(**styled("text", name), **place, weight="bold", size="x-large")
-            place = {"xy": (1, 0), "xytext": (5, 0), "xycoords": first}
-            write(**styled("text", rest), **place, style="italic", size="large")
+            position: dict[str, Any] = {"xy": (0, 1), "xytext": (0, 3), "xycoords": "axes fraction"}
+            first = write(**styled("text", name), **position, weight="bold", size="x-large")
+            position = {"xy": (1, 0), "xytext": (5, 0), "xycoords": first}
+            write(**styled("text", rest), **position, style="italic", size="large")
         elif title:
             room = 1.6 * rcParams["font.size"] if self.caption else 0.0
             ax.set_title(title, fontsize="medium", parse_math=False, pad=6 + room)
         if self.caption:
-            place = {"xy": (1, 1), "xytext": (0, 3), "xycoords": "axes fraction"}
-            write(**styled("text", self.caption), **place, ha="right", size="large")
+            position = {"xy": (1, 1), "xytext": (0, 3), "xycoords": "axes fraction"}
+            write(**styled("text", self.caption), **position, ha="right", size="large")
         return cast(Figure, ax.get_figure(root=True))
 
 
@@ -184,12 +186,14 @@ def _metadata(suffix: str) -> dict[str, Any]:
 
 
 def save_figure(figure: Figure, path: str | PathLike[str]) -> None:
+    """Write the figure as the name ends, with the versions of the software in its metadata."""
     check_plot_path(Path(path))
     with replacing(Path(path)) as draft:
         figure.savefig(draft, dpi=130, **_metadata(draft.suffix.lower()))
 
 
 def as_html_image(draw: Callable[..., Figure], text: str) -> str:
+    """An <img> element that holds the drawing as a PNG, with text as its description."""
     stream = io.BytesIO()
     draw(figure=Figure()).savefig(stream, format="png", dpi=110)
     return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}">'

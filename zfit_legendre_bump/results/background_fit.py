@@ -47,6 +47,7 @@ class BackgroundFit(Described, Immutable):
 
     @classmethod
     def of(cls, category: Category, curve: Curve) -> "BackgroundFit":
+        """The curve's expectation, error and peaks in the bins of this category."""
         spectrum = category.spectrum
         splines = curve.splines()
         if not splines:
@@ -92,6 +93,7 @@ class BackgroundFit(Described, Immutable):
         write_table(path, self._columns())
 
     def _record(self, signals: Mapping[float, float] | None = None) -> CurveRecord:
+        """What a plot or an export needs, with any signals to overlay, given as events by mass."""
         if not isinstance(signals, Mapping | None):
             raise InputError(f"signals is a dict from a mass to its events, not {signals!r}.")
         category = self._category

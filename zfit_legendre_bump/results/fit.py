@@ -61,10 +61,12 @@ class WindowFit(Immutable):
 
     @classmethod
     def of(cls, channel: Channel, fit: Solution) -> "WindowFit":
+        """One category's part of a fit, with its parameters by name."""
         modes = channel.family.submodels[fit.submodel]
-        place = dict(zip(channel.family.modes.tolist(), channel.family.places, strict=True))
+        column_of = dict(zip(channel.family.modes.tolist(), channel.family.places, strict=True))
         parameters = {
-            channel.family.term_name(mode, "a"): float(fit.linear[place[mode]]) for mode in modes
+            channel.family.term_name(mode, "a"): float(fit.linear[column_of[mode]])
+            for mode in modes
         }
         parameters |= zip(channel.linear_names, fit.linear.tolist(), strict=False)
         parameters |= zip((n.name for n in channel.nuisances), fit.nuisances.tolist(), strict=True)
@@ -161,7 +163,13 @@ class FitResult(Described):
         return self._calculations.columns(self._rows, answers)
 
     def keys(self) -> tuple[str, ...]:
-        """The names of the columns that a scan has, but for the expected limits."""
+        """The names of the columns that a scan has, but for the expected limits.
+
+        Returns
+        -------
+        tuple of str
+            The names, each of which indexes the fit.
+        """
         return tuple(self._columns)
 
     def __getitem__(self, name: str) -> Any:
@@ -193,6 +201,7 @@ class FitResult(Described):
 
     @property
     def gof_pvalue(self) -> float:
+        """The p-value of the wide model's goodness of fit."""
         return self._columns["gof_pvalue"].item()
 
     @property
@@ -201,6 +210,7 @@ class FitResult(Described):
         return self._columns[DENSITY].item()
 
     def _of_adapt(self, name: str) -> float:
+        """The value of a column that only adapt has, or else NaN."""
         return self._columns[name].item() if name in self._columns else math.nan
 
     @property
@@ -245,10 +255,12 @@ class FitResult(Described):
 
     @property
     def flags(self) -> tuple[str, ...]:
+        """The names of the flags that this fit raised."""
         return tuple(self._columns["flags"].item().split())
 
     @cached_property
     def _solutions(self) -> list[Solution]:
+        """The best fit in each category."""
         return self._profile.solutions(*EVERYWHERE)
 
     @cached_property
@@ -257,6 +269,7 @@ class FitResult(Described):
         return tuple(map(WindowFit.of, self._profile.channels, self._solutions))
 
     def _only_window(self, name: str) -> Any:
+        """This attribute of the one window. A fit of several categories is refused."""
         if len(self.windows) > 1:
             raise InputError(f"Each category has its own {name}: use fit.windows[k].{name}.")
         return getattr(self.windows[0], name)
@@ -277,6 +290,7 @@ class FitResult(Described):
         return self._only_window("parameters")
 
     def _numbers(self, profile: Profile, wanted: Quantities, *fields: int) -> list[float]:
+        """These fields of the solver's row. One that is not finite is a FitError."""
         numbers = profile.rows(wanted)[0, list(fields)]
         if not np.isfinite(numbers).all():
             raise FitError(f"The profile at mass {self.mass:g} could not be followed that far.")
@@ -335,7 +349,7 @@ class FitResult(Described):
         rng: Seed = None,
         null: Any = None,
     ) -> dict[str, float]:
-        """The median limit without signal and its 1σ and 2σ bands, from toys.
+        """The median limit without signal and its 1σ and 2σ bands, from pseudo-experiments (toys).
 
         Parameters
         ----------
@@ -346,7 +360,7 @@ class FitResult(Described):
         toys : int
             The number of toys.
         rng : int or numpy.random.Generator, optional
-            The seed of the toys. None takes a new one, or that of the checkpoint.
+            The seed of the toys. None takes a new one.
         null : histogram, optional
             The truth of the background-only toys, or a list with one for each category. By default
             it is a smooth spectrum made from the data.
@@ -382,7 +396,7 @@ class FitResult(Described):
         return dict(zip(BANDS, bands.tolist(), strict=True))
 
     def profile(self, yields: ArrayLike) -> Floats:
-        """ΔΛ, the rise of the envelope above its minimum, at each yield.
+        """The profile likelihood ΔΛ at each yield: the rise of the envelope of discrete profiling.
 
         Parameters
         ----------
@@ -436,7 +450,7 @@ class FitResult(Described):
     def to_pyhf(
         self, *, modes: Any = "wide", unit: float = 1.0, name: str | None = None
     ) -> dict[str, Any]:
-        """The likelihood of one submodel, since a workspace cannot hold the envelope.
+        """The likelihood of one submodel, since a workspace cannot hold discrete profiling.
 
         A model that is not linear is linearised at its fit, and the measurement's name says so. The
         parameter of interest is the yield, which may be negative: use pyhf's test statistic "q".
@@ -499,7 +513,7 @@ class FitResult(Described):
         toys : int, optional
             The number of toys at each point. By default the formulae are asymptotic.
         rng : int or numpy.random.Generator, optional
-            The seed of the toys. None takes a new one, or that of the checkpoint.
+            The seed of the toys. None takes a new one.
 
         Returns
         -------

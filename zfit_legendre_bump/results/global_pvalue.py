@@ -35,7 +35,8 @@ class GlobalPValue(Immutable, Described):
     axis: str = ""  # the second axis of a grid,
     value: float | None = None  # and where on it the largest excess lies
 
-    def _place(self, digits: int) -> str:
+    def _position(self, digits: int) -> str:
+        """The mass of the largest excess as text, with its value on the second axis of a grid."""
         return f"{self.mass:.{digits}g}" + (f", {self.axis} {self.value:g}" if self.axis else "")
 
     def _direct(self, z: float) -> tuple[float, float]:
@@ -57,9 +58,11 @@ class GlobalPValue(Immutable, Described):
         return max(log_p, float(log_ndtr(-z))), spread / mean
 
     def _counts_directly(self, z: float) -> bool:
+        """True if the p-value of z is counted among the toys, and not extrapolated."""
         return (self.highest >= z).sum() >= ENOUGH_TOYS or z < LEVELS[0] + 1
 
     def _log_pvalue(self, z: float) -> float:
+        """The logarithm of the global p-value of the local significance z."""
         if self._counts_directly(z):
             return math.log(self._direct(z)[0])
         # No higher than where the counting ended, so that p never rises with z.
@@ -86,7 +89,7 @@ class GlobalPValue(Immutable, Described):
         return max(math.exp(self._log_pvalue(checked_number("z", z))), math.ulp(0.0))
 
     def trials_factor_at(self, z: float) -> float:
-        """The global p-value over the local one.
+        """The size of the look-elsewhere effect: the global p-value over the local one.
 
         Parameters
         ----------
@@ -102,24 +105,29 @@ class GlobalPValue(Immutable, Described):
 
     @property
     def pvalue(self) -> float:
+        """The global p-value of the largest excess."""
         return self.pvalue_at(self.local_significance)
 
     @property
     def significance(self) -> float:
+        """The global significance: the one-sided z of the global p-value."""
         return -float(
             ndtri_exp(min(self._log_pvalue(self.local_significance), -0.5 / len(self.highest)))
         )
 
     @property
     def trials_factor(self) -> float:
+        """The size of the look-elsewhere effect: the global p-value over the local one."""
         return self.trials_factor_at(self.local_significance)
 
     @property
     def method(self) -> str:
+        """How the p-value was found: by counting "toys", or by extrapolating "upcrossings"."""
         return "toys" if self._counts_directly(self.local_significance) else "upcrossings"
 
     @property
     def error(self) -> float:
+        """The statistical error of the global p-value."""
         z = self.local_significance
         counted = self.method == "toys"
         return self._direct(z)[1] if counted else self.pvalue * self._extrapolated(z, z)[1]
@@ -140,9 +148,10 @@ class GlobalPValue(Immutable, Described):
         return larger and self.pvalue_at(self.left_out) < NOTABLE_P
 
     def _headline(self) -> str:
+        """The local and the global significance in one line, for the title of a plot."""
         if self._hides_an_excess:
             return f"largest excess: local {self.left_out:.1f}σ at a flagged mass, with no global p"
-        local = f"local {self.local_significance:.1f}σ at {self._place(4)}"
+        local = f"local {self.local_significance:.1f}σ at {self._position(4)}"
         return (
             f"largest excess: {local}, global {self.significance:.1f}σ ({pvalue_text(self.pvalue)})"
         )
@@ -150,7 +159,7 @@ class GlobalPValue(Immutable, Described):
     def _described(self) -> tuple[str, Lines]:
         z = self.local_significance
         flags = f" [FLAGGED: {' '.join(self.flags)}]" if self.flags else ""
-        local = f"local z = {z:.2f} ({pvalue_text(ndtr(-z))}) at mass {self._place(5)}{flags}"
+        local = f"local z = {z:.2f} ({pvalue_text(ndtr(-z))}) at mass {self._position(5)}{flags}"
         whole = f"{pvalue_text(self.pvalue)} ± {self.error:.2g}, z = {self.significance:.2f}"
         if self._hides_an_excess:
             whole = (

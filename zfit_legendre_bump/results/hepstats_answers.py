@@ -16,7 +16,13 @@ class HepstatsAnswers:
     _fit: Any  # a FitResult
 
     def discovery(self) -> tuple[float, float]:
-        """As Discovery.result: p and z, with (0.5, 0) for a deficit. z does not saturate."""
+        """As Discovery.result.
+
+        Returns
+        -------
+        (float, float)
+            The local p-value and z, which are (0.5, 0) for a deficit. z does not saturate.
+        """
         if self._fit.pvalue != ndtr(-self._fit.significance):  # toys leave z asymptotic
             return min(self._fit.pvalue, 0.5), max(-float(ndtri(self._fit.pvalue)), 0.0)
         z = max(self._fit.significance, 0.0)
@@ -52,7 +58,7 @@ class HepstatsAnswers:
         asimov : bool
             Whether the expected limits come from the Asimov formula, and not from toys.
         rng : int or numpy.random.Generator, optional
-            The seed of the toys. None takes a new one, or that of the checkpoint.
+            The seed of the toys. None takes a new one.
 
         Returns
         -------

@@ -55,7 +55,7 @@ class MassMeasurement:
         return cls(dips[0], lowest(dips[0])[1], flags_at(dips[0]), envelope, np.union1d(fine, dips))
 
     def profile(self, masses: ArrayLike) -> Floats:
-        """ΔΛ at each position.
+        """The profile likelihood ΔΛ at each position.
 
         Parameters
         ----------

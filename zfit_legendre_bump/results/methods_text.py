@@ -114,11 +114,13 @@ UNCERTAIN = {
 
 
 def _listed(items: Any) -> str:
+    """The distinct items as "a, b and c"."""
     *most, last = dict.fromkeys(items)
     return f"{', '.join(most)} and {last}" if most else last
 
 
 def _signal(category: dict[str, Any]) -> str:
+    """The sentence on the signal's shape."""
     kind = category["signal"].get("type", "") if isinstance(category["signal"], dict) else ""
     fixed = [
         f"{name} = {value:g}"
@@ -136,10 +138,12 @@ def _between(values: Any, unit: str, digits: int) -> str:
 
 
 def _unit(spectrum: Any) -> str:
+    """The unit of the mass as plain text, which may be empty."""
     return as_plain_text(name_and_unit(spectrum.label)[1])
 
 
 def _data(spectrum: Any) -> str:
+    """The sentence on the events and the bins."""
     unit = _unit(spectrum)
     return (
         f"The spectrum has {spectrum.counts.sum():,.0f} events from {_between(spectrum.edges, unit, 5)}, "
@@ -148,6 +152,7 @@ def _data(spectrum: Any) -> str:
 
 
 def _background(category: dict[str, Any]) -> str:
+    """The sentences on the background model."""
     model = category["background"]
     if category["method"] == "true":
         return "The background has a given shape, and its yield floats."
@@ -170,6 +175,7 @@ def _background(category: dict[str, Any]) -> str:
 
 
 def _selection(category: dict[str, Any]) -> str:
+    """The sentences on the submodels, and on the choice among them."""
     if (name := str(category["method"])) in (*OTHER_METHODS, "true"):
         return OTHER_METHODS.get(name, "")
     submodels = ENVELOPES.get(name, "The submodels are given subsets of the modes.")
@@ -191,6 +197,7 @@ def _selection(category: dict[str, Any]) -> str:
 
 
 def _additions(category: dict[str, Any]) -> str:
+    """The sentences on any components and vetoes."""
     sentences = []
     if category["background"]["components"]:
         sentences.append("Further background components are in every submodel.")
@@ -206,18 +213,19 @@ def _additions(category: dict[str, Any]) -> str:
 
 
 def _uncertainties(categories: list[dict[str, Any]]) -> str:
-    pulls = [
-        pull
+    """The sentences on the systematic uncertainties."""
+    nuisances = [
+        nuisance
         for category in categories
-        for pull in (category["systematics"], *category.get("nuisances", ()))
+        for nuisance in (category["systematics"], *category.get("nuisances", ()))
     ]
-    uncertain = [words for name, words in UNCERTAIN.items() if any(p.get(name) for p in pulls)]
+    uncertain = [words for name, words in UNCERTAIN.items() if any(p.get(name) for p in nuisances)]
     if not uncertain:
         return NO_SYSTEMATICS
     sentences = [f"Nuisance parameters with Gaussian constraints describe {_listed(uncertain)}."]
-    if any(isinstance(pull.get(name), list) for pull in pulls for name in UNCERTAIN):
+    if any(isinstance(nuisance.get(name), list) for nuisance in nuisances for name in UNCERTAIN):
         sentences.append("Changes at ±1σ are interpolated with HistFactory's polynomial.")
-    if len(categories) > 1 and any(pull.get("shared") for pull in pulls):
+    if len(categories) > 1 and any(nuisance.get("shared") for nuisance in nuisances):
         sentences.append("Some nuisance parameters are shared between categories.")
     return " ".join(sentences)
 
@@ -250,6 +258,7 @@ def _expected_limits(scan: Any, soft: bool) -> list[str]:
 
 
 def _global_pvalue(scan: Any, soft: bool) -> list[str]:
+    """The sentences on the look-elsewhere effect."""
     result = scan.look_elsewhere
     beyond = ", extrapolated by counting upcrossings" if result.method == "upcrossings" else ""
     sentences = [
@@ -262,6 +271,7 @@ def _global_pvalue(scan: Any, soft: bool) -> list[str]:
 
 
 def _inference(scan: Any) -> list[str]:
+    """The sentences on how the p-values and the limits were calculated."""
     settings = scan.settings
     categories = settings["categories"]
     kinds = set(scan["calculation"].tolist()) - {""}
@@ -304,6 +314,7 @@ def _each(texts: Iterable[str]) -> list[str]:
 
 
 def methods_paragraph(scan: Any) -> str:
+    """A paragraph for a paper, which describes the search from the scan's stored settings."""
     settings = scan.settings
     categories = settings["categories"]
     unit = _unit(scan.spectra[0])

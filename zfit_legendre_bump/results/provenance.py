@@ -57,9 +57,9 @@ def _extras(category: Category) -> dict[str, Any]:
         "name": category.name,
         "adapt_rule": rule_of(category.background.adapt),
         "nuisances": [
-            described(pull.systematics)
-            | {"name": pull.name, "shared": pull.shared, "common": pull.common}
-            for pull in category.named_pulls
+            described(nuisance.systematics)
+            | {"name": nuisance.name, "shared": nuisance.shared, "common": nuisance.common}
+            for nuisance in category.named_pulls
         ],
     }
     return {name: value for name, value in extras.items() if value}

@@ -39,6 +39,7 @@ def _top_fits(scan: Any, most: int) -> Iterator[FitResult]:
 
 
 def _fit_sections(fit: FitResult, with_impacts: bool) -> Iterator[str]:
+    """The HTML of one fit: its summary, its plot and, if wanted, its pulls and impacts."""
     from ..plotting.canvas import as_html_image as image
 
     yield fit._repr_html_() + image(fit.plot, "The fit")
@@ -48,6 +49,7 @@ def _fit_sections(fit: FitResult, with_impacts: bool) -> Iterator[str]:
 
 
 def _sections(scan: Any) -> Iterator[str]:
+    """The HTML of the report, piece by piece."""
     from ..plotting.canvas import Canvas
     from ..plotting.canvas import as_html_image as image
     from ..plotting.scan_plot import plot_spectra
@@ -76,6 +78,7 @@ def _sections(scan: Any) -> Iterator[str]:
 
 
 def _observed_sections(scan: Any) -> Iterator[str]:
+    """The HTML of the parts that need data, which a projection leaves out."""
     from ..plotting.canvas import as_html_image as image
 
     yield "<h2>p-values and limits</h2>"

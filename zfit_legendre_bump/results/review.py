@@ -104,6 +104,7 @@ class Review(Described, Immutable):
         toys: int,
         seed: int,
     ) -> "Review":
+        """The review of these tables, with a verdict on each study."""
         judged = {
             "spurious": verdicts.on_spurious(fine, criteria),
             "bias": verdicts.on_bias(tables["bias"], criteria),
@@ -123,7 +124,13 @@ class Review(Described, Immutable):
         return all(verdict.outcome != FAILED for verdict in self.verdicts.values())
 
     def keys(self) -> tuple[str, ...]:
-        """The names of its tables."""
+        """The names of its tables.
+
+        Returns
+        -------
+        tuple of str
+            One for each study that was run, and families.
+        """
         return tuple(self._tables)
 
     def __iter__(self) -> Iterator[str]:
@@ -171,6 +178,7 @@ class Review(Described, Immutable):
         return draw(columns, bound, self._label, Canvas(figure, ax))
 
     def _sections(self) -> Iterator[str]:
+        """The HTML of the page, piece by piece."""
         from ..plotting.canvas import as_html_image
 
         yield self._repr_html_()

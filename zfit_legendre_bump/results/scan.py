@@ -116,7 +116,7 @@ class Scan(Table):
         Parameters
         ----------
         toys : int
-            The number of whole spectra to draw and scan.
+            The number of pseudo-experiments (toys), each a whole spectrum that is drawn and scanned.
         rng : int or numpy.random.Generator, optional
             The seed of the toys. None takes a new one, or that of the checkpoint.
         null : histogram, optional
@@ -134,7 +134,7 @@ class Scan(Table):
         Returns
         -------
         GlobalPValue
-            The p-value, its error and the trials factor.
+            The p-value, its error, and the trials factor of the look-elsewhere effect.
         """
         if self._is_projected:
             raise InputError(NOT_OBSERVED.format("excess whose global p-value to find"))
@@ -153,6 +153,7 @@ class Scan(Table):
         return {value: self.section(value) for value in np.unique(self[self.axis]).tolist()}
 
     def _by_value(self, name: str, given: Mapping[float, Any]) -> list[tuple[float, Any]]:
+        """The pairs of a dict in the order of the grid's values, which must be its keys."""
         if set(given) != set(values := np.unique(self[self.axis]).tolist()):
             raise InputError(f"For a grid, a dict of {name} needs the keys {values}.")
         return [(value, given[value]) for value in values]
@@ -225,6 +226,7 @@ class Scan(Table):
         return replace(self, **attached)
 
     def _as_theory(self, theory: Any) -> TheoryRecord:
+        """The user's table, function or file as a checked prediction."""
         if self.axis:
             raise InputError("A theory is for a scan in the mass alone. Use section(value).")
         return theory_from(theory, self["mass"], unit_of(self.spectra[0].label), self.quantity)
@@ -358,6 +360,7 @@ class Scan(Table):
         return replace(normalised, _gev=(electronvolts or math.nan) / 1e9)
 
     def _scaled(self, scale: Floats, quantity: str, exponent: float) -> "Scan":
+        """A new scan whose value columns are (events / scale) ** exponent, with the sign of the events."""
         if self._theory:
             raise InputError(
                 "The attached theory is in another unit. Normalise, and then attach it."
@@ -379,7 +382,7 @@ class Scan(Table):
         path : path
             The file to write. It is replaced whole or not at all.
         profiles : bool
-            For HEPData, whether to add a table of ΔΛ against the yield at each mass.
+            For HEPData, whether to add a table of the profile likelihood ΔΛ against the yield at each mass.
         """
         check_scan_path(path := Path(path))
         if profiles and (path.suffix.lower() != ".zip" or not self._models):
@@ -476,6 +479,7 @@ class Scan(Table):
         return curves
 
     def _record(self) -> ScanRecord:
+        """What a plot or an export needs of the scan."""
         published = {old: self[new] for old, new in NORMALISED.items() if new in self._columns}
         return ScanRecord(
             self._columns,

@@ -60,6 +60,7 @@ def _decoded_theory(stored: dict[str, Any]) -> TheoryRecord:
 
 
 def write_scan(path: str | PathLike[str], scan: Any) -> None:
+    """Write the scan as JSON, with its spectra, its settings and any attached results."""
     content = {name: getattr(scan, name) for name in ("cl", "cls", "quantity", "settings")}
     content["gev"] = scan._gev if scan._gev is None or scan._gev > 0 else "unknown"
     content["columns"] = encoded_columns(scan)

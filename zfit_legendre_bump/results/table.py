@@ -20,7 +20,13 @@ class Table(Immutable):
     _columns: Columns
 
     def keys(self) -> tuple[str, ...]:
-        """The names of the columns."""
+        """The names of the columns.
+
+        Returns
+        -------
+        tuple of str
+            The names, in the order of the columns.
+        """
         return tuple(self._columns)
 
     def __iter__(self) -> Iterator[str]:
@@ -58,4 +64,5 @@ class Table(Immutable):
 
 
 def as_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
+    """An array for each key of the rows."""
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}

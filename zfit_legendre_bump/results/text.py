@@ -24,11 +24,13 @@ NOTABLE = 4.0  # an excess with a higher z is listed even if it is not the large
 
 
 def as_text(title: str, lines: Lines) -> str:
+    """A summary as plain text: its title, and then its names and values in two columns."""
     width = max(len(name) for name, _ in lines)
     return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in lines)])
 
 
 def as_html(title: str, lines: Lines) -> str:
+    """A summary as an HTML table."""
     rows = "".join(
         f'<tr><th style="text-align:left">{escape(name)}</th>'
         f'<td style="text-align:left">{escape(value)}</td></tr>'
@@ -51,6 +53,8 @@ class Described(ABC):
 
 
 def _cells(columns: Columns) -> list[list[str]]:
+    """The header and the rows as text, with four digits of each number."""
+
     def text(value: Any) -> str:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
@@ -85,10 +89,12 @@ def pvalue_text(pvalue: float) -> str:
 
 
 def _explained(flags: Sequence[str]) -> str:
+    """The flags in one line, each with its meaning."""
     return "; ".join(f"{flag} ({FLAGS[flag].meaning})" for flag in flags)
 
 
 def describe_fit(columns: Columns) -> tuple[str, Lines]:
+    """The title and the lines of a fit's summary."""
     row = {name: column[0] for name, column in columns.items()}
     best = row["signal_yield"]
     flags = row["flags"].split()
@@ -135,10 +141,12 @@ def _lump_lines(row: Mapping[str, Any], where: str) -> Lines:
 
 
 def _range_text(row: Mapping[str, Any]) -> str:
+    """The range of z among the nearly equal models, in words."""
     return f"z from {row['significance_low']:.2f} to {row['significance_high']:.2f}"
 
 
 def _excess_text(columns: Columns, k: int) -> str:
+    """The line on the excess in row k, with its cross-checks."""
     row = {name: column[k] for name, column in columns.items()}
     convolved = row["calculation"] == "convolution"
     others = [] if convolved else [f"wide model: {row['wide_significance']:.2f}"]
@@ -154,6 +162,7 @@ def _excess_text(columns: Columns, k: int) -> str:
 
 
 def flag_counts(columns: Columns) -> Lines:
+    """A line for each flag with its number of masses, and advice on the frequent ones."""
     words = Counter(" ".join(columns["flags"].tolist()).split())
     total = len(columns["flags"])
     raised = {name: flag for name, flag in FLAGS.items() if words[name]}
@@ -165,6 +174,7 @@ def flag_counts(columns: Columns) -> Lines:
 
 
 def edge_lines(edges: Sequence[Sequence[float]], masses: Any, sigmas: Any) -> Lines:
+    """A line on the steps and gaps near these masses, if there are any."""
     reach = EDGE_REACH * np.nan_to_num(sigmas)
     low, high = np.min(masses - reach), np.max(masses + reach)
     near = [(a, b) for a, b in edges if a <= high and b >= low]
@@ -179,10 +189,12 @@ def edge_lines(edges: Sequence[Sequence[float]], masses: Any, sigmas: Any) -> Li
 
 
 def _is_listed(flags: str) -> bool:
+    """True if an excess with these flags belongs in the summary."""
     return all(FLAGS[flag].listed for flag in flags.split())
 
 
 def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str, Lines]:
+    """The title and the lines of a scan's summary."""
     mass = columns["mass"]
     flags = columns["flags"]
     z = columns["significance"]
@@ -207,6 +219,7 @@ def describe_scan(columns: Columns, failures: Mapping[float, str]) -> tuple[str,
 
 
 def describe_projection(columns: Columns, failures: Mapping[float, str]) -> tuple[str, Lines]:
+    """The title and the lines of a projection's summary, which has expected limits only."""
     mass = columns["mass"]
     limits = columns.get("value_expected", columns["expected"])
     lines = [("projection", PROJECTED)]
@@ -223,6 +236,7 @@ def describe_projection(columns: Columns, failures: Mapping[float, str]) -> tupl
 def describe_grid(
     axis: str, sections: Mapping[float, Columns], failures: Mapping[float, str], projected: bool
 ) -> tuple[str, Lines]:
+    """The title and the lines of a grid's summary, section by section."""
     describe = describe_projection if projected else describe_scan
     lines = [
         (f"{axis} {value:g}, {name}", text)

@@ -53,27 +53,27 @@ def theory_from(given: Any, masses: Floats, unit: float | None, quantity: str) -
     if isinstance(given, str | PathLike):
         curves = _from_file(given, quantity)
     elif isinstance(given, tuple) and len(given) == 4:
-        places = as_vector("masses of the theory", given[0])
-        curves = [against_mass(NAME, (places, values)) for values in given[1:]]
+        positions = as_vector("masses of the theory", given[0])
+        curves = [against_mass(NAME, (positions, values)) for values in given[1:]]
     elif callable(given) or isinstance(given, Mapping | tuple | list | np.ndarray | int | float):
         curves = [against_mass(NAME, given)]
     else:
         raise InputError(f"A theory is the pair (masses, values), or a file: not {given!r:.80}.")
     check_units(curves, unit)
     tested = np.unique(masses)
-    places = np.array(curves[0].masses) if isinstance(curves[0], Interpolated) else tested
-    if places[0] > tested[-1] or places[-1] < tested[0]:
+    positions = np.array(curves[0].masses) if isinstance(curves[0], Interpolated) else tested
+    if positions[0] > tested[-1] or positions[-1] < tested[0]:
         raise InputError(
-            f"The theory has masses from {places[0]:g} to {places[-1]:g}, and the scan from "
+            f"The theory has masses from {positions[0]:g} to {positions[-1]:g}, and the scan from "
             f"{tested[0]:g} to {tested[-1]:g}. Check their units."
         )
-    values, *band = (at_masses(NAME, curve, places, above=0.0) for curve in curves)
+    values, *band = (at_masses(NAME, curve, positions, above=0.0) for curve in curves)
     low, high = band or (values, values)
     if (low > values).any() or (high < values).any():
         raise InputError(
             "The theory's band must hold its value. Give the band's ends, not its errors."
         )
-    return TheoryRecord(places, values, low, high)
+    return TheoryRecord(positions, values, low, high)
 
 
 def _is_joined(masses: Floats, sigmas: Floats) -> NDArray[np.bool_]:

@@ -28,7 +28,13 @@ class Validation(Table):
     skipped: tuple[float, ...]  # masses that could not be fitted
 
     def trade(self) -> Table:
-        """By penalty, averaged over the masses: the interval's length against its worst coverage."""
+        """What each penalty trades: the length of the interval against its worst coverage.
+
+        Returns
+        -------
+        Table
+            One row for each penalty, averaged over the masses.
+        """
         rows = []
         for penalty in np.unique(self["penalty"]):
             without_signal = (self["penalty"] == penalty) & (self["injected"] == 0)

@@ -37,8 +37,9 @@ def _allowance(tests: int) -> float:
 
 
 def _on_biases(
-    biases: Floats, noises: Floats, places: list[str], criterion: float, tests: int, source: str
+    biases: Floats, noises: Floats, locations: list[str], criterion: float, tests: int, source: str
 ) -> Verdict:
+    """The verdict on biases in units of the expected error. locations has the words for each row."""
     allowance = _allowance(tests)
     rule = (
         f"Its size is at most {criterion:g} expected errors, plus {allowance:.1f} times the noise of "
@@ -50,42 +51,49 @@ def _on_biases(
     else:
         k = int(np.argmax(np.abs(biases)))
         outcome = INCONCLUSIVE if np.median(noises) > criterion else PASSED
-    finding = f"{biases[k]:+.2f} ± {noises[k]:.2f} errors {places[k]}"
+    finding = f"{biases[k]:+.2f} ± {noises[k]:.2f} errors {locations[k]}"
     if outcome == INCONCLUSIVE:
         finding += f"; the noise of the {source} is above the criterion"
     return Verdict(outcome, finding, rule)
 
 
 def on_spurious(fine: Columns | None, criteria: Criteria) -> Verdict:
+    """The verdict on the spurious signal, which is the yield fitted in the background-only template."""
     if fine is None:
         return Verdict(NOT_RUN, "it needs a background-only simulation: template= or --simulation")
-    places = [f"at mass {mass:.5g}" for mass in fine["mass"].tolist()]
-    tests = math.ceil(len(places) / STEPS_PER_TEST)
-    return _on_biases(fine["ratio"], fine["ratio_error"], places, criteria.bias, tests, "template")
+    locations = [f"at mass {mass:.5g}" for mass in fine["mass"].tolist()]
+    tests = math.ceil(len(locations) / STEPS_PER_TEST)
+    return _on_biases(
+        fine["ratio"], fine["ratio_error"], locations, criteria.bias, tests, "template"
+    )
 
 
-def _on_toys(table: Columns, places: list[str], criteria: Criteria) -> Verdict:
+def _on_toys(table: Columns, locations: list[str], criteria: Criteria) -> Verdict:
+    """The verdict on the bias in a table of toys. It also fails if too many could not be fitted."""
     k = int(table["lost"].argmax())
     if table["lost"][k] > MOST_LOST:
-        finding = f"{table['lost'][k]:.0%} of the toys could not be fitted {places[k]}"
+        finding = f"{table['lost'][k]:.0%} of the toys could not be fitted {locations[k]}"
         return Verdict(FAILED, finding, f"At most {MOST_LOST:.0%} of the fits fail.")
     # A few toys may lie close together by chance.
     noises = np.maximum(table["bias_error"], table["toys"] ** -0.5)
-    return _on_biases(table["bias"], noises, places, criteria.bias, len(places), "toys")
+    return _on_biases(table["bias"], noises, locations, criteria.bias, len(locations), "toys")
 
 
 def on_bias(table: Columns, criteria: Criteria) -> Verdict:
+    """The verdict on the toys without signal from other background functions."""
     rows = zip(table["mass"].tolist(), table["truth"].tolist(), strict=True)
     return _on_toys(table, [f"at mass {mass:.5g}, with {truth}" for mass, truth in rows], criteria)
 
 
 def on_injection(table: Columns, criteria: Criteria) -> Verdict:
+    """The verdict on the toys with an injected signal."""
     rows = zip(table["mass"].tolist(), table["injected"].tolist(), strict=True)
-    places = [f"at mass {mass:.5g}, with {size:g} errors injected" for mass, size in rows]
-    return _on_toys(table, places, criteria)
+    locations = [f"at mass {mass:.5g}, with {size:g} errors injected" for mass, size in rows]
+    return _on_toys(table, locations, criteria)
 
 
 def on_worst_case(table: Columns, criteria: Criteria) -> Verdict:
+    """The verdict on the coverage under the background that best imitates a signal."""
     allowance = _allowance(len(table["mass"]))
     k = int(table["coverage"].argmin())
     is_short = table["coverage"] + allowance * table["coverage_error"] < criteria.worst_coverage
@@ -99,6 +107,7 @@ def on_worst_case(table: Columns, criteria: Criteria) -> Verdict:
 
 
 def on_goodness_of_fit(table: Columns | None, criteria: Criteria) -> Verdict:
+    """The verdict on the least p-value of the goodness of fit, allowing for the number of masses."""
     if table is None:
         return Verdict(NOT_RUN, "a projection has no data to fit")
     pvalues = table["gof_pvalue"]

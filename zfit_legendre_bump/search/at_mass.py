@@ -89,6 +89,7 @@ class AtMass:
         return without_observed(columns) if self.model.is_projected else columns
 
     def upper_limit(self, wanted: Quantities) -> float:
+        """The observed limit, by the same calculation as the fit's p-value."""
         if not uses_convolution(self.model, self.options.calculation):
             return calibrated(self.local, self.profile, wanted, self.share, self.options.seed)[1]
         z, limit = self.profile.rows(wanted)[0, [field.SIGNIFICANCE, field.LIMIT]].tolist()
@@ -99,6 +100,7 @@ class AtMass:
     def expected_limits(
         self, columns: Columns, wanted: Quantities, toys: int, rng: Seed, null: Any
     ) -> Floats:
+        """The five quantiles of the limit without signal, from toys."""
         require(self.model.method, TOYS)
         warn_of_light_weights(self.model.categories, stacklevel=3)
         options = self.options._replace(seed=entropy(rng))
@@ -117,6 +119,7 @@ class AtMass:
 
 
 def fit_with(model: JointModel, mass: float, calculation: str, rng: Seed) -> FitResult:
+    """The whole result of the fit at one mass."""
     options = ToyOptions(checked_choice("calculation", calculation, CALCULATIONS), entropy(rng))
     mass = checked_number("mass", mass)
     local = model.at(mass)

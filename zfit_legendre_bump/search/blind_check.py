@@ -40,7 +40,7 @@ def check_at(
     model: JointModel, free_position: bool, mass: float
 ) -> tuple[Columns, Exception | None]:
     """The row of one mass, and the error if it could not be fitted."""
-    place = {
+    position = {
         "mass": np.array([mass]),
         "sigma": np.array([model.categories[0].signal.sigma_at(mass)]),
     }
@@ -61,10 +61,10 @@ def check_at(
             raise FitError(NOT_CONVERGED.format(mass))
     except (InputError, FitError) as error:
         flag = "vetoed" if isinstance(error, VetoedError) else "failed"
-        return place | {"gof_pvalue": np.array([np.nan]), "flags": np.array([flag])}, error
+        return position | {"gof_pvalue": np.array([np.nan]), "flags": np.array([flag])}, error
     raised = raised_flags(local.categories, local.windows, rows)
     if model.adapts:
         cautious = narrow_answer(model, mass, model.convolution_share(local, "auto"))
         raised["contradicted"] = cautious.contradicts(Answer.of(local.profile()))
     flags = flag_words(raised)
-    return place | {"gof_pvalue": gof_pvalue(rows), "flags": flags}, None
+    return position | {"gof_pvalue": gof_pvalue(rows), "flags": flags}, None

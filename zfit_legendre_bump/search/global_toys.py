@@ -53,13 +53,13 @@ def global_pvalue(
     counted = tested & ~with_role(columns["flags"], SKIPPED)
     if not counted.any():
         raise InputError("Every mass is flagged, so there is no excess whose significance to find.")
-    nulls, places = common_nulls(scans, null)
+    nulls, null_indices = common_nulls(scans, null)
 
     def toys_at(rows: np.ndarray) -> SpectrumToys:
-        pieces = zip(scans, np.split(rows, ends), places, strict=True)
+        pieces = zip(scans, np.split(rows, ends), null_indices, strict=True)
         lines = [
-            Line(model, section["mass"][kept], place, calculation)
-            for (model, section), kept, place in pieces
+            Line(model, section["mass"][kept], indices, calculation)
+            for (model, section), kept, indices in pieces
         ]
         return SpectrumToys(lines, nulls, seed, toys)
 

@@ -68,6 +68,7 @@ class GridHunt:
         return {value: hunt.masses(low, high) for value, hunt in self.hunts.items()}
 
     def _for_each(self, what: str, given: Any) -> dict[float, Any]:
+        """A dict by the grid's values: as given, or else with the same for each."""
         if not isinstance(given, Mapping):
             return dict.fromkeys(self.hunts, given)
         if set(given) != set(self.hunts):

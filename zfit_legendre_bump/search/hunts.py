@@ -41,6 +41,7 @@ def _checked_vetoes(vetoes: Any) -> tuple[tuple[float, float], ...]:
 def _checked_background(
     given: Any, method: Any, mass: float, constraints: list[Any]
 ) -> LegendreBackground:
+    """The wide model, with its shapes converted and any plan read. Functions are tried at mass."""
     if method == "true" and given is not None and not isinstance(given, LegendreBackground):
         given = LegendreBackground(components=[given])
     background = LegendreBackground() if given is None else given
@@ -71,10 +72,12 @@ def _with_shapes(given: Any, mass: float) -> tuple[Systematics, list[Systematics
 
 
 def veto_reaches(veto: Sequence[float], spectrum: Spectrum) -> bool:
+    """True if the veto overlaps the spectrum."""
     return bool(veto[1] > spectrum.edges[0] and veto[0] < spectrum.edges[-1])
 
 
 def peak_reaches(peak: Component, spectrum: Spectrum) -> bool:
+    """False for a resonance that lies outside the spectrum and puts next to nothing in it."""
     edges = spectrum.edges
     if peak.mass is None or edges[0] <= peak.mass <= edges[-1]:
         return True
@@ -198,6 +201,7 @@ class BumpHunt(Search):
 
     @property
     def spectrum(self) -> Spectrum:
+        """The data, with the counts of any vetoed bins."""
         spectrum = self._model.categories[0].spectrum
         return spectrum._whole or spectrum
 

@@ -67,11 +67,13 @@ class ShapeOfMass(Signal):
 
 
 def is_histogram(source: Any) -> bool:
+    """True for a Spectrum, a pair (counts, edges) or a UHI histogram."""
     plain = isinstance(source, Spectrum | tuple | list)
     return plain or (hasattr(source, "axes") and not hasattr(source, "pdf"))
 
 
 def _is_function(source: Any) -> bool:
+    """True for a function of the test mass. One of our classes, given without arguments, is refused."""
     # Called as a function, one of our classes would take the test mass for its width.
     if isinstance(source, type) and source.__module__.startswith("zfit_legendre_bump."):
         name = f"lb.{source.__name__}"
@@ -80,6 +82,7 @@ def _is_function(source: Any) -> bool:
 
 
 def _one_signal(source: Any, mass: float | None = None) -> Signal:
+    """A signal shape as it is, or a zfit PDF as one. mass is that for which the PDF was made."""
     if is_from_zfit(source):
         return plugin().as_signal(source, mass)
     if not isinstance(source, Signal):
@@ -91,18 +94,21 @@ def _one_signal(source: Any, mass: float | None = None) -> Signal:
 
 
 def as_shape(source: Any, _: float | None = None) -> Shape:
+    """A background shape, from one of ours, a zfit PDF or a histogram."""
     if is_from_zfit(source) and hasattr(source, "pdf"):
         return plugin().as_shape(source)
     return source if isinstance(source, Shape) else HistogramShape.of(source)
 
 
 def as_signal(source: Any, some_mass: float) -> Signal:
+    """A signal shape, from one of ours, a zfit PDF, or a function of the test mass that returns one."""
     return (
         ShapeOfMass(source, _one_signal, some_mass) if _is_function(source) else _one_signal(source)
     )
 
 
 def as_component(component: Component, some_mass: float, constraints: Sequence[Any]) -> Component:
+    """The component with its shape converted. An extended zfit PDF brings its yield."""
     source = component.shape
     if _is_function(source):
         return replace(component, shape=ShapeOfMass(source, as_shape, some_mass))
@@ -126,6 +132,7 @@ def fixed_shape(source: Any, some_mass: float) -> Shape | None:
 def as_constraints(
     constraints: Sequence[Any], components: Sequence[Component]
 ) -> Constraints | None:
+    """zfit's constraints in the form that a fit applies, or None if there are none."""
     if not constraints:
         return None
     if not all(map(is_from_zfit, constraints)):

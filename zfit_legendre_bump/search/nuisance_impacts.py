@@ -19,6 +19,7 @@ from ..solver import problem as field
 
 
 def _in_words(nuisance: Nuisance) -> str:
+    """The name of a nuisance parameter, for a table or a plot."""
     name = nuisance.name.removesuffix("_pull")
     return name.replace("common_", "common ").replace("mass_scale", "mass scale")
 

@@ -42,6 +42,7 @@ def projected(category: Category) -> Category:
 
 
 def check_alike(categories: Sequence[Category]) -> None:
+    """Refuse a mixture of projected spectra and data."""
     if len({category.spectrum._is_projected for category in categories}) > 1:
         raise InputError("Some spectra are projected and some are data. Project all, or none.")
 

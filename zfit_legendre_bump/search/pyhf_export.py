@@ -68,7 +68,7 @@ class _Channel:
         return there.columns[0, -1], self._fit.total - self._fit.signal + change
 
     def _add_nuisance(self, k: int) -> None:
-        """A pull is given by its changes at ±1σ, and a floating shape by its derivative."""
+        """Add a systematic by its changes at ±1σ, or a floating shape by its derivative."""
         nuisance = self._channel.nuisances[k]
         centre = self._centre[k]
         name = nuisance.name if nuisance.shared else f"{self._name}.{nuisance.name}"
@@ -164,6 +164,7 @@ class _Channel:
         return float(missed @ missed)
 
     def described(self, gains: Floats, unit: float) -> dict[str, Any]:
+        """The channel as pyhf's plain data, with the signal scaled by unit."""
         self._gains = gains
         for k in range(len(self._centre)):
             self._add_nuisance(k)
@@ -180,6 +181,7 @@ class _Channel:
 
 
 def _scale(sample: dict[str, Any], factor: float) -> None:
+    """Multiply a sample and its shape variations by a factor, in place."""
     sample["data"] = [factor * value for value in sample["data"]]
     for modifier in sample["modifiers"]:
         if modifier["type"] == "histosys":
@@ -209,6 +211,7 @@ def _warn_of_differences(
 
 
 def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
+    """The index of the submodel with the user's modes, in each channel."""
     try:
         modes = list(modes)
         is_nested = len(channels) > 1 or (len(modes) == 1 and not isinstance(modes[0], int))
@@ -225,6 +228,7 @@ def _submodels(channels: Sequence[Channel], modes: Any) -> list[int]:
 
 
 def _warn_of_another_limit(wide: Profile, ours: float) -> None:
+    """Warn if the limit of the exported wide model is far from the search's."""
     limit = wide.rows(Quantities(alpha=0.05))[0, field.LIMIT]
     if abs(limit / ours - 1) > OTHER_LIMIT:
         warnings.warn(
@@ -252,6 +256,7 @@ def _without_slashes(part: Any, originals: dict[str, str]) -> Any:
 
 
 def _channel_names(categories: Sequence[Category], name: str | None) -> list[str]:
+    """A name for each category's channel, which begins with the user's name if there is one."""
     if name is None:
         return [category.name or "spectrum" for category in categories]
     if not (isinstance(name, str) and re.fullmatch(r"\w[\w.-]*", name)):

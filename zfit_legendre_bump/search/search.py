@@ -47,6 +47,7 @@ class Search:
 
     @classmethod
     def _of(cls, model: JointModel) -> "Search":
+        """A search of a model that is already made."""
         search = cls()
         search._model = model
         return search
@@ -62,7 +63,7 @@ class Search:
             How to find the p-value and the limit. Where the window is sparse, "auto" uses the
             convolution with adapt, and toys without it.
         rng : int or numpy.random.Generator, optional
-            The seed of the toys. None takes a new one, or that of the checkpoint.
+            The seed of the toys. None takes a new one.
 
         Returns
         -------
@@ -130,6 +131,7 @@ class Search:
         return np.array(masses)
 
     def _chosen(self, masses: ArrayLike | None) -> Floats:
+        """The user's test masses once checked, or else the default ones."""
         masses = self.masses() if masses is None else as_vector("masses", masses)
         if not len(masses) or not np.isfinite(masses).all():
             raise InputError("The masses must be one or more finite numbers.")
@@ -215,6 +217,7 @@ class Search:
         seed: int,
         runner: Runner,
     ) -> Scan:
+        """The result of `scan`, with a seed and a runner that the sections of a grid can share."""
         masses = self._chosen(given)
         wanted = limit_quantities(cl, cls)
         model = self._model

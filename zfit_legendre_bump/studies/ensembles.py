@@ -143,7 +143,7 @@ def ensemble(
     cl : float
         The confidence level, as a probability.
     rng : int or numpy.random.Generator, optional
-        The seed of the toys. None takes a new one, or that of the checkpoint.
+        The seed of the toys. None takes a new one.
     workers : int, optional
         The number of threads. By default there is one for each core.
     progress : bool

@@ -48,6 +48,7 @@ class _Toys(NamedTuple):
 
     @classmethod
     def of(cls, rows: Floats) -> "_Toys":
+        """From the solver's rows, without the toys whose fit failed."""
         answers = rows[:, [field.LOW, field.HIGH, field.YIELD, field.SIGNIFICANCE]]
         return cls(*answers[succeeded(answers)].T)
 
@@ -84,6 +85,7 @@ def _imitations(profile: Profile) -> list[tuple[Truth, Truth]]:
 
 
 def _signal(profile: Profile, strength: float) -> Truth:
+    """The events of a signal of this strength, in the bins of each channel."""
     return [strength * c.nominal_problems.columns[0, -1] for c in profile.channels]
 
 
@@ -164,6 +166,7 @@ class _AtMass:
         return min(finalists, key=lambda truth: coverage(truth, 2 * self.toys))
 
     def _rows(self, mass: float) -> list[dict[str, Any]]:
+        """The table's rows at one mass: one for each penalty, background and injected signal."""
         local = self.search._model.at(mass)
         as_given = local.profile(self.seed)
         check_can_draw(as_given)

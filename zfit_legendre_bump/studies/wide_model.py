@@ -56,11 +56,13 @@ class Projection:
 
 
 def _mode_integrals(lmax: int) -> Floats:
+    """The integral of each Legendre mode up to lmax, in each of the bins from −1 to 1."""
     edges = np.linspace(-1, 1, BINS + 1)[None]
     return mode_integrals(LegendreBackground(), range(lmax + 1), edges, np.zeros(1))[0]
 
 
 def _bin_fractions(shape: Any, mass: float, half_width: float) -> Floats:
+    """The share of a signal in each bin of a window around the mass."""
     edges = mass + half_width * np.linspace(-1, 1, BINS + 1)
     return as_signal(shape, mass).fractions(edges[None], np.array([mass]))[0]
 
@@ -141,8 +143,8 @@ def lmax_for_peak(
     tolerance = checked_number("tolerance", tolerance, above=0.0)
     signal = _bin_fractions(Gaussian(1.0), 0.0, half)
     edges = np.linspace(-half, half, BINS + 1)
-    places = np.linspace(0, min(3 * width, half), 31)  # further out, it misses the signal
-    peaks = peak.fractions(np.tile(edges, (len(places), 1)), places)
+    positions = np.linspace(0, min(3 * width, half), 31)  # further out, it misses the signal
+    peaks = peak.fractions(np.tile(edges, (len(positions), 1)), positions)
     basis = np.linalg.qr(_mode_integrals(HIGHEST_USEFUL).T)[0]
     # On a flat background, B is what lies within ±2σ, and the fit is a projection.
     scale = strength * np.sqrt(4 * BINS / window)

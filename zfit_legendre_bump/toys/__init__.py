@@ -1,1 +1,1 @@
-"""Pseudo-experiments: their truth, and the limits, bands and trials factors that they give."""
+"""Pseudo-experiments: their truth, and the limits, bands and look-elsewhere effects that they give."""

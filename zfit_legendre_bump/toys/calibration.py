@@ -60,6 +60,7 @@ def uses_convolution(model: JointModel, calculation: str) -> bool:
 
 
 def _log_likelihood(data: Sequence[Data], truth: Sequence[Solution]) -> Floats:
+    """That of each toy under this truth, with its auxiliary measurements, up to a constant."""
     total = np.zeros(len(data[0].counts))
     for toys, fit in zip(data, truth, strict=True):
         poisson = toys.counts * np.log(np.maximum(fit.total, 1e-300)) - fit.total
@@ -131,10 +132,10 @@ class ToySet:
             weights = np.pad(np.exp(self.log_weights[[k + 1, 0]][:, order]), ((0, 0), (0, 1)))
             beyond = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
             # Beyond every toy, the most extreme few stand in.
-            place = np.minimum(
+            rank = np.minimum(
                 of_toys[k][order].searchsorted(observed[k] - TIE), len(order) - FEWEST_BEYOND
             )
-            with_signal, without = np.maximum(beyond[:, place], 1e-300)
+            with_signal, without = np.maximum(beyond[:, rank], 1e-300)
             tails.append(np.log(with_signal / without if cls else with_signal))
         gaps = np.array(tails) - math.log(alpha)
         allowed = np.where(gaps >= 0, np.arange(len(gaps))[:, None], 0).max(axis=0)
@@ -145,6 +146,7 @@ class ToySet:
 
 
 def _toys_needed(row: Floats, alpha: float) -> int:
+    """How many toys calibrate this row: more with more events, for a deficit, and for a small alpha."""
     count = min(np.fmax(TOYS_PER_EVENT * row[field.UNDER_SIGNAL], FEWEST_TOYS), MOST_TOYS)
     deficit = 4 if row[field.SIGNIFICANCE] < DEFICIT else 1
     return int(count) * deficit * max(1, round(0.05 / alpha) // 2)

@@ -37,6 +37,7 @@ class Cells(NamedTuple):
         return cls(channel.index, channel.source[firsts], channel.source[lasts] + 1)
 
     def summed(self, spectrum: Floats) -> Floats:
+        """The sum of a whole spectrum's bins in each cell."""
         borders = np.column_stack([self.starts, self.stops]).ravel()
         return np.add.reduceat(np.append(spectrum, 0.0), borders)[::2]
 
@@ -74,20 +75,20 @@ def _can_be_merged(category: Category) -> bool:
 
 def _firsts(category: Category, channel: Channel) -> NDArray[np.int64]:
     """The first of the channel's counts in each cell. A cell's size grows away from the peaks."""
-    places = np.arange(len(channel.source))
+    positions = np.arange(len(channel.source))
     if not _can_be_merged(category):
-        return places
+        return positions
     peaks = np.abs(channel.nominal_problems.columns[0, [*range(len(category.components)), -1]])
     under = np.flatnonzero((peaks > UNDER_PEAK * peaks.max(axis=1, keepdims=True)).any(axis=0))
-    after = np.minimum(under.searchsorted(places), len(under) - 1)
+    after = np.minimum(under.searchsorted(positions), len(under) - 1)
     before = np.maximum(after - 1, 0)
-    distances = np.minimum(abs(under[after] - places), abs(places - under[before]))
+    distances = np.minimum(abs(under[after] - positions), abs(positions - under[before]))
     signal = peaks[-1]
     bins_per_sigma = signal.sum() ** 2 / (signal @ signal) / (2 * math.sqrt(math.pi))
-    widest = len(places) / max(FEWEST_CELLS, 3 * category.family.parameters)
+    widest = len(positions) / max(FEWEST_CELLS, 3 * category.family.parameters)
     sizes = np.minimum(FINEST * bins_per_sigma + GROWTH * distances, widest)
     sizes = np.floor(sizes + 0.05).clip(1)
-    vetoed_so_far = channel.source - places  # so that a veto ends a cell
+    vetoed_so_far = channel.source - positions  # so that a veto ends a cell
     labels = np.floor(np.cumsum(1 / sizes) - 1e-6) + vetoed_so_far
     return np.flatnonzero(np.diff(labels, prepend=-1))
 
@@ -115,6 +116,7 @@ def is_adapted(local: ModelAtMass) -> bool:
 
 
 def own_bins(local: ModelAtMass, profile: Profile) -> Binning:
+    """The binning in which each cell is one bin of the fit."""
     cells = [
         Cells(channel.index, channel.source, channel.source + 1) for channel in profile.channels
     ]

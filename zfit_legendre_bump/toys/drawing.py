@@ -39,6 +39,7 @@ def draw_around(truth: Sequence[Data], count: int, rng: np.random.Generator) -> 
 
 
 def draw(truth: Sequence[Solution], count: int, rng: np.random.Generator) -> list[Data]:
+    """So many toys of each channel, around these fits."""
     return draw_around([Data(fit.total[None], fit.pulls[None]) for fit in truth], count, rng)
 
 

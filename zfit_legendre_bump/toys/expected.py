@@ -153,6 +153,7 @@ def _near_quantiles(
 
 
 def _all_fitted(binning: Binning, spectra: ToySpectra, wanted: Quantities, count: int) -> Floats:
+    """The five quantiles of the limit, with every toy fitted in full."""
     batches = spectra.batches(binning, count)
     limits = _fitted(binning.on(spectra.nulls), batches, wanted, np.arange(count))
     return np.quantile(fitted_limits(limits), ndtr(SIGMAS))
@@ -192,6 +193,7 @@ def _correction(fine: Binning, merged: Binning, spectra: ToySpectra, wanted: Qua
 
 
 def _under_signal(local: ModelAtMass, null: Profile, nulls: Sequence[Floats]) -> float:
+    """The background events under the signal, in the null spectrum."""
     quick = null if local.nominal() is local else local.nominal().profile().on_spectra(nulls)
     return quick.describe_wide(0)[field.UNDER_SIGNAL]
 
@@ -228,6 +230,7 @@ def _can_be_steady(local: ModelAtMass) -> bool:
 def _by_toys(
     local: ModelAtMass, spectra: ToySpectra, wanted: Quantities, options: ToyOptions, count: int
 ) -> Floats:
+    """The five quantiles of the limit, from so many background-only toys."""
     profile = local.profile(options.seed)
     null = profile.on_spectra(spectra.nulls)
     check_can_draw(null)

@@ -83,6 +83,7 @@ def _trial_values(nuisances: Sequence[Nuisance]) -> Floats:
 
 
 def _parameters(nuisances: Sequence[Nuisance]) -> list[Any]:
+    """The name, the value, the constraint and the limits of each nuisance parameter."""
     return [[n.name, n.value, n.error, n.low, n.high] for n in nuisances]
 
 

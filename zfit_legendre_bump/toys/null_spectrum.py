@@ -72,6 +72,7 @@ def null_spectra(model: JointModel, columns: Columns, null: Any) -> list[Floats]
 
 
 def _all_given(categories: Sequence[Category], null: Any) -> list[Floats]:
+    """The effective counts of the user's null for each category."""
     given = [null] if len(categories) == 1 else list(null)
     if len(given) != len(categories):
         raise InputError(f"null must list a spectrum for each of the {len(categories)} categories.")
@@ -79,13 +80,13 @@ def _all_given(categories: Sequence[Category], null: Any) -> list[Floats]:
 
 
 def _given_for_each(
-    models: Sequence[JointModel], places: Sequence[Sequence[int]], null: Mapping[Any, Any]
+    models: Sequence[JointModel], indices: Sequence[Sequence[int]], null: Mapping[Any, Any]
 ) -> list[Floats]:
     """From a null for each search of a grid, in their order, to one for each distinct spectrum."""
     given: dict[int, Floats] = {}
-    for model, its_places, its_null in zip(models, places, null.values(), strict=True):
-        for place, truth in zip(its_places, _all_given(model.categories, its_null), strict=True):
-            if not np.array_equal(given.setdefault(place, truth), truth):
+    for model, its_indices, its_null in zip(models, indices, null.values(), strict=True):
+        for index, truth in zip(its_indices, _all_given(model.categories, its_null), strict=True):
+            if not np.array_equal(given.setdefault(index, truth), truth):
                 raise InputError(
                     "Hunts that share a spectrum share their toys, so they need the same null."
                 )
@@ -97,7 +98,7 @@ def common_nulls(
 ) -> tuple[list[Floats], list[list[int]]]:
     """For the searches of a grid: a null for each distinct spectrum, and which each category has."""
     users: list[list[_User]] = []  # of each distinct spectrum
-    places: list[list[int]] = []
+    indices: list[list[int]] = []
     for model, columns in scans:
         taken: list[int] = []  # two categories of one search are independent, even with equal data
         for category in model.categories:
@@ -110,15 +111,16 @@ def common_nulls(
             if not same:
                 users.append([])
             users[taken[-1]].append(_User(model, category, columns))
-        places.append(taken)
+        indices.append(taken)
     if isinstance(null, Mapping):
-        return _given_for_each([model for model, _ in scans], places, null), places
+        return _given_for_each([model for model, _ in scans], indices, null), indices
     if null is not None:
-        return _all_given([first.category for first, *_ in users], null), places
-    return list(map(_from_data, users)), places
+        return _all_given([first.category for first, *_ in users], null), indices
+    return list(map(_from_data, users)), indices
 
 
 def _same(one: Spectrum, other: Spectrum) -> bool:
+    """True if two spectra have equal bins, counts and weights."""
     return all(
         np.array_equal(getattr(one, name), getattr(other, name))
         for name in ("edges", "counts", "weights")
@@ -126,6 +128,7 @@ def _same(one: Spectrum, other: Spectrum) -> bool:
 
 
 def _given(category: Category, source: Any) -> Floats:
+    """The effective counts of the user's null, which must have the data's bins and about its events."""
     null = as_template(source)
     data = category.spectrum
     if null.edges.shape != data.edges.shape or not np.allclose(null.edges, data.edges, rtol=1e-6):

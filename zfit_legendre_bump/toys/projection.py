@@ -44,7 +44,8 @@ def _spanning(vectors: Floats) -> Floats:
 class Projector:
     """From the toys of one channel, whose own data are their truth, to the parabolas of its submodels.
 
-    The table has the signal and the offset at each node of the pulls. What all the submodels share is
+    The table has the signal and the offset at each node of the nuisance parameters.
+    What all the submodels share is
     projected out. A toy's coordinates lie along the optional columns, and along the rest of the table.
     """
 

@@ -12,21 +12,23 @@ from ..solver.compiler import WIDTH
 from ..solver.problem import Data
 from ..solver.quick.parabolas import BEST, LEAST, Parabolas
 from ..spectrum import Floats
+from .nuisance_axes import REACH, NuisanceAxes, relative
 from .projection import Projector, whitening
-from .pull_axes import REACH, PullAxes, relative
 
 # By how much a fit's z may exceed ours. benchmarks/screen.py counts the maxima that these let slip.
 BASE_MARGIN = 0.25
 SKEW_MARGIN = 3.5  # times the skew of the Poisson noise along the signal
 SOFT_SKEW_MARGIN = 1.75  # constrained modes follow less of that noise, and a fit strays half as far
 MOST_SKEW_MARGIN = 2.0  # with it, all but the deficits are fitted anyway
-# Times the products of two pulls' effects, which the sum of their gains leaves out.
+# Times the products of two nuisance parameters' effects, which the sum of their gains leaves out.
 COUPLING_MARGIN = 1.25
-FARTHEST = REACH - 0.5  # a pull that was measured further out may end beyond its table
+FARTHEST = REACH - 0.5  # a parameter that was measured further out may end beyond its table
 # In errors: the strengths from which several categories seek their best one.
 STARTS = np.array([-4.0, -1.5, 1.5, 3.0, 6.0])
 TESTED_YIELDS = 11  # between which a limit is interpolated
-SMALL_RISE = 1.0  # in Λ: below this the gains of the pulls are added, and not multiplied
+SMALL_RISE = (
+    1.0  # in Λ: below this the gains of the nuisance parameters are added, and not multiplied
+)
 MOST_NUMBERS = 2**17  # in an array of parabolas, so that it stays in the cache
 
 
@@ -45,7 +47,9 @@ class Screen:
     """For one mass. The data of the channels are the truth of the toys."""
 
     def __init__(self, channels: Sequence[Channel], only_wide: bool = False) -> None:
-        self._axes = PullAxes(channels, [whitening(channel.data.counts[0]) for channel in channels])
+        self._axes = NuisanceAxes(
+            channels, [whitening(channel.data.counts[0]) for channel in channels]
+        )
         pairs = zip(channels, self._axes.tables, strict=True)
         self._parts = [Projector(channel, table, only_wide) for channel, table in pairs]
         cubes = sum(part.cubes for part in self._parts)
@@ -69,17 +73,17 @@ class Screen:
         return np.concatenate(answers)[:count]
 
     def _least(self, values: Floats, centres: Floats) -> Floats:
-        """From (node, question, toy) to the least over the pulls, whose gains are added."""
+        """From (node, question, toy) to the least over the nuisance parameters, whose gains are added."""
         return values[0] + (self._axes.minima(values, centres) - values[0]).sum(axis=0)
 
     def _least_rise(self, rises: Floats, centres: Floats) -> Floats:
-        """Likewise for a rise above the best fit. Each pull takes a share of it, so that some is left."""
+        """Likewise for a rise above the best fit. Each parameter takes a share, so that some is left."""
         nominal = np.maximum(rises[0], 0.0) + SMALL_RISE
         shares = (np.maximum(self._axes.minima(rises, centres), 0.0) + SMALL_RISE) / nominal
         return np.maximum(nominal * shares.prod(axis=0) - SMALL_RISE, 0.0)
 
     def _margins(self, centres: Floats) -> Floats:
-        """A fit moves each pull by about 1 from its measurement."""
+        """A fit moves each nuisance parameter by about one error from its measurement."""
         effects = self._sizes[:, None] * np.hypot(1.0, centres)
         coupling = (effects.sum(axis=0) ** 2 - (effects**2).sum(axis=0)) / 2
         margins = np.hypot(self._base_margin, COUPLING_MARGIN * coupling)
@@ -94,6 +98,7 @@ class Screen:
         return self._in_batches(self._significances, data)
 
     def _significances(self, data: Sequence[Data]) -> Floats:
+        """The approximate z of each toy and its margin of error, as two columns."""
         centres = self._axes.centres(data)
         margins = self._margins(centres)
         pairs = zip(self._parts, data, strict=True)
@@ -114,6 +119,7 @@ class Screen:
         return self._in_batches(partial(self._limits, alpha=alpha), data)
 
     def _limits(self, data: Sequence[Data], alpha: float) -> Floats:
+        """The approximate upper limit of each toy."""
         observed = []
         noiseless = []
         for part, its_data in zip(self._parts, data, strict=True):

@@ -42,7 +42,7 @@ class Line(NamedTuple):
 
     model: JointModel
     masses: Floats
-    places: Sequence[int]  # of each category's spectrum among the nulls
+    null_indices: Sequence[int]  # of each category's spectrum among the nulls
     calculation: str = "asymptotic"  # of the scan
 
 
@@ -55,6 +55,7 @@ class Drawn(NamedTuple):
 
     @classmethod
     def of(cls, counts: Floats, pulls: Floats) -> "Drawn":
+        """These toys, with the running sums of their counts."""
         sums = np.zeros((counts.shape[1] + 1, len(counts)))
         np.cumsum(counts.T, axis=0, out=sums[1:])
         return cls(counts, sums, pulls)
@@ -74,22 +75,24 @@ class _Point(NamedTuple):
     binning: Binning
     wanted: Quantities
     screen: Screen | None
-    places: Sequence[int]  # of each category's spectrum among the nulls
+    null_indices: Sequence[int]  # of each category's spectrum among the nulls
     share: float
     scorer: ToyScorer | None
 
     def _blended(self, z: Floats, spectra: Sequence[Drawn], toys: np.ndarray | slice) -> Floats:
+        """The z of these toys, with this mass's share of the convolution's z."""
         if self.scorer is None:
             return z
-        counted = self.scorer.significances([spectra[k].sums for k in self.places])[toys]
+        counted = self.scorer.significances([spectra[k].sums for k in self.null_indices])[toys]
         if self.share == 1:
             return counted
         return z + self.share * (counted - np.where(np.isinf(z), 0, z))
 
     def _data(self, spectra: Sequence[Drawn], toys: np.ndarray | slice) -> list[Data]:
+        """These toys in the cells of each channel, with their auxiliary measurements."""
         data = []
         for cells, channel in zip(self.binning.cells, self.binning.profile.channels, strict=True):
-            drawn = spectra[self.places[cells.category]]
+            drawn = spectra[self.null_indices[cells.category]]
             pulls = channel.in_spectra(
                 drawn.pulls[toys, : channel.data.pulls.size], drawn.sums, toys
             )
@@ -114,7 +117,7 @@ class _Point(NamedTuple):
         """z in the null spectra themselves. The convolution has none, as its background is the sidebands'."""
         if self.share == 1:
             return 0.0
-        rows = self.binning.on([nulls[k] for k in self.places]).rows(self.wanted)
+        rows = self.binning.on([nulls[k] for k in self.null_indices]).rows(self.wanted)
         return np.where(is_poor(rows), -np.inf, rows[:, field.SIGNIFICANCE]).item()
 
 
@@ -127,6 +130,7 @@ class SpectrumToys:
     screened: bool = True  # False fits every mass of every toy
 
     def _point(self, line: Line, mass: float) -> _Point:
+        """All that is needed to find the z of a toy at one mass."""
         local = line.model.at(mass)
         first = local.categories[0]
         share = line.model.convolution_share(local, line.calculation)
@@ -138,10 +142,10 @@ class SpectrumToys:
         # The screen follows what floats in the signal, and not in a component.
         floats = any(part.shape.floats for c in local.categories for part in c.components)
         if self.screened and share < 1 and not (first.method.profile or floats):
-            null = binning.on([self.nulls[place] for place in line.places])
+            null = binning.on([self.nulls[index] for index in line.null_indices])
             screen = Screen(null.channels, first.pvalue_from == "wide")
         wanted = Quantities(cells=adequacy_cells(local.categories))
-        return _Point(binning, wanted, screen, line.places, share, scorer)
+        return _Point(binning, wanted, screen, line.null_indices, share, scorer)
 
     @cached_property
     def _points(self) -> list[_Point]:
@@ -149,6 +153,7 @@ class SpectrumToys:
 
     @cached_property
     def _pulls(self) -> int:
+        """How many auxiliary measurements are drawn with each toy spectrum."""
         channels = [c for point in self._points for c in point.binning.profile.channels]
         return max(LEAST_PULLS, *(channel.data.pulls.size for channel in channels))
 

@@ -102,6 +102,7 @@ def _capped(variation: Variation, background: Floats) -> Variation:
 
 
 def _process(channel: str, name: str, fitted: Floats, variations: list[Variation]) -> Process:
+    """A sample and its variations as a process, with histograms that stay positive."""
     fitted = fitted.clip(TINY * fitted.max() + 1e-30)
     total = fitted.sum()
     fractions = fitted / total
@@ -175,12 +176,14 @@ def _with_one_kind_of_line(processes: list[Process]) -> None:
 
 
 def _entry(process: Process, name: str) -> str:
+    """The card's cell for one process and one nuisance parameter."""
     if name in process.shapes:
         return f"{process.shapes[name][2]:.10g}"
     return "{:.10g}/{:.10g}".format(*process.factors[name]) if name in process.factors else "-"
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
+    """The rows as lines, with each column padded to one width."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 

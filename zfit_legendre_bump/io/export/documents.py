@@ -25,11 +25,13 @@ def encoded(values: Any) -> Any:
 
 
 def encoded_columns(table: Any) -> dict[str, Any]:
+    """Each column of a table as plain data, marked as text or as numbers."""
     kinds = {name: "text" if table[name].dtype.kind == "U" else "number" for name in table}
     return {name: {kind: encoded(table[name])} for name, kind in kinds.items()}
 
 
 def decoded_columns(stored: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The arrays of the columns that `encoded_columns` stored, by name."""
     columns = {
         name: np.array(column["text"], str)
         if "text" in column
@@ -44,6 +46,7 @@ def decoded_columns(stored: Mapping[str, Any]) -> dict[str, np.ndarray]:
 def write_document(
     path: str | PathLike[str], kind: str, version: int, content: dict[str, Any]
 ) -> None:
+    """Write the content as JSON, after the name of its format and that format's version."""
     text = json.dumps({"format": kind, "version": version} | content, allow_nan=False)
     with replacing(Path(path)) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
@@ -52,6 +55,7 @@ def write_document(
 def read_document(
     path: str | PathLike[str], kind: str, newest: int, build: Callable[[dict[str, Any]], Any]
 ) -> Any:
+    """What build makes of a JSON file of this kind. Any fault is an InputError that names the file."""
     try:
         stored = read_json(Path(path))
         if not isinstance(stored, dict) or stored.get("format") != kind:

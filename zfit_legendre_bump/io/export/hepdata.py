@@ -23,11 +23,14 @@ DESCRIPTIONS = {
 
 
 def _header(title: str) -> dict[str, str]:
+    """HEPData's header of a variable, from a title such as "mass [GeV]"."""
     name, unit = name_and_unit(title)
     return {"name": as_latex(name)} | ({"units": as_latex(unit)} if unit else {})
 
 
 def _hepdata_table(scan: ScanRecord) -> dict[str, Any]:
+    """The table of the limits, the fitted signal, the p-values and the flags."""
+
     def column(name: str) -> list[Any]:
         values = scan.values[name].tolist()
         return [value if isinstance(value, str) or np.isfinite(value) else "-" for value in values]
@@ -65,15 +68,16 @@ def _hepdata_table(scan: ScanRecord) -> dict[str, Any]:
 
 
 def _profile_table(scan: ScanRecord) -> dict[str, Any]:
+    """The table of the profile likelihood against the mass and the yield."""
     titles = {"mass": scan.label or "Mass", "yield": "Signal yield", "rise": "Rise of the envelope"}
-    *places, rises = (
+    *coordinates, rises = (
         {
             "header": _header(titles.get(name, name)),
             "values": [{"value": v if np.isfinite(v) else "-"} for v in column.tolist()],
         }
         for name, column in (scan.profiles or {}).items()
     )
-    return {"independent_variables": places, "dependent_variables": [rises]}
+    return {"independent_variables": coordinates, "dependent_variables": [rises]}
 
 
 def _spectrum_table(curve: CurveRecord) -> dict[str, Any]:
@@ -108,6 +112,7 @@ def _spectrum_table(curve: CurveRecord) -> dict[str, Any]:
 
 
 def _rows_of(table: dict[str, Any], rows: slice) -> dict[str, Any]:
+    """The same table with only these rows."""
     return {
         kind: [variable | {"values": variable["values"][rows]} for variable in variables]
         for kind, variables in table.items()
@@ -128,6 +133,7 @@ def _texts_within_limit(table: dict[str, Any]) -> list[str]:
 
 
 def write_hepdata(path: Path, scan: ScanRecord) -> None:
+    """Write a zip file with submission.yaml and a YAML file for each table."""
     # hepdata_lib writes its archive into the current folder, rounds the numbers and sets a licence.
     import yaml
 

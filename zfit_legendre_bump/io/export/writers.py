@@ -23,6 +23,7 @@ FENCE = 1e-6  # the share of its mass by which a row without a limit lies beside
 
 
 def _write_root(path: Path, scan: ScanRecord) -> None:
+    """Write the tree "scan", and the string "settings", which is JSON and holds the versions."""
     import awkward as ak
     import uproot
 

@@ -33,11 +33,13 @@ def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 
 
 def _style(method: str) -> dict[str, Any]:
+    """The colour, the line and the label of a method."""
     name, _, alone = method.partition(" ")
     return {"color": COLOURS[name], "ls": "--" if alone else "-", "label": method}
 
 
 def _legend(figure: Figure, ax: Axes, title: str) -> Figure:
+    """The figure, with its title and the legend of these axes."""
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False
     )
@@ -46,6 +48,7 @@ def _legend(figure: Figure, ax: Axes, title: str) -> Figure:
 
 
 def _curves(ax: Axes, table: Mapping[str, np.ndarray], against: str, quantity: str) -> None:
+    """Draw one quantity against a column, with a curve for each method."""
     for method in dict.fromkeys(table["method"].tolist()):
         rows = table["method"] == method
         values = (table[name][rows] for name in (against, quantity, f"{quantity}_error"))
@@ -60,6 +63,7 @@ def _curves(ax: Axes, table: Mapping[str, np.ndarray], against: str, quantity: s
 
 
 def results(toys: Ensemble, title: str) -> Figure:
+    """A figure of each quantity against the signal strength."""
     figure, axes = _panels(2, 2)
     for ax, quantity in zip(axes, QUANTITIES, strict=True):
         _curves(ax, dict(toys), "strength", quantity)
@@ -67,6 +71,7 @@ def results(toys: Ensemble, title: str) -> Figure:
 
 
 def against_mass(ensembles: Mapping[float, Ensemble], strength: float, title: str) -> Figure:
+    """A figure of the first three quantities against the mass, at one signal strength."""
     figure, axes = _panels(1, 3)
     picked = [
         {name: e[name][e["strength"] == strength] for name in e}
@@ -80,6 +85,7 @@ def against_mass(ensembles: Mapping[float, Ensemble], strength: float, title: st
 
 
 def regularised(ensembles: Mapping[str, Ensemble]) -> Figure:
+    """A figure of the bias and the length of the interval, for ridge and LASSO."""
     figure, axes = _panels(2, 2)
     for row, (events, toys) in enumerate(ensembles.items()):
         for ax, quantity in zip(axes[2 * row :], ("bias", "length"), strict=False):
@@ -89,11 +95,12 @@ def regularised(ensembles: Mapping[str, Ensemble]) -> Figure:
 
 
 def lengths(toys: Ensemble, strength: float) -> Figure:
+    """A figure of the distribution of the interval's length for each method, at one signal strength."""
     figure, axes = _panels(2, 3)
-    places = dict(zip(COLOURS, axes, strict=False))
+    axes_of = dict(zip(COLOURS, axes, strict=False))
     for (method, injected), values in toys.lengths.items():
         if injected == strength:
-            ax = places[method.partition(" ")[0]]
+            ax = axes_of[method.partition(" ")[0]]
             ax.stairs(*np.histogram(values, np.linspace(1.5, 5.5, 81)), **_style(method))
             ax.set(xlabel=QUANTITIES["length"], ylabel="toys")
             ax.legend()
@@ -102,6 +109,7 @@ def lengths(toys: Ensemble, strength: float) -> Figure:
 
 
 def penalties(chosen: Mapping[str, Floats]) -> Figure:
+    """A figure of the distribution of the penalty that cross validation chooses."""
     figure, (ax,) = _panels(1, 1)
     for events, values in chosen.items():
         ax.stairs(
@@ -114,6 +122,7 @@ def penalties(chosen: Mapping[str, Floats]) -> Figure:
 
 
 def projections() -> Figure:
+    """A figure of Gaussians of three widths, and their truncated Legendre series."""
     figure, axes = _panels(1, 3)
     for ax, width in zip(axes, (1, 2, 3), strict=True):
         projection = project(Gaussian(width), mass=0.0, sigma=1.0)

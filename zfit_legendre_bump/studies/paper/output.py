@@ -18,10 +18,12 @@ Items = Iterator[tuple[str, Figure | Table]]
 
 
 def _projections(run: Reproduction) -> Items:
+    """Figure 1, with the name of its file."""
     yield "fig01_projections", draw.projections()
 
 
 def _exponential(run: Reproduction) -> Items:
+    """The figures and the tables of the exponential background, by name."""
     cases = {name: scenarios.exponential(events) for name, events in EVENTS.items()}
     shown = [
         (f"{name} events, S = 10 √B", c.background, 10 * c.peak()) for name, c in cases.items()
@@ -36,6 +38,7 @@ def _exponential(run: Reproduction) -> Items:
 
 
 def _cv(run: Reproduction) -> Items:
+    """Figure 6 and its table, on cross validation, by name."""
     penalties = {name: run.cross_validated_penalties(events) for name, events in EVENTS.items()}
     yield (
         "cross_validation",
@@ -45,12 +48,14 @@ def _cv(run: Reproduction) -> Items:
 
 
 def _regularised(run: Reproduction) -> Items:
+    """Figure 7 and its tables, on ridge and LASSO, by name."""
     ensembles = {name: run.regularised(events) for name, events in EVENTS.items()}
     yield from ((f"regularised_{name}", toys) for name, toys in ensembles.items())
     yield "fig07_ridge_lasso", draw.regularised(ensembles)
 
 
 def _peaking(run: Reproduction) -> Items:
+    """Figure 8 and table 2, on the peaking background, by name."""
     case = scenarios.peaking()
     yield (
         "fig08_peaking_model",
@@ -60,6 +65,7 @@ def _peaking(run: Reproduction) -> Items:
 
 
 def _apex(run: Reproduction) -> Items:
+    """The figures and the tables of the APEX-like spectrum, by name."""
     whole = scenarios.apex_spectrum()
     cases = [scenarios.apex(mass) for mass in scenarios.APEX_MASSES]
     peaks = [
@@ -77,6 +83,7 @@ def _apex(run: Reproduction) -> Items:
 
 
 def _higgs(run: Reproduction) -> Items:
+    """The figures and the tables of H→μμ, by name."""
     case = scenarios.higgs()
     yield (
         "fig11_higgs_model",
@@ -95,6 +102,7 @@ _PARTS = {
 
 
 def write_reproduction(folder: Path, run: Reproduction, parts: Sequence[str]) -> Iterator[Path]:
+    """Run these parts of the paper, and yield the path of each file once it is written."""
     make_folder(folder)
     for part in parts:
         for name, item in _PARTS[part](run):

@@ -27,6 +27,7 @@ class Scenario:
 
     @property
     def root_b(self) -> float:
+        """√B, where B is the background within 2σ of the mass."""
         sigma = self.signal.sigma_at(self.mass)
         spectrum = self.background
         return float(
@@ -40,6 +41,7 @@ class Scenario:
 
 
 def _window(mass: float, sigma: float) -> Floats:
+    """The edges of a window of 25σ around the mass."""
     return np.linspace(mass - 12.5 * sigma, mass + 12.5 * sigma, BINS + 1)
 
 
@@ -51,6 +53,7 @@ def exponential(events: float) -> Scenario:
 
 
 def peaking() -> Scenario:
+    """The exponential background with a wide Gaussian under the signal."""
     plain = exponential(1e6)
     counts = plain.background.counts + 100 * plain.peak(Gaussian(0.12))
     return Scenario(Spectrum(counts, plain.background.edges), plain.signal, plain.mass)
@@ -67,6 +70,7 @@ def apex_spectrum() -> Spectrum:
 
 
 def apex(mass: float) -> Scenario:
+    """The window of the APEX-like spectrum around this mass."""
     whole = apex_spectrum()
     edges = _window(mass, APEX_SIGMA)
     events = np.diff(np.interp(edges[[0, -1]], whole.edges, np.append(0, whole.counts.cumsum())))[0]

@@ -38,18 +38,22 @@ class Reproduction:
     def _ensemble(
         self, scenario: Scenario, methods: Mapping[str, Any], key: float, **options: Any
     ) -> Ensemble:
+        """The toys of one scenario, fitted by each method. key picks the random stream."""
         options |= {"workers": self.runner.workers, "progress": self.runner.progress}
         options |= {"mass": scenario.mass, "toys": self.toys, "rng": stream(self.seed, key)}
         return ensemble(scenario.background, scenario.signal, methods=methods, **options)
 
     def exponential(self, events: float) -> Ensemble:
+        """Every method on toys of the exponential background with so many events."""
         return self._ensemble(scenarios.exponential(events), METHODS, events)
 
     def peaking(self) -> Ensemble:
+        """Five methods on toys of the peaking background, without signal."""
         methods = {name: METHODS[name] for name in ("wide", "step", "aic", "aic-o", "avg")}
         return self._ensemble(scenarios.peaking(), methods, -1, strengths=[0])
 
     def apex(self, mass: float) -> Ensemble:
+        """Every method on toys of the APEX-like spectrum at this mass."""
         return self._ensemble(scenarios.apex(mass), METHODS, mass)
 
     def higgs(self) -> Ensemble:
@@ -62,6 +66,7 @@ class Reproduction:
         return self._ensemble(scenarios.higgs(), methods, 125)
 
     def higgs_adequacy(self) -> Table:
+        """A table of how well H→μμ is fitted by the modes alone, and with three exponentials."""
         scenario = scenarios.higgs()
         rows = []
         for name, background in (("modes alone", None), ("three exponentials", WITH_EXPONENTIALS)):
@@ -76,10 +81,12 @@ class Reproduction:
         return Table(as_columns(rows))
 
     def regularised(self, events: float) -> Ensemble:
+        """Ridge and LASSO beside the wide model and aic-o, on toys of the exponential background."""
         methods = {name: {"method": name} for name in ("wide", "aic-o", "ridge", "lasso")}
         return self._ensemble(scenarios.exponential(events), methods, events)
 
     def cross_validated_penalties(self, events: float) -> Floats:
+        """The penalty that cross validation chooses in each toy of the exponential background."""
         scenario = scenarios.exponential(events)
         inner = BumpHunt(scenario.background, scenario.signal)._model.at(scenario.mass).profile()
         (data,) = draw_around([inner.channels[0].data], self.toys, stream(self.seed, -events))

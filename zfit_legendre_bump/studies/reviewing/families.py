@@ -104,12 +104,14 @@ def _sums_of_exponentials(target: Target, x: Floats) -> Orders:
 
 
 def _laurent(target: Target) -> Orders:
+    """The number of parameters and the fit of each Laurent series, from two terms up."""
     densities = (target.masses / target.masses[0]) ** np.array(LAURENT_POWERS, float)[:, None]
     for count in range(2, len(LAURENT_POWERS) + 1):
         yield count, _positive_sum(target, densities[:count])
 
 
 def _bernstein(target: Target) -> Orders:
+    """The number of parameters and the fit of each Bernstein polynomial, from degree 1 up."""
     x = (target.masses - target.masses[0]) / np.ptp(target.masses)
     for degree in range(1, HIGHEST_BERNSTEIN + 1):
         k = np.arange(degree + 1)[:, None]

@@ -45,6 +45,7 @@ class Case(NamedTuple):
 def with_signal(
     model: JointModel, backgrounds: Sequence[Floats], mass: float, strength: float
 ) -> list[Floats]:
+    """The effective events of each category, with a signal of this strength on its background."""
     truths = list(backgrounds)
     masses = np.array([mass])
     for category in model.present(mass):

@@ -66,6 +66,7 @@ class Template:
         return (of_template / of_data) ** 0.5
 
     def _row(self, mass: float) -> list[float]:
+        """The spurious signal at one mass, its expected error, and the noise from the template's size."""
         signal_yield, error, _ = answers_at(self._model, mass)
         return [signal_yield, error, error * self._noise(mass) if np.isfinite(error) else np.nan]
 

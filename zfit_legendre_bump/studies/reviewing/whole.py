@@ -47,8 +47,8 @@ def spread(masses: Floats, count: int) -> Floats:
 
 def _inner(masses: Floats) -> Floats:
     """One from the middle of each equal part of these masses."""
-    places = (np.arange(FEW_MASSES) + 0.5) / FEW_MASSES * len(masses)
-    return masses[np.unique(places.astype(int))]
+    positions = (np.arange(FEW_MASSES) + 0.5) / FEW_MASSES * len(masses)
+    return masses[np.unique(positions.astype(int))]
 
 
 def _choosing(model: JointModel) -> JointModel:
@@ -67,6 +67,7 @@ def _choosing(model: JointModel) -> JointModel:
 
 
 def _for_each_category(model: JointModel, given: Any, what: str) -> list[Any]:
+    """The user's input as a list with one for each category. what names it in an error."""
     count = len(model.categories)
     if count == 1:
         return [given]
@@ -105,9 +106,9 @@ def _fitted_families(
     for name, family in FAMILIES.items():
         pairs = zip(model.categories, backgrounds, strict=True)
         fits = [fit_family(family, category, background, energy) for category, background in pairs]
-        found = [fit.truth for fit in fits if fit.truth is not None]
-        if len(found) == len(fits):
-            truths[name] = found
+        fitted = [fit.truth for fit in fits if fit.truth is not None]
+        if len(fitted) == len(fits):
+            truths[name] = fitted
         for category, fit in zip(model.categories, fits, strict=True):
             reason = fit.note or "it cannot fit another category"
             rows.append(

@@ -1,4 +1,4 @@
-"""The constrained nuisances of one mass, turned to the principal axes of what they do to the signal.
+"""The constrained nuisance parameters of one mass, along the principal axes of their effects on the signal.
 
 Their constraints are the same along any axes. Along these their effects are orthogonal, so what a fit
 gains from all of them is nearly the sum of its gains from each. The signal is tabulated along each alone.
@@ -25,31 +25,31 @@ SMALL_STEP = 0.01  # in errors, for a derivative
 TYPICAL_Z = 3.0  # of the signal with whose changes those of the background are compared
 
 
-class _Pull(NamedTuple):
-    place: int  # of its measurement among the pulls of all the channels
+class _Measurement(NamedTuple):
+    column: int  # of its measurement among the pulls of all the channels
     error: float
 
 
-def _constrained(channels: Sequence[Channel]) -> dict[Hashable, _Pull]:
-    """A shared one has its constraint in the first channel alone."""
-    pulls = {}
-    first_place = 0
+def _constrained(channels: Sequence[Channel]) -> dict[Hashable, _Measurement]:
+    """The constrained nuisance parameters. A shared one has its constraint in the first channel alone."""
+    constrained = {}
+    first_index = 0
     for channel in channels:
         pairs = zip(channel.keys, channel.nuisances, strict=True)
         measured = [(key, nuisance.error) for key, nuisance in pairs if nuisance.error < math.inf]
-        for place, (key, error) in enumerate(measured, first_place):
-            pulls[key] = _Pull(place, error)
-        first_place += channel.data.pulls.shape[1]
-    return pulls
+        for index, (key, error) in enumerate(measured, first_index):
+            constrained[key] = _Measurement(index, error)
+        first_index += channel.data.pulls.shape[1]
+    return constrained
 
 
-def _varied(channel: Channel, pulls: dict[Hashable, _Pull], points: Floats) -> Floats:
-    """(signal or offset, point, bin), given each pull at each point."""
+def _varied(channel: Channel, constrained: dict[Hashable, _Measurement], points: Floats) -> Floats:
+    """(signal or offset, point, bin), given each nuisance parameter's pull at each point."""
     units = [
-        [pull.error * (key == channel_key) for channel_key in channel.keys]
-        for key, pull in pulls.items()
+        [measurement.error * (key == channel_key) for channel_key in channel.keys]
+        for key, measurement in constrained.items()
     ]
-    moves = np.reshape(units, (len(pulls), len(channel.keys)))
+    moves = np.reshape(units, (len(constrained), len(channel.keys)))
     return channel.signals(channel.within_limits(channel.nominal + points @ moves))
 
 
@@ -71,26 +71,28 @@ def _nodes_along(direction: Floats, whitened: Callable[[Floats], Floats]) -> tup
     return line, False
 
 
-class PullAxes:
+class NuisanceAxes:
     """scales are one over the error of each bin, for each channel. Node 0 is the nominal model."""
 
     def __init__(self, channels: Sequence[Channel], scales: Sequence[Floats]) -> None:
-        pulls = _constrained(channels)
-        self._places = [pull.place for pull in pulls.values()]
-        nominal = np.zeros((1, len(pulls)))
+        constrained = _constrained(channels)
+        self._indices = [each.column for each in constrained.values()]
+        nominal = np.zeros((1, len(constrained)))
 
         def whitened(points: Floats) -> Floats:
             pairs = zip(channels, scales, strict=True)
-            return np.dstack([_varied(channel, pulls, points) * scale for channel, scale in pairs])
+            return np.dstack(
+                [_varied(channel, constrained, points) * scale for channel, scale in pairs]
+            )
 
-        signals, offsets = whitened(np.vstack([nominal, SMALL_STEP * np.eye(len(pulls))]))
+        signals, offsets = whitened(np.vstack([nominal, SMALL_STEP * np.eye(len(constrained))]))
         self._moves_background = (offsets[1:] != offsets[0]).any(axis=1)
         expectations = relative(signals, offsets)
         slopes = expectations[1:] - expectations[0]
         self._directions = np.linalg.eigh(slopes @ slopes.T).eigenvectors
 
         # False if a parameter has no constraint, or changes the signal faster than the nodes follow.
-        self.is_complete = all(key in pulls for channel in channels for key in channel.keys)
+        self.is_complete = all(key in constrained for channel in channels for key in channel.keys)
         points = [nominal]
         self._nodes = []  # of each axis, in order
         for direction in self._directions.T:
@@ -99,7 +101,7 @@ class PullAxes:
             half = len(line) // 2
             self._nodes.append(np.insert(sum(map(len, points)) + np.arange(2 * half), half, 0))
             points.append(np.delete(line, half, axis=0))
-        self.tables = [_varied(channel, pulls, np.vstack(points)) for channel in channels]
+        self.tables = [_varied(channel, constrained, np.vstack(points)) for channel in channels]
 
     def sizes(self, expectations: Floats) -> Floats:
         """The norm of the slope of some vectors, (node, coordinate), along each axis."""
@@ -115,7 +117,7 @@ class PullAxes:
 
         An Asimov set has the background that its pulls give. That of the screen has them at 0.
         """
-        measured = np.hstack([each.pulls for each in data])[:, self._places]
+        measured = np.hstack([each.pulls for each in data])[:, self._indices]
         if asimov:
             measured[:, self._moves_background] = 0.0
         return self._directions.T @ measured.T
