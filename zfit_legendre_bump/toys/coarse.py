@@ -65,7 +65,7 @@ def _can_be_merged(category: Category) -> bool:
     """False for weights, for shapes that float or fill the window, and for methods that count bins."""
     return not (
         category.spectrum.variances is not None
-        or category.mode_columns
+        or category.given_modes
         or category.method.profile
         or category.shapes_float
         or isinstance(category.penalty, str)
