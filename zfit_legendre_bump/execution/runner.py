@@ -7,12 +7,13 @@ from typing import Any
 
 from ..errors import InputError, checked_count
 from .blas import one_blas_thread
-from .checkpoint import Checkpoint, Origin, Piece, fingerprint
+from .checkpoint import Checkpoint, Origin, Piece
 from .interrupts import thread_pool
 from .pipelines import Answer, Task, on_dask, pipelined
 
 
 def worker_count(workers: int | None) -> int:
+    """The number of threads: as given, or else one for each core that this process may use."""
     if workers is not None:
         return checked_count("workers", workers, least=1, most=4096)
     # A batch job may use fewer cores than the machine has.
@@ -33,6 +34,7 @@ class Runner:
             raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}.")
 
     def _answers(self, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> Iterator[Answer]:
+        """The answer of each task, in order, from the cluster, from threads or from this thread."""
         threads = min(worker_count(self.workers), len(tasks))
         if self.client is not None:
             yield from on_dask(self.client, work, tasks)
@@ -45,6 +47,7 @@ class Runner:
                 )
 
     def _shown(self, items: Iterable[Any], total: int, title: str) -> Iterable[Any]:
+        """The same items, with a progress bar if one is wanted."""
         if not self.progress or not total:
             return items
         from rich.console import Console
@@ -56,6 +59,7 @@ class Runner:
     def map(
         self, title: str, work: Callable[[Task], Answer], tasks: Sequence[Task]
     ) -> list[Answer]:
+        """The answer of each task, in order. No checkpoint is used."""
         with one_blas_thread():
             return list(self._shown(self._answers(work, tasks), len(tasks), title))
 
@@ -65,13 +69,15 @@ class Runner:
         work: Callable[[Task], Piece],
         tasks: Sequence[Task],
         seed: int,
-        settings: Iterable[Any],
-        origin: Origin = Origin(),  # noqa: B008 (it is immutable)
+        origin: Callable[[], Origin],
     ) -> list[Piece]:
-        """The piece of each task, in order. One that is in the checkpoint is not made again."""
+        """The piece of each task, in order. One that is in the checkpoint is not made again.
+
+        The fingerprints cost time, so origin is called only if there is a checkpoint.
+        """
         if self.checkpoint is None:
             return self.map(title, work, tasks)
-        store = Checkpoint(self.checkpoint, title + self.stage, fingerprint(settings), seed, origin)
+        store = Checkpoint(self.checkpoint, title + self.stage, seed, origin())
         missing = [k for k in range(len(tasks)) if k not in store.pieces]
         answers = self._shown(self._answers(work, [tasks[k] for k in missing]), len(missing), title)
         with one_blas_thread():

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.export.documents import write_document
+from ..execution.versions import versions
+from ..io.export.documents import read_document, write_document
 
 PLAN_FORMAT = "zfit-legendre-bump plan"
 PLAN_VERSION = 4
@@ -51,6 +52,8 @@ class Plan:
 
     choices: Mapping[float, Choice]
     categories: Mapping[str, "Plan"] = field(default_factory=dict, kw_only=True)
+    # Of the software that made the choices. A file from before release 1.0 does not say.
+    _versions: Mapping[str, str] | None = field(default_factory=versions, kw_only=True)
 
     @cached_property
     def _masses(self) -> np.ndarray:
@@ -58,10 +61,12 @@ class Plan:
 
     @cached_property
     def _rule(self) -> int:
+        """The oldest version of the format among its choices."""
         rules = [choice.rule for choice in self.choices.values()]
         return min([*rules, *(plan._rule for plan in self.categories.values())])
 
     def _of_category(self, name: str) -> "Plan":
+        """The plan of the category with this name. A plan of one spectrum serves any category."""
         if not self.categories:
             return self
         if name not in self.categories:
@@ -72,6 +77,7 @@ class Plan:
         return self.categories[name]
 
     def at(self, mass: float, sigma: float) -> Choice:
+        """The choice at the nearest mass. It is refused if that is over σ away, or was made for another σ."""
         nearest = float(self._masses[np.abs(self._masses - mass).argmin()])
         if abs(nearest - mass) > sigma:
             raise InputError(
@@ -86,6 +92,7 @@ class Plan:
         return choice
 
     def _stored(self) -> dict[str, Any]:
+        """The choices as plain data, with the version of their format."""
         if self.categories:
             each = {name: plan._stored() for name, plan in self.categories.items()}
             return {"version": PLAN_VERSION, "categories": each}
@@ -100,9 +107,18 @@ class Plan:
             The file to write. It is replaced whole or not at all.
         """
         stored = self._stored()
+        if self._versions:
+            stored["versions"] = dict(self._versions)
         write_document(path, PLAN_FORMAT, stored["version"], stored)
 
     def __repr__(self) -> str:
         if self.categories:
             return f"<Plan for the categories {', '.join(self.categories)}>"
         return f"<Plan for {len(self.choices)} masses>"
+
+
+def stored_versions(path: str | PathLike[str]) -> dict[str, str] | None:
+    """The versions of the software that made the plan in this file, or None if it does not say."""
+    return read_document(
+        path, PLAN_FORMAT, PLAN_VERSION, lambda stored: dict(stored.get("versions", ())) or None
+    )

@@ -3,17 +3,16 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from ..execution.versions import versions
 from ..model.category import Category
 from ..model.families import Method
 from ..model.plan import Plan, rule_of
 from ..spectrum import Spectrum
 
-PACKAGES = ("zfit-legendre-bump", "numpy", "scipy", "numba")
 SETTINGS = ["signal", "background", "method", "penalty", "window", "pvalue_from"]
 SETTINGS += ["systematics", "vetoes", "efficiency"]
 
@@ -58,19 +57,20 @@ def _extras(category: Category) -> dict[str, Any]:
         "name": category.name,
         "adapt_rule": rule_of(category.background.adapt),
         "nuisances": [
-            described(pull.systematics)
-            | {"name": pull.name, "shared": pull.shared, "common": pull.common}
-            for pull in category.named_pulls
+            described(nuisance.systematics)
+            | {"name": nuisance.name, "shared": nuisance.shared, "common": nuisance.common}
+            for nuisance in category.named_pulls
         ],
     }
     return {name: value for name, value in extras.items() if value}
 
 
 def provenance(categories: Sequence[Category], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """These settings as plain data, with those of each category and the versions of the software."""
     stored = [
         {"sha256": checksum(category.spectrum)}
         | _extras(category)
         | {name: described(getattr(category, name)) for name in SETTINGS}
         for category in categories
     ]
-    return {**settings, "categories": stored, "versions": {p: version(p) for p in PACKAGES}}
+    return {**settings, "categories": stored, "versions": versions()}

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import checked_choice
+from ..execution.versions import versions
 from ..io.export.writers import write_table
 from ..io.files import check_output, replacing
 from ..model.tables import Interpolated
@@ -89,6 +90,7 @@ class Review(Described, Immutable):
     _label: str
     _toys: int
     _seed: int
+    _versions: Mapping[str, str]  # of the software that made it
 
     @classmethod
     def of(
@@ -102,6 +104,7 @@ class Review(Described, Immutable):
         toys: int,
         seed: int,
     ) -> "Review":
+        """The review of these tables, with a verdict on each study."""
         judged = {
             "spurious": verdicts.on_spurious(fine, criteria),
             "bias": verdicts.on_bias(tables["bias"], criteria),
@@ -113,7 +116,7 @@ class Review(Described, Immutable):
             name: (SpuriousSignal if name == "spurious" else Table)(columns)
             for name, columns in tables.items()
         }
-        return cls(judged, skipped, made, fine or {}, criteria, label, toys, seed)
+        return cls(judged, skipped, made, fine or {}, criteria, label, toys, seed, versions())
 
     @property
     def passed(self) -> bool:
@@ -121,7 +124,13 @@ class Review(Described, Immutable):
         return all(verdict.outcome != FAILED for verdict in self.verdicts.values())
 
     def keys(self) -> tuple[str, ...]:
-        """The names of its tables."""
+        """The names of its tables.
+
+        Returns
+        -------
+        tuple of str
+            One for each study that was run, and families.
+        """
         return tuple(self._tables)
 
     def __iter__(self) -> Iterator[str]:
@@ -169,6 +178,7 @@ class Review(Described, Immutable):
         return draw(columns, bound, self._label, Canvas(figure, ax))
 
     def _sections(self) -> Iterator[str]:
+        """The HTML of the page, piece by piece."""
         from ..plotting.canvas import as_html_image
 
         yield self._repr_html_()
@@ -200,7 +210,8 @@ class Review(Described, Immutable):
         """
         check_review_path(path := Path(path))
         with ExitStack() as drafts:
-            write_page(drafts.enter_context(replacing(path)), "Review", self._sections())
+            page = drafts.enter_context(replacing(path))
+            write_page(page, "Review", self._sections(), self._versions)
             for name, table in self._tables.items():
                 write_table(drafts.enter_context(replacing(table_paths(path)[name])), dict(table))
 

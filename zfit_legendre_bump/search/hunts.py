@@ -16,6 +16,7 @@ from ..model.background import LegendreBackground
 from ..model.category import Category
 from ..model.families import checked_penalty
 from ..model.parameters import Fixed, check_fixed
+from ..model.plan import stored_versions
 from ..model.shapes.components import Component
 from ..model.systematics import Systematics, checked_systematics, pulls_of
 from ..model.tables import check_units
@@ -40,6 +41,7 @@ def _checked_vetoes(vetoes: Any) -> tuple[tuple[float, float], ...]:
 def _checked_background(
     given: Any, method: Any, mass: float, constraints: list[Any]
 ) -> LegendreBackground:
+    """The wide model, with its shapes converted and any plan read. Functions are tried at mass."""
     if method == "true" and given is not None and not isinstance(given, LegendreBackground):
         given = LegendreBackground(components=[given])
     background = LegendreBackground() if given is None else given
@@ -50,7 +52,7 @@ def _checked_background(
     shape = fixed_shape(background.shape, mass)
     adapt = background.adapt
     if isinstance(adapt, str | PathLike):
-        adapt = read_plan(adapt)
+        adapt = replace(read_plan(adapt), _versions=stored_versions(adapt))
     components = [as_component(component, mass, constraints) for component in background.components]
     return replace(background, components=components, shape=shape, adapt=adapt)
 
@@ -70,10 +72,12 @@ def _with_shapes(given: Any, mass: float) -> tuple[Systematics, list[Systematics
 
 
 def veto_reaches(veto: Sequence[float], spectrum: Spectrum) -> bool:
+    """True if the veto overlaps the spectrum."""
     return bool(veto[1] > spectrum.edges[0] and veto[0] < spectrum.edges[-1])
 
 
 def peak_reaches(peak: Component, spectrum: Spectrum) -> bool:
+    """False for a resonance that lies outside the spectrum and puts next to nothing in it."""
     edges = spectrum.edges
     if peak.mass is None or edges[0] <= peak.mass <= edges[-1]:
         return True
@@ -197,6 +201,7 @@ class BumpHunt(Search):
 
     @property
     def spectrum(self) -> Spectrum:
+        """The data, with the counts of any vetoed bins."""
         spectrum = self._model.categories[0].spectrum
         return spectrum._whole or spectrum
 
