@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from samples import long_spectrum, public
 
 import zfit_legendre_bump as lb
+from zfit_legendre_bump.cli import main, settings
 
 
 @pytest.fixture
@@ -231,3 +233,19 @@ def test_the_coordinate_reaches_the_fit(command, data):
     background = lb.LegendreBackground(coordinate="log")
     wanted = lb.BumpHunt(long_spectrum(), lb.Gaussian(0.04), background=background).fit(1.0)
     assert written("fit.csv")["upper_limit"] == pytest.approx(wanted.upper_limit())
+
+
+def test_help_does_not_import_the_library():
+    code = (
+        "import sys; from zfit_legendre_bump.cli import main;"
+        "[main([name, '--help'], standalone_mode=False) for name in main.commands];"
+        "assert not {'numpy', 'numba'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize("name", ["scan", "fit", "background", "check", "validate", "review"])
+def test_the_settings_of_a_command_are_its_options(name):
+    kind = getattr(settings, f"{name.title()}Settings")
+    options = {parameter.name for parameter in main.commands[name].params}
+    assert {field.name for field in fields(kind)} == options

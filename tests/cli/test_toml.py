@@ -1,5 +1,7 @@
 """Categories, grids and simulated signals in a TOML file give the numbers of the library."""
 
+import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -154,3 +156,105 @@ def test_a_dark_photon(run, command):
 def test_mistakes_are_named(run, text, message):
     result = run("sigma = 0.04\n" + text)
     assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
+
+
+@pytest.mark.parametrize("word", ["a to b", "a and b", "a,b=c", "a at 1", "-a"])
+def test_names_and_files_may_look_like_the_syntax_of_the_command(run, word):
+    shutil.copy("in/1.npz", f"in/{word}.npz")
+    shutil.copy("in/t1.5.npz", f"in/{word} signal.npz")
+    Path(f"in/{word}.csv").write_text("mass,efficiency\n0,0.1\n4,0.1\n")
+    text = f"""source = "{word}.npz"
+sigma = 0.04
+no_plot = true
+efficiency_error = "{word}.csv"
+[[nuisance]]
+name = "{word}"
+efficiency = [-0.03, "{word}.csv"]
+shapes = ["gaussian", [[1.5, "{word} signal.npz"]]]
+"""
+    result = run(text)
+    assert result.exit_code == 0, result.stderr
+    shapes = lb.Gaussian(0.04), lb.Template(TEMPLATES[1.5], mass=1.5)
+    systematics = [
+        lb.Systematics(efficiency=0.1),
+        lb.Systematics(name=word, efficiency=(-0.03, 0.1), shapes=shapes),
+    ]
+    scan = lb.load("out.json")
+    hunt = lb.BumpHunt(long_spectrum(1), lb.Gaussian(0.04), systematics=systematics)
+    assert scan["upper_limit"] == pytest.approx(hunt.scan(scan["mass"])["upper_limit"], rel=1e-6)
+    assert json.dumps(word) in json.dumps(scan.settings)
+
+
+def test_texts_in_the_syntax_of_the_command_mean_what_lists_and_tables_do(run):
+    texts = """sigma_poly = "0.02,0.01"
+lmax = "8"
+efficiency_error = "-3% to 5%"
+nuisance = "name=tail,spurious=-100 to 300,shapes=crystal-ball:1,5 to t1.5.npz at 1.5"
+"""
+    tables = """sigma_poly = [0.02, 0.01]
+lmax = 8
+efficiency_error = [-0.03, 0.05]
+nuisance = [{name = "tail", spurious = [-100, 300], shapes = ["crystal-ball:1,5", [[1.5, "t1.5.npz"]]]}]
+"""
+    limits = []
+    for text in (texts, tables):
+        assert run('source = "1.npz"\nno_plot = true\n' + text).exit_code == 0
+        limits.append(lb.load("out.json")["upper_limit"].tolist())
+    assert limits[0] == limits[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("lmax = 2.5", "not a valid integer"),
+        ("lmax = true", "cannot be True"),
+        ("window = false", "cannot be False"),
+        ("window = 2020-01-01", "not a valid float"),
+        ("seed = -1", "not in the range"),
+        ("efficiency_error = true", "cannot be True"),
+        ("efficiency_error = [0.1, true]", "cannot be True"),
+        ('nuisance = [{name = "a", efficency = 0.1}]', "Did you mean 'efficiency'"),
+        ('nuisance = [{name = "a", shapes = [[], "gaussian"]}]', "Templates are written"),
+        ('nuisance = [{name = "a", shapes = [[["x", "t.npz"]], "gaussian"]}]', "must be a number"),
+        ("veto = [1, 2]", "a list of [low, high]"),
+        ('only = "both"', "not one of"),
+        ("normalisation = 0", "above 0"),
+    ],
+)
+def test_a_value_of_the_wrong_type_or_range_is_refused(run, line, message):
+    result = run(f'source = "1.npz"\nsigma = 0.04\n{line}')
+    assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CATEGORIES,
+        'spurious = "shares.csv"\n[[category]]\nsource = "1.npz"\nefficiency = 1',
+        'source = "1.npz"\nnuisance = [{name = "a", efficiency = [0.1, "shares.csv:efficiency"]}]',
+        'source = "1.npz"\nresonance = "3:shares.csv"',
+    ],
+)
+def test_no_table_that_the_file_names_is_overwritten(run, command, text):
+    before = Path("in/shares.csv").read_text()
+    Path("in/search.toml").write_text("sigma = 0.04\n" + text)
+    assert "would overwrite" in command("scan", "in/search.toml", "-o", "in/shares.csv").stderr
+    assert Path("in/shares.csv").read_text() == before
+
+
+@pytest.mark.parametrize(
+    ("shared", "of_category", "status", "message"),
+    [
+        ("[3]", "resonance = [1]", 0, "The resonance 3 of the whole search is not used"),
+        ("[3]", "resonance = []", 0, "The resonance 3 of the whole search is not used"),
+        ("[1, 3]", "resonance = [1]", 0, "The resonance 3 of the whole search is not used"),
+        ("[3000]", "", 2, "The resonance 3000 is outside every category"),
+        ("[3]", "", 0, ""),
+    ],
+)
+def test_a_shared_resonance_that_is_not_used_is_named(run, shared, of_category, status, message):
+    category = f'[[category]]\nsource = "1.npz"\nefficiency = 1\n{of_category}'
+    result = run(f"sigma = 0.04\nno_plot = true\nresonance = {shared}\n{category}")
+    assert result.exit_code == status
+    assert result.stderr.count("The resonance") == bool(message)
+    assert message in result.stderr

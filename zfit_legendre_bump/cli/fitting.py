@@ -3,8 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,34 +12,28 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.export.datacard import check_card_path
-from ..io.export.writers import check_table_path, write_table
+from ..io.export.writers import write_table
 from ..io.files import check_output, replacing
 from ..results.fit import FitResult
 from ..results.mass_measurement import MassMeasurement
-from ..search.hunts import BumpHunt, CombinedHunt
+from ..search.hunts import BumpHunt
 from . import steps
-from .building import Settings
 from .layout import MassSearch
+from .settings import BackgroundSettings, FitSettings
 
 
-def check_fit(
-    given: Settings, parts: Sequence[Settings]
-) -> tuple[Callable[[Path], None], list[tuple[Path, str]]]:
-    """Refuse options that cannot work. It returns the arguments for `check_outputs`."""
-    if given["mass"] is None:
-        raise InputError("Give the test mass, with --mass.")
-    if any(part["project"] is not None for part in parts):
-        raise InputError("A projection has expected values only. For those, use scan.")
+def _exports(settings: FitSettings) -> list[tuple[Path, str]]:
+    """The files of the likelihood, each with the option that names it. Wrong names are refused."""
     exports = []
-    if given["pyhf"]:
-        check_output(given["pyhf"], "a workspace", [".json"])
-        exports.append((given["pyhf"], "--pyhf"))
-    if given["combine"]:
-        check_card_path(given["combine"])
-        exports += [(given["combine"].with_suffix(end), "--combine") for end in (".txt", ".root")]
-    if not exports and (given["name"] or given["unit"] != 1 or given["modes"] != "selected"):
+    if settings.pyhf:
+        check_output(settings.pyhf, "a workspace", [".json"])
+        exports.append((settings.pyhf, "--pyhf"))
+    if settings.combine:
+        check_card_path(settings.combine)
+        exports += [(settings.combine.with_suffix(end), "--combine") for end in (".txt", ".root")]
+    if not exports and (settings.name or settings.unit != 1 or settings.modes != "selected"):
         raise InputError("--modes, --unit and --name need --pyhf or --combine.")
-    return check_table_path, exports
+    return exports
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +50,7 @@ class _FitWithMass:
         return self.fit.plot(**looks)
 
     def save(self, path: Path) -> None:
+        """Write the row of the fit, with the columns of the measurement after it."""
         try:
             low, high = self.measurement.interval()
         except InputError:  # the summary says that it is not confined
@@ -70,49 +64,63 @@ class _FitWithMass:
         write_table(path, self.fit._columns | {name: np.array([v]) for name, v in values.items()})
 
 
-def run_fit(hunt: BumpHunt | CombinedHunt, given: Settings) -> None:
-    fit = hunt.fit(given["mass"], calculation=given["calculation"], rng=given["seed"])
-    asked = {name: given[name] for name in ("modes", "unit", "name")}
+def run_fit(search: MassSearch[FitSettings]) -> None:
+    """Test one mass, and write the result and any export of its likelihood."""
+    settings = search.settings
+    if settings.mass is None:
+        raise InputError("Give the test mass, with --mass.")
+    if any(part.project is not None for part in search.parts):
+        raise InputError("A projection has expected values only. For those, use scan.")
+    exports = _exports(settings)
+    steps.check_outputs(settings, search.input_paths(), further=exports)
+    hunt, _ = search.build()
+
+    fit = hunt.fit(settings.mass, calculation=settings.calculation, rng=settings.seed)
+    asked: dict[str, Any] = {"modes": settings.modes, "unit": settings.unit, "name": settings.name}
     # An export that is refused is refused before any file is written.
-    workspace = fit.to_pyhf(**asked) if given["pyhf"] or given["combine"] else None
-    if given["measure_mass"]:
-        steps.deliver_as_asked(_FitWithMass(fit, hunt.measure_mass(given["mass"])), given)
+    workspace = fit.to_pyhf(**asked) if settings.pyhf or settings.combine else None
+    if settings.measure_mass:
+        steps.deliver_as_asked(_FitWithMass(fit, hunt.measure_mass(settings.mass)), settings)
     else:
-        steps.deliver_as_asked(fit, given)
-    if given["pyhf"]:
-        with replacing(given["pyhf"]) as draft:
+        steps.deliver_as_asked(fit, settings)
+    if settings.pyhf:
+        with replacing(settings.pyhf) as draft:
             draft.write_text(json.dumps(workspace) + "\n", encoding="utf-8")
-        click.echo(f"Wrote {given['pyhf']}")
-    if given["combine"]:
-        fit.to_combine(given["combine"], **asked)
-        click.echo(f"Wrote {given['combine']} and {given['combine'].with_suffix('.root')}")
+        click.echo(f"Wrote {settings.pyhf}")
+    if settings.combine:
+        fit.to_combine(settings.combine, **asked)
+        click.echo(f"Wrote {settings.combine} and {settings.combine.with_suffix('.root')}")
 
 
-def _of_category(given: Settings, word: str) -> Settings:
-    """With this word in the name of each output."""
+def _of_category(settings: BackgroundSettings, word: str) -> BackgroundSettings:
+    """The settings with this word in the name of each output."""
 
     def named(path: Path) -> Path:
         return path.with_stem(f"{path.stem}_{word}")
 
-    return given | {"output": list(map(named, given["output"])), "plot": named(given["plot"])}
+    return replace(settings, output=tuple(map(named, settings.output)), plot=named(settings.plot))
 
 
-def run_background(hunt: BumpHunt | CombinedHunt, search: MassSearch) -> None:
-    """Each category has files of its own."""
-    given: dict[str, Any] = search.given | {"signals": dict(search.given["signal"])}
+def run_background(search: MassSearch[BackgroundSettings]) -> None:
+    """Fit the smooth background, and write it. Each category has files of its own."""
+    inputs = search.input_paths()
+    steps.check_outputs(search.settings, inputs)
+    hunt, _ = search.build()
     if isinstance(hunt, BumpHunt):
-        results = [(hunt.fit_background(), given)]
+        results = [(hunt.fit_background(), search.settings)]
     else:
         curves = hunt.fit_background()
         words = [re.sub(r"[^\w-]", "_", curve.name) for curve in curves]
         if len(set(words)) < len(words):
             words = [str(k) for k in range(1, len(words) + 1)]
-        results = [(c, _of_category(given, word)) for c, word in zip(curves, words, strict=True)]
+        results = [
+            (curve, _of_category(search.settings, word))
+            for curve, word in zip(curves, words, strict=True)
+        ]
 
     # Whatever is refused is refused before any file is written.
     for curve, settings in results:
-        curve._record(settings["signals"])
-        for part in search.parts:
-            steps.check_outputs(part | {name: settings[name] for name in ("output", "plot")})
+        curve._record(dict(settings.signal))
+        steps.check_outputs(settings, inputs)
     for curve, settings in results:
         steps.deliver_as_asked(curve, settings)

@@ -9,22 +9,12 @@ import click
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path)
 PAIR: dict[str, Any] = {"type": (float, float), "metavar": "LO HI"}
-PAIR_WORD = " to "  # between the values at −1σ and at +1σ
 VALIDATED_MASSES = 12
-TABLES_OR_NUMBERS = (
-    "sigma",
-    "spurious",
-    "normalisation",
-    "radiative_fraction",
-    "branching",
-    "efficiency",
-    "efficiency_error",
-    "resolution_error",
-    "mass_scale_error",
-)
 
 
 def together(*decorators: Decorator) -> Decorator:
+    """One decorator that adds all these options, in this order."""
+
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -34,6 +24,7 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def option(*names: str, **settings: Any) -> Decorator:
+    """An option whose help shows its default."""
     return click.option(*names, show_default=True, **settings)
 
 
@@ -86,8 +77,16 @@ hunt_options = together(
         default="aic-o",
         help="aic-o, aic, wide or another; a wrong name lists them all.",
     ),
-    option("--penalty", default="2", help="The cost of a parameter: a number, bic or cv."),
-    option("--pvalue-from", default="envelope", help="envelope, or wide for no selection."),
+    option(
+        "--penalty",
+        default="2",
+        help="The penalty for each background parameter: a number, bic or cv.",
+    ),
+    option(
+        "--pvalue-from",
+        default="envelope",
+        help="envelope for discrete profiling, or wide for no selection.",
+    ),
     option("--lmax", default=10, help="The highest Legendre mode."),
     option("--odd-lmax", type=int, help="Add odd modes beyond lmax, up to this one."),
     option("--window", default=25.0, help="The length of the fit window, in σ."),
@@ -124,7 +123,7 @@ hunt_options = together(
         "--nuisance",
         metavar="name=NAME,EFFECT=SIZE,...",
         multiple=True,
-        help="One parameter that moves any of efficiency, resolution, mass_scale and spurious. "
+        help="One nuisance parameter that moves any of efficiency, resolution, mass_scale and spurious. "
         "With 'shapes=DOWN to UP' it changes the signal, where each is a shape or 'FILE at MASS'.",
     ),
 )
@@ -135,7 +134,9 @@ range_option = option(
     "--range", **PAIR, help="The test masses.  [default: all whose window lies in the filled bins]"
 )
 calculation_option = option(
-    "--calculation", default="auto", help="Of p-values and limits: auto, asymptotic or toys."
+    "--calculation",
+    default="auto",
+    help="Of p-values and limits: auto, asymptotic, or toys for pseudo-experiments.",
 )
 seed_option = option("--seed", type=click.IntRange(0), default=0, help="The seed of all toys.")
 workers_option = option("--workers", type=int, help="The number of threads.  [default: all cores]")
@@ -155,6 +156,7 @@ style_option = option("--style", help="The plot's mplhep style, such as ATLAS, C
 
 
 def output_options(stem: str, formats: str = ".csv") -> Decorator:
+    """The options for the results and the plot, whose default names begin with this stem."""
     results: dict[str, Any] = {"default": [f"{stem}.csv"], "help": f"The results: {formats}."}
     return together(
         option("-o", "--output", type=FILE, multiple=True, **results),

@@ -13,7 +13,12 @@ PARTS = ("projections", "exponential", "peaking", "apex", "higgs", "cv", "regula
 
 @click.command()
 @option("-o", "--output", type=options.FILE, default="reproduction", help="The folder to fill.")
-@option("--toys", type=click.IntRange(2, 10**8), default=1000, help="Toys in each ensemble.")
+@option(
+    "--toys",
+    type=click.IntRange(2, 10**8),
+    default=1000,
+    help="Pseudo-experiments (toys) in each ensemble.",
+)
 @option(
     "--only", type=click.Choice(PARTS), multiple=True, help="Run just this part; may be repeated."
 )

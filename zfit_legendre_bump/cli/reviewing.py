@@ -4,34 +4,29 @@ from typing import Any
 
 from ..errors import InputError
 from ..io.reading import read
-from ..search.hunts import BumpHunt, CombinedHunt
+from ..results.review import check_review_path, table_paths
 from ..spectrum import Spectrum
 from ..studies.reviewing.whole import review, spread
 from . import steps
-from .building import Settings
 from .layout import MassSearch
+from .settings import ReviewSettings
 
 
-def _histogram(source: str, given: Settings) -> Spectrum:
-    """With its bins merged as those of the data are."""
+def _histogram(source: str, settings: ReviewSettings) -> Spectrum:
+    """A simulated spectrum, with its bins merged as those of the data are."""
     spectrum = read(source, asimov=True)
-    return spectrum if given["merge"] is None else spectrum.merged(given["merge"])
+    return spectrum if settings.merge is None else spectrum.merged(settings.merge)
 
 
-def _truths_of(given: Settings) -> dict[str, Spectrum]:
-    truths = {}
-    for text in given["truth"]:
-        name, _, source = text.partition("=")
-        if not (name and source) or name in truths:
-            raise InputError(f"Each truth is written NAME=FILE, with a name of its own: {text!r}.")
-        truths[name] = _histogram(source, given)
-    return truths
+def _truths_of(settings: ReviewSettings) -> dict[str, Spectrum]:
+    """The further backgrounds of the bias study, by name."""
+    return {name: _histogram(source, settings) for name, source in settings.truth.items()}
 
 
-def _inputs(search: MassSearch) -> dict[str, Any]:
+def _inputs(search: MassSearch[ReviewSettings]) -> dict[str, Any]:
     """The template and the truths, as `review` takes them."""
     parts = search.parts
-    templates = [_histogram(part["simulation"], part) for part in parts if part["simulation"]]
+    templates = [_histogram(part.simulation, part) for part in parts if part.simulation]
     truths = list(map(_truths_of, parts))
     if 0 < len(templates) < len(parts):
         raise InputError("Give a simulation for every category, or for none.")
@@ -43,14 +38,26 @@ def _inputs(search: MassSearch) -> dict[str, Any]:
     return {"template": templates or None, "truths": by_name}
 
 
-def run_review(hunt: BumpHunt | CombinedHunt, search: MassSearch) -> bool:
-    """True if the review has passed."""
-    given = search.given
+def run_review(search: MassSearch[ReviewSettings]) -> bool:
+    """Run the studies and write their page. It returns True if the review has passed."""
+    settings = search.settings
+    tables = [(path, "-o") for page in settings.output for path in table_paths(page).values()]
+    steps.check_outputs(settings, search.input_paths(), check_review_path, tables)
+    hunt, _ = search.build()
     inputs = _inputs(search)
-    masses = spread(steps.chosen_masses(hunt, given), given["masses"])
-    names = "toys", "criterion", "worst_coverage", "least_pvalue", "energy"
-    with steps.running(given) as run:
-        result = review(hunt, masses, **inputs, **{name: given[name] for name in names}, **run)
-    with steps.in_style(given["style"]):
-        steps.deliver(result, given["output"], None)
+    masses = spread(steps.chosen_masses(hunt, settings), settings.masses)
+    with steps.running(settings) as run:
+        result = review(
+            hunt,
+            masses,
+            toys=settings.toys,
+            criterion=settings.criterion,
+            worst_coverage=settings.worst_coverage,
+            least_pvalue=settings.least_pvalue,
+            energy=settings.energy,
+            **inputs,
+            **run,
+        )
+    with steps.in_style(settings.style):
+        steps.deliver(result, settings.output, None)
     return result.passed

@@ -1,9 +1,9 @@
 """The steps of a whole search, for the scan command and for a TOML file."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import click
@@ -20,29 +20,27 @@ from ..search.grid import GridHunt
 from ..studies.validating import spread_over, validate
 from ..toys.drawing import checked_toys
 from . import steps
-from .building import Settings
+from .amounts import positive_of, size_of
+from .layout import GridSearch, MassSearch
 from .options import VALIDATED_MASSES
-from .settings import parse_curve, parse_size
+from .settings import ScanSettings
 
 
-def _check_options(given: Settings) -> None:
-    endings = {path.suffix.lower() for path in given["output"]}
-    problems = {
-        "--quantity and --power need --normalisation.": not given["normalisation"]
-        and (given["quantity"] or given["power"] != 1),
-        "--branching and a .lmt file need --radiative-fraction.": not given["radiative_fraction"]
-        and (given["branching"] or ".lmt" in endings),
-        "Give --normalisation or --radiative-fraction, and not both.": given["normalisation"]
-        and given["radiative_fraction"],
-        "--profiles needs a HEPData file: add -o NAME.zip.": given["profiles"]
-        and ".zip" not in endings,
-        "--theory is drawn with the limits: leave out --only pvalue.": given["theory"]
-        and given["only"] == "pvalue",
-    }
-    for problem, arises in problems.items():
-        if arises:
-            raise InputError(problem)
-    if given["null"] and not (given["expected"] or given["global_toys"]):
+def _check_options(settings: ScanSettings) -> None:
+    """Refuse options that contradict each other, or that need another."""
+    is_normalised = settings.normalisation is not None
+    is_dark_photon = settings.radiative_fraction is not None
+    if not is_normalised and (settings.quantity or settings.power != 1):
+        raise InputError("--quantity and --power need --normalisation.")
+    if not is_dark_photon and (settings.branching is not None or ".lmt" in settings.endings):
+        raise InputError("--branching and a .lmt file need --radiative-fraction.")
+    if is_normalised and is_dark_photon:
+        raise InputError("Give --normalisation or --radiative-fraction, and not both.")
+    if settings.profiles and ".zip" not in settings.endings:
+        raise InputError("--profiles needs a HEPData file: add -o NAME.zip.")
+    if settings.theory and settings.only == "pvalue":
+        raise InputError("--theory is drawn with the limits: leave out --only pvalue.")
+    if settings.null and not (settings.expected or settings.global_toys):
         click.echo("--null is used by --expected and --global-toys alone.", err=True)
 
 
@@ -55,40 +53,46 @@ def _covering(curve: Fixed, masses: Any) -> Fixed:
     return curve
 
 
-def _normaliser(given: Settings, masses: Any) -> Callable[[Scan], Scan]:
-    if given["radiative_fraction"]:
-        names = [name for name in ("radiative_fraction", "branching") if given[name]]
+def _normaliser(settings: ScanSettings, masses: Any) -> Callable[[Scan], Scan]:
+    """The function that adds to a scan its limits on the quantity that is asked for, if any."""
+    if settings.radiative_fraction is not None:
+        amounts = {
+            "radiative_fraction": settings.radiative_fraction,
+            "branching": settings.branching,
+        }
         factors: dict[str, Any] = {
-            name: _covering(parse_size(name, given[name]), masses) for name in names
+            name: _covering(size_of(name, amount), masses)
+            for name, amount in amounts.items()
+            if amount is not None
         }
         return partial(Scan.dark_photon, **factors)
-    if not (texts := given["normalisation"]):
+    if settings.normalisation is None:
         return lambda scan: scan
     scale: Any
-    if isinstance(texts, dict):
+    if isinstance(settings.normalisation, dict):
         scale = {
-            at: _covering(parse_curve("normalisation", text), masses[at])
-            for at, text in texts.items()
+            point: _covering(positive_of("normalisation", amount), masses[point])
+            for point, amount in settings.normalisation.items()
         }
     else:
-        scale = _covering(parse_curve("normalisation", texts), masses)
-    quantity = given["quantity"] or "normalised yield"
-    return partial(Scan.normalised, events_per_unit=scale, quantity=quantity, power=given["power"])
+        scale = _covering(positive_of("normalisation", settings.normalisation), masses)
+    quantity = settings.quantity or "normalised yield"
+    return partial(Scan.normalised, events_per_unit=scale, quantity=quantity, power=settings.power)
 
 
-def _check_steps(hunt: Any, given: Settings) -> None:
-    """What the later steps would refuse, and is known before the scan."""
+def _check_steps(hunt: Any, settings: ScanSettings) -> None:
+    """Refuse before the scan what its later steps would refuse."""
     is_grid = isinstance(hunt, GridHunt)
     models = [each._model for each in (hunt.hunts.values() if is_grid else [hunt])]
-    if given["global_toys"]:
+    if settings.global_toys:
         for model in models:
             require(model.method, TOYS)
-    if given["validate"]:
-        checked_toys(given["toys"])
-    if given["checkpoint"]:
-        check_writable(Path(given["checkpoint"]))
-        check_checkpoint(given["checkpoint"], given["seed"])
-    if ".lmt" in {path.suffix.lower() for path in given["output"]}:
+    if settings.validate:
+        checked_toys(settings.toys)
+    if settings.checkpoint:
+        check_writable(settings.checkpoint)
+        check_checkpoint(settings.checkpoint, settings.seed)
+    if ".lmt" in settings.endings:
         if is_grid:
             raise InputError(
                 "A .lmt file is for a scan in the mass alone. Run one point of the grid."
@@ -97,61 +101,68 @@ def _check_steps(hunt: Any, given: Settings) -> None:
             raise InputError("DarkCast needs GeV, and no unit is known. Give --label 'mass [MeV]'.")
 
 
-def _deliver_unfinished(result: Scan, given: Settings) -> None:
-    """The scan of a run whose later step has failed is not lost, and takes no earlier result's place."""
-    taken = [path for path in given["output"] if path.exists()]
+def _deliver_unfinished(result: Scan, settings: ScanSettings) -> None:
+    """Write the scan of a run whose later step has failed, but over no earlier result."""
+    taken = [path for path in settings.output if path.exists()]
     for path in taken:
         click.echo(f"The run did not finish, so {path} is left as it was.", err=True)
-    free = [path for path in given["output"] if path not in taken]
-    no_plot = given["no_plot"] or given["plot"].exists()
+    free = tuple(path for path in settings.output if path not in taken)
+    no_plot = settings.no_plot or settings.plot.exists()
     with suppress(InputError, FitError):  # the first failure is the one to report
-        steps.deliver_as_asked(result, given | {"output": free, "no_plot": no_plot})
+        steps.deliver_as_asked(result, replace(settings, output=free, no_plot=no_plot))
 
 
-def run_scan(
-    given: Settings, build: Callable[[], tuple[Any, Any]], parts: Sequence[Settings] = ()
-) -> None:
-    """build gives the hunt and its null. parts are the settings of any categories and points."""
-    for part in parts or [given]:
-        steps.check_outputs(part, check_scan_path)
-    _check_options(given)
-    is_projected = any(part["project"] is not None for part in parts or [given])
-    observed = given["global_toys"] or given["profiles"] or given["only"] == "pvalue"
-    if is_projected and (observed or ".lmt" in {path.suffix.lower() for path in given["output"]}):
+def run_scan(search: MassSearch[ScanSettings] | GridSearch) -> None:
+    """Scan the masses, take the further steps that are asked for, and write the results."""
+    settings = search.settings
+    steps.check_outputs(settings, search.input_paths(), check_scan_path)
+    _check_options(settings)
+    is_projected = any(part.project is not None for part in search.parts)
+    observed = settings.global_toys or settings.profiles or settings.only == "pvalue"
+    if is_projected and (observed or ".lmt" in settings.endings):
         raise InputError(
             "A projection has expected values only. Leave out --global-toys, --profiles, --only pvalue "
             "and any .lmt file."
         )
-    hunt, null = build()
-    if isinstance(hunt, GridHunt) and (given["validate"] or given["only"] or given["theory"]):
+    hunt: Any
+    hunt, null = search.build()
+    if isinstance(hunt, GridHunt) and (settings.validate or settings.only or settings.theory):
         raise InputError(
             "validate, only and theory are for a scan in the mass alone. Run one point of the grid."
         )
-    _check_steps(hunt, given)
-    masses = steps.chosen_masses(hunt, given)
-    normalised = _normaliser(given, masses)
+    _check_steps(hunt, settings)
+    masses = steps.chosen_masses(hunt, settings)
+    normalised = _normaliser(settings, masses)
     theory = None
-    if given["theory"]:
+    if settings.theory:
         unit = unit_of(hunt._model.categories[0].spectrum.label)
-        theory = theory_from(given["theory"], masses, unit, given["quantity"] or "")
-    with steps.running(given) as run:
-        asked = {name: given[name] for name in ("cl", "cls", "calculation", "expected", "toys")}
-        result = hunt.scan(masses, null=null, **asked, **run)
+        theory = theory_from(settings.theory, masses, unit, settings.quantity or "")
+    with steps.running(settings) as run:
+        result = hunt.scan(
+            masses,
+            null=null,
+            cl=settings.cl,
+            cls=settings.cls,
+            calculation=settings.calculation,
+            expected=settings.expected,
+            toys=settings.toys,
+            **run,
+        )
         result._check_some_tested()
         try:
             result = normalised(result).including(theory=theory)
-            if given["global_toys"]:
-                look_elsewhere = result.global_pvalue(toys=given["global_toys"], null=null, **run)
+            if settings.global_toys:
+                look_elsewhere = result.global_pvalue(toys=settings.global_toys, null=null, **run)
                 result = result.including(look_elsewhere=look_elsewhere)
-            if given["validate"]:
+            if settings.validate:
                 some = spread_over(result, VALIDATED_MASSES)
                 result = result.including(
-                    validation=validate(hunt, some, toys=given["toys"], **run)
+                    validation=validate(hunt, some, toys=settings.toys, **run)
                 )
                 click.echo(repr(result.validation))
         except OtherRunError:
             raise
         except BaseException:
-            _deliver_unfinished(result, given)
+            _deliver_unfinished(result, settings)
             raise
-    steps.deliver_as_asked(result, given)
+    steps.deliver_as_asked(result, settings)

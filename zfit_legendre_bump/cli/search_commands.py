@@ -1,12 +1,14 @@
-"""The commands that search a spectrum."""
+"""The commands that search a spectrum.
+
+Each takes its options from the context of click, as one typed record of settings.py.
+"""
 
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ..errors import InputError
-from . import options
+from . import options, settings
 from .options import VALIDATED_MASSES, option
 
 
@@ -16,12 +18,16 @@ from .options import VALIDATED_MASSES, option
 @option("--cl", default=0.95, help="The confidence level of the limits.")
 @option("--cls/--clsb", default=True, help="CLs limits, or CLs+b ones.")
 @options.calculation_option
-@option("--expected", is_flag=True, help="Add the expected limits and their bands, from toys.")
+@option(
+    "--expected",
+    is_flag=True,
+    help="Add the expected limits and their bands, from pseudo-experiments (toys).",
+)
 @option("--toys", default=1000, help="Toys at each mass, for --expected and --validate.")
 @option(
     "--global-toys",
     type=click.IntRange(50, 10**8),
-    help="Find the global p-value from this many toys.",
+    help="Find the global p-value, which includes the look-elsewhere effect, from this many toys.",
 )
 @option(
     "--null",
@@ -57,23 +63,22 @@ from .options import VALIDATED_MASSES, option
     "scan", ".csv, .json, .root, .html, .zip for HEPData or .lmt for DarkCast; may be repeated"
 )
 @option(
-    "--profiles", is_flag=True, help="Add the likelihood profile at each mass to the HEPData file."
+    "--profiles", is_flag=True, help="Add the profile likelihood at each mass to the HEPData file."
 )
 @options.label_options
 @option("--hide-flags", is_flag=True, help="Do not mark the flagged masses in the plot.")
 @option("--only", type=click.Choice(["limit", "pvalue"]), help="Draw just this panel.")
-def scan(**given: Any) -> None:
+def scan(**_: Any) -> None:
     """Test every mass of a spectrum."""
+    from .asking import asked_scan
     from .scanning import run_scan
 
-    search = _search(given)
-    run_scan(search.given, search.build, search.parts)
+    run_scan(asked_scan())
 
 
 @click.command()
 @click.argument("file", type=options.FILE)
-@click.pass_context
-def run(context: click.Context, file: Path) -> None:
+def run(file: Path) -> None:
     """Run the scan that a TOML file describes.
 
     Its keys are `source` and the options of scan, with _ for -. It may have tables [[category]], and
@@ -81,48 +86,9 @@ def run(context: click.Context, file: Path) -> None:
     current folder. The other commands take such a file in place of a spectrum.
     """
     from .scanning import run_scan
-    from .toml_file import read_search
+    from .toml_file import read_scan
 
-    search = read_search(context, scan, scan, file)
-    run_scan(search.given, search.build, search.parts)
-
-
-def _search(given: dict[str, Any]) -> Any:
-    """That of the command's options, or of the TOML file that stands in the place of its spectrum.
-
-    An option on the command line then takes the place of the file's, unless it describes the search.
-    """
-    from .layout import GridSearch, MassSearch
-    from .toml_file import read_search
-
-    file, *others = map(Path, given["source"])
-    if others or file.suffix.lower() != ".toml":
-        return MassSearch(given, [])
-    context = click.get_current_context()
-    search = read_search(context, context.command, scan, file)
-    if isinstance(search, GridSearch) and context.command is not scan:
-        raise InputError(
-            f"{context.command.name} is for a search in the mass alone, and not a grid."
-        )
-    for name, value in given.items():
-        is_typed = context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
-        if not is_typed or name == "source":
-            continue
-        is_own = name in ("null", "simulation", "truth") and search.parts[0] is not search.given
-        if name in options.HUNT_KEYS or is_own:
-            raise InputError(f"--{name.replace('_', '-')} describes the search. Put it in {file}.")
-        for settings in (search.given, *search.parts):
-            settings[name] = value
-    return search
-
-
-def _hunt(search: Any, *checks: Any) -> Any:
-    """Once it is sure that the outputs can be written. checks are as `check_outputs` takes them."""
-    from .steps import check_outputs
-
-    for part in search.parts:
-        check_outputs(part, *checks)
-    return search.build()[0]
+    run_scan(read_scan(scan, file))
 
 
 @click.command()
@@ -145,13 +111,12 @@ def _hunt(search: Any, *checks: Any) -> Any:
 )
 @option("--unit", default=1.0, help="The yield at which their parameter of interest is 1.")
 @option("--name", help="A word that begins the names of their channels and background parameters.")
-def fit(**given: Any) -> None:
+def fit(**_: Any) -> None:
     """Test one mass, and export its likelihood."""
-    from .fitting import check_fit, run_fit
+    from .asking import asked_search
+    from .fitting import run_fit
 
-    search = _search(given)
-    checks = check_fit(search.given, search.parts)
-    run_fit(_hunt(search, *checks), search.given)
+    run_fit(asked_search(settings.FitSettings))
 
 
 @click.command()
@@ -165,12 +130,12 @@ def fit(**given: Any) -> None:
 )
 @options.output_options("background")
 @options.label_options
-def background(**given: Any) -> None:
+def background(**_: Any) -> None:
     """Fit and draw one smooth background through the whole spectrum."""
+    from .asking import asked_search
     from .fitting import run_background
 
-    search = _search(given)
-    run_background(_hunt(search), search)
+    run_background(asked_search(settings.BackgroundSettings))
 
 
 @click.command()
@@ -180,22 +145,12 @@ def background(**given: Any) -> None:
 @option("--save-plan", type=options.FILE, help="Freeze the choices of --adapt in this JSON file.")
 @options.workers_option
 @options.output_options("check")
-def check(**given: Any) -> None:
+def check(**_: Any) -> None:
     """Test the background model, without revealing any yield."""
-    from . import steps
+    from .asking import asked_search
+    from .checking import run_check
 
-    search = _search(given)
-    given = search.given
-    adapts = any(part["adapt"] for part in search.parts)
-    if given["save_plan"] and not (adapts and given["save_plan"].suffix.lower() == ".json"):
-        raise InputError("--save-plan needs --adapt, and a name that ends in .json.")
-    plans = [(given["save_plan"], "--save-plan")] if given["save_plan"] else []
-    hunt = _hunt(search, steps.check_table_path, plans)
-    masses = steps.chosen_masses(hunt, given)
-    run = {"workers": given["workers"], "progress": True}
-    steps.deliver_as_asked(hunt.check(masses, free_position=given["free_position"], **run), given)
-    if given["save_plan"]:
-        steps.deliver(hunt.plan(masses, workers=given["workers"]), [given["save_plan"]], None)
+    run_check(asked_search(settings.CheckSettings))
 
 
 @click.command()
@@ -210,34 +165,25 @@ def check(**given: Any) -> None:
 @option(
     "--coverage", type=float, help="Name the largest penalty whose worst coverage is at least this."
 )
-@option("--repeat-choice", is_flag=True, help="Let every toy make the choices of --adapt anew.")
+@option(
+    "--repeat-choice",
+    is_flag=True,
+    help="Let every pseudo-experiment make the choices of --adapt anew.",
+)
 @option("--cl", default=0.95, help="The confidence level of the intervals.")
-@option("--toys", default=1000, help="Toys for each mass, penalty, background and signal.")
+@option(
+    "--toys",
+    default=1000,
+    help="Pseudo-experiments (toys) for each mass, penalty, background and signal.",
+)
 @options.long_run_options
 @options.output_options("validation")
-def validate(**given: Any) -> None:
+def validate(**_: Any) -> None:
     """Measure bias, coverage and false alarms, also in the worst case."""
-    from ..errors import checked_number
-    from ..studies import validating as validation
-    from . import steps
-    from .settings import parse_numbers
+    from .asking import asked_search
+    from .checking import run_validation
 
-    search = _search(given)
-    given = search.given
-    if given["coverage"] is not None:
-        checked_number("coverage", given["coverage"], above=0.0, below=1.0)
-    hunt = _hunt(search)
-    penalties = parse_numbers("The penalties", given["penalties"])
-    masses = steps.chosen_masses(hunt, given)[:: given["every"]]
-    with steps.running(given) as run:
-        asked = {name: given[name] for name in ("cl", "toys", "repeat_choice")}
-        result = validation.validate(hunt, masses, penalties=penalties, **asked, **run)
-    steps.deliver_as_asked(result, given)
-    if given["coverage"] is not None:
-        penalty = result.largest_penalty(given["coverage"])
-        click.echo(
-            f"The largest penalty that keeps a coverage of {given['coverage']:g} is {penalty:g}."
-        )
+    run_validation(asked_search(settings.ValidateSettings))
 
 
 @click.command()
@@ -257,7 +203,7 @@ def validate(**given: Any) -> None:
     multiple=True,
     help="A further smooth background for the bias study; may be repeated.",
 )
-@option("--toys", default=400, help="Toys of each truth.")
+@option("--toys", default=400, help="Pseudo-experiments (toys) of each truth.")
 @option("--criterion", default=0.5, help="The largest spurious signal or bias, in expected errors.")
 @option(
     "--worst-coverage",
@@ -281,16 +227,12 @@ def validate(**given: Any) -> None:
 )
 @options.style_option
 @click.pass_context
-def review(context: click.Context, /, **given: Any) -> None:
+def review(context: click.Context, /, **_: Any) -> None:
     """Run the studies of a review committee, blind. The exit status is 3 if one fails."""
-    from ..results.review import check_review_path, table_paths
+    from .asking import asked_search
     from .reviewing import run_review
 
-    search = _search(given)
-    tables = [
-        (path, "-o") for page in search.given["output"] for path in table_paths(page).values()
-    ]
-    if not run_review(_hunt(search, check_review_path, tables), search):
+    if not run_review(asked_search(settings.ReviewSettings)):
         context.exit(3)
 
 

@@ -1,198 +1,227 @@
-"""Settings written as text: resolutions, signal shapes and penalties."""
+"""What each command is asked to do, as a record that its options or a TOML file fill.
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+A field has the name of its option. The option has the default, the help and the allowed range.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import click
-import numpy as np
-from numpy.polynomial import polynomial
-
-from ..errors import InputError, checked_choice, checked_number
-from ..io.text.curve_table import FRACTIONS
-from ..model.parameters import Fixed
-from ..model.shapes.base import Signal, Stretched
-from ..model.shapes.mixture import Mixture
-from ..model.shapes.signals import SHAPES
-from ..model.systematics import EFFECTS, Size, Systematics
-from ..model.tables import Interpolated, read_against_mass
-from ..spectrum import Spectrum
-from .options import PAIR_WORD
-
-BLUR_POWER = 1.5  # measured for the wide model, whose modes imitate a wider peak better
+from .values import (
+    Amount,
+    Interval,
+    NuisanceParameter,
+    Resonance,
+    TemplateFile,
+    Uncertainty,
+    tables_in,
+)
 
 
-@dataclass(frozen=True)
-class Polynomial:
-    coefficients: tuple[float, ...]
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What all the commands that search share: the spectrum, the model, and the outputs."""
 
-    def __call__(self, mass: float) -> float:
-        return float(polynomial.polyval(mass, self.coefficients))
+    source: tuple[str, ...]
+    label: str | None
+    cut: str | None
+    weights: str | None
+    per: float | None
+    gaps: str | None
+    columns: Mapping[str, str]
+    bin_range: Interval | None
+    project: float | None
+    merge: int | None
 
+    sigma: Amount | None
+    sigma_poly: tuple[float, ...] | None
+    shape: str
+    support: Interval | None
+    template: tuple[TemplateFile, ...]
 
-def parse_numbers(name: str, text: str) -> tuple[float, ...]:
-    try:
-        return tuple(checked_number(name, float(part)) for part in text.replace(",", " ").split())
-    except ValueError:
-        raise InputError(f"{name} must be numbers separated by commas, not {text!r}.") from None
+    method: str
+    penalty: float | str
+    pvalue_from: str
+    lmax: int
+    odd_lmax: int | None
+    window: float
+    link: str
+    coordinate: str | None
+    adapt: bool
+    lump: bool
+    plan: Path | None
+    veto: tuple[Interval, ...]
+    resonance: tuple[Resonance, ...]
 
+    efficiency_error: Uncertainty | None
+    resolution_error: Uncertainty | None
+    mass_scale_error: Uncertainty | None
+    spurious: Uncertainty | None
+    nuisance: tuple[NuisanceParameter, ...]
 
-def _read_curve(name: str, text: str, positive: bool) -> Interpolated:
-    curve = read_against_mass(name, text, positive)
-    ends = (f"{curve(mass):g} at mass {mass:g}" for mass in (curve.masses[0], curve.masses[-1]))
-    click.echo(f"Read {text}: {name} runs from {' to '.join(ends)}")
-    return curve
+    output: tuple[Path, ...]
+    style: str | None
 
+    @property
+    def sizes(self) -> dict[str, Uncertainty | None]:
+        """The uncertainties that have options of their own, by their names in `Systematics`."""
+        return {
+            "efficiency": self.efficiency_error,
+            "resolution": self.resolution_error,
+            "mass_scale": self.mass_scale_error,
+            "spurious": self.spurious,
+        }
 
-def _pairs(texts: Sequence[str], form: str) -> dict[str, str]:
-    pairs = [part.partition("=") for text in texts for part in re.split(r",\s*(?=\w+=)", text)]
-    if not all(name for _, _, name in pairs) or len({role for role, _, _ in pairs}) < len(pairs):
-        raise InputError(f"{form}: {' '.join(texts)!r}.")
-    return {role.strip(): name.strip() for role, _, name in pairs}
+    @property
+    def endings(self) -> set[str]:
+        """Those of the outputs' names, in lower case."""
+        return {path.suffix.lower() for path in self.output}
 
+    def files_of_uncertainties(self) -> list[str]:
+        """The tables and the templates that the systematic uncertainties name."""
+        files = list(tables_in(*self.sizes.values()))
+        for parameter in self.nuisance:
+            files += tables_in(*parameter.sizes.values())
+            files += [template.source for template in parameter.templates]
+        return files
 
-def parse_columns(texts: Sequence[str]) -> dict[str, str | int]:
-    return dict(
-        _pairs(texts, "--columns takes ROLE=COLUMN, each role once, such as low=m_lo,counts=Nobs")
-    )
+    def histograms(self) -> list[str | None]:
+        """The inputs that are read as spectra, with None for any that is not given."""
+        return [*self.source, *(template.source for template in self.template)]
 
-
-def parse_size(name: str, text: str) -> Fixed:
-    """A number of either sign, or a table against mass. For a fraction, 5% is 0.05."""
-    try:
-        number = checked_number(name, float(text.strip().removesuffix("%")))
-    except ValueError:
-        return parse_curve(name, text, positive=False)
-    if not text.strip().endswith("%"):
-        return number
-    if name not in FRACTIONS:
-        raise InputError(f"{name} is in events, and cannot be {text}. Give a number, or a table.")
-    return number / 100
-
-
-def _down_and_up(name: str, text: str) -> tuple[str, str]:
-    if text.count(PAIR_WORD) != 1:
-        raise InputError(f"{name} at −1σ and at +1σ is written 'DOWN to UP', and not {text!r}.")
-    down, up = text.split(PAIR_WORD)
-    return down.strip(), up.strip()
-
-
-def parse_uncertainty(name: str, text: str) -> Size:
-    """One size, or the signed changes at −1σ and at +1σ, as in '-3% to 5%'."""
-    if PAIR_WORD not in text or Path(text.partition(":")[0]).is_file():
-        return parse_size(name, text)
-    down, up = _down_and_up(name, text)
-    return parse_size(name, down), parse_size(name, up)
-
-
-def parse_nuisance(text: str, parse_shape: Callable[[str], Signal]) -> Systematics:
-    form = "A nuisance parameter needs a name and a size, as in name=lumi,efficiency=0.02"
-    given = _pairs([text], form)
-    name = given.pop("name", None)
-    if not (name and given):
-        raise InputError(f"{form}: {text!r}.")
-    effects: dict[str, Any] = {}
-    for effect, value in given.items():
-        if checked_choice("effect", effect, [*EFFECTS, "shapes"]) == "shapes":
-            effects[effect] = tuple(map(parse_shape, _down_and_up("The shape", value)))
-        else:
-            effects[effect] = parse_uncertainty(effect, value)
-    return Systematics(name=name, **effects)
-
-
-def parse_templates(text: str) -> list[tuple[float, str]]:
-    """The masses and the files of 'FILE at MASS and FILE at MASS'. It is empty for any other text."""
-    matches = [re.fullmatch(r"(.+) at (\d[\d.e+-]*)", part.strip()) for part in text.split(" and ")]
-    if not all(matches):
-        return []
-    return [(parse_numbers("A mass", match[2])[0], match[1]) for match in matches if match]
+    def other_inputs(self) -> list[str | Path | None]:
+        """The inputs that `histograms` leaves out, with None for any that is not given."""
+        widths = tables_in(self.sigma, *(peak.sigma for peak in self.resonance))
+        return [self.plan, *widths, *self.files_of_uncertainties()]
 
 
-def _is_width(name: str) -> bool:
-    return name.startswith(("sigma", "gamma", "width"))
+@dataclass(frozen=True, kw_only=True)
+class PlotSettings(Settings):
+    plot: Path
+    no_plot: bool
+
+    def plot_options(self) -> dict[str, Any]:
+        """The arguments for the result's `plot`."""
+        return {}
 
 
-def parse_curve(name: str, text: str, positive: bool = True) -> Fixed:
-    """A positive number, or the path of a table. Only a width's percentage is one of the mass."""
-    try:
-        number = float(text.strip().removesuffix("%"))
-    except ValueError:
-        if Path(text).is_file() or Path(text.rpartition(":")[0]).is_file():
-            return _read_curve(name, text, positive)
-        raise InputError(
-            f"{name}={text!r} is not a number, a percentage such as 1%, or a file. "
-            "Numbers have a decimal point and no unit."
-        ) from None
-    checked_number(name, number, above=0.0)
-    if not text.strip().endswith("%"):
-        return number
-    return Polynomial((0.0, number / 100)) if _is_width(name) else number / 100
+@dataclass(frozen=True, kw_only=True)
+class LabelledPlotSettings(PlotSettings):
+    experiment: str | None
+    caption: str | None
+
+    def plot_options(self) -> dict[str, Any]:
+        labels = {"experiment": self.experiment, "caption": self.caption}
+        return {name: text for name, text in labels.items() if text}
 
 
-def parse_resolution(curve: str | None, coefficients: str | None) -> Fixed:
-    if curve is not None:
-        return parse_curve("sigma", curve)
-    return Polynomial(parse_numbers("The coefficients of sigma", coefficients or "") or (0.0,))
+@dataclass(frozen=True, kw_only=True)
+class RangeSettings(Settings):
+    """Those of a command that goes through many masses."""
+
+    range: Interval | None
+    workers: int | None
 
 
-def _parameter(name: str, text: str) -> Fixed:
-    if not text.endswith("%"):
-        return parse_numbers("The shape's parameters", text)[0]
-    if not _is_width(name):
-        raise InputError(f"The shape's {name} is no width, so it cannot be {text} of the mass.")
-    return parse_curve(name, text)
+@dataclass(frozen=True, kw_only=True)
+class LongRunSettings(RangeSettings):
+    """Those of a command that draws pseudo-experiments at many masses."""
+
+    toys: int
+    seed: int
+    scheduler: str | None
+    checkpoint: Path | None
+
+    def other_inputs(self) -> list[str | Path | None]:
+        return [*super().other_inputs(), self.checkpoint]
 
 
-def _part(text: str, sigma: Fixed, support: tuple[float, float] | None) -> tuple[Fixed, Signal]:
-    match = re.fullmatch(r"\s*([\d.]+)\s+([^*]+?)\s*(?:\*\s*([\d.]+))?\s*", text)
-    if not match:
-        raise InputError(f"Each term of a sum is SHARE SHAPE or SHARE SHAPE*FACTOR, not {text!r}.")
-    share, factor = parse_numbers("A term's share and factor", f"{match[1]} {match[3] or 1}")
-    checked_number("The factor of a width", factor, above=0.0)
-    shape = parse_signal(match[2], sigma, support)
-    return share, shape if factor == 1 else Stretched(shape, factor)
+@dataclass(frozen=True, kw_only=True)
+class ScanSettings(LongRunSettings, LabelledPlotSettings):
+    cl: float
+    cls: bool
+    calculation: str
+    expected: bool
+    global_toys: int | None
+    null: str | None
+    validate: bool
+    normalisation: Amount | dict[float, Amount] | None  # a grid may have one for each point
+    quantity: str | None
+    power: int
+    radiative_fraction: Amount | None
+    branching: Amount | None
+    theory: str | None
+    profiles: bool
+    hide_flags: bool
+    only: str | None
+
+    def histograms(self) -> list[str | None]:
+        return [*super().histograms(), self.null]
+
+    def other_inputs(self) -> list[str | Path | None]:
+        scale = self.normalisation
+        scales = scale.values() if isinstance(scale, dict) else [scale]
+        tables = tables_in(*scales, self.radiative_fraction, self.branching)
+        return [*super().other_inputs(), *tables, self.theory]
+
+    def plot_options(self) -> dict[str, Any]:
+        options = super().plot_options()
+        if self.only:
+            options["only"] = self.only
+        if self.hide_flags:
+            options["flags"] = False
+        return options
 
 
-def parse_signal(text: str, sigma: Fixed, support: tuple[float, float] | None = None) -> Signal:
-    if len(terms := text.split(" + ")) > 1:
-        return Mixture([_part(term, sigma, support) for term in terms])
-    name, _, rest = text.partition(":")
-    kind = SHAPES[checked_choice("shape", name.lower(), SHAPES)]
-    needed = [field.name for field in fields(kind) if field.name != "sigma" and not field.kw_only]
-    parts = rest.replace(",", " ").split()
-    if len(parts) != len(needed):
-        form = f"{name}:{','.join(needed).upper()}" if needed else name
-        raise InputError(f"The shape {text!r} must have the form {form}.")
-    numbers = list(map(_parameter, needed, parts))
-    if support and not hasattr(kind, "support"):
-        raise InputError(f"--support is for the Crystal Ball shapes, and not for {name}.")
-    return kind(sigma, *numbers, **{"support": support} if support else {})
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(LabelledPlotSettings):
+    mass: float | None
+    measure_mass: bool
+    calculation: str
+    seed: int
+    pyhf: Path | None
+    combine: Path | None
+    modes: str
+    unit: float
+    name: str | None
 
 
-def parse_penalty(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text.lower()
+@dataclass(frozen=True, kw_only=True)
+class BackgroundSettings(LabelledPlotSettings):
+    signal: tuple[tuple[float, float], ...]  # the mass and the events of each
+
+    def plot_options(self) -> dict[str, Any]:
+        return super().plot_options() | ({"signals": dict(self.signal)} if self.signal else {})
 
 
-def parse_resonance(text: str, shape: str, sigma: Fixed, support: Any) -> tuple[float, Signal]:
-    """MASS[:SIGMA[:SHAPE]]; what is left out is the signal's."""
-    mass, width, shape_text = [*text.split(":", 2), "", ""][:3]
-    if len(numbers := parse_numbers("A resonance's mass", mass)) != 1:
-        raise InputError(f"A resonance is MASS[:SIGMA[:SHAPE]], not {text!r}.")
-    sigma = parse_curve("sigma", width) if width else sigma
-    return numbers[0], parse_signal(shape_text or shape, sigma, None if shape_text else support)
+@dataclass(frozen=True, kw_only=True)
+class CheckSettings(RangeSettings, PlotSettings):
+    free_position: bool
+    save_plan: Path | None
 
 
-def cost_of_bins(spectrum: Spectrum, sigma_at: Callable[[float], float]) -> str:
-    """A bin of width h adds h² / 12 to the variance of a peak."""
-    some = np.unique(np.linspace(0, len(spectrum.counts) - 1, 50).astype(int))
-    sizes = np.diff(spectrum.edges)[some] / [
-        sigma_at(mass) for mass in spectrum.centres[some].tolist()
-    ]
-    size = np.fmax.reduce(sizes)
-    loss = (1 + size**2 / 12) ** BLUR_POWER - 1
-    return f"The merged bins are up to {size:.2g} σ wide, which adds up to {loss:.1%} to the error."
+@dataclass(frozen=True, kw_only=True)
+class ValidateSettings(LongRunSettings, PlotSettings):
+    every: int
+    penalties: tuple[float, ...]
+    coverage: float | None
+    repeat_choice: bool
+    cl: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReviewSettings(LongRunSettings):
+    masses: int
+    simulation: str | None
+    truth: Mapping[str, str]  # the source of each, by its name
+    criterion: float
+    worst_coverage: float
+    least_pvalue: float
+    energy: float | None
+
+    def histograms(self) -> list[str | None]:
+        return [*super().histograms(), self.simulation, *self.truth.values()]
+
+
+SomeSettings = TypeVar("SomeSettings", bound=Settings)

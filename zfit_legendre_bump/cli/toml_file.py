@@ -5,26 +5,58 @@ in a table of its name, such as [review].
 """
 
 import tomllib
-from functools import partial
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
 import click
 
 from ..errors import InputError, checked_choice
-from .layout import GridSearch, MassSearch, search_of
-from .options import HUNT_KEYS, PAIR_WORD, TABLES_OR_NUMBERS
+from . import toml_values
+from .layout import OF_CATEGORIES, GridSearch, Keys, MassSearch, is_grid, within
+from .options import HUNT_KEYS
+from .settings import ScanSettings, SomeSettings
+from .syntax import parse_options
+from .values import Amount
 
 STEPS = ("background", "check", "fit", "review", "validate")
 # Beside those of the hunt, the keys at the top of the file that hold for every command that has them.
 COMMON = ("range", "seed", "workers", "scheduler", "style", "experiment", "caption")
-OF_CATEGORIES = ("null", "simulation", "truth")  # each belongs to one command
-INPUTS = ("source", "null", "plan", "simulation", "theory")
-LISTS_OF_NUMBERS = ("sigma_poly",)
-SIZES = ("efficiency_error", "resolution_error", "mass_scale_error", "spurious")
 
 
-def _document(path: Path) -> dict[str, Any]:
+@dataclass(frozen=True)
+class _Reader(Generic[SomeSettings]):
+    """Turns the keys of a file in this folder into the settings of one command."""
+
+    command: click.Command
+    kind: type[SomeSettings]
+    folder: Path
+
+    def _defaults(self) -> SomeSettings:
+        """The settings of the command with no option and no source."""
+        options = self.command.make_context(self.command.name, ["a source is required"]).params
+        return self.kind(**parse_options(options | {"source": ()}))
+
+    def settings(self, keys: Keys) -> SomeSettings:
+        """The command's defaults, but for these keys. Each is checked as its option is."""
+        parameters = {str(parameter.name): parameter for parameter in self.command.params}
+        changes: dict[str, Any] = {}
+        for key, value in keys.items():
+            if key in OF_CATEGORIES and key not in parameters:  # it is for another command
+                continue
+            parameter = parameters[checked_choice("key", key, parameters)]
+            setting = toml_values.setting(parameter, value, self.folder)
+            if setting != () or not parameter.multiple:  # output = [] is as no -o
+                changes[key] = setting
+        return replace(self._defaults(), **changes)
+
+    def efficiency(self, value: Any) -> Amount:
+        """That of a category."""
+        return toml_values.amount("efficiency", value, self.folder)
+
+
+def _document(path: Path) -> Keys:
+    """All the keys and tables of the file."""
     from ..io.files import read_text
 
     try:
@@ -35,124 +67,36 @@ def _document(path: Path) -> dict[str, Any]:
         raise InputError(f"It is not valid TOML: {error}.") from error
 
 
-def _word(name: str, item: Any, folder: Path) -> str:
-    if isinstance(item, list | dict | bool):
-        raise InputError(f"{name} cannot be {item!r}.")
-    may_be_file = name in (*TABLES_OR_NUMBERS, "template", "resolution", "mass_scale")
-    beside = name in INPUTS or (may_be_file and (folder / str(item).partition(":")[0]).is_file())
-    return str(folder / str(item)) if beside else str(item)
-
-
-def _shape_word(shape: Any, folder: Path) -> str:
-    """A shape as its own text, or templates [[mass, "FILE"], ...] as 'FILE at MASS and ...'."""
-    if not isinstance(shape, list):
-        return _word("shapes", shape, folder)
-    if not all(isinstance(template, list) and len(template) == 2 for template in shape):
-        raise InputError(f'Templates are written [[mass, "FILE"], ...], and not {shape!r}.')
-    return " and ".join(f"{_word('template', file, folder)} at {mass}" for mass, file in shape)
-
-
-def _effect_word(name: str, value: Any, folder: Path) -> str:
-    """What a nuisance parameter does. A list is the pair for −1σ and +1σ."""
-    if not isinstance(value, list) or name == "name":
-        return _word(name, value, folder)
-    if len(value) != 2:
-        raise InputError(f"{name} must be a pair, for −1σ and for +1σ, and not {value!r}.")
-    if name == "shapes":
-        return PAIR_WORD.join(_shape_word(shape, folder) for shape in value)
-    return PAIR_WORD.join(_word(name, size, folder) for size in value)
-
-
-def _nuisance_word(nuisance: Any, folder: Path) -> Any:
-    if not isinstance(nuisance, dict):
-        return nuisance
-    return ",".join(f"{key}={_effect_word(key, value, folder)}" for key, value in nuisance.items())
-
-
-def _words(parameter: click.Parameter, value: Any, folder: Path) -> list[str]:
-    """The value as it would be written on the command line, where it is checked."""
-    name = str(parameter.name)
-
-    word = partial(_word, name, folder=folder)
-    if isinstance(parameter, click.Option) and parameter.is_flag:
-        if not isinstance(value, bool):
-            raise InputError(f"{name} must be true or false, not {value!r}.")
-        return parameter.opts[-1:] if value else parameter.secondary_opts
-    if name == "columns" and isinstance(value, dict):
-        value = [f"{role}={word(column)}" for role, column in value.items()]
-    if name == "truth":
-        if not isinstance(value, dict):
-            raise InputError(f'truth is written {{NAME = "FILE", ...}}, and not {value!r}.')
-        value = [f"{title}={_word('source', file, folder)}" for title, file in value.items()]
-    if name == "nuisance" and isinstance(value, list):
-        value = [_nuisance_word(nuisance, folder) for nuisance in value]
-    if name in SIZES:
-        value = _effect_word(name, value, folder)
-    if name in LISTS_OF_NUMBERS and isinstance(value, list):
-        value = ",".join(map(word, value))
-    repeated = (parameter.multiple or parameter.nargs == -1) and isinstance(value, list)
-    words = []
-    for item in value if repeated else [value]:
-        if parameter.nargs > 1 and not (isinstance(item, list) and len(item) == parameter.nargs):
-            form = '[mass, "FILE"]' if name == "template" else "[low, high]"
-            raise InputError(
-                f"{name} needs {'a list of ' if parameter.multiple else ''}{form}, not {value!r}."
-            )
-        flag = parameter.opts[-1:] if isinstance(parameter, click.Option) else []
-        words += flag + list(map(word, item if parameter.nargs > 1 else [item]))
-    return words
-
-
-def _options(
-    context: click.Context, command: click.Command, folder: Path, keys: dict[str, Any]
-) -> dict[str, Any]:
-    """Those of a command, checked as it checks them, and a category's efficiency."""
-    if "source" not in keys:
-        raise InputError('It needs the key source = "FILE[:OBJECT]".')
-    known = {str(parameter.name): parameter for parameter in command.params}
-    keys = {key: value for key, value in keys.items() if key in known or key not in OF_CATEGORIES}
-    share = (
-        {"efficiency": _word("efficiency", keys.pop("efficiency"), folder)}
-        if "efficiency" in keys
-        else {}
-    )
-    words = [
-        word
-        for key, value in keys.items()
-        for word in _words(known[checked_choice("key", key, known)], value, folder)
-    ]
-    if keys["source"] == []:  # a search of categories has no source of its own
-        words.append("none")
-    try:
-        return command.make_context(command.name, words, parent=context).params | share
-    except click.UsageError as error:
-        raise InputError(error.format_message()) from error
-
-
-def _keys_for(
-    command: click.Command, scan: click.Command, document: dict[str, Any]
-) -> dict[str, Any]:
-    """Without the keys and the tables of the other commands."""
+def _keys_for(command: click.Command, document: Keys) -> Keys:
+    """The document without the keys and the tables of the other commands."""
     tables = {name: table for name in STEPS if isinstance(table := document.get(name), dict)}
     keys = {key: value for key, value in document.items() if key not in tables}
-    if command is scan:
+    if command.name not in STEPS:
         return keys
-    of_scan = {parameter.name for parameter in scan.params}.difference(HUNT_KEYS, OF_CATEGORIES)
+    of_scan = {field.name for field in fields(ScanSettings)}.difference(HUNT_KEYS, OF_CATEGORIES)
     of_scan -= {parameter.name for parameter in command.params}.intersection(COMMON)
-    own = tables.get(str(command.name), {})
-    if both := set(own).intersection(HUNT_KEYS):
+    of_command = tables.get(str(command.name), {})
+    if misplaced := set(of_command).intersection(HUNT_KEYS):
         raise InputError(
-            f"{min(both)} describes the search, so it goes above the table [{command.name}]."
+            f"{min(misplaced)} describes the search, so it goes above the table [{command.name}]."
         )
-    return {key: value for key, value in keys.items() if key not in of_scan} | own
+    return {key: value for key, value in keys.items() if key not in of_scan} | of_command
+
+
+def read_scan(scan: click.Command, file: Path) -> MassSearch[ScanSettings] | GridSearch:
+    """The search that the file describes, as the command scan sees it."""
+    reader = _Reader(scan, ScanSettings, file.absolute().parent)
+    with within(str(file)):
+        keys = _keys_for(scan, _document(file))
+        return GridSearch.of(keys, reader) if is_grid(keys) else MassSearch.of(keys, reader)
 
 
 def read_search(
-    context: click.Context, command: click.Command, scan: click.Command, file: Path
-) -> MassSearch | GridSearch:
-    """As this command sees it."""
-    parse = partial(_options, context, command, file.absolute().parent)
-    try:
-        return search_of(_keys_for(command, scan, _document(file)), parse)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
+    command: click.Command, kind: type[SomeSettings], file: Path
+) -> MassSearch[SomeSettings]:
+    """The search that the file describes, as a command that takes no grid sees it."""
+    with within(str(file)):
+        keys = _keys_for(command, _document(file))
+        if is_grid(keys):
+            raise InputError(f"{command.name} is for a search in the mass alone, and not a grid.")
+        return MassSearch.of(keys, _Reader(command, kind, file.absolute().parent))
