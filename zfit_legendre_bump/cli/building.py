@@ -178,7 +178,7 @@ def build_hunt(settings: Settings, whole_search: Settings | None = None) -> Bump
         coordinate=settings.coordinate,
         lump=settings.lump,
         components=components,
-        adapt=settings.plan or settings.adapt,
+        adapt=str(settings.plan) if settings.plan else settings.adapt,
     )
     return BumpHunt(
         spectrum,
