@@ -5,11 +5,13 @@ import click
 
 @click.command("compile")
 def compile_engine() -> None:
-    """Compile the whole fit engine now, so that no later run has to.
+    """Compile the whole fit engine, so that no later run has to.
 
-    This is for a container image or a shared folder. The code is kept in NUMBA_CACHE_DIR if that is
-    set. It serves the same installation on the same model of CPU, or on any model if
-    NUMBA_CPU_NAME=generic is set both now and later. Later runs must be able to write in its folder.
+    This takes a few minutes, and is for a container image or a shared folder.
+
+    The code is kept in NUMBA_CACHE_DIR if that is set, and later runs must be able to write there.
+    It serves the same installation on the same model of CPU, or on any model if
+    NUMBA_CPU_NAME=generic is set both now and later.
     """
     from ..studies.compiled_code import cache_folders, check_compiled_code_is_kept
     from ..studies.compiling import SEARCHES
