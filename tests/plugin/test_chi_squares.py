@@ -38,12 +38,12 @@ def analysis(events=2e4, signal=250, scale=1.0, extended=True, options=None, lma
 
 
 @pytest.mark.filterwarnings("ignore:The fit is flagged")
-@pytest.mark.parametrize(("events", "scale"), [(2e4, 1.0), (2e4, 2.5), (400, 1.0)])
+@pytest.mark.parametrize(("events", "scale"), [(2e4, 1.0), (2e4, 2.5), (250, 1.0)])
 def test_the_envelope_is_that_of_least_squares(events, scale):
-    """With 400 events some bins are empty, and zfit ignores those."""
+    """With 250 events some bins are empty, and zfit ignores those."""
     made = analysis(events, 2 * events**0.5, scale)
     result = lb.EnvelopeMinimizer(method=FAMILY).minimize(made.loss)
-    assert (made.counts == 0).any() == (events == 400)
+    assert (made.counts == 0).any() == (events == 250)
     nodes = np.add.outer(EDGES[1:] + EDGES[:-1] - 2, np.array([-1, 1]) * 0.01 / 3**0.5)
     modes = legvander(nodes, 3).mean(axis=1)
     weights = (made.counts > 0) / np.sqrt(made.variances + (made.counts == 0))
@@ -111,4 +111,4 @@ def test_hepstats_gets_the_z_and_the_limit_of_a_chi_square():
 
 def test_empty_bins_that_are_not_ignored_are_refused():
     with pytest.raises(lb.InputError, match="'empty': 'ignore'"):
-        lb.EnvelopeMinimizer().minimize(analysis(400, options={"empty": False}).loss)
+        lb.EnvelopeMinimizer().minimize(analysis(250, options={"empty": False}).loss)

@@ -35,12 +35,12 @@ def analysis(signal=120, lifetime=0.6, weights=None, **legendre):
     background = lb.UnbinnedLegendre(MASS, **legendre)
     terms = [
         zfit.pdf.ProductPDF(
-            [zfit.pdf.Gauss(2.0, 0.08, MASS), zfit.pdf.Exponential(slow, TIME)], extended=n
+            [zfit.pdf.Exponential(slow, TIME), zfit.pdf.Gauss(2.0, 0.08, MASS)], extended=n
         ),
         zfit.pdf.ProductPDF([zfit.pdf.Exponential(fast, TIME), background], extended=b),
     ]
     data = zfit.Data(np.c_[times, masses], obs=TIME * MASS, weights=weights)
-    loss = zfit.loss.ExtendedUnbinnedNLL(zfit.pdf.SumPDF(terms, obs=MASS * TIME), data)
+    loss = zfit.loss.ExtendedUnbinnedNLL(zfit.pdf.SumPDF(terms, obs=TIME * MASS), data)
     return SimpleNamespace(**locals())
 
 
@@ -98,7 +98,7 @@ def test_both_calculators_expect_the_limit_that_the_error_implies():
     grid = POIarray(made.n, np.linspace(5, 75, 6))
     calculators = (
         lb.EnvelopeCalculator(made.loss),
-        AsymptoticCalculator(made.loss, minimizer, [[40, 20]]),
+        AsymptoticCalculator(made.loss, minimizer, [[20, 40]]),
     )
     ours, stock = (
         UpperLimit(c, grid, POI(made.n, 0)).upperlimit(printlevel=0) for c in calculators
@@ -136,8 +136,8 @@ def test_what_is_refused_is_named_with_a_remedy():
         lb.EnvelopeMinimizer().minimize(made.loss)
 
     def fit(*factors):
-        product = zfit.pdf.ProductPDF(list(factors), extended=made.b)
-        data = zfit.Data(np.c_[made.masses, made.times], obs=MASS * TIME)
+        product = zfit.pdf.ProductPDF(factors[::-1], extended=made.b)
+        data = zfit.Data(np.c_[made.times, made.masses], obs=TIME * MASS)
         loss = zfit.loss.ExtendedUnbinnedNLL(zfit.pdf.SumPDF([made.terms[0], product]), data)
         lb.EnvelopeMinimizer().minimize(loss)
 

@@ -22,7 +22,7 @@ RISEN = 100.0  # so many events below the core show that the spectrum has a thre
 
 def core_of(grid: Grid, mass: float) -> Floats:
     """How far each cell lies under the signal, from 0 to 1. A Gaussian stands in for that."""
-    shares = np.diff(ndtr(grid.places - grid.place_of(mass)))
+    shares = np.diff(ndtr(grid.positions - grid.position_of(mass)))
     return np.minimum(shares / CORE_SHARE, 1.0)
 
 

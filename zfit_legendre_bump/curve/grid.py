@@ -68,13 +68,13 @@ class Grid:
         return 0.5 * (edges[1:] + edges[:-1])
 
     @cached_property
-    def places(self) -> Floats:
+    def positions(self) -> Floats:
         """The knots, counted in σ."""
-        return self.category.places[self.borders]
+        return self.category.positions[self.borders]
 
-    def place_of(self, masses: ArrayLike) -> Floats:
+    def position_of(self, masses: ArrayLike) -> Floats:
         """The positions of these masses, counted in σ as those of the knots are."""
-        return np.asarray(np.interp(np.asarray(masses, float), self.edges, self.places))
+        return np.asarray(np.interp(np.asarray(masses, float), self.edges, self.positions))
 
     def part(self, cells: slice) -> "Grid":
         """The grid of these cells alone."""
@@ -84,8 +84,8 @@ class Grid:
 
     def around(self, mass: float, length: float) -> slice:
         """The cells in so many σ about a mass. At an end they move inward."""
-        positions = self.places
-        low = max(min(self.place_of(mass) - length / 2, positions[-1] - length), positions[0])
+        positions = self.positions
+        low = max(min(self.position_of(mass) - length / 2, positions[-1] - length), positions[0])
         middles = 0.5 * (positions[1:] + positions[:-1])
         start, stop = middles.searchsorted([low, low + length]).tolist()
         return slice(start, stop)
@@ -131,7 +131,7 @@ def coordinate_for(category: Category, bins: slice) -> str:
     if given := category.background.coordinate:
         return "given" if callable(given) else given
     edges = category.spectrum.edges[bins.start : bins.start + 2]
-    sigma = np.diff(edges) / np.diff(category.places[bins.start : bins.start + 2])
+    sigma = np.diff(edges) / np.diff(category.positions[bins.start : bins.start + 2])
     return "log" if edges[0] > CELL * sigma.item() else "linear"
 
 
@@ -140,7 +140,7 @@ def _borders(category: Category, bins: slice, usable: NDArray[np.bool_]) -> NDAr
 
     From the first bin on, each cell ends at the edge nearest to its length, or where a veto does.
     """
-    positions = category.places[bins.start : bins.stop + 1]
+    positions = category.positions[bins.start : bins.stop + 1]
     starts = np.arange(len(usable))
     stops = (0.5 * (positions[1:] + positions[:-1])).searchsorted(positions[:-1] + 1.001 * CELL)
     changes = np.append(np.flatnonzero(np.diff(usable)) + 1, len(usable))

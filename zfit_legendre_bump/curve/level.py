@@ -16,7 +16,7 @@ from .spline import Spline
 def floor_by_bin(spline: Spline, cells: slice) -> Floats:
     """The least background in each bin of these cells, which is FLOOR events per σ."""
     bins = spline.grid.bins_of(cells)
-    return FLOOR * np.diff(spline.grid.category.places[bins.start : bins.stop + 1])
+    return FLOOR * np.diff(spline.grid.category.positions[bins.start : bins.stop + 1])
 
 
 class CurveLevel(Level):

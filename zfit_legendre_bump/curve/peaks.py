@@ -32,9 +32,9 @@ def first_order_z(spline: Spline) -> tuple[Floats, Floats]:
     grid = spline.grid
     halves = np.arange(1, 2 * len(grid)) / 2
     knots = np.arange(len(grid) + 1)
-    positions = np.interp(halves, knots, grid.places)
+    positions = np.interp(halves, knots, grid.positions)
     borders = halves.astype(int)[:, None] + np.arange(-NEIGHBOURS, NEIGHBOURS + 2)
-    shapes = np.diff(ndtr(grid.places.take(borders, mode="clip") - positions[:, None]))
+    shapes = np.diff(ndtr(grid.positions.take(borders, mode="clip") - positions[:, None]))
     cells = borders[:, :-1].clip(0, len(grid) - 1)
 
     # The counting experiment that has the same z and the same skew.
@@ -47,7 +47,7 @@ def first_order_z(spline: Spline) -> tuple[Floats, Floats]:
     z = np.sqrt(2 * kl_div(expected + np.maximum(excess, 0.0), expected).clip(0.0))
 
     # A spline with n parameters in each σ leaves erfc(π n) of a Gaussian's information.
-    densities = np.interp(halves - 0.5, knots[:-1], spline.leverages / np.diff(grid.places))
+    densities = np.interp(halves - 0.5, knots[:-1], spline.leverages / np.diff(grid.positions))
     left = erfc(math.pi * densities.clip(0.0, 2 / SHORTEST_WAVE))
     return np.interp(halves, knots, grid.edges), z / np.sqrt(left)
 
@@ -56,11 +56,11 @@ def _candidates(spline: Spline, tried: Sequence[float]) -> list[FoundPeak]:
     """The excesses that are the largest within reach of their echoes, and not where one has been tried."""
     grid = spline.grid
     masses, z = first_order_z(spline)
-    positions = grid.place_of(masses)
-    taken = grid.place_of([*tried, *(peak.mass for peak in spline.peaks)])
+    positions = grid.position_of(masses)
+    taken = grid.position_of([*tried, *(peak.mass for peak in spline.peaks)])
     allowed = (np.abs(positions[:, None] - taken) > APART).all(axis=1)
     # Nearer to an end, a peak cannot be told from a bend.
-    allowed &= np.abs(positions[:, None] - grid.places[[0, -1]]).min(axis=1) > APART / 2
+    allowed &= np.abs(positions[:, None] - grid.positions[[0, -1]]).min(axis=1) > APART / 2
     allowed &= grid.usable[grid.edges.searchsorted(masses) - 1]
     z = np.where(allowed, z, 0.0)
     peaks = []
@@ -127,7 +127,7 @@ def refined(spline: Spline) -> Spline:
         for k in np.argsort(-spline.peak_yields).tolist():
             peak = _moved(spline, spline.peaks[k], *steps[k].clip(-LONGEST_STEP, LONGEST_STEP))
             peak = peak._replace(stretch=max(peak.stretch, 1 / MOST_STRETCH))
-            positions = spline.grid.place_of([peak.mass, *(other.mass for other in peaks)])
+            positions = spline.grid.position_of([peak.mass, *(other.mass for other in peaks)])
             is_apart = (np.abs(positions[1:] - positions[0]) > APART / 2).all()
             if is_apart and peak.stretch < MOST_STRETCH and _exists(spline, peak):
                 peaks.append(peak)
@@ -138,7 +138,7 @@ def refined(spline: Spline) -> Spline:
 
 def _is_taken(spline: Spline, mass: float) -> bool:
     """True if one of the spline's peaks lies within APART σ of this mass."""
-    positions = spline.grid.place_of([mass, *(peak.mass for peak in spline.peaks)])
+    positions = spline.grid.position_of([mass, *(peak.mass for peak in spline.peaks)])
     return bool((np.abs(positions[1:] - positions[0]) < APART).any())
 
 
@@ -151,8 +151,8 @@ def _with_more(spline: Spline, peaks: Sequence[FoundPeak]) -> Spline:
 def _narrow_maxima(spline: Spline) -> list[FoundPeak]:
     """The spline's own maxima that are as sharp as a peak. With few events it follows one at little cost."""
     grid = spline.grid
-    positions = 0.5 * (grid.places[1:] + grid.places[:-1])
-    slopes = np.diff(np.log(spline.fit.smooth / np.diff(grid.places))) / np.diff(positions)
+    positions = 0.5 * (grid.positions[1:] + grid.positions[:-1])
+    slopes = np.diff(np.log(spline.fit.smooth / np.diff(grid.positions))) / np.diff(positions)
     bends = 2 * np.diff(slopes) / (positions[2:] - positions[:-2])
     is_top = (slopes[:-1] > 0) & (slopes[1:] < 0) & (bends < -(HUMP**-2)) & grid.usable[1:-1]
     return [FoundPeak(mass, 1.0) for mass in grid.centres[1:-1][is_top].tolist()]

@@ -41,7 +41,7 @@ FIRST_WAVE = 25.0  # in σ: the shortest that is followed before the roughness h
 
 def roughness_for(grid: Grid, degree: int, wave: float) -> Floats:
     """The roughness of each cell at which, with one event in it, it follows waves down to so many σ."""
-    phases = 2 * math.pi * np.diff(grid.places) / wave
+    phases = 2 * math.pi * np.diff(grid.positions) / wave
     return 2 * degree * np.log(phases) - (2 * degree - 1) * np.log(grid.widths)
 
 
@@ -60,7 +60,7 @@ def with_half_an_event(grid: Grid, counted: Floats) -> Floats:
 
     It is a half if they have no events, and fades as those come.
     """
-    sizes = np.diff(grid.places) * counted
+    sizes = np.diff(grid.positions) * counted
     return grid.counts + sizes / (sizes.sum() * (2 + grid.counts @ counted) + 1e-100)
 
 

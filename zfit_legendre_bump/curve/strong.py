@@ -51,7 +51,7 @@ def _clusters(spline: Spline) -> list[list[FoundPeak]]:
     clusters: list[list[FoundPeak]] = []
     reached = -math.inf
     for peak in sorted(spline.peaks):
-        position = spline.grid.place_of(peak.mass).item()
+        position = spline.grid.position_of(peak.mass).item()
         if position - APART * peak.stretch > reached:
             clusters.append([])
         clusters[-1].append(peak)
@@ -64,7 +64,7 @@ def _is_one_hump(spline: Spline, cluster: Sequence[FoundPeak]) -> bool:
     yields = np.array([spline.peak_yields[spline.peaks.index(peak)] for peak in cluster]) + 1e-9
     masses, stretches = np.transpose(cluster)
     mass = float(np.average(masses, weights=yields))
-    distances = spline.grid.place_of(masses) - spline.grid.place_of(mass)
+    distances = spline.grid.position_of(masses) - spline.grid.position_of(mass)
     width = math.sqrt(np.average(distances**2 + stretches**2, weights=yields))
     hump = FoundPeak(mass, max(width, HUMP))
     others = [peak for peak in spline.peaks if peak not in cluster]
@@ -88,7 +88,7 @@ def with_strong_peaks(spline: Spline) -> Spline:
             return spline
         dropped: list[FoundPeak] = []
         for peak in weak:
-            positions = spline.grid.place_of([peak.mass, *(other.mass for other in dropped)])
+            positions = spline.grid.position_of([peak.mass, *(other.mass for other in dropped)])
             if (np.abs(positions[1:] - positions[0]) > SHORTEST_WAVE).all():
                 dropped.append(peak)
         kept = sorted(peak for peak in spline.peaks if peak not in dropped)

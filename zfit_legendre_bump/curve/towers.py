@@ -48,7 +48,7 @@ def _fitted(grid: Grid, tops: np.ndarray, excess: Floats, level: Floats) -> list
         shapes = np.transpose(weights * np.array([*map(grid.peak_shape, peaks_at(values)), level]))
         return shapes @ np.linalg.lstsq(shapes, excess * weights)[0] - excess * weights
 
-    reach = np.append(np.diff(grid.places)[tops], np.full(len(tops), math.log(MOST_STRETCH)))
+    reach = np.append(np.diff(grid.positions)[tops], np.full(len(tops), math.log(MOST_STRETCH)))
     best = least_squares(
         residuals, 0 * reach, bounds=(-reach, reach), diff_step=1e-3, max_nfev=30
     ).x

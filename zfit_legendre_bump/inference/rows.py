@@ -21,7 +21,7 @@ Errors = dict[float, InputError | FitError]
 
 def _numbers_per_mass(category: Category, windows: Windows) -> int:
     """Roughly how many numbers the arrays of one mass hold."""
-    table = 300 * int(category.window) if category.pulls else 0
+    table = 300 * int(category.window) if category.nuisance_parameters else 0
     return int(windows.bins.max()) * category.family.parameters + table
 
 

@@ -19,7 +19,7 @@ from .shapes.base import Pinned, Signal
 from .shapes.components import Component
 from .survey.hard_edges import Survey, positions_in_sigma, survey_of
 from .survey.scatter import Scatter, scatter_of
-from .systematics import EFFECTS, Pull, Systematics, pulls_of
+from .systematics import EFFECTS, NuisanceParameter, Systematics, nuisance_parameters_of
 from .windows import Windows, check_inside, filled_range, find_windows
 
 NARROWEST = 6.0  # in σ: a narrower spectrum is a mistake, most likely of units
@@ -47,7 +47,7 @@ class Category:
     chi_square: ChiSquare | None = None  # in the place of the Poisson deviance
     pinned: bool = False  # the signal has its own yield, or there is none; its strength is 1
     # If any nuisance parameter is named or common, all are here, and systematics is empty.
-    named_pulls: tuple[Pull, ...] = ()
+    named_nuisance_parameters: tuple[NuisanceParameter, ...] = ()
     index: int = 0  # among the categories of its search
     name: str = ""
     survey: Survey | None = None
@@ -72,9 +72,9 @@ class Category:
         return tuple(name for name, component in pairs if component.has_column)
 
     @cached_property
-    def pulls(self) -> tuple[Pull, ...]:
+    def nuisance_parameters(self) -> tuple[NuisanceParameter, ...]:
         """The nuisance parameters of all its systematics."""
-        return (*pulls_of(self.systematics), *self.named_pulls)
+        return (*nuisance_parameters_of(self.systematics), *self.named_nuisance_parameters)
 
     @cached_property
     def family(self) -> Family:
@@ -123,21 +123,25 @@ class Category:
     @cached_property
     def floats(self) -> bool:
         """True if it has systematics or floating shape parameters."""
-        return bool(self.pulls) or self.shapes_float
+        return bool(self.nuisance_parameters) or self.shapes_float
 
     @cached_property
     def shapes_float(self) -> bool:
         """True if the signal or a component has a floating parameter."""
         return self.signal.floats or any(component.shape.floats for component in self.components)
 
-    def with_pulls(self, parameters: Sequence[Pull]) -> "Category":
+    def with_nuisance_parameters(self, parameters: Sequence[NuisanceParameter]) -> "Category":
         """The category with these named or common nuisance parameters after those that it has."""
-        return replace(self, systematics=Systematics(), named_pulls=(*self.pulls, *parameters))
+        return replace(
+            self,
+            systematics=Systematics(),
+            named_nuisance_parameters=(*self.nuisance_parameters, *parameters),
+        )
 
     def effects(self, windows: Windows) -> Floats:
         """What its nuisance parameters do to the signal, (parameter, odd or even, effect, mass)."""
         given = windows.masses, windows.sigmas, self.efficiencies(windows.masses)
-        effects = np.array([parameter.effects(*given) for parameter in self.pulls])
+        effects = np.array([parameter.effects(*given) for parameter in self.nuisance_parameters])
         return effects.reshape(-1, 2, len(EFFECTS), len(windows.masses))
 
     def sees_signal_at(self, mass: float) -> bool:
@@ -187,10 +191,10 @@ class Category:
         return find_windows(self.spectrum, masses, sigmas, self.window, self.family.parameters + 1)
 
     @property
-    def places(self) -> Floats:
+    def positions(self) -> Floats:
         """The edges of the bins, counted in σ."""
         assert self.survey
-        return self.survey.places
+        return self.survey.positions
 
     @property
     def most_modes(self) -> int:
@@ -280,7 +284,7 @@ class Category:
             signal=Pinned(self.signal) if self.signal.floats else self.signal,
             background=replace(self.background, components=components),
             systematics=Systematics(),
-            named_pulls=(),
+            named_nuisance_parameters=(),
             constraints=None,
         )
 

@@ -45,7 +45,7 @@ class Family:
     submodels: tuple[Modes, ...]
     competing: int  # all of them, unless the user's list leaves out the wide model
     modes: NDArray[np.int64]  # in the order of their columns
-    places: NDArray[np.int64]  # the column of each
+    column_indices: NDArray[np.int64]  # the column of each
     members: NDArray[np.bool_]
     shared: int
     degrees: NDArray[np.int64]  # the modes without the optional terms
@@ -139,7 +139,7 @@ def build_family(
     members = np.array(
         [[True] * components + [m in s for m in order.tolist()] for s in submodels], bool
     )
-    places = components + np.arange(len(order))
+    column_indices = components + np.arange(len(order))
     charges = [
         1.0 if mode < FIRST_OPTIONAL else term_charges[mode - FIRST_OPTIONAL]
         for mode in order.tolist()
@@ -148,7 +148,7 @@ def build_family(
         submodels=submodels,
         competing=len(subsets),
         modes=order,
-        places=places,
+        column_indices=column_indices,
         members=members,
         shared=components + len(shared),
         degrees=order[order < FIRST_OPTIONAL],

@@ -11,8 +11,8 @@ from ..spectrum import Floats
 from .parameters import Fixed, Nuisance, at_masses, check_fixed
 
 Size: TypeAlias = Fixed | tuple[Fixed, Fixed]
-PULLS = ("efficiency", "resolution", "mass_scale")
-EFFECTS = (*PULLS, "spurious")
+RELATIVE_EFFECTS = ("efficiency", "resolution", "mass_scale")
+EFFECTS = (*RELATIVE_EFFECTS, "spurious")
 LARGEST_SIZES = {"efficiency": 0.5, "resolution": 0.3, "mass_scale": 0.5, "spurious": math.inf}
 LARGEST_PULL = 10.0  # further out, a stretched signal would start to imitate the background
 
@@ -126,7 +126,7 @@ def _check_shift(shifts: Floats, masses: Floats, sigmas: Floats) -> None:
         )
 
 
-class Pull(NamedTuple):
+class NuisanceParameter(NamedTuple):
     """One nuisance parameter, and what it does in one category."""
 
     name: str
@@ -148,20 +148,24 @@ class Pull(NamedTuple):
         return effects
 
 
-def pulls_of(systematics: Systematics, common: bool = False) -> list[Pull]:
+def nuisance_parameters_of(
+    systematics: Systematics, common: bool = False
+) -> list[NuisanceParameter]:
     """The nuisance parameters of a Systematics: one if it has a name, and else one for each size."""
     if systematics.name:
-        return [Pull(systematics.name, systematics, True, common)]
+        return [NuisanceParameter(systematics.name, systematics, True, common)]
     prefix = "common_" if common else ""
     parts = {effect: getattr(systematics, effect) for effect in EFFECTS}
     parameters = [
-        Pull(prefix + effect, Systematics(**{effect: size}), common, common)
+        NuisanceParameter(prefix + effect, Systematics(**{effect: size}), common, common)
         for effect, size in parts.items()
         if size != 0
     ]
     if systematics.shapes:
         parameters.append(
-            Pull(prefix + "shapes", Systematics(shapes=systematics.shapes), common, common)
+            NuisanceParameter(
+                prefix + "shapes", Systematics(shapes=systematics.shapes), common, common
+            )
         )
     return parameters
 

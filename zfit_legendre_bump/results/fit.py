@@ -28,7 +28,7 @@ from ..io.export.records import ProfileRecord
 from ..io.export.writers import write_table
 from ..model.arrays.channel import Channel
 from ..model.families import FIRST_OPTIONAL
-from ..model.systematics import PULLS
+from ..model.systematics import RELATIVE_EFFECTS
 from ..solver import problem as row
 from ..spectrum import Columns, Floats, Immutable
 from ..toys.expected import BANDS, DEFAULT_TOYS
@@ -63,15 +63,19 @@ class WindowFit(Immutable):
     def of(cls, channel: Channel, fit: Solution) -> "WindowFit":
         """One category's part of a fit, with its parameters by name."""
         modes = channel.family.submodels[fit.submodel]
-        column_of = dict(zip(channel.family.modes.tolist(), channel.family.places, strict=True))
+        column_of = dict(
+            zip(channel.family.modes.tolist(), channel.family.column_indices, strict=True)
+        )
         parameters = {
             channel.family.term_name(mode, "a"): float(fit.linear[column_of[mode]])
             for mode in modes
         }
         parameters |= zip(channel.linear_names, fit.linear.tolist(), strict=False)
         parameters |= zip((n.name for n in channel.nuisances), fit.nuisances.tolist(), strict=True)
-        if not {f"{name}_pull" for name in PULLS}.isdisjoint(parameters):  # the three come together
-            parameters = {f"{name}_pull": 0.0 for name in PULLS} | parameters
+        if not {f"{name}_pull" for name in RELATIVE_EFFECTS}.isdisjoint(
+            parameters
+        ):  # the three come together
+            parameters = {f"{name}_pull": 0.0 for name in RELATIVE_EFFECTS} | parameters
         kept = channel.data.counts[0], fit.background, fit.signal, np.ones(len(fit.total))
         by_bin = np.full((4, len(channel.edges) - 1), np.nan)
         by_bin[:, channel.source - channel.first_bin] = np.array(kept) * channel.weights

@@ -59,7 +59,7 @@ def _extras(category: Category) -> dict[str, Any]:
         "nuisances": [
             described(nuisance.systematics)
             | {"name": nuisance.name, "shared": nuisance.shared, "common": nuisance.common}
-            for nuisance in category.named_pulls
+            for nuisance in category.named_nuisance_parameters
         ],
     }
     return {name: value for name, value in extras.items() if value}

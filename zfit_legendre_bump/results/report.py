@@ -43,7 +43,7 @@ def _fit_sections(fit: FitResult, with_impacts: bool) -> Iterator[str]:
     from ..plotting.canvas import as_html_image as image
 
     yield fit._repr_html_() + image(fit.plot, "The fit")
-    if with_impacts and any(category.pulls for category in fit._local.categories):
+    if with_impacts and any(category.nuisance_parameters for category in fit._local.categories):
         impacts = fit.impacts()
         yield f"<h3>Pulls and impacts</h3>{image(impacts.plot, 'Pulls and impacts')}{impacts._repr_html_()}"
 

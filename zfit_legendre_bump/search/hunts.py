@@ -18,7 +18,7 @@ from ..model.families import checked_penalty
 from ..model.parameters import Fixed, check_fixed
 from ..model.plan import stored_versions
 from ..model.shapes.components import Component
-from ..model.systematics import Systematics, checked_systematics, pulls_of
+from ..model.systematics import Systematics, checked_systematics, nuisance_parameters_of
 from ..model.tables import check_units
 from ..results.background_fit import BackgroundFit
 from ..spectrum import Spectrum
@@ -101,7 +101,12 @@ def _check_within_reach(category: Category) -> None:
 
 
 def _check_units(category: Category) -> None:
-    settings = [category.signal, category.components, category.systematics, category.named_pulls]
+    settings = [
+        category.signal,
+        category.components,
+        category.systematics,
+        category.named_nuisance_parameters,
+    ]
     check_units([*settings, category.efficiency], unit_of(category.spectrum.label))
 
 
@@ -192,7 +197,9 @@ class BumpHunt(Search):
             constraints=as_constraints(constraints, background.components),
         )
         if named:
-            category = category.with_pulls([pull for source in named for pull in pulls_of(source)])
+            category = category.with_nuisance_parameters(
+                [pull for source in named for pull in nuisance_parameters_of(source)]
+            )
         _check_units(category)
         _check_within_reach(category)
         category = projected(category) if data._is_projected else category.surveyed()
@@ -291,14 +298,22 @@ class CombinedHunt(Search):
             raise InputError(f"{len(hunts)} categories need as many different names: {names!r}.")
         first = hunts[0]._model.categories[0]
         unnamed, named = _with_shapes(systematics, float(np.median(first.spectrum.centres)))
-        common = [pull for source in (unnamed, *named) for pull in pulls_of(source, common=True)]
+        common = [
+            pull
+            for source in (unnamed, *named)
+            for pull in nuisance_parameters_of(source, common=True)
+        ]
         has_shapes = any(pull.systematics.shapes for pull in common)
         if has_shapes and any(hunt._model.categories[0].signal != first.signal for hunt in hunts):
             raise InputError(
                 "The categories have different signals, so they cannot have common shapes at ±1σ. "
                 "Give each hunt a Systematics with its own shapes, under the same name."
             )
-        own_names = {pull.name for hunt in hunts for pull in hunt._model.categories[0].named_pulls}
+        own_names = {
+            pull.name
+            for hunt in hunts
+            for pull in hunt._model.categories[0].named_nuisance_parameters
+        }
         if both := own_names & {pull.name for pull in common}:
             raise InputError(
                 f"{min(both)!r} is common and also in a category, where it would count twice."
@@ -308,7 +323,7 @@ class CombinedHunt(Search):
             for k, (hunt, share, name) in enumerate(zip(hunts, efficiencies, names, strict=True))
         )
         if common or own_names:
-            categories = tuple(category.with_pulls(common) for category in categories)
+            categories = tuple(category.with_nuisance_parameters(common) for category in categories)
         _check_overlap(categories)
         check_alike(categories)
         for category in categories:

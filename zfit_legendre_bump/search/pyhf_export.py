@@ -51,8 +51,10 @@ class _Channel:
         self._free_columns = np.zeros((0, len(fit.total)))
         self.settings: list[dict[str, Any]] = []
         # Systematics are expanded about their nominal values, as is usual; other shapes about the fit.
-        self._shapes = len(channel.nuisances) - len(category.pulls)
-        self._centre = np.append(fit.nuisances[: self._shapes], np.zeros(len(category.pulls)))
+        self._shapes = len(channel.nuisances) - len(category.nuisance_parameters)
+        self._centre = np.append(
+            fit.nuisances[: self._shapes], np.zeros(len(category.nuisance_parameters))
+        )
         self._signal, self._background = self._parts(self._centre)
         self._modifiers: list[list[Any]] = [[{"name": POI, "type": "normfactor", "data": None}], []]
 

@@ -168,7 +168,7 @@ def _category(category: Category, masses: Floats) -> list[Any]:
         *(category.spectrum, category.signal, category.efficiency, category.vetoes),
         *(category.method.name, category.penalty, category.window, category.pvalue_from),
         *(background.modes, background.link, background.shape, background.components),
-        *(background.adapt, background.lump, category.most_modes, category.pulls),
+        *(background.adapt, background.lump, category.most_modes, category.nuisance_parameters),
     ]
     return [_setting(settings, category, masses), resolutions, coordinate, constraints]
 

@@ -29,7 +29,7 @@ def _linear_columns(channel: Channel, problems: Problems) -> tuple[Floats, Float
     wide = len(family.submodels) - 1
     fit = query(problems, truth, np.array([[wide, wide + 1, 0.0, 0.0]]), fits=True)
     total = np.nan_to_num(fit.total[0, : columns.shape[1]], nan=1.0)
-    columns[family.places] *= total / columns[family.places[0]]
+    columns[family.column_indices] *= total / columns[family.column_indices[0]]
     return columns, total - np.nan_to_num(fit.parameters[0]) @ columns
 
 

@@ -41,7 +41,9 @@ def _allowance(local: ModelAtMass, error: float) -> tuple[float, float]:
 def _without_small_systematics(local: ModelAtMass, profile: Profile) -> Profile:
     """The nominal model on the same data, or the profile itself if its systematics are not small."""
     categories = local.categories
-    if not any(c.pulls for c in categories) or any(c.shapes_float for c in categories):
+    if not any(c.nuisance_parameters for c in categories) or any(
+        c.shapes_float for c in categories
+    ):
         return profile
     rise, shift = _allowance(local, profile.scale)
     if rise + 1.5 * shift > SMALL:

@@ -62,7 +62,7 @@ class ModelChoice(Choice):
 def narrow_order(category: Category, bins: slice) -> int:
     """The highest mode of the cautious window. Vetoes and wide bins leave room for fewer."""
     usable = category.usable[bins]
-    length = np.diff(category.places[bins.start : bins.stop + 1]) @ usable
+    length = np.diff(category.positions[bins.start : bins.stop + 1]) @ usable
     orders = NARROW_ORDER, round(NARROW_ORDER * length / NARROW_SIZE), usable.sum() - SPARE_BINS
     return max(int(min(orders)), 1)
 

@@ -56,7 +56,7 @@ class CurveSidebands(Sidebands):
 def window_length(blind: Spline, mass: float) -> float:
     """The length of the window in σ: the user's, or more if the signal has long tails."""
     grid = blind.grid
-    distances = np.abs(grid.place_of(grid.centres) - grid.place_of(mass))
+    distances = np.abs(grid.position_of(grid.centres) - grid.position_of(mass))
     order = np.argsort(distances)
     within = np.cumsum(blind.cells.shapes[order, -1])
     reach = distances[order[within.searchsorted((1 - OUTSIDE) * within[-1])]]
@@ -84,10 +84,10 @@ def _under_signal(blind: Spline, mass: float) -> float:
     """The effective background events in a Gaussian's effective width."""
     grid = blind.grid
     background = blind.fit.total - blind.peak_yields[-1] * blind.cells.shapes[:, -1]
-    sizes = np.diff(grid.places)
-    middles = grid.places[1:] - sizes / 2
+    sizes = np.diff(grid.positions)
+    middles = grid.positions[1:] - sizes / 2
     density = np.interp(
-        grid.place_of(mass), middles[grid.usable], (background / sizes)[grid.usable]
+        grid.position_of(mass), middles[grid.usable], (background / sizes)[grid.usable]
     )
     return SIGNAL_WIDTH * (max(float(density), 0.0) + FLOOR)
 
@@ -109,11 +109,11 @@ def _following(category: Category, bins: slice, mass: float) -> Floats | float:
 def _other_peaks(blind: Spline, cells: slice) -> tuple[list[FoundPeak], Floats | float]:
     """The found peaks in or just beside some cells, and by bin the effective events of those further away."""
     grid = blind.grid
-    low, high = grid.places[[cells.start, cells.stop]]
+    low, high = grid.positions[[cells.start, cells.stop]]
     near = []
     tails: Floats | float = 0.0
     for peak, events in zip(blind.peaks[:-1], blind.peak_yields, strict=False):
-        if low - APART < grid.place_of(peak.mass) < high + APART:
+        if low - APART < grid.position_of(peak.mass) < high + APART:
             near.append(peak)
         else:
             tails = tails + events * grid.peak_by_bin(peak, cells)
@@ -178,7 +178,7 @@ def cautious_model(category: Category, blind: Spline, mass: float) -> Category:
     weights = category.spectrum.weights[bins]
     smooth = grid.integrals(cells, blind.fit.pieces)[:, 0] + floor_by_bin(blind, cells)
     peaks, tails = _other_peaks(blind, cells)
-    x = to_unit_interval(category.places[bins.start : bins.stop + 1])
+    x = to_unit_interval(category.positions[bins.start : bins.stop + 1])
     modes = legendre.legvander(0.5 * (x[1:] + x[:-1]), narrow_order(category, bins)).T
     window = AdaptedWindow(
         mass,

@@ -72,7 +72,7 @@ class Regularised(Parabola):
         family = self.channels[0].family
         if problems.curves.exponent:  # a saved plan may ask for it
             raise InputError("Ridge and LASSO need the linear link.")
-        scaled = np.eye(family.parameters)[family.places] * 2
+        scaled = np.eye(family.parameters)[family.column_indices] * 2
         scaled /= np.sqrt((2 * family.modes[:, None] + 1) * (events + 1))
         return type(self)._with_term(problems, scaled[family.modes > 0], strength)
 

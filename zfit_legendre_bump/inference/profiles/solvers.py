@@ -117,5 +117,5 @@ def points(
         )
     parts, centres = _parts(arrays, data, families)
     minimised = general.query(parts, centres, np.array(ranges, float, order="C"))
-    pulls = [minimised.pulls[:, part.places] for part in parts]
+    pulls = [minimised.pulls[:, part.pull_indices] for part in parts]
     return Points(minimised.value, minimised.slope, minimised.strength, minimised.submodels, pulls)

@@ -72,7 +72,7 @@ class _FloatingWindow:
         if category.constraints:
             self.of_shapes, self.surcharge = category.constraints(self.of_shapes)
         self.nuisances = self.of_shapes + tuple(
-            parameter.nuisance() for parameter in category.pulls
+            parameter.nuisance() for parameter in category.nuisance_parameters
         )
         self._start = np.array([nuisance.value for nuisance in self.of_shapes])
 
@@ -267,12 +267,14 @@ def _modes(category: Category, windows: Windows, edges: Floats) -> Problems:
     if background.shape is not None and len(family.modes):
         if not (background.shape.fractions(edges, masses) > 0)[problems.inside].all():
             raise InputError(f"The shape under the modes is 0 somewhere near mass {masses[0]:g}.")
-        problems.columns[:, family.places] = mode_integrals(background, family.modes, edges, masses)
+        problems.columns[:, family.column_indices] = mode_integrals(
+            background, family.modes, edges, masses
+        )
     if adapted:
-        problems.columns[:, family.places[family.modes.argsort()]] = adapted.columns
+        problems.columns[:, family.column_indices[family.modes.argsort()]] = adapted.columns
         problems.offset[:] = adapted.base
     for row, (mode, coefficient) in enumerate(held.items()):
-        problems.side_rows[:, row, family.places[family.modes == mode]] = 1.0
+        problems.side_rows[:, row, family.column_indices[family.modes == mode]] = 1.0
         problems.side_terms[:, row] = side_terms(coefficient)
     if category.pinned:  # this keeps the strength defined where the signal vanishes
         problems.side_rows[:, len(held), -1] = 1.0

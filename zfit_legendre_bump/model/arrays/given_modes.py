@@ -28,7 +28,7 @@ class GivenModes(NamedTuple):
 
     def written_into(self, problems: Problems, family: Family) -> Problems:
         """The problems of one window, with these columns, and with these constraints as first side rows."""
-        column_of = dict(zip(family.modes.tolist(), family.places.tolist(), strict=True))
+        column_of = dict(zip(family.modes.tolist(), family.column_indices.tolist(), strict=True))
         for mode, column in self.columns.items():
             problems.columns[0, column_of[mode]] = column
         if self.spans is not None:

@@ -41,7 +41,7 @@ def to_coefficients(knots: int) -> Floats:
     for knot in range(knots):
         system[knot, knot : knot + 3] = np.array([1, 4, 1]) / 6
     system[-2, :5] = system[-1, -5:] = [1, -4, 6, -4, 1]
-    return np.linalg.inv(system)[:, :knots]
+    return np.asarray(np.linalg.inv(system)[:, :knots], float)
 
 
 @cache

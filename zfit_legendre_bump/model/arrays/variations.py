@@ -35,7 +35,7 @@ def nominal_signal(category: Category) -> Signal:
 def shape_changes(category: Category, edges: Floats, masses: Floats) -> dict[int, Floats]:
     """For each nuisance parameter with shapes: the odd and even change of the shares, (mass, 2, bin)."""
     changes = {}
-    for k, parameter in enumerate(category.pulls):
+    for k, parameter in enumerate(category.nuisance_parameters):
         if parameter.systematics.shapes:
             down, up = (shape.fractions(edges, masses) for shape in parameter.systematics.shapes)
             nominal = nominal_signal(category).fractions(edges, masses)
@@ -63,7 +63,7 @@ def _of_systematics(category: Category, windows: Windows, source: np.ndarray) ->
     """What the category's systematics do to the signal, in the bins that source lists for each mass."""
     spectrum = category.spectrum
     masses = windows.masses
-    count = len(category.pulls)
+    count = len(category.nuisance_parameters)
     knot = windows.sigmas[:, None] / KNOTS_PER_SIGMA
     effects = category.effects(windows).transpose(3, 0, 1, 2).copy()
     effects[..., state.SHIFT] /= knot[..., None]
@@ -91,13 +91,13 @@ def _of_systematics(category: Category, windows: Windows, source: np.ndarray) ->
 
 def _keys(category: Category) -> tuple[Hashable, ...]:
     """The key of each of the category's systematics, by which categories share them."""
-    nuisances = (parameter.nuisance() for parameter in category.pulls)
+    nuisances = (parameter.nuisance() for parameter in category.nuisance_parameters)
     return tuple(nuisance.key(category.index) for nuisance in nuisances)
 
 
 def arrays_for(category: Category, windows: Windows, problems: Problems) -> Arrays:
     """The nominal problems with their systematics. windows.masses are the signal's positions."""
-    if not category.pulls:
+    if not category.nuisance_parameters:
         return Arrays(problems, NO_VARIATIONS, ())
     return Arrays(problems, _of_systematics(category, windows, problems.source), _keys(category))
 

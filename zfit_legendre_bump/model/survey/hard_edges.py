@@ -22,7 +22,7 @@ Range = tuple[float, float]
 class Survey(NamedTuple):
     """The positions of a spectrum's bins in σ, and its gaps and steps in mass."""
 
-    places: Floats  # of the edges of the bins, in σ
+    positions: Floats  # of the edges of the bins, in σ
     gaps: tuple[Range, ...] = ()
     steps: tuple[float, ...] = ()
 

@@ -199,7 +199,7 @@ class ZfitChannel:
         is_dead = covered < (1 - 1e-6 if whole else 1e-6)
         layout = self.sample.layout
         edges = self.sample.spectrum.edges
-        runs = runs_of(layout.copied(1.0 * is_dead, 0 * layout.masses) > 0)
+        runs = runs_of(layout.copied(is_dead.astype(float), 0 * layout.masses) > 0)
         return tuple((edges[start], edges[stop]) for start, stop in runs)
 
     def describe(self, method: Method, penalty: float | str) -> None:
@@ -290,7 +290,7 @@ class ZfitChannel:
         family = self.channel.family
         modes = {
             mode: linear[place]
-            for mode, place in zip(family.modes.tolist(), family.places, strict=True)
+            for mode, place in zip(family.modes.tolist(), family.column_indices, strict=True)
         }
         values = {**self._values, **{parameter.name: value for parameter, value in fitted.items()}}
         return fitted | self.legendre.fitted(modes, values, LIFT if touches_zero(fit) else 0.0)

@@ -104,6 +104,7 @@ class LegendrePDF:
     _series: Series
     _ranges: Ranges  # over which it is normalised
     _yield: Any
+    params: Any
     _shape: Any  # as it was given
     _made_yield: Any = None
     _floating_shape: Any = None  # the zfit PDF under the soft modes

@@ -16,7 +16,7 @@ import numba
 from llvmlite.binding import add_symbol
 from llvmlite.ir import FunctionType, GlobalVariable
 from numba.core import event
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 from numba.core.ccallback import CFunc
 from numba.extending import lower_builtin, register_jitable, type_callable
 
@@ -102,16 +102,42 @@ def _tell_once(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def _even_if_read_only(locator: type) -> type:
+    return type(locator.__name__, (locator,), {"ensure_cache_path": lambda _: None})
+
+
+class _PreparedFolder(CompileResultCacheImpl):
+    """NUMBA_CACHE_DIR, or else the one beside the source. numba skips those if it cannot write there."""
+
+    _locator_classes = tuple(map(_even_if_read_only, CompileResultCacheImpl._locator_classes[:2]))
+
+
+class _PreparedCache(FunctionCache):
+    """What `legendre-bump compile` has left in a container image or a shared folder. It is only read."""
+
+    _impl_class = _PreparedFolder
+    cache_path = None  # where anything new is kept
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # a file that was cut short can raise any kind
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """The notice of compiling has said that nothing is kept."""
+
+
 class _DispensableCache(FunctionCache):
     """A cache that is full or damaged costs a compilation, and nothing else."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            compiled = super().load_overload(signature, context)
         except Exception:  # a file that was cut short can raise any kind
             with suppress(OSError):
                 self.flush()  # so that a new index can be written
             return None
+        return compiled or _PreparedCache(self._py_func).load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
@@ -129,6 +155,9 @@ def _cache_of(function: Callable[..., Any]) -> Any:
         return _DispensableCache(function)
     except (RuntimeError, OSError):
         _NOTICE.text = "Compiling the fit engine. To keep the result, set NUMBA_CACHE_DIR."
+    try:
+        return _PreparedCache(function)
+    except (RuntimeError, OSError):  # the package has no files, as in a zip archive
         return NullCache()
 
 

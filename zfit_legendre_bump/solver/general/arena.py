@@ -31,7 +31,7 @@ class Part(NamedTuple):
     problems: Problems
     variations: Variations
     data: Data  # its pulls are those of the side rows alone
-    places: Integers  # the indices of its nuisance parameters among all
+    pull_indices: Integers  # the indices of its nuisance parameters among all
     first: int  # the submodels first <= m < last compete
     last: int
 
@@ -43,7 +43,7 @@ def _attach(part: Part, block: Floats, workspace: Memory, memory: Floats, pull_c
     b.problems = part.problems
     b.variations = part.variations
     b.data = part.data
-    b.pull_indices = part.places
+    b.pull_indices = part.pull_indices
     b.first = part.first
     b.last = part.last
     attach_block(b, memory, pull_count)

@@ -157,7 +157,7 @@ def fit_family(
         return FamilyFit(0, math.nan, None, "it needs masses above 0")
 
     # The χ² of the data has this many degrees of freedom, in cells of one σ or more.
-    sizes = np.minimum(np.diff(category.places)[usable], target.events / LEAST_EXPECTED)
+    sizes = np.minimum(np.diff(category.positions)[usable], target.events / LEAST_EXPECTED)
     degrees = max(np.minimum(sizes, 1.0).sum(), 1.0)
     allowed = chdtri(degrees, FITS) - degrees
     best = FamilyFit(0, math.inf, None)

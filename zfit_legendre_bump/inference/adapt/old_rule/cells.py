@@ -25,7 +25,7 @@ def coordinate_for(category: Category, bins: slice) -> str:
     edges = category.spectrum.edges[bins.start : bins.stop + 1]
     if edges[0] <= 0:
         return "linear"
-    sigmas_per_decade = np.diff(category.places[bins.start : bins.stop + 1]) / np.diff(
+    sigmas_per_decade = np.diff(category.positions[bins.start : bins.stop + 1]) / np.diff(
         np.log10(edges)
     )
     return "log" if sigmas_per_decade[-1] < MOST_UNEVEN * sigmas_per_decade[0] else "linear"
@@ -35,7 +35,7 @@ def cell_starts(
     category: Category, bins: slice, most_cells: int, core: NDArray[np.bool_] | None = None
 ) -> NDArray[np.int64]:
     """The first of the window's bins in each cell. The bins of the core, if given, are one cell."""
-    positions = category.places[bins.start : bins.stop + 1]
+    positions = category.positions[bins.start : bins.stop + 1]
     width = max(FINEST, np.ptp(positions) / most_cells)
     labels = np.floor((0.5 * (positions[1:] + positions[:-1]) - positions[0]) / width)
     if core is not None:

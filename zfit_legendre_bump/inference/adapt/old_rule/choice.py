@@ -152,7 +152,7 @@ class OldChoice(ModelChoice):
         peaks = [peak for peak in self.found_peaks if low - reach <= peak.mass <= high + reach]
         cautious = replace(
             self,
-            window=float(np.ptp(category.places[[bins.start, bins.stop]])),
+            window=float(np.ptp(category.positions[[bins.start, bins.stop]])),
             lmax=len(kept) - 1,
             span=(low, high),
             coordinate=coordinate_for(category, bins),
@@ -190,8 +190,8 @@ def _narrow_bins(curve: Curve, mass: float, least: float) -> slice:
     first = segment.start
     if (events[edges < mass - RISEN_BY * category.signal.sigma_at(mass)] >= RISEN).any():
         first += int(events.searchsorted(0.5))
-    positions = category.places[first : segment.stop + 1]
-    position = np.interp(mass, category.spectrum.edges, category.places)
+    positions = category.positions[first : segment.stop + 1]
+    position = np.interp(mass, category.spectrum.edges, category.positions)
     for size in (least, *(wider for wider in WIDER_SIZES if wider > least)):
         low = max(min(position - size / 2, positions[-1] - size), positions[0])
         start, stop = (
@@ -240,7 +240,7 @@ class _SoftFit(Sidebands, Level):
         without_signal = (
             self._fit.total - self._fit.yields[:, -1:] * self._window.cells.shapes[..., -1]
         )
-        core_size = np.diff(category.places[bins.start : bins.stop + 1]) @ in_core
+        core_size = np.diff(category.positions[bins.start : bins.stop + 1]) @ in_core
         self.under_signal = (
             max(without_signal[self._window.core].sum(), 1e-9) * SIGNAL_WIDTH / core_size
         )
