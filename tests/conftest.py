@@ -1,4 +1,6 @@
 import os
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import pytest
 
@@ -38,22 +40,26 @@ def pytest_sessionstart(session):
     """Compile once, before the workers start. Two compilations may round differently in the last bit."""
     if not getattr(session.config.option, "numprocesses", 0):
         return
+    from zfit_legendre_bump.studies.compiling import SEARCHES
+
+    # All need the linear solver. Then the general one is compiled on the other core.
+    plain, log_link, systematics, floating, adapt, survey, toys = SEARCHES.values()
+    plain()
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        general = pool.submit(systematics)
+        for search in (log_link, survey, _without_systematics):
+            search()
+        general.result()
+    for search in (floating, adapt, toys):
+        search()
+
+
+def _without_systematics():
     import zfit_legendre_bump as lb
 
     spectrum = [100 + k % 7 for k in range(50)], list(range(51))
-    for options in (
-        {},
-        {"background": lb.LegendreBackground(link="log")},
-        {"systematics": lb.Systematics(resolution=0.1)},
-    ):
-        lb.BumpHunt(spectrum, lb.Gaussian(2.0), **options).fit(25.0).profile([0.0])
-    adapt = lb.LegendreBackground(adapt=True)
-    systematics = lb.Systematics(resolution=0.1)
-    for counts in (spectrum[0], [k % 3 for k in range(50)]):  # bands from toys, and by convolution
-        search = lb.BumpHunt(
-            (counts, spectrum[1]), lb.Gaussian(2.0), background=adapt, systematics=systematics
-        )
-        search.scan([25.0], expected=True)
+    background = lb.LegendreBackground(adapt=True)
+    lb.BumpHunt(spectrum, lb.Gaussian(2.0), background=background).scan([25.0], expected=True)
 
 
 @pytest.hookimpl(tryfirst=True)

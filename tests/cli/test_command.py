@@ -179,6 +179,18 @@ def test_kernels_are_cached_where_the_install_is_read_only(tmp_path):
     assert "set NUMBA_CACHE_DIR" in message(copy / "solver" / "__pycache__")
 
 
+def test_a_prepared_cache_serves_where_nothing_may_be_written(tmp_path):
+    """Root may write anywhere, so numba's own test of a folder is made to fail."""
+    code = "import zfit_legendre_bump as lb; lb.project(lb.Gaussian(1.0), mass=0.0)"
+    refusing = "import tempfile; tempfile.TemporaryFile = lambda **_: open(''); "
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True}
+    runs = [
+        subprocess.run([sys.executable, "-c", c], check=True, **options)
+        for c in (code, refusing + code)
+    ]
+    assert [b"Compiling" in run.stderr for run in runs] == [True, False]
+
+
 def test_toml_is_the_command(command):
     Path("inputs").mkdir()
     np.savez("inputs/data.npz", counts=long_spectrum().counts, edges=long_spectrum().edges)

@@ -185,6 +185,19 @@ def test_whole_hard_spectra_give_no_false_signal(name, spectrum, options):
     assert np.abs(scan["significance"][trusted]).max() < 4
 
 
+@pytest.mark.parametrize(("name", "spectrum", "options"), list(hard_spectra()))
+def test_some_masses_of_each_hard_spectrum_give_no_false_signal(name, spectrum, options):
+    """Every twelfth mass, and every other one near the feature at 300."""
+    search = adapted(noisy(spectrum[0]), spectrum[1], **options)
+    masses = search.masses()
+    near = masses[np.abs(masses - 300) < 35][::2]
+    scan = search.scan(np.union1d(masses[::12], near), calculation="asymptotic")
+    trusted = np.array([set(flags.split()) <= {"edge", "sparse"} for flags in scan["flags"]])
+    assert not scan.failures
+    assert trusted.mean() > 0.5
+    assert np.abs(scan["significance"][trusted]).max() < 4
+
+
 def test_both_ends_can_be_tested():
     scan = adapted(noisy(power_law())).scan([101.5, 104.0, 960.0, 985.0])
     assert scan["flags"].tolist() == ["edge", "", "", "edge"]

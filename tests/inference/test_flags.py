@@ -64,6 +64,13 @@ def test_edges_gaps_rounding_and_strays_leave_no_false_signal(tmp_path):
     assert shares.mean() > 0.3  # and not by flagging everything
 
 
+def test_a_few_spoilt_spectra_leave_no_false_signal(tmp_path):
+    loudest = [loudest_in_spoilt_spectrum(seed, tmp_path / "m.txt") for seed in range(6)]
+    z, shares = np.transpose(loudest)
+    assert z.max() < 5
+    assert shares.mean() > 0.3
+
+
 def test_edges_are_named_and_the_default_masses_keep_off_them():
     expected = falling(1e5) * (EDGES[1:] > 20) * ((EDGES[1:] <= 60) | (EDGES[1:] > 63))
     expected[8] = 3
