@@ -19,9 +19,9 @@ from ..profiles.choosing import profile_of
 from ..profiles.profile import Profile, Quantities
 from .choices import ModelChoice
 
-NARROW_COLUMNS = ("narrow_yield", "narrow_error", "narrow_significance")
-RANGE_COLUMNS = ("significance_low", "significance_high")
-SMOOTH_COLUMNS = ("smooth_yield", "smooth_error", "smooth_significance")
+NARROW_COLUMNS: tuple[str, ...] = ("narrow_yield", "narrow_error", "narrow_significance")
+RANGE_COLUMNS: tuple[str, ...] = ("significance_low", "significance_high")
+SMOOTH_COLUMNS: tuple[str, ...] = ("smooth_yield", "smooth_error", "smooth_significance")
 # The narrow window contradicts the curve if their yields differ by so many errors of that difference,
 CONTRADICTION = 4.0
 # beyond this share of a yield that both show. A peak that is 10% too wide parts them by so much.
