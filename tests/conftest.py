@@ -1,4 +1,5 @@
 import os
+import signal
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -7,6 +8,9 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["ZFIT_DISABLE_TF_WARNINGS"] = "1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the tests already run on every core
+
+# A shell's background job ignores Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Each worker keeps to one core. Otherwise their threads compete, which wastes up to a third of the time.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
