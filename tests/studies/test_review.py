@@ -235,3 +235,27 @@ def test_one_file_takes_categories_through_every_command(command):
     assert command(*words, "--spurious", "review_spurious.csv").exit_code == 0
     assert "expected values only" in command(*words, "--project", 10, "--toys", 100).output
     assert command(*words, "--project", 10, "--global-toys", 100).exit_code == 2
+
+
+def test_simulated_events_are_put_in_the_bins_of_the_data(command):
+    rng = np.random.default_rng(1)
+    masses = 100 + rng.exponential(40, 60_000)
+    weights, kept = rng.uniform(0.5, 1.5, len(masses)), rng.integers(0, 2, len(masses))
+    table = np.column_stack([masses, weights, kept])
+    np.savetxt("events.csv", table, delimiter=",", header="mass,w,kept", comments="")
+    counts, variances = (np.histogram(masses, EDGES, weights=kept * weights**k)[0] for k in (1, 2))
+    np.savez("binned.npz", counts=counts, variances=variances, edges=EDGES)
+    np.savez("data.npz", counts=drawn(), edges=EDGES)
+    words = ["review", "data.npz", "--sigma", 1.5, "--range", 139, 141, "--masses", 1, "--toys", 20]
+
+    command(*words, "--simulation", "binned.npz", "-o", "bins.html")
+    selection = ["--simulation-weights", "w", "--simulation-cut", "kept > 0"]
+    command(*words, "--simulation", "events.csv:mass", *selection, "-o", "events.html")
+    of_bins, of_events = (
+        np.genfromtxt(f"{name}_spurious.csv", delimiter=",", skip_header=1)
+        for name in ("bins", "events")
+    )
+    assert of_events == pytest.approx(of_bins, rel=1e-5, nan_ok=True)
+    assert np.isfinite(of_bins).any()
+    assert "--simulation-weights" in command(*words, "--simulation", "events.csv:mass").output
+    assert "need --simulation" in command(*words, *selection).output

@@ -25,7 +25,8 @@ def run_check(search: MassSearch[CheckSettings]) -> None:
     )
     steps.deliver_as_asked(result, settings)
     if plan:
-        steps.deliver(hunt.plan(masses, workers=settings.workers), [plan], None)
+        hunt.plan(masses, workers=settings.workers).save(plan)
+        click.echo(f"Wrote {plan}")
 
 
 def run_validation(search: MassSearch[ValidateSettings]) -> None:

@@ -20,7 +20,8 @@ from .syntax import UNCERTAINTIES
 from .values import Amount, tables_in
 
 NOT_INHERITED = (*UNCERTAINTIES, "nuisance")
-OF_CATEGORIES = ("null", "simulation", "truth")  # each belongs to one command
+# Each belongs to one command.
+OF_CATEGORIES = ("null", "simulation", "simulation_cut", "simulation_weights", "truth")
 Keys = dict[str, Any]  # a table of a TOML file, as it is written
 ReadSettings = TypeVar("ReadSettings", bound=Settings, covariant=True)
 

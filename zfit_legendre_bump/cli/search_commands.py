@@ -83,7 +83,8 @@ def run(file: Path) -> None:
 
     Its keys are `source` and the options of scan, with _ for -. It may have tables [[category]], and
     a `grid` with tables [[point]]. Inputs are found beside the file, and results are written in the
-    current folder. The other commands take such a file in place of a spectrum.
+    current folder. The other commands take such a file in place of a spectrum. So does scan, where
+    options such as --plot then replace the file's keys.
     """
     from .scanning import run_scan
     from .toml_file import read_scan
@@ -131,7 +132,7 @@ def fit(**_: Any) -> None:
 @options.output_options("background")
 @options.label_options
 def background(**_: Any) -> None:
-    """Fit and draw one smooth background through the whole spectrum."""
+    """Fit and draw one smooth background through the whole spectrum. This is not blind."""
     from .asking import asked_search
     from .fitting import run_background
 
@@ -195,8 +196,10 @@ def validate(**_: Any) -> None:
 @option(
     "--simulation",
     metavar="FILE[:OBJECT]",
-    help="A background-only histogram in the bins of the data, for the spurious signal.",
+    help="Background-only events, or a histogram in the bins of the data, for the spurious signal.",
 )
+@option("--simulation-cut", metavar="EXPRESSION", help="A selection of the simulated events.")
+@option("--simulation-weights", metavar="EXPRESSION", help="The weight of each simulated event.")
 @option(
     "--truth",
     metavar="NAME=FILE[:OBJECT]",

@@ -214,6 +214,8 @@ class ValidateSettings(LongRunSettings, PlotSettings):
 class ReviewSettings(LongRunSettings):
     masses: int
     simulation: str | None
+    simulation_cut: str | None
+    simulation_weights: str | None
     truth: Mapping[str, str]  # the source of each, by its name
     criterion: float
     worst_coverage: float

@@ -108,6 +108,31 @@ def _range_without_strays(ends: Floats, sigma: Sigma) -> tuple[float, float]:
     return ends[first], ends[last]
 
 
+class Filled(NamedTuple):
+    """Events in bins."""
+
+    counts: Floats
+    variances: Floats
+    outside: int  # events that lie in no bin
+    repeats: Repeats
+
+
+def filled(sources: Sequence[Events], edges: Floats) -> Filled:
+    """The events in these bins."""
+    counts, variances = np.zeros((2, len(edges) - 1))
+    outside = 0
+    repeats = Repeats()
+    for masses, weights in _checked_chunks(sources):
+        repeats.add(masses)
+        added = np.histogram(masses, edges, weights=weights)[0]
+        counts += added
+        variances += (
+            added if weights is None else np.histogram(masses, edges, weights=weights**2)[0]
+        )
+        outside += int(np.sum((masses < edges[0]) | (masses > edges[-1])))
+    return Filled(counts, variances, outside, repeats)
+
+
 def binned(
     sources: Sequence[Events], sigma: Sigma | None, limits: tuple[float, float] | None
 ) -> Spectrum:
@@ -131,17 +156,7 @@ def binned(
         raise InputError(f"The limits of the binning must be finite and increase: {limits!r}.")
     plain_edges = _edges_for(sigma, low, high)
     edges = following_rounding(plain_edges, sample)
-    counts, variances = np.zeros((2, len(edges) - 1))
-    outside = 0
-    repeats = Repeats()
-    for masses, weights in _checked_chunks(sources):
-        repeats.add(masses)
-        filled = np.histogram(masses, edges, weights=weights)[0]
-        counts += filled
-        variances += (
-            filled if weights is None else np.histogram(masses, edges, weights=weights**2)[0]
-        )
-        outside += int(np.sum((masses < edges[0]) | (masses > edges[-1])))
+    counts, variances, outside, repeats = filled(sources, edges)
     notes = [note for events in sources for note in events.notes]
     if not np.array_equal(edges, plain_edges):
         notes.append("the masses are rounded, and the bins follow the rounding")

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, checked_choice, checked_number
-from ..spectrum import Spectrum
+from ..spectrum import Floats, Spectrum
 from .counting import check_not_multiples, check_weights, without_false_weights
-from .events import Events, Selection, binned
+from .events import Events, Selection, binned, filled
 from .files import MOST_UNPACKED, unpacked
 from .text.bin_table import read_table
 from .text.event_table import as_events
@@ -162,6 +162,37 @@ def expanded(sources: Source | Sequence[Source]) -> list[tuple[Path, str | None,
     return files
 
 
+def _contents(
+    files: Sequence[tuple[Path, str | None, str]],
+    columns: Mapping[str, str | int],
+    asked: Selection,
+    said: Published,
+    asimov: bool,
+) -> list[Spectrum | Events]:
+    """What each file holds. An error names its file."""
+    contents = []
+    for path, name, text in files:
+        try:
+            contents.append(_read_any(path, name, columns, asked, said))
+            if isinstance(contents[-1], Spectrum):
+                _check_counts(contents[-1], asimov)
+        except InputError as error:
+            raise InputError(f"{text}: {error}") from error
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    return contents
+
+
+def events_in_bins(source: Source, asked: Selection, edges: Floats) -> Spectrum | None:
+    """The events of a source in these bins, or None if it holds histograms."""
+    contents = _contents(expanded(source), {}, asked, Published(), asimov=True)
+    events = [content for content in contents if isinstance(content, Events)]
+    if len(events) < len(contents):
+        return None
+    counts, variances, _, _ = filled(events, edges)
+    return Spectrum(counts, edges, variances=variances)
+
+
 def read(
     source: Source | Sequence[Source],
     *,
@@ -227,17 +258,8 @@ def read(
         None if per is None else checked_number("per", per, above=0.0),
         None if gaps is None else checked_choice("gaps", gaps, GAPS),
     )
-    contents = []
     files = expanded(source)
-    for path, name, text in files:
-        try:
-            contents.append(_read_any(path, name, columns or {}, asked, said))
-            if isinstance(contents[-1], Spectrum):
-                _check_counts(contents[-1], asimov)
-        except InputError as error:
-            raise InputError(f"{text}: {error}") from error
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    contents = _contents(files, columns or {}, asked, said, asimov)
     events = [content for content in contents if isinstance(content, Events)]
     if len(events) == len(contents):
         return binned(events, sigma, limits)._with_notes(label=label)

@@ -70,7 +70,7 @@ def plot_bias(columns: Columns, criterion: float, label: str, canvas: Canvas) ->
     )
     panels = [
         ("bias", "bias / error", None),
-        ("pull_width", "width of the pull", 1.0),
+        ("pull_width", "pull width", 1.0),
         ("coverage", "95% coverage", 0.95),
     ]
     for ax, (name, title, nominal) in zip(axes, panels, strict=False):
@@ -134,6 +134,9 @@ def plot_goodness_of_fit(columns: Columns, least: float, label: str, canvas: Can
     ax.axhline(bound, color=RED, lw=0.8, ls="--", label="criterion")
     lowest = min(bound, np.nanmin(pvalues, initial=1.0))
     ax.set(yscale="log", ylim=(lowest / 3, 20.0), ylabel="p-value")
+    ax.set_yticks(
+        [tick for tick in ax.get_yticks() if lowest / 3 <= tick <= 1]
+    )  # above is the legend
     _legend(ax)
     _along_mass(axes, columns["mass"], label)
     return canvas.finished(axes)

@@ -222,7 +222,8 @@ class Review(Described, Immutable):
         ]
         families = self["families"]
         if left_out := dict.fromkeys(families["family"][families["outcome"] != "used"].tolist()):
-            lines.append(("families left out", ", ".join(left_out)))
+            remedy = "they do not describe the spectrum, so give other truths or a shorter range"
+            lines.append(("families left out", f"{', '.join(left_out)}: {remedy}"))
         if self.skipped:
             skipped = ", ".join(f"{mass:.5g}" for mass in self.skipped)
             lines.append(("skipped", f"{skipped}: vetoed, or cannot be fitted"))

@@ -51,7 +51,11 @@ def _on_biases(
     else:
         k = int(np.argmax(np.abs(biases)))
         outcome = INCONCLUSIVE if np.median(noises) > criterion else PASSED
-    finding = f"{biases[k]:+.2f} ± {noises[k]:.2f} errors {locations[k]}"
+    finding = f"{biases[k]:+.2f} ± {noises[k]:.2f} times the yield's error {locations[k]}"
+    if outcome == PASSED and abs(biases[k]) > criterion:
+        finding += (
+            f"; that is above {criterion:g}, by no more than the noise of the {source} explains"
+        )
     if outcome == INCONCLUSIVE:
         finding += f"; the noise of the {source} is above the criterion"
     return Verdict(outcome, finding, rule)
@@ -88,7 +92,7 @@ def on_bias(table: Columns, criteria: Criteria) -> Verdict:
 def on_injection(table: Columns, criteria: Criteria) -> Verdict:
     """The verdict on the toys with an injected signal."""
     rows = zip(table["mass"].tolist(), table["injected"].tolist(), strict=True)
-    locations = [f"at mass {mass:.5g}, with {size:g} errors injected" for mass, size in rows]
+    locations = [f"at mass {mass:.5g}, with a signal of {size:g}σ" for mass, size in rows]
     return _on_toys(table, locations, criteria)
 
 
