@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor
@@ -36,6 +37,44 @@ SLOW = (
     "test_goodness_of_fit_is_uniform_under_the_null[500-",
     "test_no_answer_depends_on_what_came_before[2-",
     "test_no_answer_depends_on_what_came_before[3-",
+    "test_no_answer_depends_on_what_came_before[0-",
+    "test_the_parameters_in_effect_give_a_fair_chi2[fraction]",
+    "test_the_limit_covers_a_signal_with_long_tails",
+    "test_a_cluster_gives_the_same_bits_even_if_a_worker_dies",
+    "test_every_cut_selects_what_root_does_or_is_refused",
+    "test_a_row_does_not_depend_on_the_windows_before_it[log]",
+    "test_a_parameter_that_is_fixed_for_a_test_keeps_its_constraint[poisson]",
+    "test_the_limit_has_no_step_where_the_calculation_changes",
+    "test_against_minuit_on_each_submodel[floating_shape]",
+    "test_against_minuit_on_each_submodel[control_channel]",
+    "test_a_series_that_has_not_ended_is_flagged[7",
+    "test_the_loss_is_what_was_minimised[binned-10]",
+    "test_a_shape_at_a_threshold_costs_little_and_holds_when_it_is_wrong[0.0]",
+    "test_fmin_is_zfits_value_with_a_constrained_shape[auto-True]",
+    "test_fmin_is_zfits_value_with_a_constrained_shape[3-False]",
+    "test_single_submodels_match_stock_minuit",
+    "test_toy_calculators_agree_with_theory",
+    "test_no_random_window_fails",
+    "test_root_histogram_with_a_zfit_signal",
+    "test_pruning_changes_nothing[0]",
+    "test_the_rest_of_the_script_runs[empty_tail",
+    "test_the_rest_of_the_script_runs[floating_shape",
+    "test_kernels_are_cached_where_the_install_is_read_only",
+    "test_the_log_link_converges_beside_a_veto",
+    "test_public_spectra",
+    "test_adapt_mends_a_turn_on_blind_and_can_be_frozen",
+    "test_no_false_discovery_beyond_a_valley[truth3",
+    "test_a_signal_is_not_baked_into_the_null_and_p_is_never_zero",
+    "test_windows_like_the_public_ones[tail-1400",
+    "test_weighted_toys_agree_with_plain_ones[30-2]",
+    "test_the_errors_of_weighted_events_cover[0.0]",
+    "test_pyhf_reproduces_the_wide_model[asymmetric]",
+    "test_an_interrupted_command_resumes[9]",
+    "test_pruning_of_curved_models_changes_nothing[varied]",
+    "test_a_signal_in_the_data_does_not_show[100000",
+    "test_other_backgrounds_and_minos_errors_against_minuit[options0]",
+    "test_families[options3",
+    "test_goodness_of_fit_is_uniform_under_the_null[1000000000",
     *(f"test_pruning_changes_nothing[{seed}]" for seed in range(4, 12)),
 )
 
@@ -73,6 +112,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.quick)
         if item.name.startswith(SLOW):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """TensorFlow's import leaves a million objects, which each collection of garbage would walk again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -41,7 +41,7 @@ def test_a_turn_on_a_resonance_a_signal_and_an_empty_tail(command):
     Path("search.toml").write_text(SEARCH)
     assert command("run", "search.toml").exit_code == 0
 
-    scan = lb.Scan.load("scan.json")
+    scan = lb.load("scan.json")
     assert not scan.failures
     assert "sparse" in scan["flags"][-1]
     top = scan["significance"].argmax()

@@ -20,7 +20,7 @@ from slow_reference import Exhaustive, aic_o_family, check, deviance, mode_integ
 
 import zfit_legendre_bump as lb
 from zfit_legendre_bump.solver import batch
-from zfit_legendre_bump.solver.general import entries
+from zfit_legendre_bump.solver.general import arena
 
 NODES, WEIGHTS = legendre.leggauss(10)
 X = np.linspace(-0.99, 0.99, 100)[:, None] + 0.01 * NODES
@@ -211,7 +211,7 @@ def test_no_answer_depends_on_what_the_memory_held(options, monkeypatch):
             return memory
 
         monkeypatch.setattr(batch, "allocate", allocate)
-        monkeypatch.setattr(entries, "allocate", allocate)
+        monkeypatch.setattr(arena, "allocate", allocate)
         hunts = [toy_hunt(events, **options) for events in (100, 1e3, 1e6)]
         answers.append([hunt.fit(1.0, calculation="asymptotic").upper_limit() for hunt in hunts])
     assert answers[0] == answers[1] == answers[2] == answers[3]

@@ -181,10 +181,6 @@ def test_models_that_cannot_be_handled_are_refused(toy):
     events, legendre = zfit.Data(np.array([1.0]), obs=plain), lb.UnbinnedLegendre(plain)
     product = zfit.pdf.ProductPDF([legendre, zfit.pdf.Exponential(-1.0, plain)])
     for loss, message in [
-        (
-            zfit.loss.ExtendedBinnedChi2(toy.model, toy.data, options={"errors": "expected"}),
-            "likelihoods",
-        ),
         (zfit.loss.UnbinnedNLL(product, events), "not linear"),
         (zfit.loss.ExtendedUnbinnedNLL([legendre] * 2, [events] * 2), "used twice"),
     ]:

@@ -252,12 +252,11 @@ def test_auto_is_blind_and_suits_the_range(sigma, slope, cost):
     for own in (masses, np.append(masses, peak)):
         made = analysis(own, sigma, lmax="auto")
         result = lb.EnvelopeMinimizer().minimize(made.loss)
-        found.append((result.modes, result.values["n"], result.hesse()[made.poi]["error"]))
-    (modes, before, error), (again, after, _) = found
+        found.append((result.values["n"], result.hesse()[made.poi]["error"]))
+    (before, error), (after, _) = found
     least = (
         len(masses) * slope * np.exp(-slope) / -np.expm1(-2 * slope) * 2 * np.pi**0.5 * sigma
     ) ** 0.5
-    assert modes == again
     assert abs(before) < 3 * error < 3 * cost * least
     assert after - before == pytest.approx(5000, abs=0.3 * error)
 

@@ -4,8 +4,6 @@
 CELL = 1.0
 # The spline's degree is one of these. Short ranges and tails need a low one, and rich turn-ons a high one.
 DEGREES = (3, 4, 5, 6)
-# Those of the soft modes on top of a zfit shape, whose own parameters give the slope and the first bend.
-DEGREES_ON_A_SHAPE = (2, 3, 4)
 # What each effective parameter adds to the deviance when the degrees are compared. Each degree fits, with its
 # own roughness. At a smaller penalty, a low one wins by following a weak signal.
 DEGREE_PENALTY = 15.0
@@ -36,7 +34,3 @@ LUMP_WIDTH = 4.0
 LUMP_PENALTY = 5.0
 # The least events that are expected in one σ. No data show that a tail falls further.
 FLOOR = 2e-4
-# A zfit PDF has no optional lump. In its place the roughness is greater by this, which takes a third off the
-# bias on a broad hump. It leans by fewer spare parameters, so that a smooth background does not pay for that.
-NO_LUMP = 1.7
-SPARE_WITHOUT_LUMP = 0.2

@@ -15,7 +15,6 @@ MISSING_PEAK = "missing_peak"
 COSTLY = 1.4
 # In a short range even a parabola costs that much. So the further modes must cost this much by themselves.
 COSTLY_BENDS = 1.25
-NEEDED = 12.0  # in Λ: and the data must need more than a cubic by this, so that noise is not blamed
 WRONG_VARIANCES = 1.5  # a χ² that is too large or too small by this factor gets a warning
 
 
@@ -65,11 +64,7 @@ def cost_warnings(
         error = curvature().error(poi)
         cost = error / curvature().error(poi, held=bends)
         of_bends = error / curvature().error(poi, held=bends[1:])
-        if (
-            cost > COSTLY
-            and of_bends > COSTLY_BENDS
-            and curvature().rise_without(bends[2:]) > NEEDED
-        ):
+        if cost > COSTLY and of_bends > COSTLY_BENDS:
             warnings.append(
                 f"The modes of {pdf.name!r} must follow a sharp bend, which makes the error of "
                 f"{poi.name!r} {cost:.1f} times that with a known shape. At an endpoint or a threshold, "

@@ -222,10 +222,6 @@ class Curvature:
             self._submodel(self._places(held), 0 * self.point).covariance[place, place] ** 0.5
         )
 
-    def rise_without(self, parameters: Iterable[Any]) -> float:
-        """How far Λ would rise if these were 0, with the others fitted again."""
-        return float(self._submodel(self._places(parameters), 0 * self.point).rise)
-
     def residual_gradient(self) -> Floats:
         """The gradient of Λ/2 in the parameters that the fit could move: not dropped, idle or at a limit."""
         gradient = self.gradient.copy()

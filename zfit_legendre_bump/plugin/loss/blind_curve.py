@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from ...curve.blind import chosen_blind
-from ...curve.numbers import CAUTION, DEGREES, DEGREES_ON_A_SHAPE, NO_LUMP, SPARE_WITHOUT_LUMP
+from ...curve.numbers import CAUTION, DEGREES
 from ...curve.spline import Spline
 from ...curve.summary import Peak, peaks_of
 from ...curve.whole import Segment, trimmed
@@ -22,6 +22,12 @@ from .translation import Translation
 
 SHORTEST = 8.0  # in σ: a wider peak is taken to be this narrow, so that it leaves some sidebands
 WITHOUT_SIGNAL = 100.0  # the length in σ that a range is taken to have
+# The degrees on top of a shape, whose own parameters give the slope and the first bend.
+DEGREES_ON_A_SHAPE = (2, 3, 4)
+# A zfit PDF has no optional lump. In its place the roughness is greater by this, which takes a third off the
+# bias on a broad hump. It leans by fewer spare parameters, so that a smooth background does not pay for that.
+NO_LUMP = 1.7
+SPARE_WITHOUT_LUMP = 0.1
 
 
 @dataclass(frozen=True, eq=False)

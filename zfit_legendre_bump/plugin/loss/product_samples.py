@@ -94,12 +94,17 @@ def binned_rows(model: ZfitModel, data: Any, histogram: Spectrum) -> Rows:
 def rows_in_bins(
     model: ZfitModel, layout: EventLayout, events: Floats, histogram: Spectrum
 ) -> Rows:
-    """The events of a layout, with these weights, in bins that hold about equal shares of them."""
-    count = math.ceil(OTHER_BINS ** (1 / len(layout.others)))
+    """The events of a layout, with these weights, in bins of the other observables.
+
+    Half of the edges part equal shares of the events. The rest are evenly spaced, since a signal may stand
+    out in a tail that has few of them.
+    """
+    count = math.ceil(OTHER_BINS ** (1 / len(layout.others)) / 2) + 1
     edges = {}
     for name, column in layout.others.items():
         inner = np.quantile(column, np.arange(1, count) / count)
-        edges[name] = np.union1d(inner, limits_of(model.pdf.norm.with_obs(name)))
+        low, high = limits_of(model.pdf.norm.with_obs(name))
+        edges[name] = np.union1d(inner, np.linspace(low, high, count + 1))
     points = np.column_stack([layout.masses, *layout.others.values()])
     counts = np.histogramdd(points, [histogram.edges, *edges.values()], weights=events)[0]
     return _bin_rows(counts, edges, histogram)
