@@ -61,6 +61,7 @@ def test_the_envelope_is_that_of_least_squares(events, scale):
 
 @pytest.mark.parametrize("extended", [True, False])
 @pytest.mark.parametrize("lmax", [3, "auto"])
+@pytest.mark.filterwarnings("ignore:The modes of")  # in one case they cost just 1.4 times
 def test_fmin_is_zfits_value_with_a_constrained_shape(extended, lmax):
     made = analysis(extended=extended, lmax=lmax, floats=True)
     result = lb.EnvelopeMinimizer().minimize(made.loss)

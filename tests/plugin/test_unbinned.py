@@ -245,6 +245,7 @@ def test_flags_are_warned_of_once(flag, masses):
     minimizer.minimize(made.loss)
 
 
+@pytest.mark.filterwarnings("ignore:The modes of")  # in a range of 10σ they are costly
 @pytest.mark.parametrize(("sigma", "slope", "cost"), [(0.2, 1.0, 7), (0.02, 4.0, 1.3)])
 def test_auto_is_blind_and_suits_the_range(sigma, slope, cost):
     masses, found = events(200_000, 0, slope=slope), []
@@ -253,12 +254,12 @@ def test_auto_is_blind_and_suits_the_range(sigma, slope, cost):
         made = analysis(own, sigma, lmax="auto")
         result = lb.EnvelopeMinimizer().minimize(made.loss)
         found.append((result.values["n"], result.hesse()[made.poi]["error"]))
-    (before, error), (after, _) = found
+    (before, error), (after, error_after) = found
     least = (
         len(masses) * slope * np.exp(-slope) / -np.expm1(-2 * slope) * 2 * np.pi**0.5 * sigma
     ) ** 0.5
     assert abs(before) < 3 * error < 3 * cost * least
-    assert after - before == pytest.approx(5000, abs=0.3 * error)
+    assert after - before == pytest.approx(5000, abs=0.3 * error_after)
 
 
 def test_auto_in_bins_is_the_same():

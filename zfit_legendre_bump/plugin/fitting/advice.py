@@ -69,7 +69,8 @@ def cost_warnings(
                 f"The modes of {pdf.name!r} must follow a sharp bend, which makes the error of "
                 f"{poi.name!r} {cost:.1f} times that with a known shape. At an endpoint or a threshold, "
                 f"keep the old background under the modes: lb.{type(pdf).__name__}(obs, lmax='auto', "
-                "shape=old_background). If the bend belongs to another term, give that a better shape."
+                "shape=old_background). If the bend belongs to another term, give that a better shape. "
+                "If the range is short, widen it."
             )
     return warnings
 
