@@ -172,14 +172,14 @@ def compare_the_lighter_model(systematics, sets):
         )
         for model in (light, stand_in.StandIn(profile))
     )
-    # One set of toys has a noise of 2% and of 0.05 in z, so these are three errors of the difference.
+    # One set of toys has a noise of 2.5% and of 0.05 in z. With eight, these are three errors or more.
     assert limit == pytest.approx(plain[1], rel=0.04)
     assert z == pytest.approx(plain[0], abs=0.1)
     return light.profile is not profile
 
 
 def test_the_lighter_model_of_sparse_toys():
-    assert compare_the_lighter_model(lb.Systematics(efficiency=0.12), sets=4)
+    assert compare_the_lighter_model(lb.Systematics(efficiency=0.12), sets=8)
 
 
 def test_that_comparison_notices_large_systematics_that_are_left_out(monkeypatch):
